@@ -1,0 +1,1 @@
+"""Everything that runs on Lambda. It knows nothing about schemes, and never imports `sgc`."""

@@ -1,0 +1,37 @@
+"""Unpacks PyTorch at cold start. It is too large for a layer, so the layer carries it as an archive."""
+
+import shutil
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+_ARCHIVE = "sgc-packages-py{}.tar.zst"
+
+
+class LayerError(Exception):
+    """The layer does not suit this runtime."""
+
+
+def activate() -> None:
+    """Put the archive's packages on the path. With no archive there, they are installed normally."""
+    found = [archive for folder in sys.path for archive in Path(folder).glob(_ARCHIVE.format("*"))]
+    if not found:
+        return
+    archive, version = found[0], "{}.{}".format(*sys.version_info)
+    if archive.name != _ARCHIVE.format(version):
+        raise LayerError(
+            f"the layer holds {archive.name}, but the runtime is Python {version}; "
+            "run `make deploy` with SGC_LAYER_PYTHON unset"
+        )
+    target = Path(tempfile.gettempdir()) / "sgc-packages"
+    if not target.exists():
+        import zstandard
+
+        # /tmp outlives an init that timed out, so only a finished tree gets the real name.
+        partial = target.with_suffix(".partial")
+        shutil.rmtree(partial, ignore_errors=True)
+        with zstandard.open(archive, "rb") as stream, tarfile.open(fileobj=stream, mode="r|", bufsize=2**16) as tar:
+            tar.extractall(partial, filter="tar")
+        partial.rename(target)
+    sys.path.insert(0, str(target))

@@ -1,0 +1,117 @@
+"""What the master and a worker say to each other.
+
+A request is JSON. Its `action` is one of:
+
+ping      Answered in plain JSON whatever the request's version, so any master can read it.
+warm      Load these models and their data, then stay busy for `hold_seconds`.
+compute   Return one weighted sum of gradients for each part.
+
+`warm` and `compute` are answered with a frame: raw if the request asks for that, else as base64
+in JSON. The frame's `status` is `done`, `cancelled`, or `stored` with the `key` of the real frame.
+"""
+
+import json
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any, Literal, NamedTuple, NotRequired, Self, TypedDict
+
+import pybase64
+
+from sgc_worker import frames
+
+VERSION = 1
+PAYLOAD_LIMIT_BYTES = 6_291_456
+_ENVELOPE_BYTES = 1024
+
+Wire = Literal["float32", "float16", "bfloat16"]
+Via = Literal["store", "mount"]
+Span = tuple[int, int, float]
+"""Positions start to stop of a batch, and the coefficient of their gradient."""
+
+
+class ProtocolError(Exception):
+    """The two sides run different releases."""
+
+
+class Part(TypedDict):
+    model: str
+    weights: str
+    spans: list[Span]
+
+
+class Request(TypedDict):
+    protocol: int
+    action: Literal["ping", "warm", "compute"]
+    via: NotRequired[Via]
+    raw: NotRequired[bool]
+    models: NotRequired[list[str]]
+    hold_seconds: NotRequired[float]
+    session: NotRequired[str]
+    task: NotRequired[int]
+    wire: NotRequired[Wire]
+    parts: NotRequired[list[Part]]
+
+
+class Passes(StrEnum):
+    """How a model's samples may be grouped into forward passes without changing the gradient."""
+
+    SHARED = "shared"
+    PER_CHUNK = "per-chunk"
+    """It draws random numbers, or its output cannot be sliced by sample."""
+    WHOLE_CHUNK = "whole-chunk"
+    """It mixes samples, so a chunk cannot be cut into small batches either."""
+
+
+class CodeRef(NamedTuple):
+    """A callable and its keyword arguments: built in, or in the source file stored at `source`."""
+
+    name: str
+    args: dict[str, Any]
+    source: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelSpec:
+    """All that a worker needs to rebuild a model. The lists name tensors, in wire order."""
+
+    architecture: CodeRef
+    loss: CodeRef
+    seed: int
+    inputs: str
+    targets: str
+    passes: Passes
+    micro_batch: int
+    trainable: list[str]
+    statistics: list[str]
+    """Buffers that a forward pass moves. Their change travels back with the gradient."""
+    counters: list[str]
+    """Integer buffers that the master advances once a step."""
+    constants: list[str]
+    """Frozen parameters and other buffers. They are stored once, with the spec."""
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> Self:
+        typed: dict[str, Any] = {
+            "architecture": CodeRef(*fields["architecture"]),
+            "loss": CodeRef(*fields["loss"]),
+            "passes": Passes(fields["passes"]),
+        }
+        return cls(**fields | typed)
+
+
+def fits_response(frame_bytes: int, *, raw: bool) -> bool:
+    return (frame_bytes if raw else frame_bytes * 4 / 3) + _ENVELOPE_BYTES <= PAYLOAD_LIMIT_BYTES
+
+
+def to_response(frame: bytes, *, raw: bool) -> bytes | dict[str, str]:
+    return frame if raw else {"frame": pybase64.b64encode_as_string(frame)}
+
+
+def from_response(body: frames.Bytes) -> frames.Frame:
+    if body[:1] != b"{":
+        return frames.unpack(body)
+    try:
+        frame = pybase64.b64decode(json.loads(bytes(body))["frame"], validate=True)
+    except (ValueError, KeyError, TypeError) as error:
+        raise frames.FrameError(f"the response holds no frame: {bytes(body[:80])!r}") from error
+    return frames.unpack(frame)

@@ -1,0 +1,83 @@
+"""Tensors as the blobs of a frame."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sgc_worker import frames
+from sgc_worker.protocol import Wire
+
+_DTYPES = {"float32": torch.float32, "float16": torch.float16, "bfloat16": torch.bfloat16}
+_FLOAT16_TOP_EXPONENT = 15
+_SMALLEST_SCALE_EXPONENT = -126
+
+# Blobs are viewed in place and only ever read.
+warnings.filterwarnings("ignore", message="The given buffer is not writable")
+
+
+def to_blob(tensor: Tensor) -> memoryview:
+    return tensor.detach().contiguous().reshape(-1).view(torch.uint8).numpy().data
+
+
+def from_blob(blob: memoryview, dtype: torch.dtype) -> Tensor:
+    """A flat, read-only view."""
+    return torch.frombuffer(blob, dtype=dtype) if len(blob) else torch.empty(0, dtype=dtype)
+
+
+@torch.no_grad()
+def fill(tensors: Sequence[Tensor], blobs: Sequence[memoryview]) -> None:
+    for tensor, blob in zip(tensors, blobs, strict=True):
+        tensor.copy_(from_blob(blob, tensor.dtype).view(tensor.shape))
+
+
+@dataclass(frozen=True)
+class Partial:
+    """A weighted sum over some samples of a batch.
+
+    `tensors` holds the gradient of each trainable parameter, then each statistic's change times the
+    sample count. The true value is the tensor times its scale. None means that no sample used it.
+    """
+
+    loss: float
+    weight: float
+    tensors: Sequence[Tensor | None]
+    scales: Sequence[float]
+
+
+def _float16_scale(tensor: Tensor) -> float:
+    """The power of two that moves the largest entry just below float16's limit."""
+    if not tensor.numel():
+        return 1.0
+    low, high = torch.aminmax(tensor)
+    largest = max(-low.item(), high.item())
+    if not 0 < largest < math.inf:
+        return 1.0
+    return 2.0 ** max(math.frexp(largest)[1] - _FLOAT16_TOP_EXPONENT, _SMALLEST_SCALE_EXPONENT)
+
+
+def pack_partials(partials: Sequence[Partial], wire: Wire, header: dict[str, Any]) -> bytes:
+    parts, blobs = [], []
+    for partial in partials:
+        scales: list[float | None] = []
+        for tensor, scale in zip(partial.tensors, partial.scales, strict=True):
+            if tensor is None:
+                scales.append(None)
+                continue
+            shrink = _float16_scale(tensor) if wire == "float16" else 1.0
+            scales.append(scale * shrink)
+            blobs.append(to_blob((tensor if shrink == 1 else tensor / shrink).to(_DTYPES[wire])))
+        parts.append({"loss": partial.loss, "weight": partial.weight, "scales": scales})
+    return frames.pack({**header, "wire": wire, "parts": parts}, blobs)
+
+
+def unpack_partials(frame: frames.Frame) -> Iterator[Partial]:
+    """The parts of a result, their tensors flat and still in the wire's type."""
+    dtype, blobs = _DTYPES[frame.header["wire"]], iter(frame.blobs)
+    for part in frame.header["parts"]:
+        tensors = [None if scale is None else from_blob(next(blobs), dtype) for scale in part["scales"]]
+        yield Partial(part["loss"], part["weight"], tensors, [scale or 0.0 for scale in part["scales"]])

@@ -1,0 +1,27 @@
+"""The errors that reach users. Each message is one line that names the cause and the remedy."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class SgcError(Exception):
+    exit_code = 1
+
+
+class InputError(SgcError):
+    """Something that the user gave is wrong. No work was started."""
+
+    exit_code = 2
+
+
+class RunError(SgcError):
+    """The run could not go on."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest known one, or else the list."""
+    names = list(known)
+    lowered = {name.lower(): name for name in names}
+    if close := difflib.get_close_matches(word.lower(), lowered, n=1):
+        return f"did you mean {lowered[close[0]]!r}?"
+    return "choose from " + ", ".join(names[:40]) + (", ..." if len(names) > 40 else "")
