@@ -1,0 +1,42 @@
+"""How a batch is cut into chunks, and which of them each worker sums."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from sgc.coding.codes import Code
+from sgc_worker.protocol import Span
+
+
+class Layer(NamedTuple):
+    """Chunks that are coded together. A job's gradient is the sum of its decoded layers."""
+
+    code: Code
+    chunks: range
+    chunk_share: int = 1
+    """The size of each chunk, relative to those of the job's other layers."""
+
+
+class Layout:
+    """Chunks of whole samples, which may be uneven or empty. Each sample is in exactly one.
+
+    BatchNorm cannot normalise one sample. With `pairs`, a batch that would have such a chunk is
+    cut two samples at a time.
+    """
+
+    def __init__(self, layers: Sequence[Layer], batch_size: int, *, pairs: bool = False) -> None:
+        self.layers = layers
+        shares = {chunk: layer.chunk_share for layer in layers for chunk in layer.chunks}
+        marks = [0, *itertools.accumulate(shares[chunk] for chunk in range(len(shares)))]
+        edges = [batch_size * mark // marks[-1] for mark in marks]
+        if pairs and any(stop - start == 1 for start, stop in itertools.pairwise(edges)):
+            edges = [batch_size // 2 * mark // marks[-1] * 2 for mark in marks[:-1]] + [batch_size]
+        self._bounds = list(itertools.pairwise(edges))
+        self.chunks = [(start, stop) for start, stop in self._bounds if start < stop]
+        self.spans = [[self._spans(layer, worker) for worker in range(layer.code.workers)] for layer in layers]
+        """By layer and worker."""
+        self.samples = [[sum(stop - start for start, stop, _ in spans) for spans in layer] for layer in self.spans]
+
+    def _spans(self, layer: Layer, worker: int) -> list[Span]:
+        spans = [(*self._bounds[layer.chunks[chunk]], value) for chunk, value in layer.code.encoding(worker)]
+        return [span for span in spans if span[0] < span[1]]

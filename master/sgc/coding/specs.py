@@ -1,0 +1,150 @@
+"""Scheme names as users write them, such as `m-sgc:B=1,W=2,lambda=27`."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+from sgc.coding.codes import MAX_CYCLIC_WORKERS, CodeName, make_code
+from sgc.coding.schemes import GradientCoding, Multiplexed, Scheme, SelectiveReattempt
+from sgc.errors import InputError, suggestion
+
+MAX_WINDOW = 64
+MAX_SHARDS = 4096
+_KEYS = {
+    "uncoded": ("n",),
+    "gc": ("s", "n"),
+    "sr-sgc": ("B", "W", "lambda", "n"),
+    "m-sgc": ("B", "W", "lambda", "n"),
+    "hedged": ("shards", "copies", "quantile", "n"),
+}
+FAMILIES = tuple(_KEYS)
+
+
+@dataclass(frozen=True)
+class RoundSpec:
+    """`workers` is n, `burst` B and `window` W. `max_stragglers` is s for GC, and else lambda."""
+
+    family: str
+    workers: int
+    max_stragglers: int = 0
+    burst: int = 0
+    window: int = 0
+
+    @property
+    def delay(self) -> int:
+        return self.window - 2 + self.burst if self.family == "m-sgc" else self.burst
+
+    def parameters(self) -> dict[str, float]:
+        values = {"s": self.max_stragglers, "B": self.burst, "W": self.window, "lambda": self.max_stragglers}
+        return {key: values[key] for key in _KEYS[self.family][:-1]}
+
+    def build(self, code: CodeName, max_amplification: float = math.inf) -> Scheme:
+        coded = functools.partial(make_code, code, self.workers, max_amplification=max_amplification)
+        if self.family == "m-sgc":
+            return Multiplexed(self.workers, self.burst, self.window, self.max_stragglers, coded)
+        if self.family == "sr-sgc":
+            return SelectiveReattempt(self.burst, self.window, self.max_stragglers, coded)
+        return GradientCoding(coded(self.max_stragglers))
+
+    def problem(self) -> str | None:
+        n, most, burst, window = self.workers, self.max_stragglers, self.burst, self.window
+        if self.family in ("uncoded", "gc"):
+            return None if 0 <= most < n else f"s must be from 0 to {n - 1}, below the {n} workers"
+        if not 0 < burst < window <= MAX_WINDOW:
+            return f"it needs 0 < B < W <= {MAX_WINDOW}"
+        lowest = 1 if self.family == "sr-sgc" else 0
+        if not lowest <= most <= n:
+            return f"lambda must be from {lowest} to {n}, the number of workers"
+        if self.family == "sr-sgc" and (window - 1) % burst:
+            return f"B must divide W - 1, as in W={burst + 1} or W={2 * burst + 1}"
+        if self.family == "sr-sgc" and n < 2:
+            return "it needs at least 2 workers"
+        return None
+
+
+@dataclass(frozen=True)
+class HedgedSpec:
+    """At most `workers` calls are in flight. A shard later than `quantile` of recent calls is backed up."""
+
+    workers: int
+    shards: int
+    copies: int
+    quantile: float = 0.95
+    family = "hedged"
+    delay = 0
+
+    def parameters(self) -> dict[str, float]:
+        return {"shards": self.shards, "copies": self.copies, "quantile": self.quantile}
+
+    def problem(self) -> str | None:
+        if not 1 <= self.shards <= MAX_SHARDS:
+            return f"shards must be from 1 to {MAX_SHARDS}"
+        if not 1 <= self.copies <= self.workers:
+            return f"copies must be from 1 to {self.workers}, the number of workers"
+        return None if 0 < self.quantile <= 1 else "quantile must be above 0 and at most 1"
+
+
+Spec = RoundSpec | HedgedSpec
+
+
+def describe(spec: Spec, workers: int) -> str:
+    """The text that `parse` reads back as `spec`, when `workers` are allowed."""
+    parameters = spec.parameters() | ({"n": spec.workers} if spec.workers != workers else {})
+    listed = ",".join(f"{key}={value:g}" for key, value in parameters.items())
+    return f"{spec.family}:{listed}" if listed else spec.family
+
+
+def parse(text: str, *, workers: int, models: int, code: CodeName = "groups") -> Spec:
+    """Missing parameters keep the proportions that the paper chose for 256 workers."""
+    family, given = _split(text)
+    n = int(given.get("n", workers))
+    if not 1 <= n <= workers:
+        raise InputError(f"--scheme {text}: n must be from 1 to --workers, which is {workers}")
+
+    def scaled(key: str, at_256: int, most: int) -> int:
+        return int(given.get(key, min(most, max(1, round(n * at_256 / 256)))))
+
+    spec: Spec
+    if family == "hedged":
+        slots = max(1, n // models)
+        copies = int(given.get("copies", 3 if slots >= 16 else min(2, slots)))
+        shards = int(given.get("shards", max(1, min(16, slots // max(1, copies)))))
+        spec = HedgedSpec(n, shards, copies, given.get("quantile", HedgedSpec.quantile))
+    elif family in ("uncoded", "gc"):
+        spec = RoundSpec(family, n, scaled("s", 15, n - 1) if family == "gc" else 0)
+    else:
+        selective = family == "sr-sgc"
+        burst = int(given.get("B", 2 if selective and models > 2 and "W" not in given else 1))
+        spec = RoundSpec(family, n, scaled("lambda", 23 if selective else 27, n), burst, int(given.get("W", burst + 1)))
+    if problem := spec.problem():
+        raise InputError(f"--scheme {text}: {problem}")
+    if models <= spec.delay:
+        raise InputError(
+            f"--scheme {describe(spec, workers)} has a delay of {spec.delay}, so it needs at least {spec.delay + 1} "
+            f"models and there are {models}; use --models {spec.delay + 1}, or --scheme hedged"
+        )
+    if code == "cyclic" and n > MAX_CYCLIC_WORKERS:
+        raise InputError(f"--code cyclic takes at most {MAX_CYCLIC_WORKERS} workers, not {n}; use --code groups")
+    return spec
+
+
+def _split(text: str) -> tuple[str, dict[str, float]]:
+    name, _, listed = text.partition(":")
+    family = name.strip().lower()
+    if family not in _KEYS:
+        raise InputError(f"--scheme: there is no scheme {name!r}; {suggestion(name, [*_KEYS, 'auto'])}")
+    spellings = {key.lower(): key for key in _KEYS[family]}
+    given: dict[str, float] = {}
+    for item in filter(str.strip, listed.split(",")):
+        written, _, value = (side.strip() for side in item.partition("="))
+        key = spellings.get(written.lower().replace("λ", "lambda"))
+        if key is None:
+            raise InputError(f"--scheme {family} has no parameter {written!r}; {suggestion(written, _KEYS[family])}")
+        if key in given:
+            raise InputError(f"--scheme {text}: {key} is given twice; keep one")
+        try:
+            given[key] = float(value) if key == "quantile" else int(value)
+        except ValueError:
+            kind = "a number" if key == "quantile" else "a whole number"
+            raise InputError(f"--scheme {text}: {key} must be {kind}, not {value!r}") from None
+    return family, given
