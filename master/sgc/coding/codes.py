@@ -36,6 +36,10 @@ class Code(ABC):
     def decoding(self, answered: Collection[int]) -> dict[int, float]:
         """Coefficients that turn these workers' answers into the sum of all chunks."""
 
+    def cover(self, workers: Collection[int]) -> Collection[int]:
+        """As few of these workers as are worth all of them."""
+        return workers
+
 
 class Groups(Code):
     """GC-Rep for any n and s: groups of at least s + 1 workers, each group computing one chunk."""
@@ -59,7 +63,10 @@ class Groups(Code):
         return self.members[self.group_of(worker)]
 
     def decoding(self, answered: Collection[int]) -> dict[int, float]:
-        return dict.fromkeys({self.group_of(worker): worker for worker in answered}.values(), 1.0)
+        return dict.fromkeys(self.cover(answered), 1.0)
+
+    def cover(self, workers: Collection[int]) -> Collection[int]:
+        return {self.group_of(worker): worker for worker in sorted(workers)}.values()
 
 
 class Cyclic(Code):

@@ -1,0 +1,70 @@
+"""What a fleet is, and the loop that joins one to a scheduler."""
+
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple, Protocol
+
+from sgc.scheduling.actions import Action, Task
+from sgc.scheduling.scheduler import Scheduler
+
+Clock = Literal["wall", "simulated"]
+Outcome = Literal["answered", "failed", "stopped", "unsent"]
+"""A stopped call was cancelled, and ended with no answer. An unsent one was cancelled before its dispatch."""
+
+
+class Dispatched(NamedTuple):
+    tasks: Sequence[Task]
+    time: float
+
+
+class Ended(NamedTuple):
+    """`seconds` runs from the call's own dispatch to its response's headers."""
+
+    task: Task
+    time: float
+    outcome: Outcome
+    seconds: float
+    response_bytes: int = 0
+    stored_bytes: int = 0
+    compute_seconds: float | None = None
+    error: str | None = None
+
+
+class Tick(NamedTuple):
+    """Nothing happened until now."""
+
+    time: float
+
+
+Event = Dispatched | Ended | Tick
+
+
+class Fleet(Protocol):
+    clock: Clock
+
+    def now(self) -> float: ...
+    def apply(self, action: Action) -> None: ...
+
+    def next_event(self, deadline: float) -> Event:
+        """The next event, or a `Tick` no later than the deadline. Time never runs backwards."""
+
+    def drain(self) -> Iterator[Ended]:
+        """Cancel every call that is still out, and report how each ended."""
+
+
+def drive(scheduler: Scheduler, fleet: Fleet) -> Iterator[Action | Event]:
+    """Run to the end. An action is yielded before it takes effect, so the caller can still stop."""
+    now = fleet.now()
+    while True:
+        for action in scheduler.advance(now):
+            yield action
+            fleet.apply(action)
+        if scheduler.finished:
+            return
+        event = fleet.next_event(scheduler.deadline)
+        now = event.time
+        yield event
+        if isinstance(event, Ended):
+            scheduler.ended(event.task, now, answered=event.outcome == "answered")
+        elif isinstance(event, Dispatched):
+            for task in event.tasks:
+                scheduler.dispatched(task, now)

@@ -1,0 +1,84 @@
+"""A fleet that computes nothing: on a simulated clock, it says when each task would have answered.
+
+An abandoned call runs to its end. The master's link carries one transfer at a time in each direction.
+"""
+
+import heapq
+import itertools
+import math
+from collections.abc import Iterator
+
+from sgc.fleets.events import Clock, Dispatched, Ended, Event, Tick
+from sgc.planning.latencies import Latencies
+from sgc.planning.workload import Workload
+from sgc.scheduling.actions import Accept, Action, Decode, Start, Task
+
+_SHORTEST_CALL_SECONDS = 1e-6
+
+
+class ReplayFleet:
+    clock: Clock = "simulated"
+
+    def __init__(self, latencies: Latencies, workload: Workload, start_seconds: float = 0.0) -> None:
+        self._latencies, self._workload = latencies, workload
+        self._draws = latencies.draws()
+        self._seconds_per_byte = workload.seconds_per_byte
+        self._now = self._downlink_free = self._uplink_free = start_seconds
+        self._weights_ready = [start_seconds] * workload.models
+        self._queue: list[tuple[float, int, Dispatched | Ended, bool]] = []
+        """Time, order, event, and whether it has yet to cross the link."""
+        self._order = itertools.count()
+
+    def now(self) -> float:
+        return self._now
+
+    def apply(self, action: Action) -> None:
+        if isinstance(action, Start):
+            for ready, tasks in itertools.groupby(action.tasks, self._dispatch_time):
+                self._dispatch(list(tasks), ready)
+        elif not self._seconds_per_byte:
+            return
+        elif isinstance(action, Accept):
+            self._download(self._workload.answer_bytes(action.task)[1])
+        elif isinstance(action, Decode):
+            model = action.job.model
+            size = self._workload.sizes[model]
+            updated = max(self._now, self._downlink_free if size.stored else 0.0)
+            self._uplink_free = max(self._uplink_free, updated) + size.weights * self._seconds_per_byte
+            self._weights_ready[model] = self._uplink_free
+
+    def next_event(self, deadline: float) -> Event:
+        while self._queue and self._queue[0][0] <= deadline:
+            self._now, order, event, crossing = heapq.heappop(self._queue)
+            if not (crossing and isinstance(event, Ended)):
+                return event
+            arrival = self._download(event.response_bytes)
+            heapq.heappush(self._queue, (arrival, order, event._replace(time=arrival), False))
+        assert deadline < math.inf, "the scheduler waits, and no call is out"
+        self._now = max(self._now, deadline)
+        return Tick(self._now)
+
+    def drain(self) -> Iterator[Ended]:
+        queue, self._queue = sorted(self._queue), []
+        return (event for _, _, event, _ in queue if isinstance(event, Ended))
+
+    def _dispatch_time(self, task: Task) -> float:
+        if not self._seconds_per_byte:
+            return self._now
+        return max(self._now, *(self._weights_ready[work.job.model] for work in task.works))
+
+    def _dispatch(self, tasks: list[Task], time: float) -> None:
+        latencies, crossing = self._latencies, bool(self._seconds_per_byte)
+        heapq.heappush(self._queue, (time, next(self._order), Dispatched(tasks, time), False))
+        for task in tasks:
+            if task.round is not None and task.reason == "first":
+                base = latencies.row(task.round)[task.worker]
+            else:
+                base = next(self._draws)
+            seconds = max(_SHORTEST_CALL_SECONDS, base + latencies.slope * task.samples)
+            ended = Ended(task, time + seconds, "answered", seconds, *self._workload.answer_bytes(task))
+            heapq.heappush(self._queue, (ended.time, next(self._order), ended, crossing))
+
+    def _download(self, size_bytes: int) -> float:
+        self._downlink_free = max(self._downlink_free, self._now) + size_bytes * self._seconds_per_byte
+        return self._downlink_free

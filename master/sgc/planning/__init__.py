@@ -1,0 +1,1 @@
+"""Traces, simulation, tuning and cost. Nothing here imports torch."""

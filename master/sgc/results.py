@@ -1,0 +1,87 @@
+"""What the commands return. `--json` prints the same fields."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    notes: tuple[str, ...] = ()
+    """What to keep in mind when reading the figures."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulation(Result):
+    scheme: str
+    """As `--scheme` takes it. Under `auto`, the one in use at the end."""
+    workers: int
+    jobs: int
+    seconds: float
+    """From the first dispatch to the last decode."""
+    clock: Literal["wall", "simulated"]
+    load: float
+    load_bound: float | None
+    rounds: int
+    stragglers: int
+    wait_outs: int
+    invocations: int
+    invocation_seconds: float
+    backups: int
+    failed_calls: int
+    bytes_moved: int
+    cost_usd: float
+    costs: dict[str, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainedModel:
+    name: str
+    steps: int
+    loss: float | None
+    """On held-out data. With none held out, the same as `train_loss`."""
+    train_loss: float | None
+    """On the last batch."""
+    accuracy: float | None
+    diverged: bool
+    weights: str
+    classes: list[str] | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Training(Simulation):
+    out: str
+    fleet: Literal["local", "lambda"]
+    models: list[TrainedModel]
+    max_gradient_error: float | None
+    dispatch_seconds: float
+    """The mean time from a round's first call to its last."""
+    decode_seconds: float
+    """The mean wall time that adding up and decoding took for one job."""
+    bandwidth_mbps: float | None
+    stopped: Literal["max-cost"] | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Candidate:
+    scheme: str
+    seconds_per_job: float
+    cost_usd: float
+    """For all the jobs."""
+    invocation_seconds_per_job: float
+    load: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning(Result):
+    objective: Literal["time", "cost"]
+    workers: int
+    jobs: int
+    clock: Literal["simulated"] = "simulated"
+    searched: int
+    candidates: list[Candidate]
+    """The best of each scheme, best first."""
+    trade_off: list[Candidate]
+    """Fastest first, each cheaper than the one before."""

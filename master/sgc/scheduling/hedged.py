@@ -1,0 +1,135 @@
+"""The scheme with no rounds: every model runs its own steps, and late shards get backups.
+
+A free slot goes to the oldest shard with no call out, else to a backup, else to an extra copy. The
+queues are shared and first come, first served, so no model starves.
+"""
+
+import heapq
+import math
+from collections import defaultdict, deque
+from dataclasses import dataclass, field
+
+from sgc.coding.layout import Layout
+from sgc.coding.specs import HedgedSpec
+from sgc.scheduling.actions import Accept, Cancel, Reason, Task, Work
+from sgc.scheduling.desk import Desk
+
+_RECENT_CALLS = 256
+_CALLS_FOR_A_QUANTILE = 20
+
+
+@dataclass(eq=False, slots=True)
+class _Shard:
+    work: Work
+    calls: dict[int, Task] = field(default_factory=dict)
+    backups: int = 0
+    timed: bool = False
+    """A backup is scheduled or queued."""
+    done: bool = False
+
+
+class _Patience:
+    """How long one model's shards may take before they are backed up."""
+
+    def __init__(self) -> None:
+        self.latencies: deque[float] = deque(maxlen=_RECENT_CALLS)
+        self.seconds = math.inf
+        self.untimed: list[tuple[_Shard, float]] = []
+        """Shards that went out before the model's first answer."""
+
+    def update(self, quantile: float) -> None:
+        if ranked := sorted(self.latencies):
+            enough = len(ranked) >= _CALLS_FOR_A_QUANTILE
+            self.seconds = max(1e-3, ranked[math.ceil(quantile * len(ranked)) - 1] if enough else 2 * ranked[-1])
+
+
+class Hedged:
+    def __init__(self, desk: Desk, spec: HedgedSpec, layout: Layout) -> None:
+        self._desk, self._spec, self._layout = desk, spec, layout
+        self._queues: dict[Reason, deque[_Shard]] = {name: deque() for name in ("retry", "first", "backup", "copy")}
+        self._shards: dict[int, _Shard] = {}
+        """By task, abandoned ones included."""
+        self._timers: list[tuple[float, int, _Shard]] = []
+        self._timers_set = 0
+        self._patience: defaultdict[int, _Patience] = defaultdict(_Patience)
+        self._look_for_jobs = True
+
+    @property
+    def deadline(self) -> float:
+        while self._timers and self._timers[0][2].done:
+            heapq.heappop(self._timers)
+        return self._timers[0][0] if self._timers else math.inf
+
+    def dispatched(self, task: Task, now: float) -> None:
+        shard = self._shards.get(task.id)
+        if shard and not shard.timed:
+            self._set_timer(shard, now)
+
+    def ended(self, task: Task, seconds: float, now: float, *, answered: bool) -> None:
+        if (shard := self._shards.pop(task.id, None)) is None:
+            return
+        job = shard.work.job
+        # Losers count too, or the quantile would be one of the winners alone.
+        if answered or shard.done:
+            self._learn(self._patience[job.model], seconds)
+        if shard.done:
+            return
+        del shard.calls[task.id]
+        if not answered:
+            if not shard.calls:
+                self._queues["retry"].append(shard)
+            return
+        shard.done = True
+        shard.work.tally.add(shard.work.worker)
+        self._desk.outbox.append(Accept(task, task.works))
+        if shard.calls:
+            self._desk.outbox.append(Cancel(list(shard.calls.values())))
+        if job.decodable:
+            self._desk.decode(job, now)
+            self._look_for_jobs = True
+
+    def advance(self, now: float) -> None:
+        if self._look_for_jobs:
+            self._open_jobs(now)
+        while self.deadline <= now:
+            self._queues["backup"].append(heapq.heappop(self._timers)[2])
+        for reason, queue in self._queues.items():
+            while queue and (queue[0].done or len(self._desk.in_flight) < self._spec.workers):
+                shard = queue.popleft()
+                if shard.done:
+                    continue
+                if reason == "backup":
+                    shard.backups += 1
+                    shard.timed = False
+                task = self._desk.start((shard.work,), reason)
+                shard.calls[task.id] = task
+                self._shards[task.id] = shard
+
+    def _open_jobs(self, now: float) -> None:
+        self._look_for_jobs = False
+        fresh = []
+        while job := self._desk.open_job(self._layout, now):
+            self._patience[job.model].update(self._spec.quantile)
+            for index, samples in enumerate(self._layout.samples[0]):
+                if samples:
+                    fresh.append(_Shard(Work(job, 0, index)))
+                else:
+                    job.tallies[0].add(index)
+        self._queues["first"] += fresh
+        self._queues["copy"] += fresh * (self._spec.copies - 1)
+
+    def _set_timer(self, shard: _Shard, dispatched_at: float) -> None:
+        shard.timed = True
+        patience = self._patience[shard.work.job.model]
+        if patience.seconds == math.inf:
+            patience.untimed.append((shard, dispatched_at))
+            return
+        self._timers_set += 1
+        heapq.heappush(self._timers, (dispatched_at + patience.seconds * 2**shard.backups, self._timers_set, shard))
+
+    def _learn(self, patience: _Patience, seconds: float) -> None:
+        patience.latencies.append(seconds)
+        if patience.seconds == math.inf:
+            patience.update(self._spec.quantile)
+            while patience.untimed:
+                self._set_timer(*patience.untimed.pop())

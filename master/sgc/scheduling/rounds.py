@@ -1,0 +1,230 @@
+"""Runs a scheme of the paper, round by round.
+
+A round has one seat for each worker with something to compute. A seat may be called more than
+once, and its first answer counts. When the round ends, every call still out is cancelled.
+
+The cutoff falls once every open seat's own call is (1 + mu) times as old as the round's fastest.
+
+paper   At the cutoff, end the round if the stragglers fit the scheme's model. Else wait for all.
+early   End the round once no open seat is of any use, or after the cutoff, once the scheme has what
+        it needs. Back up the seats that hold it open.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from sgc.coding.layout import Layout
+from sgc.coding.schemes import Need, Scheme, Share
+from sgc.scheduling.actions import Accept, Cancel, Job, Reason, RoundEnded, Task, Work
+from sgc.scheduling.desk import Desk
+
+Close = Literal["paper", "early"]
+
+
+@dataclass(kw_only=True)
+class _Round:
+    number: int
+    started_at: float
+    open: dict[int, list[Work]]
+    """Seats with no answer yet."""
+    seats: int
+    uses: list[Need]
+    """Every sum that the seats feed."""
+    needs: list[Need]
+    """Those that cannot wait for a later round."""
+    calls: dict[int, Task] = field(default_factory=dict)
+    undispatched: int = 0
+    first_dispatch: float = math.inf
+    last_dispatch: float = -math.inf
+    dispatched_at: dict[int, float] = field(default_factory=dict)
+    """For each open seat whose first call is still out, in order of dispatch."""
+    failed: set[int] = field(default_factory=set)
+    """Open seats with no call out."""
+    fastest: float = math.inf
+    stragglers: list[int] | None = None
+    """None until the cutoff."""
+    waited: bool = False
+    backup_at: float | None = None
+
+
+class Rounds:
+    def __init__(self, desk: Desk, scheme: Scheme, layout: Layout, *, mu: float, close: Close) -> None:
+        self._desk, self._scheme, self._layout, self._mu = desk, scheme, layout, mu
+        self._early = close == "early"
+        self._jobs: deque[Job | None] = deque([None] * (scheme.delay + 1), maxlen=scheme.delay + 1)
+        self._recent = np.zeros((scheme.memory, scheme.workers), bool)
+        self._round: _Round | None = None
+
+    @property
+    def deadline(self) -> float:
+        if (current := self._round) is None:
+            return math.inf
+        if current.stragglers is None:
+            return self._cutoff(current)
+        return math.inf if current.backup_at is None else current.backup_at
+
+    def dispatched(self, task: Task, now: float) -> None:
+        if (current := self._round) and task.reason == "first" and task.id in current.calls:
+            current.undispatched -= 1
+            current.first_dispatch = min(current.first_dispatch, now)
+            current.dispatched_at[task.worker] = current.last_dispatch = now
+
+    def ended(self, task: Task, seconds: float, now: float, *, answered: bool) -> None:
+        current = self._round
+        if current is None or current.calls.pop(task.id, None) is None:
+            return
+        worker = task.worker
+        if worker not in current.open:
+            return
+        current.dispatched_at.pop(worker, None)
+        if not answered:
+            if all(call.worker != worker for call in current.calls.values()):
+                current.failed.add(worker)
+            return
+        current.fastest = min(current.fastest, seconds)
+        if used := [work for work in current.open.pop(worker) if work.job in self._jobs and work.tally.add(worker)]:
+            self._desk.outbox.append(Accept(task, used))
+        for need in current.needs:
+            if worker in need.helpers:
+                need.tally.add(worker)
+        if self._early and not all(work.tally.wanted for work in used):
+            self._decode_ready(now)
+
+    def advance(self, now: float) -> None:
+        while self._round or any(self._jobs) or not (self._desk.paused or self._desk.finished):
+            current = self._round = self._round or self._open(now)
+            if not self._may_end(current, now):
+                return
+            self._end(current, now)
+
+    def _open(self, now: float) -> _Round:
+        self._jobs.appendleft(self._desk.open_job(self._layout, now))
+        self._recent = np.roll(self._recent, -1, axis=0)
+        self._recent[-1] = False
+        progress = [job and job.tallies for job in self._jobs]
+        shares = self._scheme.assign(progress)
+        seats = self._seat(shares)
+        needs = self._scheme.needs(progress, shares) if self._early else []
+        number, uses = self._desk.next_round, self._uses(shares)
+        current = _Round(number=number, started_at=now, open=seats, seats=len(seats), uses=uses, needs=needs)
+        self._desk.next_round += bool(seats)
+        current.undispatched = len(seats)
+        self._call(current, sorted(seats), "first")
+        return current
+
+    def _seat(self, shares: Iterable[Share]) -> dict[int, list[Work]]:
+        """Work with no samples has the answer zero, and needs no call."""
+        seats: dict[int, list[Work]] = {}
+        for age, layer, workers in shares:
+            job = self._jobs[age]
+            assert job is not None
+            samples = self._layout.samples[layer]
+            for worker in workers:
+                if samples[worker]:
+                    seats.setdefault(worker, []).append(Work(job, layer, worker))
+                else:
+                    job.tallies[layer].add(worker)
+        return seats
+
+    def _uses(self, shares: Iterable[Share]) -> list[Need]:
+        return [Need(job.tallies[layer], workers) for age, layer, workers in shares if (job := self._jobs[age])]
+
+    def _call(self, current: _Round, workers: Iterable[int], reason: Reason) -> None:
+        for worker in workers:
+            works = current.open[worker]
+            if reason != "first":
+                works = [work for work in works if work.job in self._jobs]
+            task = self._desk.start(works, reason, current.number)
+            current.calls[task.id] = task
+            current.failed.discard(worker)
+
+    def _cutoff(self, current: _Round) -> float:
+        if current.undispatched:
+            return math.inf
+        if not current.dispatched_at:
+            return -math.inf
+        return next(reversed(current.dispatched_at.values())) + (1 + self._mu) * current.fastest
+
+    def _may_end(self, current: _Round, now: float) -> bool:
+        at_cutoff = current.stragglers is None and now >= self._cutoff(current)
+        if at_cutoff:
+            current.stragglers = sorted(current.open)
+        if self._early:
+            enough = self._early_rule(current, now)
+        else:
+            enough = self._paper_rule(current, at_cutoff=at_cutoff)
+        if enough and (due := self._jobs[-1]) and not due.decodable:
+            enough = self._rescue(current, due)
+        current.waited |= not enough and current.stragglers is not None
+        return enough
+
+    def _paper_rule(self, current: _Round, *, at_cutoff: bool) -> bool:
+        if at_cutoff and current.open:
+            self._recent[-1, list(current.open)] = True
+            if self._scheme.fits(self._recent) and ((due := self._jobs[-1]) is None or due.decodable):
+                return True
+            self._recent[-1] = False
+        if current.stragglers is not None:
+            self._call(current, sorted(current.failed), "retry")
+        return not current.open
+
+    def _early_rule(self, current: _Round, now: float) -> bool:
+        if all(tally.wanted.isdisjoint(workers) for tally, workers in current.uses):
+            return True
+        if current.stragglers is None:
+            # With no code to cover for it, a failed seat is certain to be needed.
+            for need in current.needs if current.failed else ():
+                if not need.tally.code.max_stragglers:
+                    self._call(current, sorted(current.failed & need.helpers & need.tally.wanted), "retry")
+            return False
+        holding = [(need, need.tally.wanted & need.helpers & current.open.keys()) for need in current.needs]
+        if not any(workers for _, workers in holding):
+            return True
+        for _, workers in holding:
+            self._call(current, sorted(current.failed & workers), "retry")
+        # While most of the fleet is late, a fresh call would be no faster than the one that it backs up.
+        if current.backup_at is None and 2 * len(current.open) <= current.seats + 1:
+            current.backup_at = now
+        if current.backup_at is not None and now >= current.backup_at and current.fastest < math.inf:
+            chosen = {worker for need, workers in holding for worker in need.tally.code.cover(workers)}
+            self._call(current, sorted(chosen), "backup")
+            current.backup_at = now + max(now - current.last_dispatch, current.fastest, 1e-3)
+        return False
+
+    def _rescue(self, current: _Round, due: Job) -> bool:
+        """The due job has enough answers in theory, but too ill-conditioned a set: call the rest."""
+        self._cancel(current)
+        age = len(self._jobs) - 1
+        shares = [Share(age, layer, set(tally.wanted)) for layer, tally in enumerate(due.tallies)]
+        current.open, current.failed, current.backup_at = self._seat(shares), set(), None
+        current.needs = current.uses = self._uses(shares)
+        current.stragglers = current.stragglers or []
+        self._call(current, sorted(current.open), "retry")
+        return not current.open
+
+    def _end(self, current: _Round, now: float) -> None:
+        self._cancel(current)
+        self._decode_ready(now)
+        self._round = None
+        if current.seats:
+            dispatch_seconds = max(0.0, current.last_dispatch - current.first_dispatch)
+            stragglers = sorted(current.open) if current.stragglers is None else current.stragglers
+            self._desk.outbox.append(
+                RoundEnded(current.number, current.started_at, now, dispatch_seconds, stragglers, current.waited)
+            )
+
+    def _cancel(self, current: _Round) -> None:
+        if current.calls:
+            self._desk.outbox.append(Cancel(list(current.calls.values())))
+            current.calls = {}
+
+    def _decode_ready(self, now: float) -> None:
+        for age in reversed(range(len(self._jobs))):
+            if (job := self._jobs[age]) and job.decodable:
+                self._jobs[age] = None
+                self._desk.decode(job, now)
