@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from sgc.coding.codes import Code, Tally, make_code
 from sgc.coding.layout import Layer
-from sgc.coding.stragglers import Arbitrary, Bursty, Count, Pattern, PerRound
+from sgc.coding.stragglers import Bursty, Count, Pattern, PerRound
 
 Progress = Sequence[Tally]
 """A job's tally for each layer."""
@@ -139,7 +139,7 @@ class Multiplexed(Scheme):
     def __init__(self, workers: int, burst: int, window: int, max_stragglers: int, code: MakeCode) -> None:
         super().__init__(workers)
         self.model = Bursty(burst, window, max_stragglers)
-        self.delay, self.memory = window - 2 + burst, window - 1 + burst
+        self.delay, self.memory = window - 2 + burst, window
         self.load_bound = self.model.load_bound(workers)
         self.own = own = window - 1
         self._uncoded = make_code("groups", workers, 0)
@@ -156,15 +156,10 @@ class Multiplexed(Scheme):
         total = sum(len(layer.chunks) * layer.chunk_share for layer in self.layers)
         return (self.delay + 1) * self.layers[0].chunk_share / total
 
-    @staticmethod
-    def allows(burst: int, window: int, max_stragglers: Count, recent: Pattern) -> Any:
-        # One model must hold over a job's whole life of W - 1 + B rounds. Taking whichever fits
-        # each window of W rounds, as SR-SGC may, would lose jobs.
-        arbitrary = Arbitrary(burst, window - 1 + burst, max_stragglers)
-        return Bursty(burst, window, max_stragglers).allows(recent) | arbitrary.allows(recent)
-
     def fits(self, recent: Pattern) -> bool:
-        return bool(self.allows(self.model.burst, self.model.window, self.model.max_stragglers, recent))
+        # The scheme also tolerates the arbitrary model, but one model must hold throughout: taking
+        # whichever fits each window, as SR-SGC may, loses jobs. The paper's experiments assume this one.
+        return bool(self.model.allows(recent))
 
     def assign(self, jobs: OpenJobs) -> list[Share]:
         shares = []

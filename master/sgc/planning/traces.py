@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from sgc.errors import InputError
 from sgc.files.tables import Table, read_table
+from sgc.fleets.events import Ended
 from sgc_worker.stores import replacing
 
 FORMAT = 1
@@ -47,6 +48,14 @@ class Call(NamedTuple):
     samples: int
     seconds: float
     answered: bool
+
+
+def call_of(ended: Ended) -> Call | None:
+    """None for a call that repeats a seat of its round, or was never sent."""
+    task = ended.task
+    if ended.outcome == "unsent" or (task.round is not None and task.reason != "first"):
+        return None
+    return Call(task.round, task.worker, task.samples, ended.seconds, ended.outcome == "answered")
 
 
 def from_calls(calls: Iterable[Call], workers: int) -> Trace | None:

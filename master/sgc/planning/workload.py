@@ -1,5 +1,6 @@
 """A run as the planner sees it: how many gradients, how large, and over which link."""
 
+import functools
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
@@ -46,6 +47,10 @@ class Workload:
     @property
     def models(self) -> int:
         return len(self.sizes)
+
+    @functools.cached_property
+    def mean_size(self) -> Size:
+        return Size(*(sum(values) // self.models for values in zip(*self.sizes, strict=True)))
 
     @property
     def steps(self) -> list[int]:

@@ -1,0 +1,1 @@
+"""Settings, from flags, a TOML file or keyword arguments: one set of names for all three."""

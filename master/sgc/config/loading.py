@@ -1,0 +1,146 @@
+"""From a TOML file and overrides to a checked `Config`, with each sweep expanded."""
+
+import itertools
+import math
+import os
+import re
+import tomllib
+from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from sgc.config.settings import MAX_MODELS, Config, ModelSettings, RunSettings
+from sgc.errors import InputError, suggestion
+from sgc.files.text import read_text
+from sgc.planning.prices import Prices
+
+DEFAULT_MODELS = 4
+_MAX_BYTES = 2**20
+_MODEL_KEYS = ModelSettings.model_fields.keys()
+_KEYS = [*RunSettings.model_fields, *_MODEL_KEYS]
+
+Values = dict[str, Any]
+_Checked = TypeVar("_Checked", bound=BaseModel)
+
+
+def load_config(path: str | os.PathLike[str] | None, overrides: Mapping[str, Any]) -> Config:
+    """An override beats the file, its `[[model]]` tables included. None leaves a setting as it is."""
+    shared, tables = _read(Path(path)) if path else ({}, [])
+    given, given_tables = _split({key: value for key, value in overrides.items() if value is not None}, "")
+
+    def origin(key: str) -> str:
+        return f"{path}: {key}" if path and key not in given else "--" + key.replace("_", "-")
+
+    values = _merge(shared, given)
+    run = check(RunSettings, {key: value for key, value in values.items() if key not in _MODEL_KEYS}, origin)
+    entries = [_merge(_merge(shared, table), given) for table in given_tables or tables or [{}]]
+    points = [point for entry in entries for point in _grid({key: entry[key] for key in entry if key in _MODEL_KEYS})]
+    _check_count(len(points))
+    count = run.models or (len(points) if len(points) > 1 or given_tables or tables else DEFAULT_MODELS)
+    if count % len(points):
+        raise InputError(f"{origin('models')} is {count} and the sweep has {len(points)}; use a multiple, or omit it")
+    models = [check(ModelSettings, point, origin) for point in points for _ in range(count // len(points))]
+    return Config(run.model_copy(update={"models": count}), models)
+
+
+def check(kind: type[_Checked], values: Values, origin: Callable[[str], str]) -> _Checked:
+    try:
+        return kind(**values)
+    except ValidationError as errors:
+        error = errors.errors()[0]
+        problem = error["msg"].removeprefix("Value error, ").replace("Input should", "it must")
+        raise InputError(f"{origin(str(error['loc'][0]))} is {error['input']!r}, but {problem}") from None
+
+
+def _read(path: Path) -> tuple[Values, list[Values]]:
+    text = read_text(path, _MAX_BYTES, "is it really the config?")
+    try:
+        document = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        found = re.search(r"line (\d+)", str(error))
+        line = f" in {text.split(chr(10))[int(found[1]) - 1].strip()[:60]!r}" if found else ""
+        raise InputError(
+            f'{path}: {error}{line}; write key = value, with decimal points, "plain quotes" and # before a comment'
+        ) from None
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply to be a config; flatten it") from None
+    shared, tables = _split(document, f"{path}: ")
+    for values in (shared, *tables):
+        for key in values.keys() & {"data", "trace", "model", "loss"}:
+            values[key] = _beside(path.parent, values[key])
+    return shared, tables
+
+
+def _beside(folder: Path, value: Any) -> Any:
+    """A path in a config is relative to the config, if it exists there."""
+    if isinstance(value, list):
+        return [_beside(folder, each) for each in value]
+    if not isinstance(value, str) or value.lower() in ("digits", "mnist", "cnn", "mlp", "resnet18", "mse", ""):
+        return value
+    return str(folder / value) if os.path.exists(folder / re.sub(r"(?<=\.py):\w+$", "", value)) else value
+
+
+def _split(document: Mapping[str, Any], where: str) -> tuple[Values, list[Values]]:
+    """The shared settings, and the `[[model]]` tables."""
+    values = _spelt(document, _KEYS, where)
+    if isinstance(values.get("prices"), Mapping):
+        values["prices"] = _spelt(values["prices"], Prices.model_fields, f"{where}prices: ")
+    tables = values.get("model")
+    tables = [tables] if isinstance(tables, Mapping) else tables
+    if not (isinstance(tables, list) and tables and all(isinstance(table, Mapping) for table in tables)):
+        return values, []
+    del values["model"]
+    tables = [_spelt(table, _KEYS, f"{where}[[model]]: ") for table in tables]
+    if misplaced := [key for table in tables for key in table if key not in _MODEL_KEYS]:
+        raise InputError(f"{where}{misplaced[0]} is the same for all models; move it above the first [[model]]")
+    return values, tables
+
+
+def _spelt(values: Mapping[str, Any], known: Collection[str], where: str) -> Values:
+    spelt: Values = {}
+    for written, value in values.items():
+        key = written.strip().lower().replace("-", "_")
+        if key not in known:
+            meant = {"learning_rate": "lr", "architecture": "model", "arguments": "args", "epochs": "jobs"}.get(key, key)
+            raise InputError(f"{where}there is no setting {written!r}; {suggestion(meant, known)}")
+        if key in spelt:
+            raise InputError(f"{where}{key} is set twice; keep one")
+        spelt[key] = os.fspath(value) if isinstance(value, os.PathLike) else value
+    return spelt
+
+
+def _merge(base: Values, changes: Values) -> Values:
+    merged = base | changes
+    for key, value in changes.items():
+        if isinstance(value, dict) and isinstance(base.get(key), dict):
+            merged[key] = base[key] | value
+    return merged
+
+
+def _grid(entry: Values) -> list[Values]:
+    """Every combination of the lists. Those in `loss_args`, such as class weights, stay lists."""
+    args = entry["args"] if isinstance(entry.get("args"), dict) else {}
+    axes = {
+        (key, inner): values
+        for inner, table in ((False, entry), (True, args))
+        for key, values in table.items()
+        if isinstance(values, list)
+    }
+    for (key, _), values in axes.items():
+        if not values:
+            raise InputError(f"{key} is an empty list; give it at least one value")
+    _check_count(math.prod(map(len, axes.values())))
+    points = []
+    for choice in itertools.product(*axes.values()):
+        point = entry | ({"args": dict(args)} if args else {})
+        for (key, inner), value in zip(axes, choice, strict=True):
+            (point["args"] if inner else point)[key] = value
+        points.append(point)
+    return points
+
+
+def _check_count(models: int) -> None:
+    if models > MAX_MODELS:
+        raise InputError(f"the sweep has {models:,} models and the limit is {MAX_MODELS}; split it into several runs")

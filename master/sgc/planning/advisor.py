@@ -1,0 +1,128 @@
+"""`--scheme auto`, and the closing hint: tunes on a run's own latencies."""
+
+import sys
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+
+from sgc.coding.specs import Spec, describe, parse
+from sgc.fleets.events import Clock, Ended, Event
+from sgc.planning.latencies import DEFAULT_SLOPE, Latencies
+from sgc.planning.plans import Plan
+from sgc.planning.traces import Call, call_of, from_calls
+from sgc.planning.tuning import measure, score, tune
+from sgc.planning.workload import Workload
+from sgc.results import Candidate
+from sgc.scheduling.actions import Action, Decode, RoundEnded
+from sgc.scheduling.scheduler import Scheduler
+
+_DRIFT = 1.25
+_DRIFT_QUANTILES = (0.5, 0.9)
+_WORTH_A_SWITCH = 0.95
+_WORTH_A_HINT = 0.8
+_REMEMBERED_ROUNDS = 40
+_STEPS_TO_SIMULATE = 10
+
+
+class Advisor:
+    def __init__(
+        self, plan: Plan, workload: Workload, clock: Clock, bandwidth_mbps: Callable[[], float | None] = lambda: None
+    ) -> None:
+        self._plan, self._clock, self._bandwidth_mbps = plan, clock, bandwidth_mbps
+        self._workload = replace(workload, jobs=min(_STEPS_TO_SIMULATE * workload.models, 200))
+        self._window = max(128, 4 * workload.workers)
+        remembered = max(_REMEMBERED_ROUNDS, plan.settings.probe_rounds) * workload.workers
+        self._calls: deque[Call] = deque(maxlen=max(self._window, remembered))
+        self._computed_seconds = self._computed_samples = 0.0
+        self._rounds = self._jobs = 0
+        self._tuned_on: Latencies | None = None
+        self._search: Future[Spec] | None = None
+        self.switches: list[str] = []
+
+    def observe(self, scheduler: Scheduler, happening: Action | Event) -> None:
+        if isinstance(happening, Ended) and (call := call_of(happening)):
+            self._calls.append(call)
+            if happening.compute_seconds is not None:
+                self._computed_seconds += happening.compute_seconds
+                self._computed_samples += call.samples
+        elif isinstance(happening, RoundEnded):
+            self._rounds += 1
+        elif isinstance(happening, Decode):
+            self._jobs += 1
+        if self._plan.auto and isinstance(happening, RoundEnded | Decode):
+            self._steer(scheduler)
+
+    def hints(self, spec: Spec) -> list[str]:
+        """Settings that would have been clearly faster or cheaper than `spec`."""
+        if (latencies := self._latencies()) is None:
+            return []
+        workload = self._measured_workload()
+        used = measure(spec, workload, latencies)
+        faster = tune(workload, latencies, "time").trade_off
+        no_slower = [each for each in faster if each.seconds_per_job <= used.seconds_per_job]
+        picks = [each for each in faster[:1] if each.seconds_per_job < _WORTH_A_HINT * used.seconds_per_job]
+        picks += [each for each in no_slower[-1:] if each.cost_usd < _WORTH_A_HINT * used.cost_usd]
+        return [_hint(pick, used) for pick in dict.fromkeys(picks)]
+
+    def _steer(self, scheduler: Scheduler) -> None:
+        if self._search is None and self._is_time_to_tune() and (latencies := self._latencies()):
+            self._tuned_on = latencies
+            self._calls.clear()
+            background = ThreadPoolExecutor(1, "sgc-tune")
+            self._search = background.submit(self._choose, scheduler.spec, self._measured_workload(), latencies)
+            # On a simulated clock tuning takes no time, which keeps the run repeatable.
+            background.shutdown(wait=self._clock == "simulated")
+        if self._search and self._search.done():
+            choice, self._search = self._search.result(), None
+            if choice != scheduler.spec:
+                scheduler.switch(choice)
+                self.switches.append(f"After {self._jobs} jobs, auto chose {describe(choice, self._workload.workers)}.")
+
+    def _is_time_to_tune(self) -> bool:
+        if self._tuned_on is None:
+            return self._rounds >= self._plan.settings.probe_rounds
+        if len(self._calls) < self._window:
+            return False
+        samples, seconds = np.array([(call.samples, call.seconds) for call in self._calls]).T
+        added = self._tuned_on.slope * samples
+        expected = np.quantile(self._tuned_on.base, _DRIFT_QUANTILES) + added.mean()
+        seen = np.quantile(seconds - added, _DRIFT_QUANTILES) + added.mean()
+        drifted = bool(((seen > _DRIFT * expected) | (expected > _DRIFT * seen)).any())
+        if not drifted:
+            self._calls.clear()
+        return drifted
+
+    def _choose(self, current: Spec, workload: Workload, latencies: Latencies) -> Spec:
+        run = self._plan.settings
+        # By default this thread would hold the interpreter for 5 ms after each of the fleet's system calls.
+        interval = sys.getswitchinterval()
+        sys.setswitchinterval(1e-4)
+        try:
+            best = tune(workload, latencies, run.objective, fixed_workers=run.fixed_workers).candidates[0]
+            staying = measure(current, workload, latencies)
+        finally:
+            sys.setswitchinterval(interval)
+        if score(best, run.objective)[0] > _WORTH_A_SWITCH * score(staying, run.objective)[0]:
+            return current
+        return parse(best.scheme, workers=workload.workers, models=workload.models, code=run.code)
+
+    def _latencies(self) -> Latencies | None:
+        run, slope = self._plan.settings, self._plan.latencies.slope
+        if self._clock == "wall" and run.seconds_per_sample is None:
+            slope = self._computed_seconds / self._computed_samples if self._computed_samples else DEFAULT_SLOPE
+        trace = from_calls(self._calls, self._workload.workers)
+        return trace and Latencies(trace, slope, run.seed)
+
+    def _measured_workload(self) -> Workload:
+        return replace(self._workload, bandwidth_mbps=self._workload.bandwidth_mbps or self._bandwidth_mbps())
+
+
+def _hint(pick: Candidate, used: Candidate) -> str:
+    cost = f" and {pick.cost_usd / used.cost_usd:.0%} of the cost" if used.cost_usd else ""
+    return (
+        f"Simulated on this run's latencies, --scheme {pick.scheme} "
+        f"takes {pick.seconds_per_job / used.seconds_per_job:.0%} of the time{cost}."
+    )

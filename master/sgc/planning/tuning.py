@@ -1,0 +1,79 @@
+"""Finds each scheme's best parameters: screen them all, then run the finalists for real."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Literal, TypeVar
+
+from sgc.coding.specs import FAMILIES, Spec
+from sgc.planning.latencies import Latencies
+from sgc.planning.screening import Estimate, screen
+from sgc.planning.simulation import simulate
+from sgc.planning.workload import Workload
+from sgc.results import Candidate, Tuning
+
+Objective = Literal["time", "cost"]
+MAX_SIMULATED_JOBS = 1000
+_CALLS_A_FAMILY = 360
+"""What one scheme's finalists may cost to simulate, in calls a job."""
+_OVERHEAD_IN_CALLS = 4
+_TRADE_OFF_STEP = 0.7
+"""A point on the trade-off costs at most this share of the one before it."""
+
+_Point = TypeVar("_Point")
+
+
+def measure(spec: Spec, workload: Workload, latencies: Latencies) -> Candidate:
+    run = simulate(spec, replace(workload, jobs=min(workload.jobs, MAX_SIMULATED_JOBS)), latencies)
+    return Candidate(
+        scheme=run.scheme,
+        seconds_per_job=run.seconds / run.jobs,
+        cost_usd=run.cost_usd * (workload.jobs / run.jobs),
+        invocation_seconds_per_job=run.invocation_seconds / run.jobs,
+        load=run.load,
+    )
+
+
+def score(candidate: Candidate, objective: Objective) -> tuple[float, float]:
+    """Less is better. The other measure breaks ties."""
+    seconds, cost = candidate.seconds_per_job, candidate.cost_usd
+    return (seconds, cost) if objective == "time" else (cost, seconds)
+
+
+def tune(workload: Workload, latencies: Latencies, objective: Objective, *, fixed_workers: bool = False) -> Tuning:
+    estimates = screen(workload, latencies, fixed_workers=fixed_workers)
+    estimates.sort(key=lambda each: each.seconds_per_job if objective == "time" else each.dollars_per_job)
+    finalists = [spec for family in FAMILIES for spec in _finalists(estimates, family)]
+    finalists += [each.spec for each in _frontier(estimates, lambda each: (each.seconds_per_job, each.dollars_per_job))]
+    measured = {spec: measure(spec, workload, latencies) for spec in dict.fromkeys(finalists)}
+    best: dict[str, Candidate] = {}
+    for spec in sorted(measured, key=lambda spec: score(measured[spec], objective)):
+        best.setdefault(spec.family, measured[spec])
+    return Tuning(
+        objective=objective,
+        workers=workload.workers,
+        jobs=workload.jobs,
+        searched=len(estimates),
+        candidates=list(best.values()),
+        trade_off=_frontier(measured.values(), lambda each: score(each, "time")),
+    )
+
+
+def _finalists(ranked: list[Estimate], family: str) -> list[Spec]:
+    """The best few. On a small fleet that is all of them."""
+    chosen: list[Spec] = []
+    spent = 0.0
+    for estimate in ranked:
+        if estimate.spec.family == family:
+            spent += estimate.calls_per_job + _OVERHEAD_IN_CALLS
+            if chosen and spent > _CALLS_A_FAMILY:
+                break
+            chosen.append(estimate.spec)
+    return chosen
+
+
+def _frontier(points: Iterable[_Point], seconds_and_cost: Callable[[_Point], tuple[float, float]]) -> list[_Point]:
+    kept: list[_Point] = []
+    for point in sorted(points, key=seconds_and_cost):
+        if not kept or seconds_and_cost(point)[1] < _TRADE_OFF_STEP * seconds_and_cost(kept[-1])[1]:
+            kept.append(point)
+    return kept
