@@ -1,1 +1,24 @@
-"""x"""
+"""Train PyTorch models on AWS Lambda with exact gradients, even when workers are slow or dead.
+
+These names are the public interface. Every submodule is private, and may change.
+"""
+
+from sgc.api import resume, simulate, train, tune
+from sgc.errors import InputError, Interrupted, RunError, SgcError
+from sgc.results import Candidate, Simulation, TrainedModel, Training, Tuning
+
+__all__ = [
+    "Candidate",
+    "InputError",
+    "Interrupted",
+    "RunError",
+    "SgcError",
+    "Simulation",
+    "TrainedModel",
+    "Training",
+    "Tuning",
+    "resume",
+    "simulate",
+    "train",
+    "tune",
+]

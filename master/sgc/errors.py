@@ -18,6 +18,12 @@ class RunError(SgcError):
     """The run could not go on."""
 
 
+class Interrupted(SgcError):
+    """Ctrl-C or SIGTERM stopped the run, and it was saved."""
+
+    exit_code = 130
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest known one, or else the list."""
     names = list(known)

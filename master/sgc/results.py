@@ -85,3 +85,39 @@ class Tuning(Result):
     """The best of each scheme, best first."""
     trade_off: list[Candidate]
     """Fastest first, each cheaper than the one before."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spread:
+    mean: float
+    deviation: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class ComparedScheme:
+    scheme: str
+    load: float
+    seconds: Spread
+    cost_usd: Spread
+    decode_seconds: Spread
+    runs: list[str]
+    """Folders inside the comparison's."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Comparison(Result):
+    out: str
+    jobs: int
+    repeats: int
+    clock: Literal["wall", "simulated"]
+    schemes: list[ComparedScheme]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Probing(Result):
+    trace: str
+    workers: int
+    clock: Literal["wall", "simulated"]
+    loads: list[int]
+    median_seconds: list[float]
+    seconds_per_sample: float | None

@@ -107,6 +107,18 @@ def to_response(frame: bytes, *, raw: bool) -> bytes | dict[str, str]:
     return frame if raw else {"frame": pybase64.b64encode_as_string(frame)}
 
 
+def function_error(body: frames.Bytes) -> str | None:
+    """The worker's own message, if the body is the error object of a failed handler."""
+    start = bytes(body[:200])
+    if not (start.startswith(b"{") and (b'"errorMessage"' in start or b'"errorType"' in start)):
+        return None
+    try:
+        error = json.loads(bytes(body))
+    except ValueError:
+        return start.decode(errors="replace")
+    return ": ".join(str(error[key]) for key in ("errorType", "errorMessage") if error.get(key))
+
+
 def from_response(body: frames.Bytes) -> frames.Frame:
     if body[:1] != b"{":
         return frames.unpack(body)

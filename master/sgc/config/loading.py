@@ -31,7 +31,7 @@ def load_config(path: str | os.PathLike[str] | None, overrides: Mapping[str, Any
     given, given_tables = _split({key: value for key, value in overrides.items() if value is not None}, "")
 
     def origin(key: str) -> str:
-        return f"{path}: {key}" if path and key not in given else "--" + key.replace("_", "-")
+        return f"{path}: {key}" if path and key not in given else flag(key)
 
     values = _merge(shared, given)
     run = check(RunSettings, {key: value for key, value in values.items() if key not in _MODEL_KEYS}, origin)
@@ -43,6 +43,10 @@ def load_config(path: str | os.PathLike[str] | None, overrides: Mapping[str, Any
         raise InputError(f"{origin('models')} is {count} and the sweep has {len(points)}; use a multiple, or omit it")
     models = [check(ModelSettings, point, origin) for point in points for _ in range(count // len(points))]
     return Config(run.model_copy(update={"models": count}), models)
+
+
+def flag(key: str) -> str:
+    return "--price" if key == "prices" else "--" + key.replace("_", "-")
 
 
 def check(kind: type[_Checked], values: Values, origin: Callable[[str], str]) -> _Checked:
@@ -103,7 +107,9 @@ def _spelt(values: Mapping[str, Any], known: Collection[str], where: str) -> Val
     for written, value in values.items():
         key = written.strip().lower().replace("-", "_")
         if key not in known:
-            meant = {"learning_rate": "lr", "architecture": "model", "arguments": "args", "epochs": "jobs"}.get(key, key)
+            meant = {"learning_rate": "lr", "architecture": "model", "arguments": "args", "epochs": "jobs"}.get(
+                key, key
+            )
             raise InputError(f"{where}there is no setting {written!r}; {suggestion(meant, known)}")
         if key in spelt:
             raise InputError(f"{where}{key} is set twice; keep one")

@@ -43,6 +43,7 @@ class ModelSettings(_Settings):
     loss_args: dict[str, JsonValue] = _setting({}, "Keyword arguments for the loss.")
     data: str = _setting("digits", "digits (5,000 built in), mnist (downloaded), or a path.", min_length=1)
     target: str | None = _setting(None, "A table's label column.")
+    image_size: int | None = _setting(None, "Crop and scale a folder's images to this square.", ge=1, le=4096)
     validation: float | None = _setting(
         None, "The share held out, 0 for none. Default: the data's own test part, else 0.1.", ge=0, lt=1
     )

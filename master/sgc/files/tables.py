@@ -114,7 +114,7 @@ def _filled(cells: list[str]) -> int:
 
 def _find_header(path: Path, text: str, wanted: Sequence[str]) -> tuple[str, int]:
     """The delimiter and the header's line: the row with most of the wanted names, then most words."""
-    keys, start = set(map(_key, wanted)), text[:2**20]
+    keys, start = set(map(_key, wanted)), text[: 2**20]
     candidates = [
         ((len(keys.intersection(map(_key, cells))), sum(not is_number(cell) for cell in cells if cell)), -line, mark)
         for mark in _DELIMITERS

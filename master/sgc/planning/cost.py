@@ -4,6 +4,7 @@ The estimate leans high. It bills each call from dispatch to response, which inc
 and assumes that no worker has the weights cached.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from sgc.fleets.events import Ended, Event
@@ -13,6 +14,7 @@ from sgc_worker.roster import POLL_SECONDS
 
 _GB = 2**30
 _LOG_BYTES_A_CALL = 1000
+_COLD_START_SECONDS = 10.0
 
 
 @dataclass(kw_only=True, slots=True)
@@ -97,6 +99,16 @@ class Meter:
             usage.stragglers += len(happening.stragglers)
             usage.wait_outs += happening.waited
             usage.dispatch_seconds += happening.dispatch_seconds
+
+    def add_warm_up(self, calls_seconds: Sequence[float]) -> None:
+        self.usage.invocations += len(calls_seconds)
+        self.usage.invocation_seconds += sum(calls_seconds)
+
+    def committed_to_warm_up(self, workers: int) -> float:
+        """Dollars once this many workers have started cold."""
+        meter = Meter(self.workload, replace(self.usage))
+        meter.add_warm_up([_COLD_START_SECONDS] * workers)
+        return dollars(meter.usage, self.workload)
 
     def committed(self, start: Start, expected_seconds: float) -> float:
         """Dollars once the calls in flight, and these, have ended, if they take twice as long as usual."""

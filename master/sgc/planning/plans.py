@@ -1,5 +1,6 @@
 """From settings to what the planner needs, with the defaults that every command shares."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -80,7 +81,10 @@ def make_plan(run: RunSettings, trace: Trace | None = None) -> Plan:
         "jobs": run.jobs or STEPS_A_MODEL * models,
         "batch_size": run.batch_size or SAMPLES_A_WORKER * workers,
     }
-    settings = run.model_copy(update={**sizes, "scheme": scheme})
+    paths = {"trace": run.trace, "store": None if (run.store or "").startswith("s3://") else run.store}
+    settings = run.model_copy(
+        update=sizes | {"scheme": scheme} | {key: os.path.abspath(path) for key, path in paths.items() if path}
+    )
     return Plan(settings=settings, spec=spec, auto=auto, latencies=latencies, notes=notes, **sizes)
 
 

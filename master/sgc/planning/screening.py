@@ -40,7 +40,9 @@ class Estimate(NamedTuple):
 
 def screen(workload: Workload, latencies: Latencies, *, fixed_workers: bool) -> list[Estimate]:
     halvings = 1 if fixed_workers else workload.workers.bit_length()
-    estimates = [each for shift in range(halvings) for each in screen_rounds(workload, latencies, workload.workers >> shift)]
+    estimates = [
+        each for shift in range(halvings) for each in screen_rounds(workload, latencies, workload.workers >> shift)
+    ]
     return estimates + list(screen_hedged(workload, latencies))
 
 

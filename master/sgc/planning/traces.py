@@ -69,7 +69,9 @@ def from_calls(calls: Iterable[Call], workers: int) -> Trace | None:
     if not any(cell[-1] for cell in cells):
         return None
     round_index, worker_index, samples, seconds, answered = np.array(cells, float).T
-    return _assemble((len(rows), workers), (round_index.astype(int), worker_index.astype(int)), samples, seconds, answered)
+    return _assemble(
+        (len(rows), workers), (round_index.astype(int), worker_index.astype(int)), samples, seconds, answered
+    )
 
 
 def _assemble(shape: tuple[int, int], cells: tuple[NDArray[np.intp], ...], *columns: NDArray[np.generic]) -> Trace:
@@ -80,7 +82,12 @@ def _assemble(shape: tuple[int, int], cells: tuple[NDArray[np.intp], ...], *colu
 
 def write_trace(path: Path, trace: Trace) -> None:
     made = ~np.isnan(trace.seconds)
-    columns = (*np.nonzero(made), trace.samples[made].astype(int), trace.seconds[made].round(6), trace.answered[made] * 1)
+    columns = (
+        *np.nonzero(made),
+        trace.samples[made].astype(int),
+        trace.seconds[made].round(6),
+        trace.answered[made] * 1,
+    )
     with replacing(path) as partial, partial.open("w", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow([*_COLUMNS, "answered"])

@@ -13,6 +13,7 @@ from sgc.results import Candidate, Tuning
 
 Objective = Literal["time", "cost"]
 MAX_SIMULATED_JOBS = 1000
+_FORECAST_JOBS = 24
 _CALLS_A_FAMILY = 360
 """What one scheme's finalists may cost to simulate, in calls a job."""
 _OVERHEAD_IN_CALLS = 4
@@ -31,6 +32,12 @@ def measure(spec: Spec, workload: Workload, latencies: Latencies) -> Candidate:
         invocation_seconds_per_job=run.invocation_seconds / run.jobs,
         load=run.load,
     )
+
+
+def forecast(spec: Spec, workload: Workload, latencies: Latencies) -> float:
+    """The whole workload's dollars, from its first few jobs."""
+    jobs = min(workload.jobs, _FORECAST_JOBS)
+    return measure(spec, replace(workload, jobs=jobs), latencies).cost_usd * workload.jobs / jobs
 
 
 def score(candidate: Candidate, objective: Objective) -> tuple[float, float]:

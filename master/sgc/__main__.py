@@ -1,0 +1,5 @@
+import sys
+
+from sgc.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,112 @@
+"""The Python API. Keyword arguments are the flags' names, and override the `config` file.
+
+The calls block, and run no event loop on the caller's thread, so they work in a notebook as they are.
+Each imports what it needs: `import sgc` stays quick, and only training loads torch.
+"""
+
+import os
+from collections.abc import Mapping
+from typing import Any, Literal, TypedDict, Unpack
+
+from sgc.results import Simulation, Training, Tuning
+
+StrPath = str | os.PathLike[str]
+
+
+class _Resumable(TypedDict, total=False):
+    jobs: int
+    scheme: str
+    code: Literal["groups", "cyclic"]
+    wire: Literal["float32", "float16", "bfloat16"]
+
+
+class _Planned(_Resumable, total=False):
+    close: Literal["paper", "early"]
+    mu: float
+    workers: int
+    models: int
+    batch_size: int
+    seed: int
+    trace: StrPath
+    seconds_per_sample: float
+    bandwidth: float
+    memory_mb: int
+    in_region: bool
+    prices: dict[str, float]
+    objective: Literal["time", "cost"]
+    fixed_workers: bool
+    probe_rounds: int
+
+
+class ResumeSettings(_Resumable, total=False):
+    max_cost: float
+    call_timeout: float
+
+
+class PlanSettings(_Planned, total=False):
+    parameters: int
+
+
+class TrainSettings(_Planned, ResumeSettings, total=False):
+    """A list of values makes a sweep. `model` may also be a list of `[[model]]` tables."""
+
+    model: str | list[str] | list[Mapping[str, Any]]
+    name: str
+    args: dict[str, Any]
+    loss: str | list[str]
+    loss_args: dict[str, Any]
+    data: StrPath | list[str]
+    target: str | list[str]
+    image_size: int | list[int]
+    validation: float
+    optimizer: str | list[str]
+    lr: float | list[float]
+    momentum: float | list[float]
+    weight_decay: float | list[float]
+    schedule: str | list[str]
+    warmup: int | list[int]
+    clip: float | list[float]
+    micro_batch: int
+    fleet: Literal["auto", "local", "lambda"]
+    stack: str
+    function: str
+    store: StrPath
+    verify: bool
+    checkpoint_seconds: float
+    out: StrPath
+
+
+def train(config: StrPath | None = None, *, quiet: bool = False, **settings: Unpack[TrainSettings]) -> Training:
+    """Train, and save the run in a folder. Progress goes to stderr unless `quiet`."""
+    from sgc.config.loading import load_config
+    from sgc.reporting.progress import Display
+    from sgc.training.starting import start_run
+
+    return start_run(load_config(config, settings), Display(quiet=quiet))
+
+
+def resume(run: StrPath, *, quiet: bool = False, **settings: Unpack[ResumeSettings]) -> Training:
+    """Continue the run in this folder. `jobs` is its new total."""
+    from sgc.errors import InputError
+    from sgc.reporting.progress import Display
+    from sgc.training.starting import resume_run
+
+    if fixed := settings.keys() - ResumeSettings.__optional_keys__:
+        raise InputError(f"a run cannot change its {min(fixed)}; start a new one")
+    return resume_run(os.fspath(run), settings, Display(quiet=quiet))
+
+
+def simulate(config: StrPath | None = None, **settings: Unpack[PlanSettings]) -> Simulation:
+    """Replay one scheme on a trace, with no gradients."""
+    from sgc.config.loading import load_config
+    from sgc.planning.commands import run_simulation
+
+    return run_simulation(load_config(config, settings).run)
+
+
+def tune(config: StrPath | None = None, **settings: Unpack[PlanSettings]) -> Tuning:
+    """Rank every scheme, at its best parameters, on a trace."""
+    from sgc.config.loading import load_config
+    from sgc.planning.commands import run_tuning
+
+    return run_tuning(load_config(config, settings).run)

@@ -1,0 +1,175 @@
+"""The commands, and the one place where errors become messages and exit codes."""
+
+import json
+import signal
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from sgc import api
+from sgc.cli.options import config_option, json_option, setting_options, whole_numbers
+from sgc.config.loading import load_config
+from sgc.errors import Interrupted, RunError, SgcError
+from sgc.reporting.progress import Display, printable
+from sgc.reporting.summary import print_summary
+from sgc.results import Result, Training
+
+_TRAIN = api.TrainSettings.__optional_keys__
+_PLAN = api.PlanSettings.__optional_keys__
+_FLEET = {"stack", "function", "store", "call_timeout"}
+_PROBE = {*_FLEET, "fleet", "workers", "seed", "wire", "trace", "seconds_per_sample", "max_cost", "prices"}
+_PROBE |= {"model", "loss", "data", "target", "image_size", "micro_batch"}
+
+_Result = TypeVar("_Result", bound=Result)
+
+
+def _show(compute: Callable[[], _Result], as_json: bool) -> _Result:
+    with redirect_stdout(sys.stderr):  # A user's model may print.
+        result = compute()
+    if as_json:
+        click.echo(json.dumps(result.to_dict(), indent=2, allow_nan=False))
+        for note in result.notes:
+            click.echo(printable(note), err=True)
+    else:
+        print_summary(result)
+    if isinstance(result, Training) and all(model.diverged for model in result.models):
+        raise RunError("every model diverged; lower --lr, or set --clip")
+    return result
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+@click.version_option(package_name="sgc")
+def sgc() -> None:
+    """Train PyTorch models on AWS Lambda with exact gradients, even when workers are slow or dead."""
+
+
+@sgc.command()
+@setting_options(_TRAIN)
+@config_option
+@json_option
+def train(config: str | None, as_json: bool, **settings: Any) -> None:
+    """Train models, on Lambda or on this machine."""
+    _show(lambda: api.train(config, **settings), as_json)
+
+
+@sgc.command()
+@click.argument("run")
+@setting_options(api.ResumeSettings.__optional_keys__)
+@json_option
+def resume(run: str, as_json: bool, **settings: Any) -> None:
+    """Continue the run in the folder RUN, or extend it to --jobs in all.
+
+    A setting that is not given stays as it was.
+    """
+    _show(lambda: api.resume(run, **settings), as_json)
+
+
+@sgc.command()
+@setting_options(_PLAN)
+@config_option
+@json_option
+def simulate(config: str | None, as_json: bool, **settings: Any) -> None:
+    """Replay one scheme on a trace."""
+    _show(lambda: api.simulate(config, **settings), as_json)
+
+
+@sgc.command()
+@setting_options(_PLAN - {"scheme", "probe_rounds"})
+@config_option
+@json_option
+def tune(config: str | None, as_json: bool, **settings: Any) -> None:
+    """Rank schemes and parameters on a trace.
+
+    Without --jobs, each candidate runs for as many jobs as the trace has rounds.
+    """
+    _show(lambda: api.tune(config, **settings), as_json)
+
+
+@sgc.command()
+@click.option("--loads", default="16,256,1024", show_default=True, callback=whole_numbers, help="Samples a call.")
+@click.option("--rounds", default=10, show_default=True, type=click.IntRange(1, 1000), help="Rounds at each load.")
+@click.option("--out", default="trace.csv", show_default=True, type=Path, help="The trace to write.")
+@setting_options(_PROBE)
+@config_option
+@json_option
+def probe(loads: list[int], rounds: int, out: Path, config: str | None, as_json: bool, **settings: Any) -> None:
+    """Record a trace of a fleet at several loads."""
+    from sgc.experiments.probe import probe
+
+    _show(lambda: probe(load_config(config, settings), loads, rounds, out, Display(hints=False)), as_json)
+
+
+@sgc.command()
+@click.option("--scheme", "schemes", multiple=True, help="Give it once for each scheme. Default: all five.")
+@click.option("--repeats", default=3, show_default=True, type=click.IntRange(1, 100), help="Runs of each scheme.")
+@setting_options(_TRAIN - {"scheme"})
+@config_option
+@json_option
+def compare(schemes: Sequence[str], repeats: int, config: str | None, as_json: bool, **settings: Any) -> None:
+    """Train under several schemes, repeatedly, and tabulate."""
+    from sgc.experiments.compare import compare
+
+    _show(lambda: compare(load_config(config, settings), schemes, repeats, Display(hints=False)), as_json)
+
+
+@sgc.command()
+@click.argument("runs", nargs=-1, required=True, type=Path, metavar="RUN...")
+@click.option("--out", type=Path, help="The page to write. Default: report.html in, or beside, the first RUN.")
+@setting_options({"mu", "models", "batch_size", "code", "close", "seconds_per_sample"})
+@json_option
+def report(runs: Sequence[Path], out: Path | None, as_json: bool, **settings: Any) -> None:
+    """Write one offline HTML page for runs, comparisons or traces.
+
+    The settings apply to a trace. A run brings its own.
+    """
+    from sgc.reporting.report import write_report
+
+    path = write_report(runs, out, load_config(None, settings).run)
+    click.echo(json.dumps({"report": str(path)}) if as_json else printable(f"Wrote {path}"))
+
+
+@sgc.command()
+@setting_options({*_FLEET, "workers"})
+@config_option
+@json_option
+def doctor(config: str | None, as_json: bool, **settings: Any) -> None:
+    """Check credentials, stack, quota and one real invocation."""
+    from sgc.fleets.aws.doctor import examine
+
+    findings = []
+    for finding in examine(load_config(config, settings).run):
+        findings.append(finding._asdict())
+        click.echo(printable(f"{finding.status:8} {finding.check}: {finding.message}"), err=as_json)
+    if as_json:
+        click.echo(json.dumps({"checks": findings}, indent=2))
+    if any(finding["status"] == "problem" for finding in findings):
+        sys.exit(RunError.exit_code)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        sgc.main(arguments, "sgc", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message(), err=True)
+        return error.exit_code
+    except click.ClickException as error:
+        return _fail(error.format_message(), error.exit_code)
+    except (click.Abort, KeyboardInterrupt):
+        return _fail("interrupted", Interrupted.exit_code)
+    except SgcError as error:
+        return _fail(str(error), error.exit_code)
+    except OSError as error:
+        return _fail(str(error), RunError.exit_code)
+    except MemoryError:
+        return _fail("out of memory; use fewer --models, or keep large data in .npy files", RunError.exit_code)
+    return 0
+
+
+def _fail(message: str, code: int) -> int:
+    click.echo(f"sgc: {printable(message)}", err=True)
+    return code

@@ -1,0 +1,59 @@
+"""The paper's main experiment: train under each scheme, several times."""
+
+import statistics
+from collections.abc import Sequence
+from pathlib import Path
+
+from sgc.coding.specs import FAMILIES
+from sgc.config.settings import Config
+from sgc.errors import RunError
+from sgc.planning.plans import make_plan
+from sgc.reporting.progress import Display
+from sgc.results import ComparedScheme, Comparison, Spread, Training
+from sgc.runs.folder import COMPARISON, RunFolder, write_json
+from sgc.training.starting import start_run
+
+
+def compare(config: Config, schemes: Sequence[str], repeats: int, display: Display) -> Comparison:
+    """Repeat r of every scheme has the seed plus r. Schemes take turns, so that a drifting fleet favours none."""
+    schemes = schemes or [family for family in FAMILIES if len(config.models) > 1 or not family.endswith("sgc")]
+    plans = [make_plan(config.with_run(scheme=scheme).run) for scheme in schemes]
+    folder, budget = RunFolder.unused(config.run.out).path, config.run.max_cost
+    runs: list[list[Training]] = [[] for _ in schemes]
+    for repeat in range(repeats):
+        for index, (scheme, plan) in enumerate(zip(schemes, plans, strict=True)):
+            out = folder / f"{index + 1}-{'auto' if plan.auto else plan.spec.family}-{repeat + 1}"
+            display.say(f"Run {repeat * len(schemes) + index + 1} of {repeats * len(schemes)}")
+            run = start_run(
+                config.with_run(scheme=scheme, seed=config.run.seed + repeat, out=str(out), max_cost=budget), display
+            )
+            if run.stopped:
+                raise RunError(f"the comparison would pass --max-cost; its runs so far are in {folder}")
+            budget = None if budget is None else budget - run.cost_usd
+            runs[index].append(run)
+    first = runs[0][0]
+    result = Comparison(
+        out=str(folder),
+        jobs=first.jobs,
+        repeats=repeats,
+        clock=first.clock,
+        schemes=[_row("auto" if plan.auto else own[0].scheme, own) for plan, own in zip(plans, runs, strict=True)],
+        notes=plans[0].notes_after(first.jobs) if first.clock == "simulated" else (),
+    )
+    write_json(folder / COMPARISON, result.to_dict())
+    return result
+
+
+def _row(scheme: str, runs: Sequence[Training]) -> ComparedScheme:
+    def spread(field: str) -> Spread:
+        values = [getattr(run, field) for run in runs]
+        return Spread(mean=statistics.fmean(values), deviation=statistics.stdev(values) if len(values) > 1 else 0.0)
+
+    return ComparedScheme(
+        scheme=scheme,
+        load=statistics.fmean(run.load for run in runs),
+        seconds=spread("seconds"),
+        cost_usd=spread("cost_usd"),
+        decode_seconds=spread("decode_seconds"),
+        runs=[Path(run.out).name for run in runs],
+    )

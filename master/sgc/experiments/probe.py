@@ -1,0 +1,75 @@
+"""Records a trace: some uncoded rounds at each load, waiting for every call."""
+
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from sgc.config.settings import MAX_BATCH_SIZE, Config
+from sgc.errors import InputError, RunError
+from sgc.fleets.choosing import find_deployment
+from sgc.fleets.events import Ended, drive
+from sgc.fleets.replay import ReplayFleet
+from sgc.planning.latencies import fit_slope
+from sgc.planning.plans import Plan, make_plan
+from sgc.planning.traces import Call, call_of, from_calls, write_trace
+from sgc.reporting.progress import Display
+from sgc.results import Probing
+from sgc.runs.folder import RunFolder
+from sgc.runs.record import read_calls
+from sgc.scheduling.scheduler import Scheduler
+from sgc.training.starting import start_run
+
+
+def probe(config: Config, loads: Sequence[int], rounds: int, out: Path, display: Display) -> Probing:
+    path = out / "trace.csv" if out.is_dir() or not out.suffix else out
+    if path.exists():
+        raise InputError(f"{path} exists; choose another --out, or remove it")
+    model = config.models[0].model_copy(update={"lr": 0.0})
+    config = Config(config.run, [model]).with_run(scheme="uncoded", close="paper", models=1, jobs=rounds, verify=False)
+    workers, budget = make_plan(config.run).workers, config.run.max_cost
+    if max(loads) * workers > MAX_BATCH_SIZE:
+        raise InputError(f"--loads can be at most {MAX_BATCH_SIZE // workers:,} with {workers} workers; lower it")
+    deployment, why = find_deployment(config.run)
+    if deployment is None:
+        display.say(f"Fleet: local (simulated clock), {why}.")
+    elif config.run.workers is None:
+        workers = max(1, min(workers, deployment.concurrency() or workers))
+    calls: list[Call] = []
+    for index, load in enumerate(loads):
+        step = config.with_run(workers=workers, batch_size=load * workers, max_cost=budget)
+        if deployment is None:
+            calls += _replayed(make_plan(step.run), index * rounds)
+        else:
+            with tempfile.TemporaryDirectory() as folder:
+                run = start_run(step.with_run(fleet="lambda", out=folder), display)
+                made = read_calls(RunFolder(Path(folder)).record)
+                calls += (call._replace(round=index * rounds + (call.round or 0)) for call in made)
+            budget = None if budget is None else max(0.0, budget - run.cost_usd)
+        if (trace := from_calls(calls, workers)) is None:
+            raise RunError("no call was made within --max-cost; raise it")
+        write_trace(path, trace)  # After each load, so that a failure loses only one.
+    assert trace is not None
+    done = [load for load in loads if (trace.answered & (trace.samples == load)).any()]
+    slope = fit_slope(trace)
+    notes = [f"Wrote {path}. " + ("Its loads give no slope." if slope is None else f"A sample adds {slope:.3g} s.")]
+    notes += ["--max-cost cut the probe short."] if len(trace.seconds) < len(loads) * rounds else []
+    notes += ["These latencies are simulated; only the lambda fleet measures real ones."] if deployment is None else []
+    return Probing(
+        trace=str(path),
+        workers=workers,
+        clock="wall" if deployment else "simulated",
+        loads=done,
+        median_seconds=[float(np.median(trace.seconds[trace.answered & (trace.samples == load)])) for load in done],
+        seconds_per_sample=slope,
+        notes=tuple(notes),
+    )
+
+
+def _replayed(plan: Plan, first_round: int) -> list[Call]:
+    """The local fleet's clock is a replay, so computing its gradients would show nothing more."""
+    workload = plan.workload()
+    scheduler = Scheduler(plan.spec, workload.rules, [range(plan.jobs)], first_round)
+    events = drive(scheduler, ReplayFleet(plan.latencies, workload))
+    return [call for event in events if isinstance(event, Ended) and (call := call_of(event))]

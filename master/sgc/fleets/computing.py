@@ -1,0 +1,41 @@
+"""A fleet that really computes gradients."""
+
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple, Protocol
+
+from sgc.fleets.events import Fleet
+from sgc.fleets.exchange import Exchange
+from sgc.planning.workload import Workload
+from sgc.scheduling.actions import Accept, Job, Work
+from sgc_worker.frames import Frame
+
+
+class Answer(NamedTuple):
+    """A result, and the work that each of its parts is for. A callable has yet to compute or download it."""
+
+    works: Sequence[Work]
+    frame: Frame | Callable[[], Frame]
+
+
+class ComputingFleet(Fleet, Protocol):
+    name: Literal["local", "lambda"]
+    exchange: Exchange
+    answers_at_once: int
+    """How many `Answer` callables are worth running side by side."""
+
+    def priced(self, workload: Workload) -> Workload:
+        """The workload with this fleet's real memory and location."""
+
+    def warm_up(self, workers: int) -> list[float]:
+        """Have workers load the exchange's models. Returns the seconds of each call that it made."""
+
+    def start(self, workload: Workload, start_seconds: float) -> None:
+        """The clock runs on from `start_seconds`, at the first dispatch."""
+
+    def collect(self, accept: Accept) -> Answer: ...
+
+    def applied(self, job: Job, loss: float | None) -> None:
+        """The master is done with the job. Any thread may call this."""
+
+    def bandwidth_mbps(self) -> float | None: ...
+    def close(self) -> None: ...

@@ -1,0 +1,27 @@
+"""What Lambda's runtime does for the handler, over a socket that the parent process passed in."""
+
+import json
+import sys
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from types import SimpleNamespace
+from typing import Any
+
+from sgc.planning.workload import MEMORY_MB
+from sgc_worker.handler import handler
+
+_CONTEXT: Any = SimpleNamespace(function_name="local", memory_limit_in_mb=MEMORY_MB, aws_request_id="local")
+
+
+def invoke(payload: bytes) -> bytes:
+    try:
+        response = handler(json.loads(payload), _CONTEXT)
+    except Exception as error:
+        response = {"errorMessage": str(error), "errorType": type(error).__name__}
+    return response if isinstance(response, bytes) else json.dumps(response).encode()
+
+
+if __name__ == "__main__":
+    with Connection(int(sys.argv[1])) as connection, suppress(EOFError, ConnectionError):
+        while True:
+            connection.send_bytes(invoke(connection.recv_bytes()))

@@ -1,0 +1,125 @@
+"""Each command's closing tables. The terminal and the HTML report show the same ones."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from rich import box
+from rich.table import Table as RichTable
+
+from sgc.reporting.progress import make_console, printable
+from sgc.results import Candidate, Comparison, Probing, Result, Simulation, Spread, TrainedModel, Training, Tuning
+
+
+class Table(NamedTuple):
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+def dollars(amount: float) -> str:
+    decimals = 2 if amount >= 1 or not amount else min(8, 2 - math.floor(math.log10(amount)))
+    return f"${amount:,.{decimals}f}"
+
+
+def tables(result: Result) -> list[Table]:
+    if isinstance(result, Training):
+        return [_run(result), _models(result.models)]
+    if isinstance(result, Simulation):
+        return [_run(result)]
+    if isinstance(result, Tuning):
+        best = f"The best of each scheme for {result.objective}, of {result.searched:,} settings (simulated)"
+        trade_off = "Time against cost (simulated)"
+        return [
+            _candidates(best, result.candidates, result.jobs),
+            _candidates(trade_off, result.trade_off, result.jobs),
+        ]
+    if isinstance(result, Comparison):
+        return [_comparison(result)]
+    assert isinstance(result, Probing)
+    rows = [[str(load), f"{median:.3f}"] for load, median in zip(result.loads, result.median_seconds, strict=True)]
+    return [Table(f"{result.workers} workers ({result.clock} clock)", ["Samples a call", "Median seconds"], rows)]
+
+
+def print_summary(result: Result) -> None:
+    console = make_console()
+    for title, header, rows in tables(result):
+        table = RichTable(box=box.SIMPLE_HEAD if header else None, show_header=bool(header), show_edge=False)
+        for name in header or [""] * len(rows[0]):
+            table.add_column(name, overflow="fold")
+        for row in rows:
+            table.add_row(*map(printable, row))
+        console.print(f"\n{title}", style="bold")
+        console.print(table)
+    console.print()
+    for note in result.notes:
+        console.print(printable(note), soft_wrap=True)
+
+
+def _run(run: Simulation) -> Table:
+    unit = "s" if run.clock == "wall" else "simulated s"
+    bound = "" if run.load_bound is None else f" (lower bound {run.load_bound:.4g})"
+    items = ", ".join(f"{name.replace('_', ' ')} {dollars(cost)}" for name, cost in run.costs.items() if cost)
+    rows = [
+        ["Time", f"{run.seconds:,.2f} {unit} for {run.jobs:,} jobs, {run.seconds / max(1, run.jobs):.3f} a job"],
+        ["Load", f"{run.load:.4g} of a batch a call{bound}"],
+        [
+            "Calls",
+            f"{run.invocations:,} ({run.backups:,} backups, {run.failed_calls:,} failed), {run.invocation_seconds:,.0f} s",
+        ],
+        ["Moved", f"{run.bytes_moved / 1e6:,.1f} MB"],
+        ["Cost" if run.clock == "wall" else "On Lambda", f"about {dollars(run.cost_usd)}: {items or 'nothing'}"],
+    ]
+    if run.rounds:
+        rows.insert(
+            2, ["Rounds", f"{run.rounds:,}, with {run.stragglers:,} stragglers and {run.wait_outs:,} wait-outs"]
+        )
+    if isinstance(run, Training):
+        master = [f"{run.decode_seconds * 1e3:.1f} ms to decode a job"]
+        master += [f"{run.dispatch_seconds * 1e3:.1f} ms to dispatch a round"] if run.dispatch_seconds else []
+        master += [f"{run.bandwidth_mbps:,.0f} Mbit/s"] if run.bandwidth_mbps else []
+        rows.append(["Master", ", ".join(master)])
+        if run.max_gradient_error is not None:
+            rows.append(["Verified", f"largest relative gradient error {run.max_gradient_error:.2e}"])
+        rows.append(["Saved in", run.out])
+    return Table(f"{run.scheme} on {run.workers} workers", [], rows)
+
+
+def _models(models: Sequence[TrainedModel]) -> Table:
+    def rank(index: int) -> tuple[float, float]:
+        model = models[index]
+        return -(model.accuracy or 0), math.inf if model.loss is None else model.loss
+
+    rows = []
+    for index in sorted(range(len(models)), key=rank):
+        model = models[index]
+        loss = "diverged" if model.diverged else "-" if model.loss is None else f"{model.loss:.4g}"
+        accuracy = "-" if model.accuracy is None else f"{model.accuracy:.1%}"
+        rows.append([str(index), model.name, str(model.steps), loss, accuracy])
+    return Table("Models, best first", ["#", "Model", "Steps", "Loss", "Accuracy"], rows)
+
+
+def _candidates(title: str, candidates: Sequence[Candidate], jobs: int) -> Table:
+    rows = [
+        [each.scheme, f"{each.seconds_per_job:.3f}", f"{each.invocation_seconds_per_job:.1f}", dollars(each.cost_usd)]
+        for each in candidates
+    ]
+    return Table(title, ["--scheme", "s a job", "Call-s a job", f"{jobs:,} jobs"], rows)
+
+
+def _comparison(comparison: Comparison) -> Table:
+    def spread(values: Spread, scale: float = 1, digits: int = 2) -> str:
+        return f"{values.mean * scale:,.{digits}f} ± {values.deviation * scale:,.{digits}f}"
+
+    rows = [
+        [
+            row.scheme,
+            f"{row.load:.4f}",
+            spread(row.seconds),
+            dollars(row.cost_usd.mean),
+            spread(row.decode_seconds, 1e3, 1),
+        ]
+        for row in comparison.schemes
+    ]
+    title = f"{comparison.jobs:,} jobs, {comparison.repeats} runs of each scheme ({comparison.clock} clock)"
+    return Table(title, ["Scheme", "Load", "Run time, s", "Cost", "Decoding, ms"], rows)

@@ -1,0 +1,109 @@
+"""A run's folder, and the versioned JSON files in it."""
+
+import itertools
+import json
+import os
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from sgc.config.loading import check
+from sgc.config.settings import Config, ModelSettings, RunSettings
+from sgc.errors import InputError
+from sgc_worker.stores import replacing
+
+FORMAT = 1
+COMPARISON = "comparison.json"
+
+
+def write_json(path: Path, fields: Mapping[str, Any]) -> None:
+    with replacing(path) as partial, partial.open("w", encoding="utf-8") as file:
+        json.dump({"format": FORMAT, **fields}, file, indent=2, allow_nan=False)
+        file.write("\n")
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def read_json(path: Path, *keys: str) -> dict[str, Any]:
+    try:
+        fields = json.loads(path.read_bytes())
+        later = fields.pop("format") > FORMAT
+    except (ValueError, KeyError, TypeError, AttributeError):
+        fields, later = {}, False
+    if later:
+        raise InputError(f"{path} has a later format than {FORMAT}; upgrade sgc")
+    if not all(key in fields for key in keys):
+        raise InputError(f"{path} is damaged, or was not written by sgc; restore it from a copy")
+    return dict(fields)
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.config = path / "config.json"
+        self.record = path / "events.jsonl"
+        self.trace = path / "trace.csv"
+        self.result = path / "result.json"
+        self.checkpoints = path / "checkpoints"
+        self.weights = path / "weights"
+        self.scratch = path / "scratch"
+
+    @classmethod
+    def unused(cls, out: str | None) -> "RunFolder":
+        """Nothing is created yet."""
+        if out is None:
+            stamp = time.strftime("%Y%m%d-%H%M%S")
+            names = (Path("runs", f"{stamp}-{number}" if number > 1 else stamp) for number in itertools.count(1))
+            out = str(next(name for name in names if not name.exists()))
+        folder = cls(Path(out).expanduser().absolute())
+        folder.require_unused()
+        return folder
+
+    @classmethod
+    def existing(cls, path: Path) -> "RunFolder":
+        folder = cls(path.expanduser().absolute())
+        if not folder.config.is_file():
+            raise InputError(f"{path} holds no run: it has no config.json; give the folder that `sgc train` printed")
+        return folder
+
+    def require_unused(self) -> None:
+        if self.config.exists() or (self.path / COMPARISON).exists():
+            raise InputError(f"{self.path} already holds a run; choose another --out, or continue it with `sgc resume`")
+        if any(folder.is_file() for folder in (self.path, *self.path.parents)):
+            raise InputError(f"--out {self.path} is a file, or below one; give a folder")
+        for path in (self.record, self.trace, self.result, self.checkpoints, self.weights, self.scratch):
+            if path.exists():
+                raise InputError(f"{path} exists, and a run would overwrite it; choose another --out")
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """The system drops the lock when its process dies, so a killed master leaves none behind."""
+        lock = filelock.FileLock(self.path / ".lock", blocking=False)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except filelock.Timeout:
+            raise InputError(f"another master is writing {self.path}; stop it, or wait until it ends") from None
+        except OSError as error:
+            raise InputError(f"cannot write to {self.path}: {error.strerror}; choose another --out") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def write_config(self, config: Config, fingerprint: Mapping[str, str]) -> None:
+        models = [model.model_dump() for model in config.models]
+        write_json(self.config, {"run": config.run.model_dump(), "models": models, "fingerprint": fingerprint})
+
+    def read_config(self) -> tuple[Config, dict[str, str]]:
+        fields = read_json(self.config, "run", "models", "fingerprint")
+
+        def origin(key: str) -> str:
+            return f"{self.config}: {key}"
+
+        models = [check(ModelSettings, model, origin) for model in fields["models"]]
+        return Config(check(RunSettings, fields["run"], origin), models), fields["fingerprint"]

@@ -1,0 +1,1 @@
+"""Batches, decoding, optimizers and checkpoints: all of the master that needs torch."""

@@ -1,0 +1,90 @@
+"""What the master computes by itself: `--verify`'s reference gradient, and the held-out result."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from sgc.training.learner import Learner
+from sgc.training.sums import Decoded
+from sgc_worker import building
+from sgc_worker.protocol import Passes
+
+
+class Verifier:
+    """It shares nothing with the workers' path but the model's source and the rule for seeds."""
+
+    def __init__(self, learner: Learner) -> None:
+        self._learner = learner
+        self._model, self._loss = learner.build()
+
+    def error(self, decoded: Decoded, step: int, chunks: Sequence[tuple[int, int]]) -> float:
+        """The relative L2 distance from the gradient that one process computes."""
+        reference, weight = self._reference(step, chunks)
+        if not weight or not decoded.weight:
+            return float(weight != decoded.weight)
+        distance = size = 0.0
+        for expected, found in zip(reference, decoded.tensors, strict=False):
+            expected = expected.reshape(-1) / weight
+            distance += (
+                (expected if found is None else expected - found.double() / decoded.weight).square().sum().item()
+            )
+            size += expected.square().sum().item()
+        return math.sqrt(distance / size) if size else float(distance > 0)
+
+    def _reference(self, step: int, chunks: Sequence[tuple[int, int]]) -> tuple[list[Tensor], float]:
+        """Summed in float64 over small batches: one large float32 pass is less exact than the workers are."""
+        learner, data = self._learner, self._learner.recipe.data.train
+        rows, passes = learner.batches[step], learner.findings.passes
+        self._copy(list(learner.tensors))
+        parameters = [self._model.get_parameter(name) for name in learner.trainable]
+        totals, weight = [torch.zeros(each.shape, dtype=torch.float64) for each in parameters], 0.0
+        for first, last in [(0, len(rows))] if passes is Passes.SHARED else chunks:
+            size = last - first if passes is Passes.WHOLE_CHUNK else learner.recipe.settings.micro_batch
+            for start in range(first, last, size):
+                piece = rows[start : min(start + size, last)]
+                self._copy([*learner.findings.statistics, *learner.findings.counters])
+                building.seed_generators(building.derive_seed(learner.step_seed(step), start))
+                output = self._model(building.take(data.inputs, piece, pixels=True))
+                loss, piece_weight = self._loss(output, building.take(data.targets, piece, pixels=False))
+                weight += float(piece_weight)
+                gradients = torch.autograd.grad(loss, parameters, allow_unused=True) if loss.requires_grad else ()
+                for total, gradient in zip(totals, gradients, strict=False):
+                    if gradient is not None:
+                        total += gradient.to_dense()
+        return totals, weight
+
+    @torch.no_grad()
+    def _copy(self, names: Sequence[str]) -> None:
+        own = building.named_tensors(self._model)
+        for name in names:
+            own[name].copy_(self._learner.tensors[name])
+
+
+@torch.no_grad()
+def evaluate(learner: Learner) -> tuple[float | None, float | None]:
+    """Loss and accuracy on the held-out data. Accuracy needs one score for each class of each label."""
+    settings, data = learner.recipe.settings, learner.recipe.data
+    ignored = settings.loss_args.get("ignore_index", -100)
+    loss = weight = right = labels = 0.0
+    learner.model.eval()
+    for start in range(0, len(data.held_out_rows), settings.micro_batch):
+        rows = data.held_out_rows[start : start + settings.micro_batch]
+        output = learner.model(building.take(data.held_out.inputs, rows, pixels=True))
+        targets = building.take(data.held_out.targets, rows, pixels=False)
+        piece_loss, piece_weight = learner.loss(output, targets)
+        loss, weight = loss + float(piece_loss), weight + float(piece_weight)
+        if settings.loss != "mse" and (guesses := _guesses(output, targets)) is not None:
+            counted = (targets != ignored) & (targets >= 0)
+            right, labels = right + float((guesses == targets)[counted].sum()), labels + float(counted.sum())
+    return loss / weight if weight else None, right / labels if labels else None
+
+
+def _guesses(output: object, targets: Tensor) -> Tensor | None:
+    if not isinstance(output, Tensor) or targets.is_floating_point() or output.ndim != targets.ndim + 1:
+        return None
+    for axis in (1, output.ndim - 1):
+        if output.shape[axis] > 1 and output.shape[:axis] + output.shape[axis + 1 :] == targets.shape:
+            return output.argmax(axis)
+    return None

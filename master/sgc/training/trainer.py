@@ -1,0 +1,140 @@
+"""Turns a scheduler's `Accept` and `Decode` into updated models, records and checkpoints.
+
+The public methods only queue work. All else runs on the pipeline's thread, which owns the models.
+"""
+
+import time
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+
+from torch import Tensor
+
+from sgc.config.settings import RunSettings
+from sgc.fleets.computing import ComputingFleet
+from sgc.planning.cost import Usage
+from sgc.reporting.progress import Display
+from sgc.runs.record import Record
+from sgc.scheduling.actions import Accept, Job, Work
+from sgc.training.checkpoints import Checkpoint, Checkpoints, Position
+from sgc.training.checks import Verifier
+from sgc.training.learner import Learner
+from sgc.training.pipeline import Pipeline
+from sgc.training.sums import JobSum
+from sgc_worker.frames import Frame
+from sgc_worker.tensors import unpack_partials
+
+_CHECKPOINT_TIME_SHARE = 0.05
+
+
+class Trainer:
+    def __init__(
+        self,
+        settings: RunSettings,
+        learners: Sequence[Learner],
+        position: Position,
+        *,
+        fleet: ComputingFleet,
+        record: Record,
+        checkpoints: Checkpoints,
+        display: Display,
+    ) -> None:
+        self._settings, self._learners, self.position = settings, learners, position
+        self._fleet, self._record, self._checkpoints, self._display = fleet, record, checkpoints, display
+        self._verifiers = [Verifier(learner) for learner in learners] if settings.verify else []
+        self._sums: dict[Job, JobSum] = {}
+        self._writer = ThreadPoolExecutor(1, "sgc-checkpoint")
+        self._writing: Future[None] | None = None
+        self._checkpoint_due = time.monotonic() + settings.checkpoint_seconds
+        self._warned = False
+        self.failure: BaseException | None = None
+        self._pipeline = Pipeline(fleet.answers_at_once, self.abort)
+        for learner in learners:
+            self._publish(learner, learner.progress.steps)
+
+    def accept(self, accept: Accept) -> None:
+        works, frame = self._fleet.collect(accept)
+        if callable(frame):
+            self._pipeline.fetch_then(frame, lambda fetched: self._add(fetched, works, accept))
+        else:
+            self._pipeline.then(lambda: self._add(frame, works, accept))
+
+    def decode(self, job: Job, usage: Usage, cost_usd: float, next_round: int) -> None:
+        self._pipeline.then(lambda: self._apply(job, usage, cost_usd, next_round))
+
+    def abort(self, reason: BaseException) -> None:
+        """Skip the queued work, and wake whoever waits for weights. Any thread may call this."""
+        self.failure = self.failure or reason
+        self._pipeline.abandon()
+        self._fleet.exchange.abort(reason)
+
+    def join(self) -> None:
+        self._pipeline.join()
+        self._writer.shutdown()
+
+    def save(self, usage: Usage, next_round: int) -> None:
+        """The last checkpoint, after `join`."""
+        self._checkpoints.save(*self._snapshot(usage, next_round))
+
+    def _add(self, frame: Frame, works: Sequence[Work], accept: Accept) -> None:
+        started = time.perf_counter()
+        for work, partial in zip(works, unpack_partials(frame), strict=True):
+            if work in accept.works:
+                if work.job not in self._sums:
+                    self._sums[work.job] = JobSum(self._learners[work.job.model].result_tensors)
+                self._sums[work.job].add(work, partial)
+        self.position.decode_seconds += time.perf_counter() - started
+
+    def _apply(self, job: Job, usage: Usage, cost_usd: float, next_round: int) -> None:
+        learner, total = self._learners[job.model], self._sums.pop(job)
+        progress, loss = learner.progress, None
+        if not progress.diverged:
+            started = time.perf_counter()
+            decoded = total.finish(job, self._settings.wire, len(learner.trainable))
+            self.position.decode_seconds += time.perf_counter() - started
+            if learner.diverges(decoded):
+                progress.diverged = True
+                self._display.say(f"Model {job.model} diverged at step {job.step}, and was stopped.")
+            else:
+                if self._verifiers:
+                    error = self._verifiers[job.model].error(decoded, job.step, job.layout.chunks)
+                    self.position.max_gradient_error = max(error, self.position.max_gradient_error or 0.0)
+                learner.update(decoded)
+                loss = progress.last_loss
+        # The scheduler may have opened the next job already, even of a model that has diverged.
+        self._publish(learner, job.step + 1)
+        self._fleet.applied(job, loss)
+        if not progress.diverged:
+            self._record.write("job", model=job.model, step=job.step, time=usage.seconds, loss=loss, cost_usd=cost_usd)
+            self._display.job_done(job.model, loss, usage, cost_usd)
+        if time.monotonic() >= self._checkpoint_due and (self._writing is None or self._writing.done()):
+            self._save_in_background(usage, next_round)
+
+    def _publish(self, learner: Learner, step: int) -> None:
+        if step < learner.total_steps:
+            self._fleet.exchange.publish(learner.index, step, learner.step_frame(step))
+
+    def _snapshot(self, usage: Usage, next_round: int) -> Checkpoint:
+        models = [replace(learner.progress) for learner in self._learners]
+        changes = {
+            "models": models,
+            "usage": replace(usage, jobs=sum(model.steps for model in models)),
+            "next_round": next_round,
+            "record_bytes": self._record.flush(),
+        }
+        self.position = self.position.model_copy(update=changes)
+        return self.position.model_copy(), [learner.state() for learner in self._learners]
+
+    def _save_in_background(self, usage: Usage, next_round: int) -> None:
+        started = time.monotonic()
+        self._writing = self._writer.submit(self._write, *self._snapshot(usage, next_round))
+        copying = time.monotonic() - started
+        self._checkpoint_due = started + max(self._settings.checkpoint_seconds, copying / _CHECKPOINT_TIME_SHARE)
+
+    def _write(self, position: Position, states: list[dict[str, Tensor]]) -> None:
+        try:
+            self._checkpoints.save(position, states)
+        except OSError as error:
+            if not self._warned:
+                self._display.say(f"Cannot write a checkpoint ({error}). The last one stays; free some disk space.")
+            self._warned = True
