@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
 if TYPE_CHECKING:
+    import boto3
     from mypy_boto3_s3 import S3Client
 
 
@@ -135,7 +136,7 @@ class S3Store:
         return path
 
 
-def open_store(location: str, region: str | None = None) -> Store:
+def open_store(location: str, session: "boto3.Session | None" = None) -> Store:
     if not location.startswith("s3://"):
         return FolderStore(Path(location))
     import boto3
@@ -147,4 +148,4 @@ def open_store(location: str, region: str | None = None) -> Store:
         max_pool_connections=32,
         retries={"mode": "standard", "total_max_attempts": 5},
     )
-    return S3Store(location, boto3.Session(region_name=region).client("s3", config=config))
+    return S3Store(location, (session or boto3.Session()).client("s3", config=config))

@@ -6,6 +6,7 @@ from typing import Any, Literal, get_args, get_origin
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationInfo, field_validator
 
 from sgc.coding.codes import CodeName
+from sgc.errors import InputError
 from sgc.planning.prices import Prices
 from sgc.planning.workload import CNN_PARAMETERS, MEMORY_MB
 from sgc.scheduling.rounds import Close
@@ -96,6 +97,12 @@ class RunSettings(_Settings):
     max_cost: float | None = _setting(None, "Stop at a checkpoint before spending more dollars than this.", ge=0)
     checkpoint_seconds: float = _setting(3.0, "The time between checkpoints.", ge=0)
     out: str | None = _setting(None, "The run's folder. Default: a new one in runs/.", min_length=1)
+
+    def check_fleet(self) -> None:
+        if bool(self.function) != bool(self.store):
+            raise InputError("--function and --store go together; give both, or neither to use the stack")
+        if self.function and self.stack:
+            raise InputError("--stack and --function both name the workers; give one")
 
 
 @dataclass(frozen=True)

@@ -18,10 +18,7 @@ Say = Callable[[str], None]
 
 def find_deployment(run: RunSettings) -> tuple["Deployment | None", str]:
     """The Lambda function to use, or None for the local fleet, and the reason."""
-    if bool(run.function) != bool(run.store):
-        raise InputError("--function and --store go together; give both, or neither to use the stack")
-    if run.function and run.stack:
-        raise InputError("--stack and --function both name the workers; give one")
+    run.check_fleet()
     if run.fleet == "local":
         return None, "as asked"
     asked = run.fleet == "lambda" or bool(run.function or run.stack)
@@ -30,7 +27,7 @@ def find_deployment(run: RunSettings) -> tuple["Deployment | None", str]:
     from sgc.fleets.aws import deployment
 
     try:
-        found = deployment.find(run, instance_role=asked)
+        found = deployment.find(run, deployment.open_session(instance_role=asked))
     except SgcError as error:
         if asked:
             raise
@@ -48,6 +45,8 @@ def open_fleet(run: RunSettings, plan: Plan, scratch: Path, say: Say) -> tuple[C
     from sgc.fleets.aws.fleet import LambdaFleet
 
     say(f"Fleet: lambda ({found.function} in {found.region}), {why}.")
+    if found.dashboard_url:
+        say(f"Dashboard: {found.dashboard_url}")
     quota = found.concurrency()
     if quota is None:
         say("The account's concurrency limit could not be read, so it was not checked.")

@@ -21,6 +21,7 @@ import numpy as np
 
 from sgc.data.dataset import Array
 from sgc.errors import RunError
+from sgc.fleets.throughput import Throughput
 from sgc.scheduling.actions import Work
 from sgc_worker import frames, protocol, roster
 from sgc_worker.protocol import Part, Request, Wire
@@ -50,6 +51,7 @@ class Exchange:
         self._published: dict[tuple[int, int], Future[None]] = {}
         self._aborted: BaseException | None = None
         self._lock = threading.Lock()
+        self.downloads = Throughput()
 
     def put_data(self, array: Array, digest: str) -> str:
         key, store = f"data/{digest}.npy", self._data_store
@@ -79,7 +81,7 @@ class Exchange:
         """Done once a request may name this step's weights."""
         with self._lock:
             if (model, step) not in self._published:
-                self._published[model, step] = future = Future()
+                self._published[model, step] = future = Future[None]()
                 future.set_running_or_notify_cancel()  # A waiter that gives up must not cancel it for the others.
                 if self._aborted:
                     future.set_exception(self._aborted)
@@ -134,7 +136,9 @@ class Exchange:
             return frame
         for _ in range(_READ_ATTEMPTS):
             try:
-                result = frames.unpack(self._store.read(frame.header["key"]))
+                with self.downloads.under_way() as received:
+                    received(len(data := self._store.read(frame.header["key"])))
+                result = frames.unpack(data)
             except (OSError, frames.FrameError) as error:
                 problem = error
             else:

@@ -39,7 +39,7 @@ Checkpoint = tuple[Position, list[dict[str, Tensor]]]
 
 def _checksum(path: Path) -> str:
     with path.open("rb") as file:
-        return hashlib.file_digest(file, xxhash.xxh3_64).hexdigest()  # type: ignore[arg-type]
+        return hashlib.file_digest(file, xxhash.xxh3_64).hexdigest()
 
 
 class Checkpoints:
@@ -68,7 +68,7 @@ class Checkpoints:
 
     def load(self) -> tuple[Checkpoint | None, list[str]]:
         """The newest checkpoint that is whole, and a note for each newer one that is not."""
-        notes = []
+        notes: list[str] = []
         for path in reversed(self._files()):
             if path.stem[9:] == _checksum(path):
                 self._last_good = path

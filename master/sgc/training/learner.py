@@ -1,18 +1,21 @@
 """One model on the master, with its optimizer."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 
 import torch
 from torch import Tensor
 
 from sgc.config.settings import ModelSettings
+from sgc.fleets.exchange import Exchange
 from sgc.planning.workload import Size
 from sgc.training import trial
 from sgc.training.batches import Batches
 from sgc.training.recipes import Recipe
 from sgc.training.sums import Decoded
 from sgc_worker import building, frames
+from sgc_worker.losses import Loss
 from sgc_worker.protocol import ModelSpec, Wire
 from sgc_worker.tensors import to_blob
 
@@ -41,7 +44,7 @@ class Learner:
         self._moving = [*self.trainable, *self.findings.statistics, *self.findings.counters]
         self._optimizer = _optimizer(list(self.trainable.values()), recipe.settings)
 
-    def build(self) -> tuple[torch.nn.Module, building.Loss]:
+    def build(self) -> tuple[torch.nn.Module, Loss]:
         """A fresh copy, as a worker would make it."""
         return trial.build(self.recipe, self._seed)
 
@@ -127,6 +130,20 @@ class Learner:
                 saved["state"].setdefault(int(position), {})[key] = value
         self._optimizer.load_state_dict(saved)
         self.progress = progress
+
+
+def share(learners: Sequence[Learner], exchange: Exchange) -> None:
+    """Store all that workers need to build these models."""
+    keys = {}
+    for learner in learners:
+        data = learner.recipe.data.train
+        for array, digest in zip((data.inputs, data.targets), data.digests, strict=True):
+            if digest not in keys:
+                keys[digest] = exchange.put_data(array, digest)
+        for source in learner.recipe.sources.values():
+            exchange.put_code(source)
+        exchange.put_model(learner.model_frame(*(keys[digest] for digest in data.digests)))
+    exchange.put_roster(0, [])
 
 
 def copy_of(tensor: Tensor) -> Tensor:

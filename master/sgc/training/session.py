@@ -28,7 +28,7 @@ from sgc.scheduling.desk import share_out
 from sgc.scheduling.scheduler import layout_for
 from sgc.training.checkpoints import Checkpoints, Position, write_tensors
 from sgc.training.checks import evaluate
-from sgc.training.learner import Learner, copy_of
+from sgc.training.learner import Learner, copy_of, share
 from sgc.training.loop import Loop, stopping_on_signals
 from sgc.training.recipes import make_recipes
 from sgc.training.trainer import Trainer
@@ -125,23 +125,10 @@ def _restore(checkpoints: Checkpoints, learners: list[Learner], display: Display
     for learner, progress, state in zip(learners, position.models, states, strict=True):
         if progress.steps > learner.total_steps:
             raise InputError(
-                f"the run is past that already; --jobs counts from its start, so give more than {position.usage.jobs:.0f}"
+                f"the run has done {position.usage.jobs:.0f} jobs, and --jobs counts from its start; raise it"
             )
         learner.restore(state, progress)
     return position
-
-
-def _share(learners: list[Learner], fleet: ComputingFleet) -> None:
-    exchange, keys = fleet.exchange, {}
-    for learner in learners:
-        data = learner.recipe.data.train
-        for array, digest in zip((data.inputs, data.targets), data.digests, strict=True):
-            if digest not in keys:
-                keys[digest] = exchange.put_data(array, digest)
-        for source in learner.recipe.sources.values():
-            exchange.put_code(source)
-        exchange.put_model(learner.model_frame(*(keys[digest] for digest in data.digests)))
-    exchange.put_roster(0, [])
 
 
 def _train(
@@ -163,7 +150,7 @@ def _train(
         display.say(f"Estimated cost: ${estimate:.3g}, from simulated latencies. --max-cost sets a limit.")
     meter = Meter(workload, replace(position.usage))
     if left:
-        _share(learners, fleet)
+        share(learners, fleet.exchange)
         if plan.settings.max_cost is None or meter.committed_to_warm_up(plan.spec.workers) <= plan.settings.max_cost:
             meter.add_warm_up(fleet.warm_up(plan.spec.workers))
     fleet.start(workload, position.usage.seconds)

@@ -1,0 +1,78 @@
+"""The master's CloudWatch metrics. Values are gathered in memory, and a thread sends them now and then."""
+
+import threading
+from collections import defaultdict
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from botocore.exceptions import BotoCoreError, ClientError
+
+from sgc.fleets.aws.deployment import QUICK, Deployment
+from sgc.fleets.events import Ended, Event
+from sgc.scheduling.actions import Action, Cancel, Decode, RoundEnded
+
+if TYPE_CHECKING:
+    from mypy_boto3_cloudwatch.type_defs import MetricDatumTypeDef
+
+NAMESPACE = "SGC"
+_SEND_EVERY_SECONDS = 10.0
+
+
+class Metrics:
+    """With no stack there is no dashboard, and nothing is gathered."""
+
+    def __init__(self, deployment: Deployment, say: Callable[[str], None]) -> None:
+        self._function, self._say = deployment.function, say
+        self._client = deployment.session.client("cloudwatch", config=QUICK) if deployment.stack else None
+        self._values: defaultdict[str, list[float]] = defaultdict(list)
+        self._lock, self._closing = threading.Lock(), threading.Event()
+        self._thread = threading.Thread(target=self._keep_sending, name="sgc-metrics", daemon=True)
+        self._thread.start()
+
+    def observe(self, happening: Action | Event) -> None:
+        if isinstance(happening, Ended) and happening.outcome == "failed":
+            self.add("FailedCalls", 1)
+        elif isinstance(happening, Cancel):
+            self.add("Cancellations", len(happening.tasks))
+        elif isinstance(happening, Decode):
+            self.add("JobSeconds", happening.time - happening.job.started_at)
+        elif isinstance(happening, RoundEnded):
+            self.add("RoundSeconds", happening.time - happening.started_at)
+            self.add("Stragglers", len(happening.stragglers))
+            self.add("WaitOuts", happening.waited)
+
+    def add(self, name: str, value: float) -> None:
+        if self._client:
+            with self._lock:
+                self._values[name].append(float(value))
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.join()
+
+    def _keep_sending(self) -> None:
+        closing = warned = False
+        while self._client and not closing:
+            closing = self._closing.wait(_SEND_EVERY_SECONDS)
+            with self._lock:
+                gathered, self._values = self._values, defaultdict(list)
+            try:
+                if data := [self._datum(name, values) for name, values in gathered.items()]:
+                    self._client.put_metric_data(Namespace=NAMESPACE, MetricData=data)
+            except (BotoCoreError, ClientError) as error:
+                if not warned:
+                    self._say(f"The dashboard will have gaps, since metrics cannot be sent: {error}")
+                warned = True
+
+    def _datum(self, name: str, values: list[float]) -> "MetricDatumTypeDef":
+        return {
+            "MetricName": name,
+            "Dimensions": [{"Name": "FunctionName", "Value": self._function}],
+            "StatisticValues": {
+                "SampleCount": len(values),
+                "Sum": sum(values),
+                "Minimum": min(values),
+                "Maximum": max(values),
+            },
+            "Unit": "Seconds" if name.endswith("Seconds") else "None" if name == "Loss" else "Count",
+        }

@@ -1,0 +1,47 @@
+"""Signature Version 4 for one fixed URL.
+
+botocore's signer works out the canonical request and the day's key afresh for every call. A round
+sends hundreds of calls that differ only in their body, so here all the rest is kept for a second.
+"""
+
+import hashlib
+import hmac
+import time
+from urllib.parse import quote, urlsplit
+
+from botocore.credentials import ReadOnlyCredentials
+
+_ALGORITHM = "AWS4-HMAC-SHA256"
+
+
+class Signer:
+    def __init__(self, url: str, region: str, credentials: ReadOnlyCredentials) -> None:
+        parts = urlsplit(url)
+        self._host = parts.netloc.removesuffix(":443" if parts.scheme == "https" else ":80").lower()
+        self._path, self._region, self._credentials = quote(parts.path, safe="/~"), region, credentials
+        self._second = -1
+
+    def headers(self, body: bytes, now: float) -> dict[str, str]:
+        if int(now) != self._second:
+            self._prepare(int(now))
+        request = hashlib.sha256((self._canonical + hashlib.sha256(body).hexdigest()).encode()).hexdigest()
+        signature = hmac.digest(self._key, (self._to_sign + request).encode(), "sha256").hex()
+        return {**self._headers, "Authorization": self._authorization + signature}
+
+    def _prepare(self, second: int) -> None:
+        credentials, stamp = self._credentials, time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(second))
+        self._second = second
+        self._headers = {"Host": self._host, "X-Amz-Date": stamp}
+        if credentials.token:
+            self._headers["X-Amz-Security-Token"] = credentials.token
+        names = ";".join(self._headers).lower()
+        lines = "".join(f"{name.lower()}:{value}\n" for name, value in self._headers.items())
+        scope = (stamp[:8], self._region, "lambda", "aws4_request")
+        self._key = f"AWS4{credentials.secret_key}".encode()
+        for part in scope:
+            self._key = hmac.digest(self._key, part.encode(), "sha256")
+        self._canonical = f"POST\n{self._path}\n\n{lines}\n{names}\n"
+        self._to_sign = f"{_ALGORITHM}\n{stamp}\n{'/'.join(scope)}\n"
+        self._authorization = (
+            f"{_ALGORITHM} Credential={credentials.access_key}/{'/'.join(scope)}, SignedHeaders={names}, Signature="
+        )

@@ -1,0 +1,39 @@
+"""Measures the master's link from the downloads that it makes anyway."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+_ENOUGH_BYTES = 2**22
+
+
+class Throughput:
+    """The rate of all downloads together, over the time in which any was making progress."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._active = self._bytes = 0
+        self._counted_until = self._seconds = 0.0
+
+    @contextmanager
+    def under_way(self) -> Iterator[Callable[[int], None]]:
+        with self._lock:
+            if not self._active:
+                self._counted_until = time.monotonic()
+            self._active += 1
+        try:
+            yield self._received
+        finally:
+            with self._lock:
+                self._active -= 1
+
+    def mbps(self) -> float | None:
+        return 8e-6 * self._bytes / self._seconds if self._bytes >= _ENOUGH_BYTES and self._seconds else None
+
+    def _received(self, size_bytes: int) -> None:
+        with self._lock:
+            now = time.monotonic()
+            self._bytes += size_bytes
+            self._seconds += now - self._counted_until
+            self._counted_until = now
