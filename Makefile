@@ -1,0 +1,67 @@
+PYTHON ?= $(firstword $(foreach name,python3 python3.13 python3.12 python3.11,\
+	$(shell $(name) -c 'import sys; sys.version_info >= (3, 11) and print("$(name)")' 2>/dev/null)))
+BIN := .venv/bin
+PIP := $(BIN)/pip --quiet --disable-pip-version-check
+SAM := .tools/sam/bin/sam
+export SAM_CLI_TELEMETRY := 0
+
+.PHONY: help install train test lint bench invoke test-layer deploy destroy
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## /{printf "  make %-11s %s\n", $$1, $$2}' Makefile
+
+install: .venv/.installed ## Create .venv, with the sgc command in .venv/bin
+
+train: install ## Train; pass flags with ARGS="..."
+	@$(BIN)/sgc train $(ARGS)
+
+test: .venv/.development ## Run the tests; those in AWS's emulator need `make test-layer` first
+	$(BIN)/pytest -n 2 --dist loadscope $(ARGS)
+
+lint: .venv/.development ## Run ruff, mypy and the import rules
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/.development ## Measure overheads against their baselines; pick some with ARGS="..."
+	@$(BIN)/python -m benchmarks $(ARGS)
+
+invoke: install ## Run the Lambda handler here, on a sample event
+	@$(BIN)/python scripts/invoke.py
+
+test-layer: .venv/.development $(SAM) .tools/runtime ## Validate the template, and build it for this Python
+	$(SAM) validate --lint --region us-east-1
+	PATH="$(CURDIR)/$(BIN):$$PATH" SGC_LAYER_PYTHON=$$($(BIN)/python -c 'import sys; print(*sys.version_info[:2], sep=".")') \
+		$(SAM) build --build-dir .aws-sam/test-build
+
+deploy: $(SAM) ## Build and deploy the stack; pass flags to `sam deploy` with ARGS="..."
+	$(SAM) build
+	$(SAM) deploy $(ARGS)
+
+destroy: install $(SAM) ## Ask, empty the bucket, and delete the stack
+	@$(BIN)/python scripts/destroy.py
+	$(SAM) delete --no-prompts
+
+NEED_PYTHON = $(or $(PYTHON),$(error sgc needs Python 3.11 or later; install it, or pass PYTHON=/path/to/python))
+
+.venv/.installed: pyproject.toml constraints.txt
+	@echo "Installing into .venv" >&2
+	@$(NEED_PYTHON) -m venv .venv
+	@# On Linux, PyPI's torch brings gigabytes of CUDA, so look for the CPU build first.
+	@test "$$(uname)" != Linux || $(PIP) install --no-deps torch==2.13.0+cpu 2>/dev/null \
+		|| $(PIP) install --no-deps --index-url https://download.pytorch.org/whl/cpu torch==2.13.0 >&2 || true
+	@$(PIP) install --constraint constraints.txt --editable . >&2
+	@touch $@
+
+.venv/.development: .venv/.installed
+	$(PIP) install --constraint constraints.txt --editable '.[dev]'
+	@touch $@
+
+# SAM pins its own boto3 and click, so it gets an environment to itself.
+$(SAM):
+	$(NEED_PYTHON) -m venv .tools/sam
+	.tools/sam/bin/pip --quiet --disable-pip-version-check install aws-sam-cli==1.170.0
+
+.tools/runtime: | .venv/.installed
+	$(PIP) install --target $@ awslambdaric==4.2.2

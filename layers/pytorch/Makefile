@@ -1,0 +1,2 @@
+build-PyTorchLayer:
+	python3 build.py "$(ARTIFACTS_DIR)"

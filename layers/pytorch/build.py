@@ -1,0 +1,154 @@
+"""Builds the dependency layer for Lambda's platform, on any host with Python 3.9 or later.
+
+PyTorch is three times Lambda's size limit, so the layer holds one archive, and the zstandard
+package that unpacks it at cold start.
+
+SGC_LAYER_PYTHON   the runtime's Python version; 3.13 by default
+SGC_TORCH_WHEEL    a wheel to use in place of a download
+"""
+
+from __future__ import annotations
+
+import importlib
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tarfile
+import tempfile
+import venv
+import zipfile
+from pathlib import Path
+
+TORCH = "torch==2.13.0+cpu"
+ZSTANDARD = "zstandard==0.26.0"
+CPU_INDEX = "https://download.pytorch.org/whl/cpu"
+UNZIPPED_LIMIT_BYTES = 262_144_000
+FUNCTION_BYTES = 1_000_000
+SCRATCH_BYTES = 1000 * 2**20
+_PLATFORMS = [f"manylinux_2_{minor}_x86_64" for minor in range(34, 16, -1)] + ["manylinux2014_x86_64", "linux_x86_64"]
+_UNUSED = ("bin", "torch/include", "torch/share", "torch/test", "torch/bin/*", "torch/lib/*test*", "numpy/**/tests")
+_KEPT = ("torch_shm_manager",)
+
+
+class BuildError(Exception):
+    """The message names the cause and the remedy."""
+
+
+def check_cpu_wheel(wheel: Path) -> None:
+    with zipfile.ZipFile(wheel) as archive:
+        names = archive.namelist()
+        metadata = "".join(archive.read(name).decode() for name in names if name.endswith(".dist-info/METADATA"))
+    needs_gpu = re.search(r"^Requires-Dist: (nvidia|cuda|triton)", metadata, re.MULTILINE)
+    if needs_gpu or any(re.search(r"libtorch_(cuda|hip)", name) for name in names):
+        raise BuildError(f"{wheel.name} is a CUDA build, which cannot fit on Lambda; use a +cpu wheel")
+
+
+def size_bytes(folder: Path) -> int:
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+
+
+def check_size(layer: Path) -> None:
+    if (size := size_bytes(layer)) + FUNCTION_BYTES > UNZIPPED_LIMIT_BYTES:
+        raise BuildError(
+            f"the layer has {size:,} bytes, and Lambda allows {UNZIPPED_LIMIT_BYTES:,} with the function; "
+            "remove a package from layers/pytorch/requirements.txt"
+        )
+
+
+class Pip:
+    """In an environment of its own, so that the host's packages play no part."""
+
+    def __init__(self, folder: Path, python_version: str) -> None:
+        venv.create(folder, with_pip=True, symlinks=True)
+        self._command = [str(folder / "bin" / "python"), "-m", "pip", "--quiet", "--disable-pip-version-check"]
+        self._for_lambda = ["--only-binary=:all:", "--implementation=cp", f"--python-version={python_version}"]
+        self._for_lambda += [f"--platform={platform}" for platform in _PLATFORMS]
+
+    def for_host(self, *arguments: str | Path) -> None:
+        done = subprocess.run([*self._command, *map(str, arguments)], capture_output=True, text=True)
+        if done.returncode:
+            raise BuildError(f"pip failed: {done.stderr.strip()[-1500:]}")
+
+    def for_lambda(self, *arguments: str | Path) -> None:
+        self.for_host(*arguments, *self._for_lambda)
+
+
+def fetch_torch(pip: Pip, folder: Path) -> Path:
+    try:
+        pip.for_lambda("download", "--no-deps", "--dest", folder, TORCH)
+    except BuildError:  # PyPI has only the CUDA build.
+        pip.for_lambda("download", "--no-deps", "--dest", folder, "--index-url", CPU_INDEX, TORCH)
+    return next(folder.glob("torch-*.whl"))
+
+
+def prune(packages: Path) -> None:
+    services = [path for path in packages.glob("botocore/data/*") if path.is_dir() and path.name != "s3"]
+    for path in [path for pattern in _UNUSED for path in packages.glob(pattern)] + services:
+        if path.is_dir():
+            shutil.rmtree(path)
+        elif path.name not in _KEPT:
+            path.unlink(missing_ok=True)
+    for path in packages.glob("*.dist-info/direct_url.json"):
+        path.unlink()
+
+
+def compile_bytecode(packages: Path, python_version: str) -> None:
+    """Only the runtime's own version of Python can do this. It is optional, and speeds up a cold start."""
+    python = shutil.which(f"python{python_version}")
+    if not python or subprocess.run([python, "--version"], capture_output=True).returncode:
+        print(f"With python{python_version} on PATH, the layer would hold bytecode and start faster.")
+        return
+    options = ["-q", "-j0", "--invalidation-mode=unchecked-hash", "-d", "/tmp/sgc-packages"]
+    subprocess.run([python, "-m", "compileall", *options, str(packages)], capture_output=True)
+
+
+def _anonymous(info: tarfile.TarInfo) -> tarfile.TarInfo:
+    info.mtime = info.uid = info.gid = 0
+    info.uname = info.gname = ""
+    return info
+
+
+def write_archive(packages: Path, archive: Path) -> None:
+    compressor = importlib.import_module("zstandard").ZstdCompressor(level=12, threads=-1)
+    with compressor.stream_writer(archive.open("wb")) as stream, tarfile.open(fileobj=stream, mode="w|") as tar:
+        for path in sorted(packages.iterdir()):
+            tar.add(path, path.name, filter=_anonymous)
+
+
+def build(layer: Path, work: Path, python_version: str, own_wheel: str | None) -> None:
+    if own_wheel:
+        check_cpu_wheel(Path(own_wheel))
+    pip, packages = Pip(work / "pip", python_version), work / "packages"
+    wheel = Path(own_wheel) if own_wheel else fetch_torch(pip, work / "wheel")
+    check_cpu_wheel(wheel)
+    requirements = Path(__file__).with_name("requirements.txt")
+    pip.for_lambda("install", "--no-compile", "--target", packages, wheel, "--requirement", requirements)
+    prune(packages)
+    compile_bytecode(packages, python_version)
+
+    pip.for_lambda("install", "--no-compile", "--no-deps", "--target", layer, ZSTANDARD)
+    for unused in layer.glob("zstandard/_cffi*"):
+        unused.unlink()
+    pip.for_host("install", "--target", work / "host", ZSTANDARD if sys.version_info >= (3, 11) else "zstandard")
+    sys.path.insert(0, str(work / "host"))
+    write_archive(packages, layer / f"sgc-packages-py{python_version}.tar.zst")
+    check_size(layer)
+    unpacked = size_bytes(packages)
+    print(f"The layer has {size_bytes(layer) / 1e6:.0f} MB, and unpacks to {unpacked / 1e6:.0f} MB in /tmp.")
+    if unpacked > SCRATCH_BYTES * 0.9:
+        print("That nearly fills the default /tmp: raise the stack's ScratchSize.")
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as work:
+        version, wheel = os.environ.get("SGC_LAYER_PYTHON") or "3.13", os.environ.get("SGC_TORCH_WHEEL")
+        try:
+            build(Path(sys.argv[1]) / "python", Path(work), version, wheel)
+        except (BuildError, OSError, zipfile.BadZipFile) as error:
+            sys.exit(f"layer: {error}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,463 @@
+AWSTemplateFormatVersion: "2010-09-09"
+Transform: AWS::Serverless-2016-10-31
+Description: sgc - a fleet of Lambda workers that compute coded PyTorch gradients
+
+Parameters:
+  MemorySize:
+    Type: Number
+    Default: 2048
+    MinValue: 1024
+    MaxValue: 10240
+    Description: Each worker's memory in MB. One vCPU comes at 1769, and new accounts stop at 3008.
+  ScratchSize:
+    Type: Number
+    Default: 1024
+    MinValue: 1024
+    MaxValue: 10240
+    Description: Each worker's /tmp in MB. The layer is unpacked there.
+  LogRetentionDays:
+    Type: Number
+    Default: 14
+    AllowedValues: [1, 3, 5, 7, 14, 30, 60, 90, 180, 365]
+  CreateMaster:
+    Type: String
+    Default: "false"
+    AllowedValues: ["true", "false"]
+    Description: Adds an instance in the VPC with EFS mounted. It is billed for as long as it runs.
+  MasterInstanceType:
+    Type: String
+    Default: c6i.xlarge
+    Description: Any x86_64 type.
+
+Conditions:
+  WithMaster: !Equals [!Ref CreateMaster, "true"]
+
+Resources:
+  # The worker
+
+  Worker:
+    Type: AWS::Serverless::Function
+    DependsOn: [MountTargetA, MountTargetB]
+    Properties:
+      Description: Computes weighted sums of gradients
+      CodeUri: functions/worker/
+      Handler: sgc_worker.handler.handler
+      Runtime: python3.13
+      Architectures: [x86_64]
+      MemorySize: !Ref MemorySize
+      EphemeralStorage:
+        Size: !Ref ScratchSize
+      Timeout: 300
+      Layers: [!Ref PyTorchLayer]
+      Role: !GetAtt WorkerRole.Arn
+      LoggingConfig:
+        LogGroup: !Ref WorkerLogs
+      VpcConfig:
+        SubnetIds: [!Ref SubnetA, !Ref SubnetB]
+        SecurityGroupIds: [!Ref ClientSecurityGroup]
+      FileSystemConfigs:
+        - Arn: !GetAtt AccessPoint.Arn
+          LocalMountPath: /mnt/sgc
+      Environment:
+        Variables:
+          SGC_STORE: !Sub s3://${Bucket}
+          SGC_MOUNT: /mnt/sgc
+          OMP_NUM_THREADS: "1"
+          # Left alone, glibc hands each large tensor back to the kernel, and pays for its pages again.
+          MALLOC_MMAP_THRESHOLD_: "33554432"
+          MALLOC_TRIM_THRESHOLD_: "268435456"
+
+  PyTorchLayer:
+    Type: AWS::Serverless::LayerVersion
+    Properties:
+      Description: PyTorch and the worker's other packages, as an archive
+      ContentUri: layers/pytorch/
+      CompatibleRuntimes: [python3.13]
+      CompatibleArchitectures: [x86_64]
+      RetentionPolicy: Delete
+    Metadata:
+      BuildMethod: makefile
+      BuildArchitecture: x86_64
+
+  WorkerLogs:
+    Type: AWS::Logs::LogGroup
+    Properties:
+      RetentionInDays: !Ref LogRetentionDays
+
+  WorkerRole:
+    Type: AWS::IAM::Role
+    Properties:
+      AssumeRolePolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - Effect: Allow
+            Principal:
+              Service: lambda.amazonaws.com
+            Action: sts:AssumeRole
+      Policies:
+        - PolicyName: worker
+          PolicyDocument:
+            Version: "2012-10-17"
+            Statement:
+              - Effect: Allow
+                Action: [logs:CreateLogStream, logs:PutLogEvents]
+                Resource: !GetAtt WorkerLogs.Arn
+              - Effect: Allow
+                Action: s3:GetObject
+                Resource:
+                  - !Sub ${Bucket.Arn}/code/*
+                  - !Sub ${Bucket.Arn}/data/*
+                  - !Sub ${Bucket.Arn}/runs/*
+              - Effect: Allow
+                Action: s3:PutObject
+                Resource: !Sub ${Bucket.Arn}/runs/*/results/*
+              # Without it S3 answers 403 for a missing key, and a finished run would look like an outage.
+              - Effect: Allow
+                Action: s3:ListBucket
+                Resource: !GetAtt Bucket.Arn
+              - Effect: Allow
+                Action: [elasticfilesystem:ClientMount, elasticfilesystem:ClientWrite]
+                Resource: !GetAtt FileSystem.Arn
+                Condition:
+                  StringEquals:
+                    elasticfilesystem:AccessPointArn: !GetAtt AccessPoint.Arn
+              # Lambda needs these, on every resource, to attach the function to the VPC.
+              - Effect: Allow
+                Action:
+                  - ec2:AssignPrivateIpAddresses
+                  - ec2:CreateNetworkInterface
+                  - ec2:DeleteNetworkInterface
+                  - ec2:DescribeNetworkInterfaces
+                  - ec2:DescribeSubnets
+                  - ec2:UnassignPrivateIpAddresses
+                Resource: "*"
+              # The code inside the function, which includes users' models, gets none of them.
+              - Effect: Deny
+                Action: ec2:*
+                Resource: "*"
+                Condition:
+                  ArnLike:
+                    lambda:SourceFunctionArn: !Sub arn:${AWS::Partition}:lambda:${AWS::Region}:${AWS::AccountId}:function:*
+
+  # Storage
+
+  Bucket:
+    Type: AWS::S3::Bucket
+    Properties:
+      BucketEncryption:
+        ServerSideEncryptionConfiguration:
+          - ServerSideEncryptionByDefault:
+              SSEAlgorithm: AES256
+      PublicAccessBlockConfiguration:
+        BlockPublicAcls: true
+        BlockPublicPolicy: true
+        IgnorePublicAcls: true
+        RestrictPublicBuckets: true
+      LifecycleConfiguration:
+        Rules:
+          - {Id: runs, Status: Enabled, Prefix: runs/, ExpirationInDays: 14}
+          - {Id: code, Status: Enabled, Prefix: code/, ExpirationInDays: 30}
+          - {Id: data, Status: Enabled, Prefix: data/, ExpirationInDays: 30}
+          - {Id: uploads, Status: Enabled, AbortIncompleteMultipartUpload: {DaysAfterInitiation: 1}}
+
+  BucketPolicy:
+    Type: AWS::S3::BucketPolicy
+    Properties:
+      Bucket: !Ref Bucket
+      PolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - Effect: Deny
+            Principal: "*"
+            Action: s3:*
+            Resource: [!GetAtt Bucket.Arn, !Sub "${Bucket.Arn}/*"]
+            Condition:
+              Bool:
+                aws:SecureTransport: "false"
+
+  FileSystem:
+    Type: AWS::EFS::FileSystem
+    Properties:
+      Encrypted: true
+      ThroughputMode: elastic
+      LifecyclePolicies:
+        - TransitionToIA: AFTER_7_DAYS
+        - TransitionToPrimaryStorageClass: AFTER_1_ACCESS
+
+  AccessPoint:
+    Type: AWS::EFS::AccessPoint
+    Properties:
+      FileSystemId: !Ref FileSystem
+      PosixUser: {Uid: "1000", Gid: "1000"}
+      RootDirectory:
+        Path: /sgc
+        CreationInfo: {OwnerUid: "1000", OwnerGid: "1000", Permissions: "0777"}
+
+  MountTargetA:
+    Type: AWS::EFS::MountTarget
+    Properties:
+      FileSystemId: !Ref FileSystem
+      SubnetId: !Ref SubnetA
+      SecurityGroups: [!Ref FileSystemSecurityGroup]
+
+  MountTargetB:
+    Type: AWS::EFS::MountTarget
+    Properties:
+      FileSystemId: !Ref FileSystem
+      SubnetId: !Ref SubnetB
+      SecurityGroups: [!Ref FileSystemSecurityGroup]
+
+  # The network: the workers' only route out leads to the bucket
+
+  Vpc:
+    Type: AWS::EC2::VPC
+    Properties:
+      CidrBlock: 10.42.0.0/16
+      EnableDnsSupport: true
+      EnableDnsHostnames: true
+
+  SubnetA:
+    Type: AWS::EC2::Subnet
+    Properties:
+      VpcId: !Ref Vpc
+      CidrBlock: 10.42.0.0/20
+      AvailabilityZone: !Select [0, !GetAZs ""]
+
+  SubnetB:
+    Type: AWS::EC2::Subnet
+    Properties:
+      VpcId: !Ref Vpc
+      CidrBlock: 10.42.16.0/20
+      AvailabilityZone: !Select [1, !GetAZs ""]
+
+  PrivateRoutes:
+    Type: AWS::EC2::RouteTable
+    Properties:
+      VpcId: !Ref Vpc
+
+  SubnetARoutes:
+    Type: AWS::EC2::SubnetRouteTableAssociation
+    Properties:
+      SubnetId: !Ref SubnetA
+      RouteTableId: !Ref PrivateRoutes
+
+  SubnetBRoutes:
+    Type: AWS::EC2::SubnetRouteTableAssociation
+    Properties:
+      SubnetId: !Ref SubnetB
+      RouteTableId: !Ref PrivateRoutes
+
+  S3Endpoint:
+    Type: AWS::EC2::VPCEndpoint
+    Properties:
+      VpcId: !Ref Vpc
+      VpcEndpointType: Gateway
+      ServiceName: !Sub com.amazonaws.${AWS::Region}.s3
+      RouteTableIds: [!Ref PrivateRoutes]
+      PolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - Effect: Allow
+            Principal: "*"
+            Action: [s3:GetObject, s3:ListBucket, s3:PutObject]
+            Resource: [!GetAtt Bucket.Arn, !Sub "${Bucket.Arn}/*"]
+
+  ClientSecurityGroup:
+    Type: AWS::EC2::SecurityGroup
+    Properties:
+      GroupDescription: Workers and the master. Nothing may connect to them.
+      VpcId: !Ref Vpc
+      SecurityGroupEgress:
+        - {IpProtocol: tcp, FromPort: 2049, ToPort: 2049, CidrIp: 10.42.0.0/16, Description: EFS}
+        - {IpProtocol: tcp, FromPort: 443, ToPort: 443, CidrIp: 0.0.0.0/0, Description: Wherever a route leads}
+
+  FileSystemSecurityGroup:
+    Type: AWS::EC2::SecurityGroup
+    Properties:
+      GroupDescription: NFS from workers and the master
+      VpcId: !Ref Vpc
+      SecurityGroupIngress:
+        - {IpProtocol: tcp, FromPort: 2049, ToPort: 2049, SourceSecurityGroupId: !Ref ClientSecurityGroup}
+
+  # The master
+
+  MasterPolicy:
+    Type: AWS::IAM::ManagedPolicy
+    Properties:
+      Description: What an sgc master needs
+      PolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - Effect: Allow
+            Action: cloudformation:DescribeStacks
+            Resource: !Ref AWS::StackId
+          - Effect: Allow
+            Action: [lambda:GetFunctionConcurrency, lambda:InvokeFunction]
+            Resource: !GetAtt Worker.Arn
+          - Effect: Allow
+            Action: lambda:GetAccountSettings
+            Resource: "*"
+          - Effect: Allow
+            Action: [s3:AbortMultipartUpload, s3:DeleteObject, s3:GetObject, s3:PutObject]
+            Resource:
+              - !Sub ${Bucket.Arn}/code/*
+              - !Sub ${Bucket.Arn}/data/*
+              - !Sub ${Bucket.Arn}/runs/*
+          - Effect: Allow
+            Action: s3:ListBucket
+            Resource: !GetAtt Bucket.Arn
+          - Effect: Allow
+            Action: cloudwatch:PutMetricData
+            Resource: "*"
+            Condition:
+              StringEquals:
+                cloudwatch:namespace: SGC
+          - Effect: Allow
+            Action: [elasticfilesystem:ClientMount, elasticfilesystem:ClientWrite]
+            Resource: !GetAtt FileSystem.Arn
+
+  MasterRole:
+    Type: AWS::IAM::Role
+    Condition: WithMaster
+    Properties:
+      AssumeRolePolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - Effect: Allow
+            Principal:
+              Service: ec2.amazonaws.com
+            Action: sts:AssumeRole
+      ManagedPolicyArns:
+        - !Ref MasterPolicy
+        - !Sub arn:${AWS::Partition}:iam::aws:policy/AmazonSSMManagedInstanceCore
+
+  MasterProfile:
+    Type: AWS::IAM::InstanceProfile
+    Condition: WithMaster
+    Properties:
+      Roles: [!Ref MasterRole]
+
+  InternetGateway:
+    Type: AWS::EC2::InternetGateway
+    Condition: WithMaster
+
+  InternetAttachment:
+    Type: AWS::EC2::VPCGatewayAttachment
+    Condition: WithMaster
+    Properties:
+      VpcId: !Ref Vpc
+      InternetGatewayId: !Ref InternetGateway
+
+  MasterSubnet:
+    Type: AWS::EC2::Subnet
+    Condition: WithMaster
+    Properties:
+      VpcId: !Ref Vpc
+      CidrBlock: 10.42.32.0/24
+      AvailabilityZone: !Select [0, !GetAZs ""]
+      MapPublicIpOnLaunch: true
+
+  MasterRoutes:
+    Type: AWS::EC2::RouteTable
+    Condition: WithMaster
+    Properties:
+      VpcId: !Ref Vpc
+
+  MasterRoute:
+    Type: AWS::EC2::Route
+    Condition: WithMaster
+    DependsOn: InternetAttachment
+    Properties:
+      RouteTableId: !Ref MasterRoutes
+      DestinationCidrBlock: 0.0.0.0/0
+      GatewayId: !Ref InternetGateway
+
+  MasterSubnetRoutes:
+    Type: AWS::EC2::SubnetRouteTableAssociation
+    Condition: WithMaster
+    Properties:
+      SubnetId: !Ref MasterSubnet
+      RouteTableId: !Ref MasterRoutes
+
+  Master:
+    Type: AWS::EC2::Instance
+    Condition: WithMaster
+    DependsOn: [MasterRoute, MasterSubnetRoutes]
+    Properties:
+      ImageId: "{{resolve:ssm:/aws/service/ami-amazon-linux-latest/al2023-ami-kernel-default-x86_64}}"
+      InstanceType: !Ref MasterInstanceType
+      IamInstanceProfile: !Ref MasterProfile
+      SubnetId: !Ref MasterSubnet
+      SecurityGroupIds: [!Ref ClientSecurityGroup]
+      BlockDeviceMappings:
+        - DeviceName: /dev/xvda
+          Ebs: {VolumeSize: 30, VolumeType: gp3, Encrypted: true}
+      UserData:
+        Fn::Base64: !Sub |
+          #!/bin/bash
+          set -eu
+          dnf install -y amazon-efs-utils git make python3.11
+          printf 'export SGC_MOUNT=/mnt/sgc AWS_DEFAULT_REGION=${AWS::Region}\n' > /etc/profile.d/sgc.sh
+          mkdir -p /mnt/sgc
+          options=_netdev,tls,iam,accesspoint=${AccessPoint},mounttargetip=${MountTargetA.IpAddress}
+          echo "${FileSystem}:/ /mnt/sgc efs $options 0 0" >> /etc/fstab
+          for attempt in $(seq 30); do mount /mnt/sgc && break; sleep 10; done
+
+  Dashboard:
+    Type: AWS::CloudWatch::Dashboard
+    Properties:
+      DashboardName: !Sub ${AWS::StackName}-${AWS::Region}
+      DashboardBody: !Sub |
+        {"start": "-PT1H", "widgets": [
+          {"type": "metric", "width": 8, "height": 6, "properties": {
+            "title": "Training loss, over all models", "region": "${AWS::Region}", "period": 60, "metrics": [
+              ["SGC", "Loss", "FunctionName", "${Worker}", {"stat": "Minimum", "label": "lowest"}],
+              ["SGC", "Loss", "FunctionName", "${Worker}", {"stat": "Average", "label": "mean"}]]}},
+          {"type": "metric", "width": 8, "height": 6, "properties": {
+            "title": "Round and job time", "region": "${AWS::Region}", "period": 60, "metrics": [
+              ["SGC", "RoundSeconds", "FunctionName", "${Worker}", {"stat": "Average", "label": "round, mean"}],
+              ["SGC", "RoundSeconds", "FunctionName", "${Worker}", {"stat": "Maximum", "label": "round, longest"}],
+              ["SGC", "JobSeconds", "FunctionName", "${Worker}", {"stat": "Average", "label": "job, mean"}]]}},
+          {"type": "metric", "width": 8, "height": 6, "properties": {
+            "title": "Stragglers and wait-outs", "region": "${AWS::Region}", "period": 60, "metrics": [
+              ["SGC", "Stragglers", "FunctionName", "${Worker}", {"stat": "Average", "label": "stragglers a round"}],
+              ["SGC", "WaitOuts", "FunctionName", "${Worker}", {"stat": "Sum", "label": "wait-outs"}]]}},
+          {"type": "metric", "width": 8, "height": 6, "properties": {
+            "title": "Worker duration", "region": "${AWS::Region}", "period": 60, "metrics": [
+              ["AWS/Lambda", "Duration", "FunctionName", "${Worker}", {"stat": "p50", "label": "p50"}],
+              ["AWS/Lambda", "Duration", "FunctionName", "${Worker}", {"stat": "p95", "label": "p95"}],
+              ["AWS/Lambda", "Duration", "FunctionName", "${Worker}", {"stat": "p99", "label": "p99"}],
+              ["SGC", "ComputeSeconds", "FunctionName", "${Worker}", {"stat": "p50", "label": "compute, p50", "yAxis": "right"}]]}},
+          {"type": "metric", "width": 8, "height": 6, "properties": {
+            "title": "Cancellations", "region": "${AWS::Region}", "period": 60, "stat": "Sum", "metrics": [
+              ["SGC", "Cancellations", "FunctionName", "${Worker}", {"label": "by the master"}],
+              ["SGC", "TasksStopped", "FunctionName", "${Worker}", {"label": "stopped early"}]]}},
+          {"type": "metric", "width": 8, "height": 6, "properties": {
+            "title": "Concurrency and cold starts", "region": "${AWS::Region}", "period": 60, "metrics": [
+              ["AWS/Lambda", "ConcurrentExecutions", "FunctionName", "${Worker}", {"stat": "Maximum"}],
+              ["SGC", "ColdStarts", "FunctionName", "${Worker}", {"stat": "Sum"}]]}},
+          {"type": "metric", "width": 12, "height": 6, "properties": {
+            "title": "Errors and throttles", "region": "${AWS::Region}", "period": 60, "stat": "Sum", "metrics": [
+              ["AWS/Lambda", "Errors", "FunctionName", "${Worker}"],
+              ["AWS/Lambda", "Throttles", "FunctionName", "${Worker}"],
+              ["SGC", "FailedCalls", "FunctionName", "${Worker}", {"label": "failed, as the master saw it"}]]}},
+          {"type": "metric", "width": 12, "height": 6, "properties": {
+            "title": "EFS traffic", "region": "${AWS::Region}", "period": 60, "stat": "Sum", "metrics": [
+              ["AWS/EFS", "DataReadIOBytes", "FileSystemId", "${FileSystem}"],
+              ["AWS/EFS", "DataWriteIOBytes", "FileSystemId", "${FileSystem}"]]}}
+        ]}
+
+Outputs:
+  FunctionName:
+    Value: !Ref Worker
+  Store:
+    Value: !Sub s3://${Bucket}
+  MasterPolicyArn:
+    Description: Attach it to whoever runs `sgc train`
+    Value: !Ref MasterPolicy
+  DashboardUrl:
+    Value: !Sub https://${AWS::Region}.console.aws.amazon.com/cloudwatch/home?region=${AWS::Region}#dashboards/dashboard/${Dashboard}
+  MasterSession:
+    Condition: WithMaster
+    Description: Opens a shell on the master
+    Value: !Sub aws ssm start-session --region ${AWS::Region} --target ${Master}
