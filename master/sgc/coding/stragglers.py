@@ -32,7 +32,7 @@ class Bursty:
     max_stragglers: Count
 
     def allows(self, pattern: Pattern) -> Any:
-        verdict = np.True_
+        verdict: Any = np.True_
         for rounds in _windows(pattern, self.window):
             verdict = verdict & (_distinct(rounds) <= self.max_stragglers)
         for gap in range(self.burst, min(self.window, pattern.shape[-2])):

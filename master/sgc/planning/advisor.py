@@ -114,7 +114,7 @@ class Advisor:
         if self._clock == "wall" and run.seconds_per_sample is None:
             slope = self._computed_seconds / self._computed_samples if self._computed_samples else DEFAULT_SLOPE
         trace = from_calls(self._calls, self._workload.workers)
-        return trace and Latencies(trace, slope, run.seed)
+        return Latencies(trace, slope, run.seed) if trace else None
 
     def _measured_workload(self) -> Workload:
         return replace(self._workload, bandwidth_mbps=self._workload.bandwidth_mbps or self._bandwidth_mbps())

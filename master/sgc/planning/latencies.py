@@ -21,7 +21,7 @@ _QUANTILES = (0.5 / 7680, 0.1, 0.5, 0.75, 0.9, 0.95, 0.99, 1 - 0.5 / 7680)
 _SECONDS = (0.54, 0.61, 0.64, 0.69, 0.89, 1.11, 1.45, 2.25)
 _ROUND_TO_ROUND_CORRELATION = 0.2
 """With it about a tenth of the stragglers straggle again, as in the recording."""
-_MODEL_ROUNDS = 128
+_MODEL_ROUNDS = 500
 _RESAMPLED_RUN = 5
 """Rounds are resampled in runs, which keeps the trace's bursts."""
 
@@ -57,7 +57,7 @@ class Latencies:
 
     def __init__(self, trace: Trace, slope: float, seed: int) -> None:
         self.slope, self.seed = slope, seed
-        self.rounds, self.workers = trace.seconds.shape
+        self.rounds = len(trace.seconds)
         base = trace.seconds - slope * trace.samples
         # A call that never answered lasts as long as it was watched, plus a fresh call. A gap is a fresh call.
         lost = ~trace.answered

@@ -60,12 +60,13 @@ def _run(run: Simulation) -> Table:
     unit = "s" if run.clock == "wall" else "simulated s"
     bound = "" if run.load_bound is None else f" (lower bound {run.load_bound:.4g})"
     items = ", ".join(f"{name.replace('_', ' ')} {dollars(cost)}" for name, cost in run.costs.items() if cost)
+    extra = f"{run.backups:,} backups, {run.failed_calls:,} failed"
     rows = [
         ["Time", f"{run.seconds:,.2f} {unit} for {run.jobs:,} jobs, {run.seconds / max(1, run.jobs):.3f} a job"],
         ["Load", f"{run.load:.4g} of a batch a call{bound}"],
         [
             "Calls",
-            f"{run.invocations:,} ({run.backups:,} backups, {run.failed_calls:,} failed), {run.invocation_seconds:,.0f} s",
+            f"{run.invocations:,}, lasting {run.invocation_seconds:,.0f} s; {extra}",
         ],
         ["Moved", f"{run.bytes_moved / 1e6:,.1f} MB"],
         ["Cost" if run.clock == "wall" else "On Lambda", f"about {dollars(run.cost_usd)}: {items or 'nothing'}"],

@@ -106,7 +106,7 @@ class Rounds:
         self._jobs.appendleft(self._desk.open_job(self._layout, now))
         self._recent = np.roll(self._recent, -1, axis=0)
         self._recent[-1] = False
-        progress = [job and job.tallies for job in self._jobs]
+        progress = [job.tallies if job else None for job in self._jobs]
         shares = self._scheme.assign(progress)
         seats = self._seat(shares)
         needs = self._scheme.needs(progress, shares) if self._early else []
@@ -154,10 +154,7 @@ class Rounds:
         at_cutoff = current.stragglers is None and now >= self._cutoff(current)
         if at_cutoff:
             current.stragglers = sorted(current.open)
-        if self._early:
-            enough = self._early_rule(current, now)
-        else:
-            enough = self._paper_rule(current, at_cutoff=at_cutoff)
+        enough = self._early_rule(current, now) if self._early else self._paper_rule(current, at_cutoff=at_cutoff)
         if enough and (due := self._jobs[-1]) and not due.decodable:
             enough = self._rescue(current, due)
         current.waited |= not enough and current.stragglers is not None

@@ -1,0 +1,171 @@
+"""`sgc report`: gathers runs, comparisons and traces into one page."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jinja2
+from pydantic import TypeAdapter, ValidationError
+
+from sgc.coding.specs import parse
+from sgc.config.settings import RunSettings
+from sgc.errors import InputError
+from sgc.fleets.events import Event
+from sgc.planning.latencies import fit_slope
+from sgc.planning.plans import Plan, make_plan
+from sgc.planning.screening import screen
+from sgc.planning.simulation import simulate
+from sgc.planning.traces import Trace, read_trace
+from sgc.planning.tuning import tune
+from sgc.planning.workload import Workload
+from sgc.reporting import figures
+from sgc.reporting.figures import Chart, Curve
+from sgc.reporting.summary import Table, tables
+from sgc.results import Comparison, Result, Training
+from sgc.runs.folder import COMPARISON, RunFolder, read_json
+from sgc.runs.record import read_events, trace_of
+from sgc.scheduling.actions import Action, Decode
+from sgc.scheduling.scheduler import Scheduler
+from sgc_worker.stores import replacing
+
+_ROUNDS_TO_TUNE_ON = 80
+_Result = TypeVar("_Result", bound=Result)
+
+
+@dataclass
+class Section:
+    title: str
+    tables: list[Table] = field(default_factory=list)
+    charts: list[Chart] = field(default_factory=list)
+    notes: Sequence[str] = ()
+
+
+def write_report(paths: Sequence[Path], out: Path | None, trace_settings: RunSettings) -> Path:
+    first = paths[0]
+    out = out or (first / "report.html" if first.is_dir() else first.with_name(f"{first.stem}.report.html"))
+    out = out / "report.html" if out.is_dir() else out
+    if out.exists() and out.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--out {out} exists and is no HTML page; choose another name")
+    sections, runs = [], {}
+    for path in paths:
+        if (path / COMPARISON).is_file():
+            sections.append(_comparison(path))
+        elif path.is_dir():
+            runs[str(path)] = [RunFolder.existing(path)]
+            sections.append(_run(*runs[str(path)]))
+        else:
+            sections.append(_trace(path, trace_settings))
+    if len(runs) > 1:
+        sections.insert(0, Section("The runs together", charts=_progress(runs)))
+    pages = jinja2.Environment(loader=jinja2.PackageLoader("sgc.reporting", ""), autoescape=True, trim_blocks=True)
+    with replacing(out) as partial:
+        partial.write_text(pages.get_template("report.html.jinja").render(sections=sections), "utf-8", "replace")
+    return out
+
+
+def _read(path: Path, kind: type[_Result]) -> _Result:
+    try:
+        return TypeAdapter(kind).validate_python(read_json(path))
+    except ValidationError:
+        raise InputError(f"{path} is damaged, or was not written by sgc; restore it from a copy") from None
+
+
+def _run(folder: RunFolder) -> Section:
+    section = Section(f"Run {folder.path.name}", notes=["This run has not finished."])
+    if folder.result.exists():
+        result = _read(folder.result, Training)
+        section.tables, section.notes = tables(result), result.notes
+    if folder.record.exists():
+        section.charts = _progress({folder.path.name: [folder]}) + _fleet_of(folder)
+    return section
+
+
+def _comparison(path: Path) -> Section:
+    result = _read(path / COMPARISON, Comparison)
+    runs = {row.scheme: [RunFolder.existing(path / name) for name in row.runs] for row in result.schemes}
+    name, (first, *_) = next(iter(runs.items()))
+    notes = [*result.notes, f"The fleet's charts are those of the first {name} run."]
+    return Section(f"Comparison {path.absolute().name}", tables(result), _progress(runs) + _fleet_of(first), notes)
+
+
+def _progress(groups: dict[str, list[RunFolder]]) -> list[Chart]:
+    """One run shows each model's loss. Several show each run's mean over its models."""
+    folders = [folder for group in groups.values() for folder in group if folder.record.exists()]
+    jobs = {folder: list(read_events(folder.record, "job")) for folder in folders}
+    clocks = {event["clock"] for folder in folders for event in read_events(folder.record, "start")}
+    time = {"wall": "seconds", "simulated": "simulated seconds"}.get("".join(clocks), "seconds, some simulated")
+    runs = {name: [jobs[folder] for folder in group if folder in jobs] for name, group in groups.items()}
+    done = {
+        name: [([job["time"] for job in run], range(1, len(run) + 1)) for run in group] for name, group in runs.items()
+    }
+    charts = [figures.curves("Jobs against time", "Gradients decoded, over all models.", (time, "jobs"), done)]
+    caption = "The loss of each training batch, averaged over the models."
+    if len(folders) == 1:
+        names = [f"{index} {model.name}" for index, model in enumerate(folders[0].read_config()[0].models)]
+        runs = {name: [[job for job in jobs[folders[0]] if job["model"] == index]] for index, name in enumerate(names)}
+        caption = "The loss of each training batch."
+    for title, label, key in (
+        ("Loss against time", time, "time"),
+        ("Loss against dollars", "estimated dollars", "cost_usd"),
+    ):
+        losses = {name: [_mean_loss(run, key) for run in group] for name, group in runs.items()}
+        charts.append(figures.curves(title, caption, (label, "loss"), losses, log=True))
+    return charts
+
+
+def _mean_loss(jobs: list[dict[str, Any]], key: str) -> Curve:
+    latest, x, y = {}, [], []
+    for job in jobs:
+        if job["loss"] is not None:
+            latest[job["model"]] = job["loss"]
+            x.append(job[key])
+            y.append(sum(latest.values()) / len(latest))
+    return x, y
+
+
+def _fleet_of(folder: RunFolder) -> list[Chart]:
+    run = folder.read_config()[0].run
+    trace = trace_of(folder.record, run.workers or 1)
+    return _fleet(trace, *_planned(trace, run)) if trace else []
+
+
+def _planned(trace: Trace, run: RunSettings) -> tuple[Plan, Workload]:
+    plan = make_plan(run.model_copy(update={"scheme": "auto"}), trace)
+    jobs = max(4 * plan.models, min(plan.latencies.rounds, _ROUNDS_TO_TUNE_ON))
+    return plan, replace(plan.workload(), jobs=jobs)
+
+
+def _fleet(trace: Trace, plan: Plan, workload: Workload) -> list[Chart]:
+    rules = workload.rules
+    caption = (
+        f"Estimated on these latencies for {plan.workers} workers, {plan.models} models and batches of "
+        f"{rules.batch_size}, with --code {rules.code} and --close {rules.close}. The dot is each scheme's best."
+    )
+    return [
+        figures.straggler_map(trace, rules.mu),
+        figures.bursts(trace, rules.mu),
+        figures.latency_distribution(trace),
+        figures.latency_against_load(trace, fit_slope(trace)),
+        figures.landscape(screen(workload, plan.latencies, fixed_workers=True), caption),
+    ]
+
+
+def _trace(path: Path, run: RunSettings) -> Section:
+    trace = read_trace(path)
+    plan, workload = _planned(trace, run)
+    tuning = tune(workload, plan.latencies, "time", fixed_workers=True)
+
+    def jobs_done(scheme: str) -> Curve:
+        times = []
+
+        def watch(_: Scheduler, happening: Action | Event) -> None:
+            if isinstance(happening, Decode):
+                times.append(happening.time)
+
+        simulate(parse(scheme, workers=plan.workers, models=plan.models), workload, plan.latencies, watch)
+        return times, range(1, len(times) + 1)
+
+    done = {each.scheme: [jobs_done(each.scheme)] for each in tuning.candidates}
+    jobs = figures.curves("Jobs against time", "Each scheme's best, replayed.", ("simulated seconds", "jobs"), done)
+    return Section(f"Trace {path.name}", tables(tuning), [jobs, *_fleet(trace, plan, workload)], plan.notes)
