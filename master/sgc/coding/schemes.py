@@ -33,6 +33,8 @@ class Need(NamedTuple):
 
     tally: Tally
     helpers: Set[int]
+    projected: bool = False
+    """The tally is no job's own. It stands for a later round, and only these answers feed it."""
 
 
 class Scheme(ABC):
@@ -45,6 +47,8 @@ class Scheme(ABC):
     def __init__(self, workers: int) -> None:
         self.workers = workers
         self.everyone = frozenset(range(workers))
+        self.max_left_behind = workers
+        """A round with more useful answers out at its cutoff does better to finish its jobs than to repeat them."""
 
     @property
     @abstractmethod
@@ -100,7 +104,7 @@ class SelectiveReattempt(_OneLayer):
 
     def __init__(self, burst: int, window: int, max_stragglers: int, code: MakeCode) -> None:
         super().__init__(code(self.base_stragglers(burst, window, max_stragglers)))
-        self.delay, self.memory = burst, window
+        self.delay, self.memory, self.max_left_behind = burst, window, max_stragglers
         self.model = Bursty(burst, window, max_stragglers)
         self.load_bound = self.model.load_bound(self.workers)
 
@@ -202,4 +206,4 @@ class Multiplexed(Scheme):
         tally = Tally(code)
         for worker in given:
             tally.add(worker)
-        return Need(tally, helpers)
+        return Need(tally, helpers, projected=True)

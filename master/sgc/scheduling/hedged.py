@@ -16,6 +16,8 @@ from sgc.scheduling.desk import Desk
 
 _RECENT_CALLS = 256
 _CALLS_FOR_A_QUANTILE = 20
+_MARGIN_SECONDS = 1e-3
+"""A call that is just as late as the quantile is not later."""
 
 
 @dataclass(eq=False, slots=True)
@@ -40,7 +42,8 @@ class _Patience:
     def update(self, quantile: float) -> None:
         if ranked := sorted(self.latencies):
             enough = len(ranked) >= _CALLS_FOR_A_QUANTILE
-            self.seconds = max(1e-3, ranked[math.ceil(quantile * len(ranked)) - 1] if enough else 2 * ranked[-1])
+            usual = ranked[math.ceil(quantile * len(ranked)) - 1] if enough else 2 * ranked[-1]
+            self.seconds = usual + _MARGIN_SECONDS
 
 
 class Hedged:

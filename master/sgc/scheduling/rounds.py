@@ -49,7 +49,9 @@ class _Round:
     stragglers: list[int] | None = None
     """None until the cutoff."""
     waited: bool = False
-    backup_at: float | None = None
+    recalled_at: dict[int, float] = field(default_factory=dict)
+    """When a seat was last called again."""
+    backup_at: float = math.inf
 
 
 class Rounds:
@@ -66,7 +68,7 @@ class Rounds:
             return math.inf
         if current.stragglers is None:
             return self._cutoff(current)
-        return math.inf if current.backup_at is None else current.backup_at
+        return current.backup_at
 
     def dispatched(self, task: Task, now: float) -> None:
         if (current := self._round) and task.reason == "first" and task.id in current.calls:
@@ -90,7 +92,7 @@ class Rounds:
         if used := [work for work in current.open.pop(worker) if work.job in self._jobs and work.tally.add(worker)]:
             self._desk.outbox.append(Accept(task, used))
         for need in current.needs:
-            if worker in need.helpers:
+            if need.projected and worker in need.helpers:
                 need.tally.add(worker)
         if self._early and not all(work.tally.wanted for work in used):
             self._decode_ready(now)
@@ -114,7 +116,7 @@ class Rounds:
         current = _Round(number=number, started_at=now, open=seats, seats=len(seats), uses=uses, needs=needs)
         self._desk.next_round += bool(seats)
         current.undispatched = len(seats)
-        self._call(current, sorted(seats), "first")
+        self._call(current, sorted(seats), "first", now)
         return current
 
     def _seat(self, shares: Iterable[Share]) -> dict[int, list[Work]]:
@@ -134,11 +136,12 @@ class Rounds:
     def _uses(self, shares: Iterable[Share]) -> list[Need]:
         return [Need(job.tallies[layer], workers) for age, layer, workers in shares if (job := self._jobs[age])]
 
-    def _call(self, current: _Round, workers: Iterable[int], reason: Reason) -> None:
+    def _call(self, current: _Round, workers: Iterable[int], reason: Reason, now: float) -> None:
         for worker in workers:
             works = current.open[worker]
             if reason != "first":
                 works = [work for work in works if work.job in self._jobs]
+                current.recalled_at[worker] = now
             task = self._desk.start(works, reason, current.number)
             current.calls[task.id] = task
             current.failed.discard(worker)
@@ -154,54 +157,61 @@ class Rounds:
         at_cutoff = current.stragglers is None and now >= self._cutoff(current)
         if at_cutoff:
             current.stragglers = sorted(current.open)
-        enough = self._early_rule(current, now) if self._early else self._paper_rule(current, at_cutoff=at_cutoff)
+        enough = (self._early_rule if self._early else self._paper_rule)(current, now, at_cutoff)
         if enough and (due := self._jobs[-1]) and not due.decodable:
-            enough = self._rescue(current, due)
+            enough = self._rescue(current, due, now)
         current.waited |= not enough and current.stragglers is not None
         return enough
 
-    def _paper_rule(self, current: _Round, *, at_cutoff: bool) -> bool:
+    def _paper_rule(self, current: _Round, now: float, at_cutoff: bool) -> bool:
         if at_cutoff and current.open:
             self._recent[-1, list(current.open)] = True
             if self._scheme.fits(self._recent) and ((due := self._jobs[-1]) is None or due.decodable):
                 return True
             self._recent[-1] = False
         if current.stragglers is not None:
-            self._call(current, sorted(current.failed), "retry")
+            self._call(current, sorted(current.failed), "retry", now)
         return not current.open
 
-    def _early_rule(self, current: _Round, now: float) -> bool:
-        if all(tally.wanted.isdisjoint(workers) for tally, workers in current.uses):
+    def _early_rule(self, current: _Round, now: float, at_cutoff: bool) -> bool:
+        if all(use.tally.wanted.isdisjoint(use.helpers) for use in current.uses):
             return True
         if current.stragglers is None:
             # With no code to cover for it, a failed seat is certain to be needed.
             for need in current.needs if current.failed else ():
                 if not need.tally.code.max_stragglers:
-                    self._call(current, sorted(current.failed & need.helpers & need.tally.wanted), "retry")
+                    self._call(current, sorted(current.failed & need.helpers & need.tally.wanted), "retry", now)
             return False
+        if at_cutoff:
+            useful = {worker for use in current.uses for worker in use.tally.wanted & use.helpers}
+            current.needs = current.uses if len(useful) > self._scheme.max_left_behind else current.needs
         holding = [(need, need.tally.wanted & need.helpers & current.open.keys()) for need in current.needs]
         if not any(workers for _, workers in holding):
             return True
         for _, workers in holding:
-            self._call(current, sorted(current.failed & workers), "retry")
+            self._call(current, sorted(current.failed & workers), "retry", now)
         # While most of the fleet is late, a fresh call would be no faster than the one that it backs up.
-        if current.backup_at is None and 2 * len(current.open) <= current.seats + 1:
-            current.backup_at = now
-        if current.backup_at is not None and now >= current.backup_at and current.fastest < math.inf:
-            chosen = {worker for need, workers in holding for worker in need.tally.code.cover(workers)}
-            self._call(current, sorted(chosen), "backup")
-            current.backup_at = now + max(now - current.last_dispatch, current.fastest, 1e-3)
+        if 2 * len(current.open) <= current.seats + 1:
+            chosen = sorted({worker for need, workers in holding for worker in need.tally.code.cover(workers)})
+            self._call(current, [each for each in chosen if self._backup_due(current, each) <= now], "backup", now)
+            current.backup_at = min(self._backup_due(current, worker) for worker in chosen)
         return False
 
-    def _rescue(self, current: _Round, due: Job) -> bool:
+    def _backup_due(self, current: _Round, worker: int) -> float:
+        """Each further call gets as long as the round had lasted before it, so their number grows slowly."""
+        if (recalled_at := current.recalled_at.get(worker)) is None:
+            return -math.inf
+        return recalled_at + max(recalled_at - current.last_dispatch, (1 + self._mu) * current.fastest, 1e-3)
+
+    def _rescue(self, current: _Round, due: Job, now: float) -> bool:
         """The due job has enough answers in theory, but too ill-conditioned a set: call the rest."""
         self._cancel(current)
         age = len(self._jobs) - 1
         shares = [Share(age, layer, set(tally.wanted)) for layer, tally in enumerate(due.tallies)]
-        current.open, current.failed, current.backup_at = self._seat(shares), set(), None
+        current.open, current.failed, current.backup_at = self._seat(shares), set(), math.inf
         current.needs = current.uses = self._uses(shares)
         current.stragglers = current.stragglers or []
-        self._call(current, sorted(current.open), "retry")
+        self._call(current, sorted(current.open), "retry", now)
         return not current.open
 
     def _end(self, current: _Round, now: float) -> None:

@@ -1,0 +1,58 @@
+import os
+import threading
+
+import pytest
+from hypothesis import settings
+
+from sgc.fleets import local
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=300)
+settings.load_profile("seeded")
+
+# Whatever the developer has configured, no test can reach AWS.
+for name in [name for name in os.environ if name.startswith("AWS_") or name.lower().endswith("_proxy")]:
+    del os.environ[name]
+os.environ.pop("SGC_MOUNT", None)
+os.environ |= {
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "AWS_ACCESS_KEY_ID": "test",
+    "AWS_SECRET_ACCESS_KEY": "test",
+    "AWS_DEFAULT_REGION": "us-east-1",
+    "AWS_ENDPOINT_URL": "http://127.0.0.1:9",
+    "AWS_CONFIG_FILE": os.devnull,
+    "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+}
+
+
+@pytest.fixture(autouse=True)
+def _own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def _kept_worker(tmp_path_factory):
+    link = tmp_path_factory.mktemp("kept") / "store"
+    process = local.WorkerProcess(link)
+    yield process, link, threading.Lock()
+    process.close()
+
+
+@pytest.fixture
+def quick_workers(_kept_worker, monkeypatch):
+    """Local runs borrow one real worker process, and do not each wait for torch to load."""
+    process, link, lock = _kept_worker
+
+    class Borrowed:
+        def __init__(self, store):
+            with lock:
+                link.unlink(missing_ok=True)
+                link.symlink_to(store)
+
+        def invoke(self, payload):
+            with lock:
+                return process.invoke(payload)
+
+        def close(self):
+            pass
+
+    monkeypatch.setattr(local, "WorkerProcess", Borrowed)

@@ -1,0 +1,74 @@
+"""Small data sets, and the plain PyTorch loop that runs are compared with."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from safetensors.torch import load_file
+from torch.nn import functional
+
+from sgc.training.batches import Batches
+from sgc_worker.building import derive_seed
+from tests.support import features
+
+SAMPLES = 90
+
+
+def code(name):
+    return f"{features.__file__}:{name}"
+
+
+def make_data(kind="classes"):
+    generator = np.random.default_rng(0)
+    x = generator.standard_normal((SAMPLES, 6)).astype(np.float32)
+    y = x[:, :3].argmax(axis=1)
+    if kind == "amounts":
+        y = (x[:, 0] * x[:, 1]).astype(np.float32)
+    elif kind == "ignored":
+        y[generator.random(SAMPLES) < 0.6] = -100
+    elif kind in ("tokens", "sequences"):
+        x = generator.integers(0, 11, (SAMPLES, 4))
+        y = np.roll(x, 1, axis=1) if kind == "sequences" else x[:, 0] % 3
+    np.savez(path := Path(f"{kind}.npz").absolute(), x=x, y=y)
+    return str(path)
+
+
+def small_run(**changes):
+    """Settings for a run of a second or so."""
+    sizes = {"workers": 6, "models": 4, "jobs": 12, "batch_size": 25, "validation": 0}
+    return (
+        {"fleet": "local", "model": code("plain"), "data": make_data(), "optimizer": "sgd", "lr": 0.3} | sizes | changes
+    )
+
+
+def as_flags(settings):
+    return [part for key, value in settings.items() for part in (f"--{key.replace('_', '-')}", str(value))]
+
+
+def plain_pytorch(name, data, index, steps, batch_size, make_optimizer, loss=functional.cross_entropy, step_with=None):
+    """The state dict after an ordinary loop. Only the seed and the order of samples come from sgc."""
+    arrays = np.load(data)
+    torch.manual_seed(derive_seed(0, index))
+    model = getattr(features, name)()
+    optimizer = make_optimizer([each for each in model.parameters() if each.requires_grad])
+    for step in range(steps):
+        rows = Batches(np.arange(SAMPLES), batch_size, 0, index)[step]
+        inputs, targets = torch.from_numpy(arrays["x"][rows]), torch.from_numpy(arrays["y"][rows])
+        optimizer.zero_grad()
+        if step_with:
+            step_with(model, inputs, targets, derive_seed(derive_seed(0, index), step))
+        else:
+            loss(model(inputs), targets).backward()
+        for parameter in model.parameters():
+            parameter.grad = None if parameter.grad is None else parameter.grad.to_dense()
+        optimizer.step()
+    return model.state_dict()
+
+
+def weights_of(run):
+    models = run["models"] if isinstance(run, dict) else run.to_dict()["models"]
+    return [load_file(model["weights"]) for model in models]
+
+
+def assert_same_weights(found, expected, tolerance=2e-5):
+    torch.testing.assert_close(found, expected, atol=tolerance, rtol=tolerance)

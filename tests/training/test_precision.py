@@ -1,0 +1,47 @@
+"""Rounding at the paper's size: 256 workers and batches of 4,096."""
+
+import pytest
+import torch
+
+import sgc
+from sgc.coding.specs import RoundSpec
+from sgc.scheduling.actions import Job, Work
+from sgc.scheduling.scheduler import Rules, layout_for
+from sgc.training import sums
+from sgc_worker.tensors import Partial
+from tests.support.training import small_run
+
+pytestmark = pytest.mark.usefixtures("quick_workers")
+
+SIZE = {"fleet": "local", "workers": 256, "batch_size": 4096, "jobs": 4, "verify": True, "quiet": True}
+SMALL_MODEL = {"model": "mlp", "args": {"hidden": 8}}
+CODED = ["gc:s=15", "sr-sgc:B=2,W=3,lambda=23", "m-sgc:B=1,W=2,lambda=27"]
+
+
+@pytest.mark.parametrize(("wire", "least", "most"), [("float32", 0, 1e-5), ("float16", 1e-6, 1e-3)])
+@pytest.mark.parametrize("scheme", ["uncoded", *CODED, "hedged"])
+def test_groups(scheme, wire, least, most):
+    assert least < sgc.train(scheme=scheme, wire=wire, **SIZE, **SMALL_MODEL).max_gradient_error <= most
+
+
+@pytest.mark.parametrize("wire", ["float32", "float16", "bfloat16"])
+@pytest.mark.parametrize("scheme", CODED)
+def test_cyclic(scheme, wire):
+    assert 0 < sgc.train(scheme=scheme, wire=wire, code="cyclic", **SIZE, **SMALL_MODEL).max_gradient_error <= 1e-2
+
+
+def test_a_sum_that_cancels_too_much_is_refused():
+    job = Job(0, 0, layout_for(RoundSpec("gc", 4, 1), Rules(batch_size=4, code="cyclic")), 0)
+    chunks, total = torch.tensor([[1000.0], [1000.0], [-1000.0], [-999.9]]), sums.JobSum(1)
+    for worker in range(3):
+        work = Work(job, 0, worker)
+        work.tally.add(worker)
+        total.add(work, Partial(0, 1, [sum(value * chunks[start] for start, _, value in work.spans).half()], [1]))
+    with pytest.raises(sgc.RunError, match="use --code groups or --wire float32"):
+        total.finish(job, "float16", 1)
+
+
+def test_verify_notices_a_wrong_gradient(monkeypatch):
+    add = sums.JobSum.add
+    monkeypatch.setattr(sums.JobSum, "add", lambda self, work, partial: work.worker == 0 or add(self, work, partial))
+    assert sgc.train(quiet=True, **small_run(scheme="uncoded", verify=True)).max_gradient_error > 0.05

@@ -1,0 +1,85 @@
+import json
+import shutil
+
+import pytest
+import torch
+from torch.nn.functional import cross_entropy
+
+from sgc.fleets.local_worker import invoke
+from sgc_worker import protocol, replica, roster
+from sgc_worker.stores import FolderStore
+from tests.support.workbench import Workbench
+
+
+@pytest.fixture
+def store(tmp_path, monkeypatch):
+    monkeypatch.setenv("SGC_STORE", str(tmp_path))
+    return FolderStore(tmp_path)
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """The size of each forward pass."""
+    sizes, backward = [], replica.Replica._backward
+
+    def counting(self, group):
+        sizes.append(sum(stop - start for start, stop, _ in group))
+        return backward(self, group)
+
+    monkeypatch.setattr(replica.Replica, "_backward", counting)
+    return sizes
+
+
+@pytest.mark.parametrize("raw", [True, False])
+def test_weighted_spans_take_few_small_passes_and_match_pytorch(store, passes, raw):
+    bench = Workbench(store, 64, micro_batch=16)
+    found = bench.gradients(invoke(bench.request([(0, 5, 2.0), (5, 6, -0.5), (30, 60, 1.0)], raw=raw)))
+    inputs, targets = bench.batch()
+    weights = torch.zeros(64)
+    weights[:5], weights[5], weights[30:60] = 2, -0.5, 1
+    model = bench.learner.model
+    expected = torch.autograd.grad(
+        cross_entropy(model(inputs), targets, reduction="none") @ weights, model.parameters()
+    )
+    torch.testing.assert_close(found, [each.reshape(-1) for each in expected], atol=1e-4, rtol=1e-4)
+    assert passes == [16, 16, 4]
+
+
+def test_the_papers_cnn_has_its_size(store):
+    assert sum(each.numel() for each in Workbench(store, 1).learner.model.parameters()) == 269_998
+
+
+def test_weights_and_data_are_kept_between_calls(store):
+    bench = Workbench(store, 8, model="mlp")
+    first = bench.gradients(invoke(bench.request([(0, 8, 1.0)])))
+    for folder in ("data", f"{bench.exchange.session}/weights", f"{bench.exchange.session}/models"):
+        shutil.rmtree(store.root / folder)
+    torch.testing.assert_close(bench.gradients(invoke(bench.request([(0, 8, 1.0)]))), first, atol=0, rtol=0)
+
+
+def test_a_result_past_the_payload_limit_goes_through_the_store(store):
+    bench = Workbench(store, 4, model="mlp", args={"hidden": 1600})  # 5.1 MB, or 6.8 MB in base64.
+    assert protocol.from_response(invoke(bench.request([(0, 4, 1.0)], raw=True))).header["status"] == "done"
+    body = invoke(bench.request([(0, 4, 1.0)], raw=False))
+    assert len(body) < 1000
+    assert sum(map(len, bench.gradients(body))) == 795 * 1600 + 10
+
+
+@pytest.mark.parametrize(("wanted", "status", "count"), [([], "cancelled", 3), ([1], "done", 50)])
+def test_a_task_stops_at_the_first_look_after_its_cancellation(store, passes, monkeypatch, wanted, status, count):
+    bench, check = Workbench(store, 50, model="mlp", micro_batch=1), roster.Watch.check
+
+    def cancel_after_three_passes(watch):
+        if len(passes) == 3:
+            bench.exchange.put_roster(1, wanted)
+        check(watch)
+
+    monkeypatch.setattr(roster, "POLL_SECONDS", 0)
+    monkeypatch.setattr(roster.Watch, "check", cancel_after_three_passes)
+    assert protocol.from_response(invoke(bench.request([(0, 50, 1.0)]))).header["status"] == status
+    assert len(passes) == count
+
+
+def test_another_protocol_is_refused_but_can_always_ping(store):
+    assert "make deploy" in protocol.function_error(invoke(b'{"protocol": 99, "action": "compute"}'))
+    assert json.loads(invoke(b'{"protocol": 99, "action": "ping"}'))["protocol"] == protocol.VERSION
