@@ -117,7 +117,7 @@ Resources:
                 Resource: !GetAtt Bucket.Arn
               - Effect: Allow
                 Action: [elasticfilesystem:ClientMount, elasticfilesystem:ClientWrite]
-                Resource: !GetAtt FileSystem.Arn
+                Resource: !Sub arn:${AWS::Partition}:elasticfilesystem:${AWS::Region}:${AWS::AccountId}:file-system/${FileSystem}
                 Condition:
                   StringEquals:
                     elasticfilesystem:AccessPointArn: !GetAtt AccessPoint.Arn
@@ -314,7 +314,7 @@ Resources:
                 cloudwatch:namespace: SGC
           - Effect: Allow
             Action: [elasticfilesystem:ClientMount, elasticfilesystem:ClientWrite]
-            Resource: !GetAtt FileSystem.Arn
+            Resource: !Sub arn:${AWS::Partition}:elasticfilesystem:${AWS::Region}:${AWS::AccountId}:file-system/${FileSystem}
 
   MasterRole:
     Type: AWS::IAM::Role

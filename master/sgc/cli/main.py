@@ -146,8 +146,8 @@ def doctor(config: str | None, as_json: bool, **settings: Any) -> None:
         click.echo(printable(f"{finding.status:8} {finding.check}: {finding.message}"), err=as_json)
     if as_json:
         click.echo(json.dumps({"checks": findings}, indent=2))
-    if any(finding["status"] == "problem" for finding in findings):
-        sys.exit(RunError.exit_code)
+    if failed := [finding["check"] for finding in findings if finding["status"] == "problem"]:
+        raise RunError(f"these checks failed: {', '.join(failed)}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -9,7 +9,7 @@ from sgc.coding.layout import Layout
 from sgc_worker.protocol import Span
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False)
 class Job:
     """One gradient: that of `model`'s batch number `step`."""
 

@@ -1,0 +1,66 @@
+"""The output of `sam build`, inside AWS's Runtime Interface Emulator."""
+
+import json
+import os
+import shutil
+
+import pytest
+import torch
+from torch.nn.functional import cross_entropy
+
+from sgc_worker.stores import open_store
+from tests.support import emulator
+from tests.support.endpoint import Endpoint
+from tests.support.project import need_tool, run_sgc
+from tests.support.training import as_flags
+from tests.support.workbench import Workbench
+
+
+@pytest.fixture(scope="module")
+def pool(_cloud, tmp_path_factory):
+    need_tool(emulator.READY, emulator.REMEDY)
+    scratch = tmp_path_factory.mktemp("emulators")
+    (scratch / "efs").mkdir()
+    environment = {
+        "AWS_ENDPOINT_URL": _cloud.url,
+        "SGC_STORE": _cloud.outputs["Store"],
+        "SGC_MOUNT": str(scratch / "efs"),
+    }
+    emulators = [emulator.Emulator(scratch / str(index), **environment) for index in range(2)]
+    with Endpoint(emulators) as front:
+        front.emulators, front.mount = emulators, scratch / "efs"
+        yield front
+    for each in emulators:
+        each.close()
+    shutil.rmtree(scratch)
+
+
+def test_the_built_function_computes_pytorchs_gradient(pool, cloud):
+    bench = Workbench(open_store(cloud.outputs["Store"]), 32)
+    inputs, targets = bench.batch()
+    model = bench.learner.model
+    expected = torch.autograd.grad(cross_entropy(model(inputs), targets, reduction="sum"), model.parameters())
+    for each, raw in zip(pool.emulators, (True, False), strict=True):
+        found = bench.gradients(each.invoke(bench.request([(0, 32, 1.0)], raw=raw)))
+        torch.testing.assert_close(found, [each.reshape(-1) for each in expected], atol=1e-4, rtol=1e-4)
+    assert len(list(pool.mount.glob("data/*.npy"))) == 2, "the data is staged on the mount"
+
+
+@pytest.mark.parametrize(
+    ("hidden", "status", "mounted"), [(32, "done", False), (2100, "stored", False), (2100, "stored", True)]
+)
+def test_training_over_http_verifies(pool, cloud, tmp_path, hidden, status, mounted):
+    pool.reset()
+    (tmp_path / "model.toml").write_text(f'model = "mlp"\nargs = {{ hidden = {hidden} }}\n')
+    environment = (
+        os.environ | {"AWS_ENDPOINT_URL_LAMBDA": pool.url} | ({"SGC_MOUNT": str(pool.mount)} if mounted else {})
+    )
+    flags = as_flags({"fleet": "lambda", "config": "model.toml", "workers": 4, "models": 2, "jobs": 4})
+    done = run_sgc("train", *flags, "--verify", "--json", env=environment)
+    assert done.returncode == 0, done.stderr
+    result = json.loads(done.stdout)
+    assert (result["clock"], result["jobs"], result["failed_calls"]) == ("wall", 4, 0)
+    assert result["max_gradient_error"] < 1e-5
+    assert pool.statuses.count(status) >= 16
+    assert any("/weights/" in (key or "") for _, _, key in cloud.calls) != mounted
+    assert not list(pool.mount.glob("runs/*/weights/*"))

@@ -1,0 +1,211 @@
+"""The lambda fleet over HTTP, on the wall clock."""
+
+import asyncio
+import itertools
+import json
+import random
+from pathlib import Path
+
+import pytest
+from aiohttp import web
+
+import sgc
+from sgc.cli.main import main
+from sgc.fleets.aws import calls, warmup
+from sgc.planning.traces import read_trace
+from sgc.runs.record import read_events
+from tests.support.endpoint import FAULTS, refusal
+from tests.support.training import as_flags, assert_same_weights, code, small_run, weights_of
+
+pytestmark = pytest.mark.usefixtures("quick_workers")
+
+
+def train(endpoint, **changes):
+    return sgc.train(quiet=True, **small_run(**endpoint.settings) | changes)
+
+
+def computes(endpoint):
+    return [request for request in endpoint.requests if request["action"] == "compute"]
+
+
+def on_computes(fault):
+    return lambda request: fault(request) if request["action"] == "compute" else None
+
+
+@pytest.mark.parametrize(
+    ("scheme", "more"),
+    [
+        ("uncoded", {}),
+        ("gc:s=2", {"code": "cyclic"}),
+        ("sr-sgc:B=2,W=3,lambda=3", {}),
+        ("m-sgc:B=2,W=3,lambda=2", {}),
+        ("m-sgc:B=1,W=2,lambda=2", {"close": "paper", "code": "cyclic"}),
+        ("hedged:shards=3,copies=2", {}),
+        ("auto", {"probe_rounds": 2}),
+    ],
+)
+def test_a_fifth_of_all_calls_failing_changes_no_weight(endpoint, monkeypatch, scheme, more):
+    monkeypatch.setattr(calls, "_SHORTEST_SILENCE_SECONDS", 0.3)
+    monkeypatch.setattr(calls, "_FIRST_SILENCE_SECONDS", 1)
+    monkeypatch.setattr(warmup, "_PATIENCE_SECONDS", 1)
+    generator, kinds, seen = random.Random(0), itertools.cycle(FAULTS), []
+    endpoint.fault = lambda request: (seen.append(next(kinds)) or seen[-1]) if generator.random() < 0.2 else None
+    run = train(endpoint, scheme=scheme, jobs=32, verify=True, out="run", **more)
+    assert len(seen) >= 2 * len(FAULTS)
+    assert (run.clock, run.failed_calls > 0, run.max_gradient_error < 1e-4) == ("wall", True, True)
+    assert_same_weights(weights_of(run), weights_of(sgc.train(quiet=True, **small_run(jobs=32))))
+    trace = read_trace(Path("run/trace.csv"))
+    assert (~trace.answered).sum() > trace.gaps, "calls that never answered are marked"
+
+
+def test_an_answer_for_another_task_is_never_used(endpoint, monkeypatch):
+    bodies, run_on_a_worker = [], endpoint.run
+
+    async def sometimes_stale(payload):
+        bodies.append(await run_on_a_worker(payload))
+        return bodies[-4] if len(bodies) > 15 and len(bodies) % 5 == 0 else bodies[-1]
+
+    monkeypatch.setattr(endpoint, "run", sometimes_stale)
+    run = train(endpoint, scheme="uncoded", verify=True)
+    assert run.failed_calls > 5
+    assert run.max_gradient_error < 1e-5
+
+
+def test_connections_stay_open_and_the_store_is_left_clean(endpoint):
+    weights_held = []
+    endpoint.latency = lambda request: weights_held.append(len(list(endpoint.store.glob("runs/*/weights/*")))) or 0
+    train(endpoint, scheme="uncoded", close="paper", jobs=40)
+    assert len(computes(endpoint)) == 240
+    assert len(endpoint.connections) <= 8
+    assert max(weights_held) <= 8
+    assert not list(endpoint.store.glob("runs/*"))
+    uploaded = {path: path.stat().st_ino for path in endpoint.store.glob("data/*")}
+    train(endpoint)
+    assert {path: path.stat().st_ino for path in endpoint.store.glob("data/*")} == uploaded
+
+
+@pytest.mark.parametrize("survives", [True, False])
+def test_raw_bytes_are_used_only_if_they_survive(endpoint, survives):
+    endpoint.raw_survives = survives
+    assert train(endpoint).failed_calls == 0
+    assert {request["raw"] for request in computes(endpoint)} == {survives}
+
+
+def test_a_long_task_stops_early_once_it_is_cancelled(endpoint, monkeypatch):
+    # The second copy starts late, so it has about 100 of its 200 passes left when the first answers.
+    run_on_a_worker = endpoint.run
+
+    async def second_starts_late(payload):
+        await asyncio.sleep(1.2 if json.loads(payload).get("task") == 2 else 0)
+        return await run_on_a_worker(payload)
+
+    monkeypatch.setattr(endpoint, "run", second_starts_late)
+    settings = {"model": code("Slow"), "micro_batch": 1, "batch_size": 200, "models": 1, "jobs": 1, "out": "run"}
+    train(endpoint, scheme="hedged:shards=1,copies=2", workers=2, **settings)
+    assert endpoint.statuses[-2:] == ["done", "cancelled"]
+    assert [task["outcome"] for task in read_events(Path("run/events.jsonl"), "task")] == ["answered", "stopped"]
+
+
+@pytest.mark.usefixtures("no_pauses")
+@pytest.mark.parametrize(
+    ("status", "name", "attempts", "remedy"),
+    [
+        (429, "TooManyRequestsException", 40, "lower --workers"),
+        (500, "ServiceException", 12, "AWS's health"),
+        (502, "EC2ThrottledException", 40, "lower --workers"),
+        (408, "EFSMountTimeoutException", 12, "AWS's health"),
+        (502, "ResourceNotReadyException", 60, "not ready yet"),
+        (403, "EFSMountFailureException", 10, "after a deploy"),
+        (403, "AccessDeniedException:http://internal/", 1, "MasterPolicy"),
+        (413, "RequestEntityTooLargeException", 1, "past Lambda's limit"),
+        (502, "KMSDisabledException", 1, "sgc doctor"),
+    ],
+)
+def test_each_class_of_error_gets_its_own_patience(endpoint, status, name, attempts, remedy):
+    endpoint.fault = on_computes(lambda request: refusal(status, name))
+    with pytest.raises(sgc.RunError, match=f"{name.partition(':')[0]}.*{remedy}.*sgc resume"):
+        train(endpoint, scheme="uncoded", workers=1)
+    assert attempts <= len(computes(endpoint)) <= attempts + 1
+
+
+@pytest.mark.usefixtures("no_pauses")
+@pytest.mark.parametrize("scheme", ["m-sgc", "hedged"])
+def test_an_error_that_keeps_coming_back_shows_the_workers_message(endpoint, scheme):
+    with pytest.raises(sgc.RunError, match="ValueError: the worker's own words"):
+        train(endpoint, scheme=scheme, model=code("BreaksOnLargeBatches"), batch_size=200)
+
+
+@pytest.mark.parametrize("fault", [lambda request: "hang", on_computes(lambda request: "hang")])
+def test_nothing_hangs_for_ever(endpoint, fault):
+    endpoint.fault = fault
+    with pytest.raises(sgc.RunError, match=r"did not answer|no answer"):
+        train(endpoint, call_timeout=0.3, workers=2)
+
+
+def test_expired_credentials_are_replaced_during_a_run(endpoint, monkeypatch):
+    def expire_after_a_while(request):
+        if request["task"] == 20:
+            monkeypatch.setenv("AWS_ACCESS_KEY_ID", "renewed")
+        stale = request["task"] >= 20 and endpoint.keys[-1] != "renewed"
+        return refusal(403, "ExpiredTokenException") if stale else None
+
+    endpoint.fault = on_computes(expire_after_a_while)
+    assert train(endpoint).jobs == 12
+    assert (endpoint.keys[0], endpoint.keys[-1]) == ("test", "renewed")
+
+
+def test_a_low_quota_shrinks_the_default_and_refuses_a_choice(endpoint):
+    endpoint.quota = 5
+    assert train(endpoint, workers=None).workers == 5
+    with pytest.raises(sgc.InputError, match="allows 5 calls at once"):
+        train(endpoint, workers=6)
+
+
+def test_a_budget_holds_on_the_wall_clock(endpoint):
+    endpoint.latency = lambda request: 0.05
+    run = train(endpoint, jobs=10_000, max_cost=0.003, prices={"lambda_request": 1e-5})
+    assert run.stopped == "max-cost"
+    assert 0 < run.cost_usd <= 0.003
+    assert run.invocations >= len(endpoint.requests)
+
+
+def test_the_fleet_works_inside_a_running_event_loop_and_says_the_cost_first(endpoint, capsys):
+    async def notebook_cell():
+        return sgc.train(**small_run(**endpoint.settings))
+
+    assert asyncio.run(notebook_cell()).jobs == 12
+    assert "Estimated cost: $" in capsys.readouterr().err
+
+
+def test_probe_measures_the_slope(endpoint):
+    endpoint.latency = lambda request: sum(
+        0.002 * (b - a) for part in request.get("parts", ()) for a, b, _ in part["spans"]
+    )
+    flags = as_flags({key: small_run()[key] for key in ("model", "data")} | endpoint.settings)
+    assert main(["probe", *flags, "--workers", "3", "--loads", "20,100", "--rounds", "3"]) == 0
+    trace = read_trace(Path("trace.csv"))
+    assert trace.samples[:, 0].tolist() == [20] * 3 + [100] * 3
+    assert (trace.seconds >= 0.002 * trace.samples).all()
+
+
+@pytest.mark.usefixtures("no_pauses")
+@pytest.mark.parametrize(
+    ("change", "remedy"),
+    [
+        ({}, None),
+        ({"quota": 10}, "use --workers 10"),
+        ({"fault": lambda request: web.json_response({"protocol": 0})}, "speaks protocol 0"),
+        (
+            {
+                "fault": lambda request: web.json_response(
+                    {"errorType": "Runtime.ImportModuleError", "errorMessage": "x"}
+                )
+            },
+            "the layer was never built",
+        ),
+    ],
+)
+def test_doctor_names_the_remedy(endpoint, capsys, change, remedy):
+    vars(endpoint).update(change)
+    assert main(["doctor", "--function", "function", "--store", str(endpoint.store)]) == bool(remedy)
+    assert (remedy or "ok       invocation") in capsys.readouterr().out

@@ -1,0 +1,45 @@
+import os
+import runpy
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from sgc_worker import layer
+from tests.support.project import ROOT
+
+SCRIPT = ROOT / "layers/pytorch/build.py"
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [("torch-2.13.0.dist-info/METADATA", "Requires-Dist: nvidia-cublas-cu13"), ("torch/lib/libtorch_cuda.so", "")],
+)
+def test_a_cuda_wheel_is_refused(tmp_path, name, text):
+    with zipfile.ZipFile(wheel := tmp_path / "torch.whl", "w") as archive:
+        archive.writestr(name, text)
+    environment = os.environ | {"SGC_TORCH_WHEEL": str(wheel)}
+    done = subprocess.run([sys.executable, SCRIPT, tmp_path], env=environment, capture_output=True, text=True)
+    assert (done.returncode, done.stderr.count("\n"), "is a CUDA build" in done.stderr) == (1, 1, True)
+
+
+def test_a_layer_past_the_limit_fails_the_build(tmp_path):
+    build = runpy.run_path(str(SCRIPT))
+    with (tmp_path / "archive").open("wb") as file:
+        file.truncate(262_000_000)
+    with pytest.raises(build["BuildError"], match="Lambda allows 262,144,000"):
+        build["check_size"](tmp_path)
+
+
+def test_a_layer_for_another_python_is_named(tmp_path, monkeypatch):
+    (tmp_path / "sgc-packages-py3.0.tar.zst").touch()
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(layer.LayerError, match="SGC_LAYER_PYTHON"):
+        layer.activate()
+
+
+def test_make_invoke_prints_a_readable_result():
+    done = subprocess.run([sys.executable, ROOT / "scripts/invoke.py"], capture_output=True, text=True)
+    assert "Result: done" in done.stdout
+    assert done.stdout.count("gradient norm") == 10

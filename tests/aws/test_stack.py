@@ -1,0 +1,144 @@
+"""The stack in moto: finding it, training on it within its policies, and emptying it."""
+
+import fnmatch
+import itertools
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import sgc
+from sgc.cli.main import main
+from sgc.config.settings import RunSettings
+from sgc.fleets.choosing import find_deployment
+from sgc.fleets.local import WorkerProcess
+from sgc_worker.stores import open_store
+from tests.support.cloud import translated
+from tests.support.endpoint import Endpoint
+from tests.support.project import ROOT
+from tests.support.training import small_run
+from tests.support.workbench import Workbench
+
+LAMBDA_ACTIONS = {
+    "invocations": "lambda:InvokeFunction",
+    "account-settings": "lambda:GetAccountSettings",
+    "concurrency": "lambda:GetFunctionConcurrency",
+}
+
+
+def test_auto_finds_the_stack_by_its_outputs(cloud):
+    found, why = find_deployment(RunSettings())
+    assert (found.function, found.store) == (cloud.outputs["FunctionName"], cloud.outputs["Store"])
+    assert why == "because the stack sgc exists"
+
+
+@pytest.mark.usefixtures("cloud")
+def test_auto_says_why_it_stays_local(monkeypatch):
+    Path("samconfig.toml").write_text('[default.deploy.parameters]\nstack_name = "other"\n')
+    assert find_deployment(RunSettings()) == (
+        None,
+        "because there is no stack 'other' in us-east-1; `make deploy` creates it",
+    )
+    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
+    assert "no AWS credentials" in find_deployment(RunSettings())[1]
+
+
+def test_a_failed_look_up_is_not_taken_for_no_stack(endpoint, monkeypatch):
+    monkeypatch.setenv("AWS_ENDPOINT_URL", endpoint.url)  # It knows nothing of CloudFormation.
+    found, why = find_deployment(RunSettings())
+    assert (found, "failed, so it may well exist" in why, "no stack" in why) == (None, True, False)
+    with pytest.raises(sgc.RunError, match="may well exist"):
+        find_deployment(RunSettings(fleet="lambda"))
+
+
+@pytest.mark.usefixtures("cloud")
+def test_doctor_names_a_missing_stack_and_missing_credentials(monkeypatch, capsys):
+    assert main(["doctor", "--stack", "absent"]) == 1
+    assert "`make deploy` creates it" in capsys.readouterr().out
+    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
+    assert main(["doctor"]) == 1
+    assert "aws configure" in capsys.readouterr().out
+
+
+def allows(policy, action, key):
+    def listed(value):
+        return value if isinstance(value, list) else [value]
+
+    def covers(resource):
+        pattern = resource.get("Fn::Sub", "") if isinstance(resource, dict) else resource
+        return key is None or fnmatch.fnmatchcase(f"${{Bucket.Arn}}/{key}", pattern)
+
+    statements = [each for each in policy["PolicyDocument"]["Statement"] if each["Effect"] == "Allow"]
+    return any(action in listed(each["Action"]) and any(map(covers, listed(each["Resource"]))) for each in statements)
+
+
+def test_every_call_is_allowed_by_its_policy(cloud, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setenv("AWS_ACCESS_KEY_ID", "worker")
+        worker = WorkerProcess(cloud.outputs["Store"])
+    with Endpoint([worker]) as endpoint:
+        monkeypatch.setenv("AWS_ENDPOINT_URL_LAMBDA", endpoint.url)
+        tables = [{"model": "mlp", "args": {"hidden": 2100}}, {"model": "mlp", "data": small_run()["data"]}]
+        tables.append({key: small_run()[key] for key in ("model", "data")})
+        run = sgc.train(quiet=True, model=tables, scheme="hedged:shards=1,copies=2", workers=6, jobs=6, batch_size=8)
+        assert (run.fleet, main(["doctor"])) == ("lambda", 0)
+    worker.close()
+    resources = translated()["Resources"]
+    policies = {
+        "test": resources["MasterPolicy"]["Properties"],
+        "worker": resources["WorkerRole"]["Properties"]["Policies"][0],
+    }
+    calls = {*cloud.calls, *(("test", LAMBDA_ACTIONS[path.strip("/").split("/")[-1]], None) for path in endpoint.paths)}
+    assert [call for call in calls if not allows(policies[call[0]], *call[1:])] == []
+    assert all(allows(resources["S3Endpoint"]["Properties"], *call[1:]) for call in calls if call[0] == "worker")
+    assert not allows(policies["worker"], "s3:PutObject", "code/model.py")
+
+    granted = json.dumps(policies["test"])
+    unused = {word for word in granted.split('"') if fnmatch.fnmatchcase(word, "*[a-z3]:[A-Z]*") and "::" not in word}
+    unused -= {action for who, action, _ in calls if who == "test"}
+    assert unused == {"elasticfilesystem:ClientMount", "elasticfilesystem:ClientWrite", "s3:AbortMultipartUpload"}
+    assert ("worker", "s3:PutObject") in {call[:2] for call in calls}
+
+
+def test_every_custom_metric_on_the_dashboard_is_emitted(cloud, monkeypatch, capfd):
+    from sgc.fleets.local_worker import invoke
+    from sgc_worker import handler
+
+    class InProcess:
+        invoke = staticmethod(lambda payload: invoke(payload))
+
+    monkeypatch.setenv("SGC_STORE", cloud.outputs["Store"])
+    monkeypatch.setattr(handler, "_cold", True)
+    with Endpoint([InProcess]) as endpoint:
+        monkeypatch.setenv("AWS_ENDPOINT_URL_LAMBDA", endpoint.url)
+        faults = itertools.cycle([None] * 9 + ["server"])
+        endpoint.fault = lambda request: next(faults)
+        sgc.train(quiet=True, **small_run(fleet="lambda", scheme="gc:s=2"))
+    bench = Workbench(open_store(cloud.outputs["Store"]), 4, model="mlp")
+    bench.exchange.put_roster(1, [])
+    invoke(bench.request([(0, 4, 1.0)], step=1))
+
+    logged = [json.loads(line) for line in capfd.readouterr().out.splitlines() if line.startswith('{"_aws"')]
+    emitted = {
+        (group["Namespace"], metric["Name"], *group["Dimensions"][0])
+        for line in logged
+        for group in line["_aws"]["CloudWatchMetrics"]
+        for metric in group["Metrics"]
+    }
+    for metric in cloud.client("cloudwatch").list_metrics(Namespace="SGC")["Metrics"]:
+        assert [each["Value"] for each in metric["Dimensions"]] == [cloud.outputs["FunctionName"]]
+        emitted.add(("SGC", metric["MetricName"], metric["Dimensions"][0]["Name"]))
+    body = json.loads(translated()["Resources"]["Dashboard"]["Properties"]["DashboardBody"]["Fn::Sub"])
+    shown = {tuple(metric[:3]) for widget in body["widgets"] for metric in widget["properties"]["metrics"]}
+    assert {metric for metric in shown if not metric[0].startswith("AWS/")} == emitted
+
+
+@pytest.mark.parametrize(("answer", "kept"), [("sgc\n", False), ("y\n", True), ("", True)])
+def test_destroy_empties_the_bucket_only_when_told_the_stacks_name(cloud, answer, kept):
+    store = open_store(cloud.outputs["Store"])
+    store.write("data/kept.npy", b"")
+    done = subprocess.run([sys.executable, ROOT / "scripts/destroy.py"], input=answer.encode(), env=os.environ)
+    assert (bool(done.returncode), store.exists("data/kept.npy")) == (kept, kept)

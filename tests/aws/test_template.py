@@ -1,0 +1,51 @@
+"""What moto drops, asserted on the translated template."""
+
+import pytest
+
+from sgc.config.settings import RunSettings
+from sgc.planning.workload import MEMORY_MB
+from tests.support.cloud import translated
+
+
+@pytest.fixture(scope="module")
+def template():
+    return translated()
+
+
+def of_type(template, kind):
+    return {name: each for name, each in template["Resources"].items() if each["Type"] == f"AWS::{kind}"}
+
+
+def test_the_function_has_its_layer_mount_and_scratch_space(template):
+    worker = template["Resources"]["Worker"]
+    properties, (layer,) = worker["Properties"], of_type(template, "Lambda::LayerVersion")
+    assert (properties["Runtime"], properties["Layers"]) == ("python3.13", [{"Ref": layer}])
+    assert properties["FileSystemConfigs"][0]["LocalMountPath"] == properties["Environment"]["Variables"]["SGC_MOUNT"]
+    assert set(worker["DependsOn"]) == set(of_type(template, "EFS::MountTarget"))
+    assert template["Parameters"][properties["EphemeralStorage"]["Size"]["Ref"]]["Default"] >= 1024
+    assert properties["Timeout"] == RunSettings().call_timeout
+
+
+def test_it_suits_a_new_account(template):
+    assert template["Parameters"]["MemorySize"]["Default"] == MEMORY_MB <= 3008
+    assert "ReservedConcurrentExecutions" not in template["Resources"]["Worker"]["Properties"]
+
+
+def test_nothing_is_billed_by_the_hour_unless_asked_for(template):
+    assert template["Parameters"]["CreateMaster"]["Default"] == "false"
+    for kind in ("EC2::Instance", "EC2::NatGateway", "EC2::EIP", "EC2::InternetGateway"):
+        assert all(each["Condition"] == "WithMaster" for each in of_type(template, kind).values())
+    assert [each["Properties"]["VpcEndpointType"] for each in of_type(template, "EC2::VPCEndpoint").values()] == [
+        "Gateway"
+    ]
+    assert template["Resources"]["FileSystem"]["Properties"]["ThroughputMode"] == "elastic"
+
+
+def test_data_is_private_encrypted_and_expires(template):
+    bucket, groups = template["Resources"]["Bucket"]["Properties"], of_type(template, "EC2::SecurityGroup").values()
+    assert list(bucket["PublicAccessBlockConfiguration"].values()) == [True] * 4
+    assert bucket["BucketEncryption"]
+    assert template["Resources"]["FileSystem"]["Properties"]["Encrypted"]
+    assert {rule.get("Prefix") for rule in bucket["LifecycleConfiguration"]["Rules"]} >= {"runs/", "data/", "code/"}
+    (ingress,) = (rule for group in groups for rule in group["Properties"].get("SecurityGroupIngress", ()))
+    assert (ingress["FromPort"], ingress["ToPort"], "CidrIp" in ingress) == (2049, 2049, False)

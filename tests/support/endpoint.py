@@ -1,0 +1,106 @@
+"""Lambda's Invoke API on loopback, in front of real handlers. It can delay calls and break them."""
+
+import asyncio
+import json
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+from aiohttp import web
+
+from sgc.fleets.aws.background import BackgroundLoop
+from sgc_worker import protocol
+
+FAULTS = ("throttle", "server", "function", "drop", "cut", "corrupt", "hang")
+
+
+def refusal(status, name):
+    return web.json_response({"Type": "User", "message": "no"}, status=status, headers={"x-amzn-ErrorType": name})
+
+
+class Endpoint:
+    """Each of `workers` has `invoke(payload) -> body`, and takes one call at a time.
+
+    `fault(request)` gives None, one of `FAULTS`, or a response. `latency(request)` gives seconds.
+    """
+
+    def __init__(self, workers):
+        self._workers = workers
+        self.reset()
+
+    def reset(self):
+        self.fault, self.latency = lambda request: None, lambda request: 0
+        self.quota, self.raw_survives = 1000, True
+        self.requests, self.statuses, self.paths, self.keys, self.connections = [], [], set(), [], set()
+
+    def __enter__(self):
+        self._threads, self._loop = ThreadPoolExecutor(len(self._workers)), BackgroundLoop()
+        self._loop.run(self._start())
+        return self
+
+    def __exit__(self, *error):
+        self._loop.run(self._runner.cleanup())
+        self._loop.close()
+        self._threads.shutdown(wait=False)
+
+    async def _start(self):
+        self._idle = asyncio.Queue()
+        for worker in self._workers:
+            self._idle.put_nowait(worker)
+        app = web.Application(client_max_size=protocol.PAYLOAD_LIMIT_BYTES)
+        app.router.add_post("/2015-03-31/functions/{name}/invocations", self._invoke)
+        app.router.add_get("/{path:.*}", self._look_up)
+        self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.1)
+        await self._runner.setup()
+        await web.TCPSite(self._runner, "127.0.0.1", 0, backlog=4096).start()
+        self.url = f"http://127.0.0.1:{self._runner.addresses[0][1]}"
+
+    async def _look_up(self, http):
+        self.paths.add(http.path)
+        return web.json_response({"AccountLimit": {"UnreservedConcurrentExecutions": self.quota}})
+
+    async def _invoke(self, http):
+        started, payload = time.monotonic(), await http.read()
+        request = json.loads(payload)
+        self.paths.add(http.path)
+        self.requests.append(request)
+        self.keys.append(http.headers["Authorization"].split("Credential=")[1].split("/")[0])
+        self.connections.add(http.transport.get_extra_info("peername"))
+        fault, due = self.fault(request), started + self.latency(request)
+        if isinstance(fault, web.Response):
+            return fault
+        if fault in ("throttle", "server"):
+            return refusal(429, "TooManyRequestsException") if fault == "throttle" else refusal(500, "ServiceException")
+        if fault == "hang":
+            await asyncio.sleep(3600)
+        body = b'{"errorMessage": "injected", "errorType": "Error"}' if fault == "function" else await self.run(payload)
+        await asyncio.sleep(max(0, due - time.monotonic()))
+        return await self._respond(http, body, fault)
+
+    async def run(self, payload):
+        worker = await self._idle.get()
+        try:
+            body = await asyncio.get_running_loop().run_in_executor(self._threads, worker.invoke, payload)
+        finally:
+            self._idle.put_nowait(worker)
+        if body.startswith((b"SGCF", b'{"frame"')):
+            self.statuses.append(protocol.from_response(body).header["status"])
+        assert len(body) <= protocol.PAYLOAD_LIMIT_BYTES
+        return body if self.raw_survives else body.decode(errors="replace").encode()
+
+    async def _respond(self, http, body, fault):
+        if fault == "corrupt":
+            middle = len(body) // 2
+            body = body[:middle] + bytes([body[middle] ^ 0x80]) + body[middle + 1 :]
+        response = web.StreamResponse(
+            headers={"X-Amz-Function-Error": "Unhandled"} if protocol.function_error(body) else {}
+        )
+        response.content_length = len(body)
+        try:
+            if fault != "drop":
+                await response.prepare(http)
+                await response.write(body[: len(body) // 2] if fault == "cut" else body)
+        except ConnectionError:
+            return response
+        if fault in ("drop", "cut") and http.transport:
+            http.transport.close()
+        return response
