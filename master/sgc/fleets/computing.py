@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple, Protocol
 
-from sgc.fleets.events import Fleet
+from sgc.fleets.events import Clock, Fleet
 from sgc.fleets.exchange import Exchange
 from sgc.planning.workload import Workload
 from sgc.scheduling.actions import Accept, Job, Work
@@ -17,7 +17,8 @@ class Answer(NamedTuple):
     frame: Frame | Callable[[], Frame]
 
 
-class ComputingFleet(Fleet, Protocol):
+class ComputingFleet(Protocol):
+    clock: Clock
     name: Literal["local", "lambda"]
     exchange: Exchange
     answers_at_once: int
@@ -29,8 +30,8 @@ class ComputingFleet(Fleet, Protocol):
     def warm_up(self, workers: int) -> list[float]:
         """Have workers load the exchange's models. Returns the seconds of each call that it made."""
 
-    def start(self, workload: Workload, start_seconds: float) -> None:
-        """The clock runs on from `start_seconds`, at the first dispatch."""
+    def start(self, workload: Workload, start_seconds: float) -> Fleet:
+        """What the scheduler drives. Its clock runs on from `start_seconds`, at the first dispatch."""
 
     def collect(self, accept: Accept) -> Answer: ...
 

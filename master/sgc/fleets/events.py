@@ -40,6 +40,8 @@ Event = Dispatched | Ended | Tick
 
 class Fleet(Protocol):
     clock: Clock
+    settled_at: float
+    """When the last job's results were all in hand. A stored one arrives after the scheduler's `Decode`."""
 
     def now(self) -> float: ...
     def apply(self, action: Action) -> None: ...

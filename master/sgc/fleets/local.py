@@ -9,19 +9,18 @@ import queue
 import socket
 import subprocess
 import sys
-from collections.abc import Iterator
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Literal
 
 from sgc.errors import RunError
 from sgc.fleets.computing import Answer
-from sgc.fleets.events import Clock, Ended, Event
+from sgc.fleets.events import Clock, Fleet
 from sgc.fleets.exchange import Exchange
 from sgc.fleets.replay import ReplayFleet
 from sgc.planning.latencies import Latencies
 from sgc.planning.workload import Workload
-from sgc.scheduling.actions import Accept, Action, Job
+from sgc.scheduling.actions import Accept, Job
 from sgc_worker import frames, protocol
 from sgc_worker.stores import FolderStore
 
@@ -81,20 +80,8 @@ class LocalFleet:
     def warm_up(self, workers: int) -> list[float]:
         return []
 
-    def start(self, workload: Workload, start_seconds: float) -> None:
-        self._replay = ReplayFleet(self._latencies, workload, start_seconds)
-
-    def now(self) -> float:
-        return self._replay.now()
-
-    def apply(self, action: Action) -> None:
-        self._replay.apply(action)
-
-    def next_event(self, deadline: float) -> Event:
-        return self._replay.next_event(deadline)
-
-    def drain(self) -> Iterator[Ended]:
-        return self._replay.drain()
+    def start(self, workload: Workload, start_seconds: float) -> Fleet:
+        return ReplayFleet(self._latencies, workload, start_seconds)
 
     def collect(self, accept: Accept) -> Answer:
         # Waiting here keeps the simulated clock from running far ahead of the real work.

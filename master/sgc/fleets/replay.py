@@ -23,7 +23,7 @@ class ReplayFleet:
         self._latencies, self._workload = latencies, workload
         self._draws = latencies.draws()
         self._seconds_per_byte = workload.seconds_per_byte
-        self._now = self._downlink_free = self._uplink_free = start_seconds
+        self._now = self.settled_at = self._downlink_free = self._uplink_free = start_seconds
         self._weights_ready = [start_seconds] * workload.models
         self._queue: list[tuple[float, int, Dispatched | Ended, bool]] = []
         """Time, order, event, and whether it has yet to cross the link."""
@@ -44,6 +44,7 @@ class ReplayFleet:
             model = action.job.model
             size = self._workload.sizes[model]
             updated = max(self._now, self._downlink_free if size.stored else 0.0)
+            self.settled_at = max(self.settled_at, updated)
             self._uplink_free = max(self._uplink_free, updated) + size.weights * self._seconds_per_byte
             self._weights_ready[model] = self._uplink_free
 
@@ -68,7 +69,7 @@ class ReplayFleet:
         return max(self._now, *(self._weights_ready[work.job.model] for work in task.works))
 
     def _dispatch(self, tasks: list[Task], time: float) -> None:
-        latencies, crossing = self._latencies, bool(self._seconds_per_byte)
+        latencies = self._latencies
         heapq.heappush(self._queue, (time, next(self._order), Dispatched(tasks, time), False))
         for task in tasks:
             if task.round is not None and task.reason == "first":
@@ -77,6 +78,7 @@ class ReplayFleet:
                 base = next(self._draws)
             seconds = max(_SHORTEST_CALL_SECONDS, base + latencies.slope * task.samples)
             ended = Ended(task, time + seconds, "answered", seconds, *self._workload.answer_bytes(task))
+            crossing = bool(self._seconds_per_byte and ended.response_bytes)
             heapq.heappush(self._queue, (ended.time, next(self._order), ended, crossing))
 
     def _download(self, size_bytes: int) -> float:

@@ -149,7 +149,9 @@ def screen_hedged(workload: Workload, latencies: Latencies) -> Iterator[Estimate
                 calls = shards * (copies + (1 - quantile) ** copies)
                 transfer, upload = _link_seconds(workload, calls)
                 step = max(step, pool[0] + added + transfer / copies) + upload
-                seconds = max(step / workload.models, calls * (mean + added) / workers, transfer, upload)
+                # With every slot taken, first calls go on and backups wait.
+                seconds = max(step / workload.models, shards * copies * (mean + added) / workers, transfer, upload)
+                calls = min(calls, seconds * workers / (mean + added))
                 yield _priced(HedgedSpec(workers, shards, copies, quantile), workload, seconds, calls, mean + added, 1)
 
 

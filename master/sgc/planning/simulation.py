@@ -25,6 +25,7 @@ def simulate(spec: Spec, workload: Workload, latencies: Latencies, steer: Steer 
             steer(scheduler, happening)
     for ended in fleet.drain():
         meter.record(ended)
+    meter.usage.seconds = max(meter.usage.seconds, fleet.settled_at)
     return Simulation(**summarise(scheduler.spec, workload, meter.usage, fleet.clock))
 
 

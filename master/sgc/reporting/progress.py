@@ -29,12 +29,25 @@ class Display:
     def __init__(self, *, quiet: bool = False, hints: bool = True) -> None:
         self._console = make_console(stderr=True, quiet=quiet)
         self.shows_hints = hints and not quiet
+        self._held: list[str] | None = None
         self._bar: Progress | None = None
         self._losses: dict[int, float] = {}
         self._unit, self._logged_at = "s", 0.0
 
     def say(self, line: str) -> None:
-        self._console.print(printable(line), soft_wrap=True)
+        if self._held is None:
+            self._console.print(printable(line), soft_wrap=True)
+        else:
+            self._held.append(line)
+
+    def hold(self) -> None:
+        """Until `release`, so that a message about bad input stands alone."""
+        self._held = []
+
+    def release(self) -> None:
+        lines, self._held = self._held or [], None
+        for line in lines:
+            self.say(line)
 
     @contextmanager
     def progress(self, done: int, total: int, clock: str) -> Iterator[None]:

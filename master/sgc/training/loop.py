@@ -29,7 +29,8 @@ class Loop:
         meter: Meter,
         record: Record,
     ) -> None:
-        self._plan, self._learners, self._fleet = plan, learners, fleet
+        self._plan, self._learners = plan, learners
+        self._fleet = fleet.start(meter.workload, meter.usage.seconds)
         self._trainer, self._meter, self._record = trainer, meter, record
         self.next_round = trainer.position.next_round
         steps = [learner.steps_left for learner in learners]
@@ -53,6 +54,7 @@ class Loop:
                 self._record.task(ended)
         finally:
             trainer.join()
+        self._meter.usage.seconds = max(self._meter.usage.seconds, self._fleet.settled_at)
 
     def _train(self) -> None:
         trainer, meter, budget = self._trainer, self._meter, self._plan.settings.max_cost

@@ -44,10 +44,11 @@ def run_session(
     """`fingerprint` is that of the run to continue, whose lock the caller holds. With None, a run begins."""
     with ExitStack() as stack:
         stack.enter_context(_one_thread())
+        display.hold()
         fleet, plan = open_fleet(config.run, plan, folder.scratch, display.say)
         stack.enter_context(closing(fleet))
         learners = _make_learners(config, plan)
-        workload = _workload(plan, learners, fleet, display)
+        workload = _workload(plan, learners, display)
         current = {name: digest for each in learners for name, digest in each.recipe.fingerprint().items()}
         if fingerprint is None:
             stack.enter_context(folder.locked())
@@ -56,6 +57,8 @@ def run_session(
             raise InputError(f"{changed[0]} has changed since the run began; restore it, or start a new run")
         checkpoints = Checkpoints(folder.checkpoints)
         position = _restore(checkpoints, learners, display)
+        display.release()
+        workload = fleet.priced(workload)
         settings = plan.settings.model_copy(update={"fleet": fleet.name, "out": None})
         folder.write_config(Config(settings, [each.recipe.settings for each in learners]), current)
         shutil.rmtree(folder.scratch, ignore_errors=True)
@@ -92,7 +95,7 @@ def _make_learners(config: Config, plan: Plan) -> list[Learner]:
     ]
 
 
-def _workload(plan: Plan, learners: list[Learner], fleet: ComputingFleet, display: Display) -> Workload:
+def _workload(plan: Plan, learners: list[Learner], display: Display) -> Workload:
     mixing = [learner for learner in learners if learner.findings.mixes_samples]
     workload = plan.workload([learner.size(plan.settings.wire) for learner in learners], pairs=bool(mixing))
     layout = layout_for(plan.spec, workload.rules)
@@ -112,7 +115,7 @@ def _workload(plan: Plan, learners: list[Learner], fleet: ComputingFleet, displa
         )
     for note in dict.fromkeys(notes):
         display.say(note)
-    return fleet.priced(workload)
+    return workload
 
 
 def _restore(checkpoints: Checkpoints, learners: list[Learner], display: Display) -> Position:
@@ -153,7 +156,6 @@ def _train(
         share(learners, fleet.exchange)
         if plan.settings.max_cost is None or meter.committed_to_warm_up(plan.spec.workers) <= plan.settings.max_cost:
             meter.add_warm_up(fleet.warm_up(plan.spec.workers))
-    fleet.start(workload, position.usage.seconds)
     with closing(Record(folder.record, position.record_bytes)) as record:
         record.start(scheme, fleet.clock, position.usage.seconds)
         trainer = Trainer(

@@ -19,7 +19,7 @@ from sgc.fleets.aws.invoker import Invoker
 from sgc.fleets.aws.metrics import Metrics
 from sgc.fleets.aws.warmup import WarmUp
 from sgc.fleets.computing import Answer
-from sgc.fleets.events import Clock, Ended, Event, Tick
+from sgc.fleets.events import Clock, Ended, Event, Fleet, Tick
 from sgc.fleets.exchange import Exchange
 from sgc.planning.workload import Workload
 from sgc.scheduling.actions import Accept, Action, Cancel, Decode, Job, Start
@@ -51,7 +51,7 @@ class LambdaFleet:
         self._users: Counter[Job] = Counter()
         """Calls in flight that name each job's weights."""
         self._decoded: set[Job] = set()
-        self._time = 0.0
+        self._time = self.settled_at = 0.0
         self._metrics = Metrics(deployment, say)
         self._network = BackgroundLoop()
         self._network.run(self._open(timeout_seconds))
@@ -70,8 +70,9 @@ class LambdaFleet:
         self._calls.raw = self._network.run(self._warm_up.warm(self.exchange, workers))
         return self._warm_up.calls_seconds
 
-    def start(self, workload: Workload, start_seconds: float) -> None:
+    def start(self, workload: Workload, start_seconds: float) -> Fleet:
         self._time = self._calls.start_seconds = start_seconds
+        return self
 
     def now(self) -> float:
         return self._calls.now()
@@ -128,6 +129,7 @@ class LambdaFleet:
         return Answer(accept.task.works, functools.partial(self.exchange.fetch, frame) if stored else frame)
 
     def applied(self, job: Job, loss: float | None) -> None:
+        self.settled_at = self.now()
         if loss is not None:
             self._metrics.add("Loss", loss)
 

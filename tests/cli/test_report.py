@@ -1,0 +1,62 @@
+import json
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import sgc
+from sgc.cli.main import main
+from sgc.reporting.figures import burst_lengths
+from tests.support.project import need_tool
+from tests.support.training import as_flags, small_run
+
+pytestmark = pytest.mark.usefixtures("quick_workers")
+
+FLEET = {"Straggler map", "Burst lengths", "Latency distribution", "Latency against load", "Parameter landscape"}
+PROGRESS = {"Jobs against time", "Loss against time", "Loss against dollars"}
+HOSTILE = "<script>document.title='ran'</script> $\\frac$"
+
+
+def charts(path):
+    return set(re.findall(r'<img alt="(.*?)" src="data:image/png', Path(path).read_text()))
+
+
+def test_burst_lengths():
+    late = np.array([[1, 1, 0, 1], [0, 0, 0, 0], [0, 1, 1, 1]], bool).T
+    assert burst_lengths(late).tolist() == [2, 1, 3]
+
+
+def test_a_browser_loads_the_page_and_names_stay_text(tmp_path):
+    browser = shutil.which("chromium") or shutil.which("google-chrome")
+    need_tool(browser, "Chromium is not on PATH")
+    sgc.train(quiet=True, **small_run(name=HOSTILE, out="run"))
+    assert main(["report", "run"]) == 0
+    assert charts("run/report.html") == FLEET | PROGRESS
+    assert not re.search(r'(src|href)="(?!data:)', Path("run/report.html").read_text())
+    # The page may run no script, so a frame around it looks inside.
+    Path("look.html").write_text(
+        '<iframe src="run/report.html" onload="const page = this.contentDocument; document.body.textContent = '
+        "JSON.stringify([[...page.images].map(image => image.naturalWidth), page.scripts.length, "
+        "page.body.innerText.includes('document.title')])\"></iframe>"
+    )
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
+    flags += f" disable-sync allow-file-access-from-files dump-dom user-data-dir={tmp_path / 'profile'}"
+    flags += " no-sandbox" if os.geteuid() == 0 else ""
+    command = [browser, *(f"--{flag}" for flag in flags.split()), "--host-resolver-rules=MAP * ~NOTFOUND"]
+    page = subprocess.run([*command, (tmp_path / "look.html").as_uri()], capture_output=True, text=True).stdout
+    widths, scripts, name_is_shown = json.loads(re.search("<body>(.*?)\n?</body>", page, re.DOTALL)[1])
+    assert (len(widths), min(widths) > 500, scripts, name_is_shown) == (8, True, 0, True)
+
+
+def test_a_comparison_a_trace_and_an_unfinished_run():
+    assert main(["compare", *as_flags(small_run(out="all")), "--repeats", "1"]) == 0
+    Path("all/5-hedged-1/result.json").unlink()
+    assert main(["report", "all"]) == main(["report", "all/1-uncoded-1/trace.csv"]) == 0
+    assert main(["report", "all/5-hedged-1", "all/2-gc-1", "--out", "two.html"]) == 0
+    assert charts("all/report.html") == charts("two.html") == FLEET | PROGRESS
+    assert charts("all/1-uncoded-1/trace.report.html") == FLEET | {"Jobs against time"}
+    assert "has not finished" in Path("two.html").read_text()
