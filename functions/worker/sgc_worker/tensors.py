@@ -50,14 +50,14 @@ class Partial:
 
 
 def _float16_scale(tensor: Tensor) -> float:
-    """The power of two that moves the largest entry just below float16's limit."""
+    """The power of 256 that moves the largest entry nearest float16's limit. So tensors share few scales."""
     if not tensor.numel():
         return 1.0
     low, high = torch.aminmax(tensor)
     largest = max(-low.item(), high.item())
     if not 0 < largest < math.inf:
         return 1.0
-    return 2.0 ** max(math.frexp(largest)[1] - _FLOAT16_TOP_EXPONENT, _SMALLEST_SCALE_EXPONENT)
+    return 2.0 ** max(8 * math.ceil((math.frexp(largest)[1] - _FLOAT16_TOP_EXPONENT) / 8), _SMALLEST_SCALE_EXPONENT)
 
 
 def pack_partials(partials: Sequence[Partial], wire: Wire, header: dict[str, Any]) -> bytes:

@@ -25,7 +25,7 @@ from sgc_worker import frames, protocol
 from sgc_worker.stores import FolderStore
 
 # Left alone, glibc hands each large tensor back to the kernel, and pays for its pages again.
-_ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28)}
+ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28)}
 
 
 def cores() -> int:
@@ -40,7 +40,7 @@ class WorkerProcess:
         with theirs:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "sgc.fleets.local_worker", str(theirs.fileno())],
-                env=_ALLOCATOR | os.environ | {"SGC_STORE": str(store), "OMP_NUM_THREADS": "1"},
+                env=ALLOCATOR | os.environ | {"SGC_STORE": str(store), "OMP_NUM_THREADS": "1"},
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],

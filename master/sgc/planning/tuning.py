@@ -1,10 +1,12 @@
 """Finds each scheme's best parameters: screen them all, then run the finalists for real."""
 
+import itertools
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Literal, TypeVar
 
-from sgc.coding.specs import FAMILIES, Spec
+from sgc.coding.specs import FAMILIES, HedgedSpec, Spec
 from sgc.planning.latencies import Latencies
 from sgc.planning.screening import Estimate, screen
 from sgc.planning.simulation import simulate
@@ -16,6 +18,7 @@ MAX_SIMULATED_JOBS = 1000
 _FORECAST_JOBS = 24
 _CALLS_A_FAMILY = 360
 """What one scheme's finalists may cost to simulate, in calls a job."""
+_JOBS_AT_FULL_BUDGET = 100
 _OVERHEAD_IN_CALLS = 4
 _TRADE_OFF_STEP = 0.7
 """A point on the trade-off costs at most this share of the one before it."""
@@ -49,7 +52,7 @@ def score(candidate: Candidate, objective: Objective) -> tuple[float, float]:
 def tune(workload: Workload, latencies: Latencies, objective: Objective, *, fixed_workers: bool = False) -> Tuning:
     estimates = screen(workload, latencies, fixed_workers=fixed_workers)
     estimates.sort(key=lambda each: each.seconds_per_job if objective == "time" else each.dollars_per_job)
-    finalists = [spec for family in FAMILIES for spec in _finalists(estimates, family)]
+    finalists = [spec for family in FAMILIES for spec in _finalists(estimates, family, workload.jobs)]
     finalists += [each.spec for each in _frontier(estimates, lambda each: (each.seconds_per_job, each.dollars_per_job))]
     measured = {spec: measure(spec, workload, latencies) for spec in dict.fromkeys(finalists)}
     best: dict[str, Candidate] = {}
@@ -65,17 +68,19 @@ def tune(workload: Workload, latencies: Latencies, objective: Objective, *, fixe
     )
 
 
-def _finalists(ranked: list[Estimate], family: str) -> list[Spec]:
-    """The best few. On a small fleet that is all of them."""
-    chosen: list[Spec] = []
-    spent = 0.0
-    for estimate in ranked:
-        if estimate.spec.family == family:
-            spent += estimate.calls_per_job + _OVERHEAD_IN_CALLS
-            if chosen and spent > _CALLS_A_FAMILY:
-                break
-            chosen.append(estimate.spec)
-    return chosen
+def _finalists(ranked: list[Estimate], family: str, jobs: int) -> list[Spec]:
+    """The best few. On a small fleet that is all of them, and a long run can afford fewer."""
+    own = [estimate for estimate in ranked if estimate.spec.family == family]
+    # Settings that differ only in their quantile run alike, so each shape's best goes before any second.
+    best_of_shape = {_shape(estimate.spec): estimate for estimate in reversed(own)}
+    own.sort(key=lambda estimate: best_of_shape[_shape(estimate.spec)] is not estimate)
+    spent = itertools.accumulate(estimate.calls_per_job + _OVERHEAD_IN_CALLS for estimate in own)
+    budget = _CALLS_A_FAMILY * min(1.0, math.sqrt(_JOBS_AT_FULL_BUDGET / jobs))
+    return [estimate.spec for estimate in own[: max(1, sum(total <= budget for total in spent))]]
+
+
+def _shape(spec: Spec) -> object:
+    return (spec.shards, spec.copies) if isinstance(spec, HedgedSpec) else spec
 
 
 def _frontier(points: Iterable[_Point], seconds_and_cost: Callable[[_Point], tuple[float, float]]) -> list[_Point]:

@@ -1,5 +1,6 @@
 """The training loop: it joins the scheduler, the fleet and the trainer until the jobs are done."""
 
+import gc
 import signal
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -44,6 +45,7 @@ class Loop:
         A failure is left in the trainer's `failure`.
         """
         trainer = self._trainer
+        gc.freeze()  # A full collection would otherwise walk all of torch, and stall every call meanwhile.
         try:
             self._train()
         except BaseException as error:
@@ -53,6 +55,7 @@ class Loop:
                 self._meter.record(ended)
                 self._record.task(ended)
         finally:
+            gc.unfreeze()
             trainer.join()
         self._meter.usage.seconds = max(self._meter.usage.seconds, self._fleet.settled_at)
 

@@ -62,11 +62,17 @@ class JobSum:
     def _add(self, partial: Partial, coefficient: float) -> None:
         self._loss += coefficient * partial.loss
         self._weight += coefficient * partial.weight
+        # One call for each scale. Every call hands the interpreter to the network's thread and waits to get it back.
+        by_scale: dict[float, tuple[list[Tensor], list[Tensor]]] = {}
         for index, (tensor, scale) in enumerate(zip(partial.tensors, partial.scales, strict=True)):
             if tensor is not None:
                 if (total := self._tensors[index]) is None:
                     total = self._tensors[index] = torch.zeros(tensor.shape)
-                total.add_(tensor, alpha=coefficient * scale)
+                totals, terms = by_scale.setdefault(scale, ([], []))
+                totals.append(total)
+                terms.append(tensor)
+        for scale, (totals, terms) in by_scale.items():
+            torch._foreach_add_(totals, terms, alpha=coefficient * scale)
 
 
 def _norm(partial: Partial, count: int) -> float:

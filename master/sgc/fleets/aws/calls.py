@@ -19,6 +19,7 @@ Report = tuple[Dispatched | Ended | BaseException, frames.Frame | None]
 
 _LAUNCHED_AT_ONCE = 16
 """aiohttp writes a request one turn of the loop after it is made, so small batches keep dispatch times true."""
+_GATHER_SECONDS = 0.002
 _SHORTEST_SILENCE_SECONDS = 10.0
 _FIRST_SILENCE_SECONDS = 60.0
 _SILENCE_IN_LONGEST_CALLS = 5
@@ -187,9 +188,9 @@ class Calls:
         )
 
     def _report(self, event: Dispatched | Ended | BaseException, frame: frames.Frame | None = None) -> None:
-        """One delivery for each turn of the loop, since waking another thread costs more than the event."""
+        """Events go in batches, since waking another thread costs more than an event does."""
         if not self._reports:
-            self._loop.call_soon(self._flush)
+            self._loop.call_later(_GATHER_SECONDS, self._flush)
         self._reports.append((event, frame))
 
     def _flush(self) -> None:

@@ -60,7 +60,7 @@ class Invoker:
             connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=55, ssl=tls),
             timeout=aiohttp.ClientTimeout(),
             cookie_jar=aiohttp.DummyCookieJar(),
-            skip_auto_headers=("Accept", "Accept-Encoding"),
+            headers={"Accept-Encoding": "identity"},
             read_bufsize=protocol.PAYLOAD_LIMIT_BYTES,
         )
         self._refreshing = asyncio.create_task(self._keep_credentials_fresh())

@@ -25,8 +25,9 @@ class Signer:
         if int(now) != self._second:
             self._prepare(int(now))
         request = hashlib.sha256((self._canonical + hashlib.sha256(body).hexdigest()).encode()).hexdigest()
-        signature = hmac.digest(self._key, (self._to_sign + request).encode(), "sha256").hex()
-        return {**self._headers, "Authorization": self._authorization + signature}
+        signature = self._signature.copy()
+        signature.update(request.encode())
+        return {**self._headers, "Authorization": self._authorization + signature.hexdigest()}
 
     def _prepare(self, second: int) -> None:
         credentials, stamp = self._credentials, time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(second))
@@ -37,11 +38,11 @@ class Signer:
         names = ";".join(self._headers).lower()
         lines = "".join(f"{name.lower()}:{value}\n" for name, value in self._headers.items())
         scope = (stamp[:8], self._region, "lambda", "aws4_request")
-        self._key = f"AWS4{credentials.secret_key}".encode()
+        key = f"AWS4{credentials.secret_key}".encode()
         for part in scope:
-            self._key = hmac.digest(self._key, part.encode(), "sha256")
+            key = hmac.digest(key, part.encode(), "sha256")
         self._canonical = f"POST\n{self._path}\n\n{lines}\n{names}\n"
-        self._to_sign = f"{_ALGORITHM}\n{stamp}\n{'/'.join(scope)}\n"
+        self._signature = hmac.new(key, f"{_ALGORITHM}\n{stamp}\n{'/'.join(scope)}\n".encode(), "sha256")
         self._authorization = (
             f"{_ALGORITHM} Credential={credentials.access_key}/{'/'.join(scope)}, SignedHeaders={names}, Signature="
         )

@@ -1,0 +1,29 @@
+"""`make bench`. Each benchmark runs in a process of its own, and talks only to loopback."""
+
+import os
+import subprocess
+import sys
+
+from sgc.fleets.local import ALLOCATOR, cores
+
+OVERHEAD = ("master", "handler", "local", "search")
+OTHERS = ("precision", "memory", "wall_clock", "schemes", "hindsight", "cold_start")
+_WORKER_ALLOCATOR = ("handler", "local")
+"""Their baselines get the allocator settings that workers have."""
+
+names = [*OVERHEAD, *OTHERS] if sys.argv[1:] == ["all"] else sys.argv[1:] or OVERHEAD
+if unknown := set(names).difference(OVERHEAD, OTHERS):
+    sys.exit(f"there is no benchmark {min(unknown)!r}; choose from {', '.join(OVERHEAD + OTHERS)}, or all")
+offline = {name: value for name, value in os.environ.items() if not name.startswith("AWS_") and name != "SGC_MOUNT"} | {
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "AWS_ACCESS_KEY_ID": "test",
+    "AWS_SECRET_ACCESS_KEY": "test",
+    "AWS_DEFAULT_REGION": "us-east-1",
+    "AWS_ENDPOINT_URL": "http://127.0.0.1:9",
+    "NO_PROXY": "*",
+}
+print(f"Python {sys.version.split()[0]} on {cores()} cores", flush=True)
+for name in names:
+    environment = offline | (ALLOCATOR if name in _WORKER_ALLOCATOR else {})
+    if subprocess.run([sys.executable, "-u", "-m", f"benchmarks.{name}"], env=environment).returncode:
+        sys.exit(f"the benchmark {name} failed")

@@ -1,0 +1,42 @@
+import statistics
+import tempfile
+from itertools import pairwise
+from pathlib import Path
+
+from sgc.config.loading import load_config
+from sgc.reporting.progress import Display
+from sgc.training.starting import start_run
+from tests.support.project import TRACES
+
+PAPER_SIZE = {"workers": 256, "models": 4, "batch_size": 4096}
+
+
+def show(what, ours, baseline, target, unit="ms"):
+    scale, ratio = 1e3 if unit == "ms" else 1, ours / baseline
+    verdict = "met" if ratio <= target else "MISSED"
+    figures = f"{ours * scale:8.3f} / {baseline * scale:8.3f} {unit:2}"
+    print(f"{what:58} {figures} = {ratio:5.2f}  (at most {target}: {verdict})")
+
+
+def recorded_trace(name="cnn-canada"):
+    """Settings for the authors' trace where it is at hand, and else for the built-in model."""
+    path = TRACES / f"{name}.csv"
+    print(f"Latencies: {path.name if path.exists() else 'the built-in model'}")
+    return {"trace": path} if path.exists() else {}
+
+
+def train(display=None, **settings):
+    with tempfile.TemporaryDirectory() as folder:
+        return start_run(load_config(None, {"out": Path(folder, "run"), **settings}), display or Display(quiet=True))
+
+
+def time_a_job(clock, skip, **settings):
+    """The median, over groups of one job for each model, in a real run."""
+    readings = []
+
+    class Stopwatch(Display):
+        def job_done(self, *_):
+            readings.append(clock())
+
+    models = len(train(Stopwatch(quiet=True), **settings).models)
+    return statistics.median((later - earlier) / models for earlier, later in pairwise(readings[skip::models]))

@@ -1,0 +1,31 @@
+"""Tune on the first half of each recorded trace, and run the choice on the second."""
+
+import statistics
+import sys
+import tempfile
+from pathlib import Path
+
+import sgc
+from benchmarks.common import PAPER_SIZE, show
+from sgc.planning.traces import read_trace, write_trace
+from tests.support.project import TRACES
+
+if not TRACES.is_dir():
+    print("hindsight: skipped, since the paper's recorded traces are not beside the project")
+    sys.exit()
+
+shared = PAPER_SIZE | {"jobs": 240, "seconds_per_sample": 0.00055}
+with tempfile.TemporaryDirectory() as folder:
+    for path in sorted(TRACES.glob("*.csv")):
+        trace, first, second = read_trace(path), Path(folder, "first.csv"), Path(folder, "second.csv")
+        middle = len(trace.seconds) // 2
+        write_trace(first, trace.rounds(slice(middle)))
+        write_trace(second, trace.rounds(slice(middle, None)))
+        choice, hindsight = sgc.tune(trace=first, **shared).candidates[0].scheme, sgc.tune(trace=second, **shared)
+        seconds = {
+            scheme: statistics.fmean(
+                sgc.simulate(trace=second, scheme=scheme, seed=seed, **shared).seconds / 240 for seed in (1, 2, 3)
+            )
+            for scheme in {choice, hindsight.candidates[0].scheme, *(each.scheme for each in hindsight.trade_off)}
+        }
+        show(f"{path.stem}: {choice}", seconds[choice], min(seconds.values()), 1.1, "s")

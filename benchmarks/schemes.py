@@ -1,0 +1,25 @@
+"""Every scheme in simulated time and dollars: tuned with seed 0, and run with seed 1."""
+
+import sgc
+from benchmarks.common import PAPER_SIZE, recorded_trace
+
+shared = PAPER_SIZE | {"jobs": 480, "wire": "float16"} | recorded_trace()
+
+
+def table(title, schemes, **more):
+    print(f"\n{title}\n| Scheme | s a job | Call-s a job | From a laptop | From the VPC |\n|---|--:|--:|--:|--:|")
+    for scheme in schemes:
+        run, inside = (sgc.simulate(scheme=scheme, seed=1, in_region=where, **shared | more) for where in (False, True))
+        times = f"{run.seconds / 480:.3f} | {run.invocation_seconds / 480:.0f}"
+        print(f"| `{run.scheme}` | {times} | ${run.cost_usd:.2f} | ${inside.cost_usd:.2f} |")
+
+
+def best(**more):
+    return [candidate.scheme for candidate in sgc.tune(**shared | more).candidates]
+
+
+table("As published", ["m-sgc", "sr-sgc", "gc", "uncoded"], close="paper", code="cyclic")
+table("The fastest of each scheme, on any number of workers", best())
+table("The cheapest of each scheme", best(objective="cost"))
+table("Time against cost", ["hedged:shards=16,copies=3", "hedged:shards=8,copies=2", "hedged:shards=4,copies=1"])
+table("The fastest of each scheme over a 100 Mbit/s link", best(bandwidth=100), bandwidth=100)

@@ -1,0 +1,22 @@
+"""The whole of `tune` for 256 workers, on 40 rounds and on ten times as many."""
+
+import time
+
+from benchmarks.common import PAPER_SIZE, show
+from sgc.config.loading import load_config
+from sgc.planning.latencies import built_in_trace
+from sgc.planning.plans import make_plan
+from sgc.planning.tuning import tune
+
+
+def seconds(rounds, code):
+    run = load_config(None, PAPER_SIZE | {"jobs": rounds, "code": code}).run
+    plan, started = make_plan(run, built_in_trace(256, 0, rounds)), time.perf_counter()
+    tune(plan.workload(), plan.latencies, "time")
+    return time.perf_counter() - started
+
+
+for code in ("groups", "cyclic"):
+    short = seconds(40, code)
+    show(f"Search of 40 rounds, {code} / the paper's 10 s", short, 10, 0.2, "s")
+    show(f"Search of 400 rounds, {code} / of 40", seconds(400, code), short, 10, "s")
