@@ -1,5 +1,6 @@
 """The whole of `tune` for 256 workers, on 40 rounds and on ten times as many."""
 
+import statistics
 import time
 
 from benchmarks.common import PAPER_SIZE, show
@@ -17,6 +18,6 @@ def seconds(rounds, code):
 
 
 for code in ("groups", "cyclic"):
-    short = seconds(40, code)
+    short = statistics.median(seconds(40, code) for _ in range(5))
     show(f"Search of 40 rounds, {code} / the paper's 10 s", short, 10, 0.2, "s")
     show(f"Search of 400 rounds, {code} / of 40", seconds(400, code), short, 10, "s")

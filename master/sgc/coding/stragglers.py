@@ -19,8 +19,12 @@ def _windows(pattern: Pattern, length: int) -> list[Pattern]:
     return [pattern[..., start : start + length, :] for start in range(max(1, pattern.shape[-2] - length + 1))]
 
 
+def _count(stragglers: Any) -> Any:
+    return stragglers.view(np.uint8).sum(axis=-1, dtype=np.uint16)  # Several times faster than summing booleans.
+
+
 def _distinct(pattern: Pattern) -> Any:
-    return pattern.any(axis=-2).sum(axis=-1)
+    return _count(pattern.any(axis=-2))
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,7 @@ class PerRound:
     max_stragglers: Count
 
     def allows(self, pattern: Pattern) -> Any:
-        return pattern.sum(axis=-1).max(axis=-1) <= self.max_stragglers
+        return _count(pattern).max(axis=-1) <= self.max_stragglers
 
     def load_bound(self, workers: int) -> float:
         return Bursty(1, 1, self.max_stragglers).load_bound(workers)

@@ -22,7 +22,6 @@ from sgc.planning.workload import Workload
 from sgc_worker.protocol import fits_response
 
 MAX_DELAY = 7
-MAX_COPIES = 6
 QUANTILES = (0.5, 0.75, 0.9, 0.95)
 _SELECTIVE_BURSTS_A_WINDOW = 3
 _EVERY_VALUE_UP_TO = 16
@@ -47,9 +46,11 @@ def screen(workload: Workload, latencies: Latencies, *, fixed_workers: bool) -> 
 
 
 def screen_rounds(workload: Workload, latencies: Latencies, workers: int) -> Iterator[Estimate]:
+    """Every lambda with all the workers. With fewer, a ladder of them."""
     rounds = _Rounds(workload, latencies, workers)
+    tolerances = list(range(1, workers + 1)) if workers == workload.workers else _counts(workers)
     for family, burst, window in _shapes(min(workload.models - 1, MAX_DELAY)):
-        values = range(1) if family == "uncoded" else range(family != "m-sgc", workers + 1)
+        values = [0] * (family in ("uncoded", "m-sgc")) + ([] if family == "uncoded" else tolerances)
         specs = [spec for most in values if not (spec := RoundSpec(family, workers, most, burst, window)).problem()]
         if workload.rules.code == "groups" and workers > _EVERY_VALUE_UP_TO:
             # Settings with the same groups do the same work, so only the most tolerant can win.
@@ -138,12 +139,12 @@ def screen_hedged(workload: Workload, latencies: Latencies) -> Iterator[Estimate
         return 1 - np.searchsorted(pool, seconds, side="right") / len(pool)
 
     one_call = later_than(middles)
-    for shards in _shard_counts(min(workers, batch_size)):
+    for shards in _counts(min(workers, batch_size)):
         added = latencies.slope * math.ceil(batch_size / shards)
         for quantile in QUANTILES:
             patience = pool[math.ceil(quantile * len(pool)) - 1]
             backup = later_than(middles - patience - added)
-            for copies in range(1, max(1, min(MAX_COPIES, workers // (shards * workload.models))) + 1):
+            for copies in _counts(max(1, workers // (shards * workload.models))):
                 unfinished = 1 - (1 - one_call**copies * backup) ** shards
                 step = pool[0] + added + float(unfinished @ np.diff(grid))
                 calls = shards * (copies + (1 - quantile) ** copies)
@@ -155,7 +156,8 @@ def screen_hedged(workload: Workload, latencies: Latencies) -> Iterator[Estimate
                 yield _priced(HedgedSpec(workers, shards, copies, quantile), workload, seconds, calls, mean + added, 1)
 
 
-def _shard_counts(most: int) -> list[int]:
+@functools.cache
+def _counts(most: int) -> list[int]:
     """All the small counts, then steps of about a tenth."""
     larger = (round(_EVERY_VALUE_UP_TO * 2 ** (step / 7)) for step in range(7 * most.bit_length()))
     return sorted({count for count in (*range(1, _EVERY_VALUE_UP_TO), *larger, most) if count <= most})

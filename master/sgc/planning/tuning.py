@@ -1,7 +1,6 @@
 """Finds each scheme's best parameters: screen them all, then run the finalists for real."""
 
 import itertools
-import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Literal, TypeVar
@@ -16,9 +15,8 @@ from sgc.results import Candidate, Tuning
 Objective = Literal["time", "cost"]
 MAX_SIMULATED_JOBS = 1000
 _FORECAST_JOBS = 24
-_CALLS_A_FAMILY = 360
-"""What one scheme's finalists may cost to simulate, in calls a job."""
-_JOBS_AT_FULL_BUDGET = 100
+_CALLS_A_FAMILY, _CALLS_A_JOB = 8000, 150
+"""One scheme's finalists may simulate this many calls in all, or for each job, whichever is more."""
 _OVERHEAD_IN_CALLS = 4
 _TRADE_OFF_STEP = 0.7
 """A point on the trade-off costs at most this share of the one before it."""
@@ -69,13 +67,13 @@ def tune(workload: Workload, latencies: Latencies, objective: Objective, *, fixe
 
 
 def _finalists(ranked: list[Estimate], family: str, jobs: int) -> list[Spec]:
-    """The best few. On a small fleet that is all of them, and a long run can afford fewer."""
+    """The best few. In a small case that is all of them."""
     own = [estimate for estimate in ranked if estimate.spec.family == family]
     # Settings that differ only in their quantile run alike, so each shape's best goes before any second.
     best_of_shape = {_shape(estimate.spec): estimate for estimate in reversed(own)}
     own.sort(key=lambda estimate: best_of_shape[_shape(estimate.spec)] is not estimate)
     spent = itertools.accumulate(estimate.calls_per_job + _OVERHEAD_IN_CALLS for estimate in own)
-    budget = _CALLS_A_FAMILY * min(1.0, math.sqrt(_JOBS_AT_FULL_BUDGET / jobs))
+    budget = max(_CALLS_A_FAMILY / jobs, _CALLS_A_JOB)
     return [estimate.spec for estimate in own[: max(1, sum(total <= budget for total in spent))]]
 
 

@@ -89,12 +89,17 @@ class Rounds:
                 current.failed.add(worker)
             return
         current.fastest = min(current.fastest, seconds)
-        if used := [work for work in current.open.pop(worker) if work.job in self._jobs and work.tally.add(worker)]:
+        used, completes = [], False
+        for work in current.open.pop(worker):
+            if work.job in self._jobs and (tally := work.tally).add(worker):
+                used.append(work)
+                completes = completes or not tally.wanted
+        if used:
             self._desk.outbox.append(Accept(task, used))
         for need in current.needs:
             if need.projected and worker in need.helpers:
                 need.tally.add(worker)
-        if self._early and not all(work.tally.wanted for work in used):
+        if self._early and completes:
             self._decode_ready(now)
 
     def advance(self, now: float) -> None:
@@ -174,7 +179,10 @@ class Rounds:
         return not current.open
 
     def _early_rule(self, current: _Round, now: float, at_cutoff: bool) -> bool:
-        if all(use.tally.wanted.isdisjoint(use.helpers) for use in current.uses):
+        for use in current.uses:
+            if not use.tally.wanted.isdisjoint(use.helpers):
+                break
+        else:
             return True
         if current.stragglers is None:
             # With no code to cover for it, a failed seat is certain to be needed.
