@@ -57,6 +57,7 @@ class TrainSettings(_Planned, ResumeSettings, total=False):
     loss_args: dict[str, Any]
     data: StrPath | list[str]
     target: str | list[str]
+    drop: str
     image_size: int | list[int]
     validation: float
     optimizer: str | list[str]

@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import json
 import random
+import threading
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,7 @@ from sgc.cli.main import main
 from sgc.fleets.aws import calls, warmup
 from sgc.planning.traces import read_trace
 from sgc.runs.record import read_events
+from sgc.training.learner import Learner
 from tests.support.endpoint import FAULTS, refusal
 from tests.support.training import as_flags, assert_same_weights, code, small_run, weights_of
 
@@ -69,6 +71,21 @@ def test_an_answer_for_another_task_is_never_used(endpoint, monkeypatch):
     run = train(endpoint, scheme="uncoded", verify=True)
     assert run.failed_calls > 5
     assert run.max_gradient_error < 1e-5
+
+
+@pytest.mark.parametrize(("models", "overlaps"), [(3, True), (2, False)])
+def test_an_update_overlaps_the_next_round_if_there_is_a_model_to_spare(endpoint, monkeypatch, models, overlaps):
+    third_round, update, seen = threading.Event(), Learner.update, []
+
+    def held_up(learner, decoded):
+        if not seen:
+            seen.append(third_round.wait(30 if overlaps else 0.5))
+        update(learner, decoded)
+
+    monkeypatch.setattr(Learner, "update", held_up)
+    endpoint.latency = lambda request: (request.get("task", 0) > 12 and third_round.set()) or 0
+    train(endpoint, scheme="m-sgc:B=1,W=2,lambda=2", close="paper", models=models, batch_size=60)
+    assert seen == [overlaps]
 
 
 def test_connections_stay_open_and_the_store_is_left_clean(endpoint):

@@ -54,6 +54,13 @@ def test_a_table(form):
     assert (dataset.train.targets.tolist(), dataset.classes) == ([0, 1, 0], ["café", "tea"])
 
 
+def test_a_column_of_remarks_is_named_and_can_be_dropped():
+    path = str(saved("Remarks,size,kind\nfine,1,a\n,2,b\n"))
+    with pytest.raises(InputError, match="pass --drop 'Remarks'"):
+        load_dataset(path, "kind")
+    assert load_dataset(path, "kind", drop="remarks").train.inputs.tolist() == [[1], [2]]
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_a_trace(form):
     np.testing.assert_array_equal(read_trace(saved(FORMS[form](TRACE))).seconds, [[0.5, 1.25], [0.75, 2]])
@@ -76,6 +83,7 @@ def test_a_config(form, text):
         (TABLE.replace("0.125", "0,125"), "row 3: a cell stands in a column with no name"),
         (TABLE.replace("kind", "kinds"), "no column 'kind'; did you mean 'kinds'"),
         (TABLE.replace("tea", "Café"), "row 3, column 'kind': 'Café' is spelt 'café' elsewhere"),
+        (TABLE.replace("tea", "café."), "'café.' is spelt 'café' elsewhere"),
         (TABLE.replace("café", "1"), "row 3, column 'kind': 'tea' is not a plain number"),
         (TABLE.encode("cp1252"), "line 2: this is not UTF-8 text"),
         (b"PK\x03\x04\xff", "not a text file"),

@@ -60,7 +60,7 @@ def test_the_screen_of_round_schemes(code, close, tolerance):
 
 
 def test_the_screen_of_hedged():
-    assert_close_to_the_scheduler(screen_hedged, 0.15, jobs=600)
+    assert_close_to_the_scheduler(screen_hedged, 0.12, jobs=600)
 
 
 def test_candidates_are_what_simulate_gives_and_may_use_fewer_workers():

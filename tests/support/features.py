@@ -94,6 +94,10 @@ def doubles():
     return plain().double()
 
 
+def two_classes():
+    return nn.Linear(6, 2)
+
+
 def too_wide():
     return nn.Linear(7, 3)
 

@@ -20,6 +20,7 @@ pytestmark = pytest.mark.usefixtures("quick_workers")
         ({"model": "Counting"}, "two results for the same batch"),
         ({"model": "absent"}, "defines no function or class named 'absent'"),
         ({"model": "regression", "loss": "bare_loss"}, r"fails at line \d+: IndexError"),
+        ({"model": "two_classes"}, "Target 2 is out of bounds"),
         ({"loss": "mean_loss"}, "does not add up"),
         ({"loss": "bare_loss"}, r"must return \(summed loss, weight\)"),
     ],

@@ -1,5 +1,6 @@
 """The commands, and the one place where errors become messages and exit codes."""
 
+import io
 import json
 import signal
 import sys
@@ -22,7 +23,7 @@ _TRAIN = api.TrainSettings.__optional_keys__
 _PLAN = api.PlanSettings.__optional_keys__
 _FLEET = {"stack", "function", "store", "call_timeout"}
 _PROBE = {*_FLEET, "fleet", "workers", "seed", "wire", "trace", "seconds_per_sample", "max_cost", "prices"}
-_PROBE |= {"model", "loss", "data", "target", "image_size", "micro_batch"}
+_PROBE |= {"model", "loss", "data", "target", "drop", "image_size", "micro_batch"}
 
 _Result = TypeVar("_Result", bound=Result)
 
@@ -152,6 +153,8 @@ def doctor(config: str | None, as_json: bool, **settings: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A model's name may not fit the terminal's encoding.
     try:
         sgc.main(arguments, "sgc", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:

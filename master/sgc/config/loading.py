@@ -70,6 +70,8 @@ def _read(path: Path) -> tuple[Values, list[Values]]:
         ) from None
     except RecursionError:
         raise InputError(f"{path} is nested too deeply to be a config; flatten it") from None
+    if not text.strip():
+        raise InputError(f"{path} is empty; put settings in it, or leave out --config")
     shared, tables = _split(document, f"{path}: ")
     for values in (shared, *tables):
         for key in values.keys() & {"data", "trace", "model", "loss"}:

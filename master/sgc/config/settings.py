@@ -14,6 +14,7 @@ from sgc_worker.protocol import Wire
 
 MAX_WORKERS = 4096
 MAX_MODELS = 256
+MAX_NAME = 200
 MAX_JOBS = 10_000_000
 MAX_BATCH_SIZE = 2**22
 
@@ -37,13 +38,14 @@ class _Settings(BaseModel):
 class ModelSettings(_Settings):
     """Each `[[model]]` may have its own."""
 
-    name: str | None = _setting(None, "The model's name in tables.", max_length=200)
+    name: str | None = _setting(None, "The model's name in tables.", max_length=MAX_NAME)
     model: str | None = _setting(None, "cnn, mlp, resnet18 or FILE.py:NAME. Default: cnn for images, else mlp.")
     args: dict[str, JsonValue] = _setting({}, "Keyword arguments for the model.")
     loss: str | None = _setting(None, "cross-entropy, mse or FILE.py:NAME. Default: whichever suits the targets.")
     loss_args: dict[str, JsonValue] = _setting({}, "Keyword arguments for the loss.")
     data: str = _setting("digits", "digits (5,000 built in), mnist (downloaded), or a path.", min_length=1)
     target: str | None = _setting(None, "A table's label column.")
+    drop: str | None = _setting(None, "A table's columns to leave out, separated by commas.")
     image_size: int | None = _setting(None, "Crop and scale a folder's images to this square.", ge=1, le=4096)
     validation: float | None = _setting(
         None, "The share held out, 0 for none. Default: the data's own test part, else 0.1.", ge=0, lt=1

@@ -12,20 +12,22 @@ from sgc.errors import InputError
 BUILT_IN = ("digits", "mnist")
 
 
-def load_dataset(name: str, target: str | None = None, image_size: int | None = None) -> Dataset:
+def load_dataset(
+    name: str, target: str | None = None, image_size: int | None = None, drop: str | None = None
+) -> Dataset:
     try:
         if name.lower() in BUILT_IN:
             folder = mnist_folder() if name.lower() == "mnist" else Path(__file__).parent / "digits"
             dataset = idx.read_idx_folder(folder)
         else:
-            dataset = _read(Path(name).expanduser(), target, image_size)
+            dataset = _read(Path(name).expanduser(), target, image_size, drop)
     except OSError as error:
         raise InputError(f"cannot read {error.filename or name}: {error.strerror or error}; check the path") from None
     _check(name, dataset)
     return dataset
 
 
-def _read(path: Path, target: str | None, image_size: int | None) -> Dataset:
+def _read(path: Path, target: str | None, image_size: int | None, drop: str | None) -> Dataset:
     if not path.exists():
         raise InputError(f"--data {path} does not exist; give a file or a folder, or one of {', '.join(BUILT_IN)}")
     if path.is_dir():
@@ -42,7 +44,7 @@ def _read(path: Path, target: str | None, image_size: int | None) -> Dataset:
     if path.suffix.lower() in arrays.SUFFIXES:
         return arrays.read_arrays(path, target)
     if path.suffix.lower() in tabular.SUFFIXES:
-        return tabular.read_tabular(path, target)
+        return tabular.read_tabular(path, target, drop)
     kinds = ", ".join(arrays.SUFFIXES + tabular.SUFFIXES)
     raise InputError(f"--data {path} is of a kind that sgc does not read; give a folder, or one of {kinds}")
 

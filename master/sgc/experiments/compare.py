@@ -29,7 +29,7 @@ def compare(config: Config, schemes: Sequence[str], repeats: int, display: Displ
             )
             if run.stopped:
                 raise RunError(f"the comparison would pass --max-cost; its runs so far are in {folder}")
-            budget = None if budget is None else budget - run.cost_usd
+            budget = None if budget is None else max(0.0, budget - run.cost_usd)
             runs[index].append(run)
     first = runs[0][0]
     result = Comparison(

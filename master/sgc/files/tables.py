@@ -67,8 +67,11 @@ class Table:
             raise InputError(f"{self.path} has no column {name!r}; {suggestion(name, self.names)}")
         return index
 
+    def cells(self, column: int) -> list[str]:
+        return [row[column] for _, row in self._rows]
+
     def texts(self, column: int) -> list[str]:
-        cells = [row[column] for _, row in self._rows]
+        cells = self.cells(column)
         if "" in cells:
             raise InputError(f"{self.place(cells.index(''), column)}: the cell is empty; fill it or remove the row")
         return cells
@@ -92,7 +95,7 @@ class Table:
             cells = (cell for _, row in self._rows for cell in row)
             plain = (cell for cell in cells if is_number(cell) and not _THOUSANDS.fullmatch(cell))
             self._decimal_marks = {each for cell in plain for each in ".," if each in cell}
-        usual = {";": set(), "|": {"."}, ",": {"."}, "\t": {"."}}[self._delimiter]
+        usual = set() if self._delimiter == ";" else {"."}
         return (self._decimal_marks or usual) == {mark}
 
 

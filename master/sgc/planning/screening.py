@@ -26,6 +26,7 @@ QUANTILES = (0.5, 0.75, 0.9, 0.95)
 _SELECTIVE_BURSTS_A_WINDOW = 3
 _EVERY_VALUE_UP_TO = 16
 _GRID_POINTS = 256
+_SHARPNESS = 20
 
 Floats = NDArray[np.float64]
 
@@ -150,9 +151,13 @@ def screen_hedged(workload: Workload, latencies: Latencies) -> Iterator[Estimate
                 calls = shards * (copies + (1 - quantile) ** copies)
                 transfer, upload = _link_seconds(workload, calls)
                 step = max(step, pool[0] + added + transfer / copies) + upload
-                # With every slot taken, first calls go on and backups wait.
-                seconds = max(step / workload.models, shards * copies * (mean + added) / workers, transfer, upload)
-                calls = min(calls, seconds * workers / (mean + added))
+                # Slots begin to bind a little before they run out, and the scarcer they are, the fewer backups start.
+                firsts = shards * copies
+                started = max(0.0, 1 - firsts * workload.models / (2 * workers))
+                slots = (firsts + started * (calls - firsts)) * (mean + added) / workers
+                seconds = ((step / workload.models) ** _SHARPNESS + slots**_SHARPNESS) ** (1 / _SHARPNESS)
+                seconds = max(seconds, transfer, upload, 1e-9)
+                calls = min(calls, seconds * workers / max(mean + added, 1e-9))
                 yield _priced(HedgedSpec(workers, shards, copies, quantile), workload, seconds, calls, mean + added, 1)
 
 

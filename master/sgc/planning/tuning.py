@@ -16,7 +16,10 @@ Objective = Literal["time", "cost"]
 MAX_SIMULATED_JOBS = 1000
 _FORECAST_JOBS = 24
 _CALLS_A_FAMILY, _CALLS_A_JOB = 8000, 150
-"""One scheme's finalists may simulate this many calls in all, or for each job, whichever is more."""
+"""One scheme's finalists may simulate this many calls in all, or for each job, whichever is more.
+
+`hedged` gets three times the latter: it usually wins, and its estimate is roughest near its best.
+"""
 _OVERHEAD_IN_CALLS = 4
 _TRADE_OFF_STEP = 0.7
 """A point on the trade-off costs at most this share of the one before it."""
@@ -73,7 +76,7 @@ def _finalists(ranked: list[Estimate], family: str, jobs: int) -> list[Spec]:
     best_of_shape = {_shape(estimate.spec): estimate for estimate in reversed(own)}
     own.sort(key=lambda estimate: best_of_shape[_shape(estimate.spec)] is not estimate)
     spent = itertools.accumulate(estimate.calls_per_job + _OVERHEAD_IN_CALLS for estimate in own)
-    budget = max(_CALLS_A_FAMILY / jobs, _CALLS_A_JOB)
+    budget = max(_CALLS_A_FAMILY / jobs, _CALLS_A_JOB * (3 if family == "hedged" else 1))
     return [estimate.spec for estimate in own[: max(1, sum(total <= budget for total in spent))]]
 
 

@@ -62,8 +62,6 @@ class Loop:
     def _train(self) -> None:
         trainer, meter, budget = self._trainer, self._meter, self._plan.settings.max_cost
         for happening in drive(self.scheduler, self._fleet):
-            if trainer.failure:
-                return
             if isinstance(happening, Start):
                 last = happening.tasks[-1]
                 usual_seconds = self._plan.latencies.typical_seconds(last.samples)
@@ -84,6 +82,8 @@ class Loop:
                 if self._learners[job.model].progress.diverged:
                     self.scheduler.stop_model(job.model)
                 trainer.decode(job, replace(meter.usage), dollars(meter.usage, meter.workload), self.next_round)
+            if trainer.failure:
+                return
 
 
 @contextmanager

@@ -17,10 +17,10 @@ from sgc.reporting.progress import Display
 from sgc.runs.record import Record
 from sgc.scheduling.actions import Accept, Job, Work
 from sgc.training.checkpoints import Checkpoint, Checkpoints, Position
-from sgc.training.checks import Verifier
 from sgc.training.learner import Learner
 from sgc.training.pipeline import Pipeline
 from sgc.training.sums import JobSum
+from sgc.training.verifying import Verifier
 from sgc_worker.frames import Frame
 from sgc_worker.tensors import unpack_partials
 

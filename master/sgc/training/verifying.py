@@ -1,4 +1,4 @@
-"""What the master computes by itself: `--verify`'s reference gradient, and the held-out result."""
+"""`--verify`: each gradient again, in one process."""
 
 import math
 from collections.abc import Sequence
@@ -60,31 +60,3 @@ class Verifier:
         own = building.named_tensors(self._model)
         for name in names:
             own[name].copy_(self._learner.tensors[name])
-
-
-@torch.no_grad()
-def evaluate(learner: Learner) -> tuple[float | None, float | None]:
-    """Loss and accuracy on the held-out data. Accuracy needs one score for each class of each label."""
-    settings, data = learner.recipe.settings, learner.recipe.data
-    ignored = settings.loss_args.get("ignore_index", -100)
-    loss = weight = right = labels = 0.0
-    learner.model.eval()
-    for start in range(0, len(data.held_out_rows), settings.micro_batch):
-        rows = data.held_out_rows[start : start + settings.micro_batch]
-        output = learner.model(building.take(data.held_out.inputs, rows, pixels=True))
-        targets = building.take(data.held_out.targets, rows, pixels=False)
-        piece_loss, piece_weight = learner.loss(output, targets)
-        loss, weight = loss + float(piece_loss), weight + float(piece_weight)
-        if settings.loss != "mse" and (guesses := _guesses(output, targets)) is not None:
-            counted = (targets != ignored) & (targets >= 0)
-            right, labels = right + float((guesses == targets)[counted].sum()), labels + float(counted.sum())
-    return loss / weight if weight else None, right / labels if labels else None
-
-
-def _guesses(output: object, targets: Tensor) -> Tensor | None:
-    if not isinstance(output, Tensor) or targets.is_floating_point() or output.ndim != targets.ndim + 1:
-        return None
-    for axis in (1, output.ndim - 1):
-        if output.shape[axis] > 1 and output.shape[:axis] + output.shape[axis + 1 :] == targets.shape:
-            return output.argmax(axis)
-    return None
