@@ -74,6 +74,13 @@ class Pip:
     def for_lambda(self, *arguments: str | Path) -> None:
         self.for_host(*arguments, *self._for_lambda)
 
+    def install(self, target: Path, *requirements: str | Path) -> None:
+        """In two steps, since an old `pip install` holds each package's Requires-Python against the host."""
+        with tempfile.TemporaryDirectory() as wheels:
+            self.for_lambda("download", "--dest", wheels, *requirements)
+            options = ("--no-deps", "--no-compile", "--ignore-requires-python", "--target", target)
+            self.for_lambda("install", *options, *sorted(Path(wheels).iterdir()))
+
 
 def fetch_torch(pip: Pip, folder: Path) -> Path:
     try:
@@ -90,8 +97,6 @@ def prune(packages: Path) -> None:
             shutil.rmtree(path)
         elif path.name not in _KEPT:
             path.unlink(missing_ok=True)
-    for path in packages.glob("*.dist-info/direct_url.json"):
-        path.unlink()
 
 
 def compile_bytecode(packages: Path, python_version: str) -> None:
@@ -124,11 +129,11 @@ def build(layer: Path, work: Path, python_version: str, own_wheel: str | None) -
     wheel = Path(own_wheel) if own_wheel else fetch_torch(pip, work / "wheel")
     check_cpu_wheel(wheel)
     requirements = Path(__file__).with_name("requirements.txt")
-    pip.for_lambda("install", "--no-compile", "--target", packages, wheel, "--requirement", requirements)
+    pip.install(packages, wheel, "--requirement", requirements)
     prune(packages)
     compile_bytecode(packages, python_version)
 
-    pip.for_lambda("install", "--no-compile", "--no-deps", "--target", layer, ZSTANDARD)
+    pip.install(layer, "--no-deps", ZSTANDARD)
     for unused in layer.glob("zstandard/_cffi*"):
         unused.unlink()
     pip.for_host("install", "--target", work / "host", ZSTANDARD if sys.version_info >= (3, 11) else "zstandard")
