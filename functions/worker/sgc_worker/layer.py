@@ -32,6 +32,6 @@ def activate() -> None:
         partial = target.with_suffix(".partial")
         shutil.rmtree(partial, ignore_errors=True)
         with zstandard.open(archive, "rb") as stream, tarfile.open(fileobj=stream, mode="r|", bufsize=2**16) as tar:
-            tar.extractall(partial, filter="tar")
+            tar.extractall(partial, filter="fully_trusted")  # It is code that we run, and checking takes a second.
         partial.rename(target)
     sys.path.insert(0, str(target))

@@ -71,7 +71,7 @@ class RunSettings(_Settings):
     mu: float = _setting(1.0, "A straggler is slower than (1 + mu) times the fastest call.", ge=0, le=1e6)
     workers: int | None = _setting(None, "Calls at once. Default: the trace's, else 32.", ge=1, le=MAX_WORKERS)
     models: int | None = _setting(None, "Models trained side by side. Default: 4, or the sweep's.", ge=1, le=MAX_MODELS)
-    jobs: int | None = _setting(None, "Gradients over all models. Default: 60 for each.", ge=1, le=MAX_JOBS)
+    jobs: int | None = _setting(None, "Gradients over all models. Default: 50 for each.", ge=1, le=MAX_JOBS)
     batch_size: int | None = _setting(None, "Samples in a gradient. Default: 16 a worker.", ge=1, le=MAX_BATCH_SIZE)
     seed: int = _setting(0, "Seeds weights, batches, dropout and simulated latencies.", ge=0, lt=2**63)
     wire: Wire = _setting("float32", "The gradients' type in transit.")

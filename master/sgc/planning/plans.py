@@ -17,7 +17,7 @@ from sgc.scheduling.scheduler import Rules
 
 DEFAULT_WORKERS = 32
 SAMPLES_A_WORKER = 16
-STEPS_A_MODEL = 60
+STEPS_A_MODEL = 50
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from rich import box
@@ -82,7 +83,7 @@ def _run(run: Simulation) -> Table:
         rows.append(["Master", ", ".join(master)])
         if run.max_gradient_error is not None:
             rows.append(["Verified", f"largest relative gradient error {run.max_gradient_error:.2e}"])
-        rows.append(["Saved in", run.out])
+        rows.append(["Saved in", run.out.removeprefix(f"{Path.cwd()}/")])
     return Table(f"{run.scheme} on {run.workers} workers", [], rows)
 
 
