@@ -32,6 +32,8 @@ class Simulation(Result):
     backups: int
     failed_calls: int
     bytes_moved: int
+    """To the master, and between the store and either side."""
+    bytes_to_master: int
     cost_usd: float
     costs: dict[str, float]
 

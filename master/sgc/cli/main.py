@@ -62,9 +62,9 @@ def train(config: str | None, as_json: bool, **settings: Any) -> None:
 @setting_options(api.ResumeSettings.__optional_keys__)
 @json_option
 def resume(run: str, as_json: bool, **settings: Any) -> None:
-    """Continue the run in the folder RUN, or extend it to --jobs in all.
+    """Continue or extend the run in the folder RUN.
 
-    A setting that is not given stays as it was.
+    --jobs is its new total. A setting that is not given stays as it was.
     """
     _show(lambda: api.resume(run, **settings), as_json)
 

@@ -51,9 +51,9 @@ class ModelSettings(_Settings):
         None, "The share held out, 0 for none. Default: the data's own test part, else 0.1.", ge=0, lt=1
     )
     optimizer: Literal["adam", "adamw", "sgd"] = _setting("adam", "The optimizer.")
-    lr: float = _setting(0.003, "The learning rate.", ge=0)
+    lr: float = _setting(0.003, "The learning rate.", ge=0, le=1e30)
     momentum: float | None = _setting(None, "SGD's momentum (default 0), or Adam's first beta (0.9).", ge=0, lt=1)
-    weight_decay: float | None = _setting(None, "Default: 0.01 for adamw, else 0.", ge=0)
+    weight_decay: float | None = _setting(None, "Default: 0.01 for adamw, else 0.", ge=0, le=1e6)
     schedule: Literal["constant", "linear", "cosine"] = _setting("constant", "How the learning rate falls.")
     warmup: int = _setting(0, "Steps over which the learning rate rises.", ge=0)
     clip: float | None = _setting(None, "The largest L2 norm of a gradient.", gt=0)

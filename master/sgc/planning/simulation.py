@@ -41,7 +41,8 @@ def summarise(spec: Spec, workload: Workload, usage: Usage, clock: Clock) -> dic
     """The fields of a `Simulation`."""
     load, load_bound = loads(spec, workload)
     costs = itemise(usage, workload)
-    counts = ("jobs", "rounds", "stragglers", "wait_outs", "invocations", "backups", "failed_calls", "bytes_moved")
+    counts: tuple[str, ...] = ("jobs", "rounds", "stragglers", "wait_outs", "invocations", "backups", "failed_calls")
+    counts += ("bytes_moved", "bytes_to_master")
     return {name: round(getattr(usage, name)) for name in counts} | {
         "scheme": describe(spec, workload.workers),
         "workers": workload.workers,

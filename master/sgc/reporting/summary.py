@@ -69,7 +69,7 @@ def _run(run: Simulation) -> Table:
             "Calls",
             f"{run.invocations:,}, lasting {run.invocation_seconds:,.0f} s; {extra}",
         ],
-        ["Moved", f"{run.bytes_moved / 1e6:,.1f} MB"],
+        ["Moved", f"{run.bytes_moved / 1e6:,.0f} MB, of which {run.bytes_to_master / 1e6:,.0f} to the master"],
         ["Cost" if run.clock == "wall" else "On Lambda", f"about {dollars(run.cost_usd)}: {items or 'nothing'}"],
     ]
     if run.rounds:
