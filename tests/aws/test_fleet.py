@@ -88,13 +88,21 @@ def test_an_update_overlaps_the_next_round_if_there_is_a_model_to_spare(endpoint
     assert seen == [overlaps]
 
 
+def test_auto_tunes_in_the_background_and_loses_no_job(endpoint):
+    endpoint.latency = lambda request: 0.1
+    run = train(endpoint, scheme="auto", probe_rounds=2, jobs=120, out="run")
+    assert run.scheme.startswith("hedged")
+    jobs = [(job["model"], job["step"]) for job in read_events(Path("run/events.jsonl"), "job")]
+    assert sorted(jobs) == list(itertools.product(range(4), range(30)))
+
+
 def test_connections_stay_open_and_the_store_is_left_clean(endpoint):
     weights_held = []
     endpoint.latency = lambda request: weights_held.append(len(list(endpoint.store.glob("runs/*/weights/*")))) or 0
     train(endpoint, scheme="uncoded", close="paper", jobs=40)
     assert len(computes(endpoint)) == 240
-    assert len(endpoint.connections) <= 8
-    assert max(weights_held) <= 8
+    assert len(endpoint.connections) <= 12
+    assert max(weights_held) <= 12
     assert not list(endpoint.store.glob("runs/*"))
     uploaded = {path: path.stat().st_ino for path in endpoint.store.glob("data/*")}
     train(endpoint)

@@ -22,7 +22,13 @@ def test_the_paper_rule_waits_for_everyone_when_the_pattern_does_not_fit():
 
 
 def test_the_early_rule_never_waits_for_an_answer_that_nothing_needs():
-    assert play(RoundSpec("gc", 4, 1), rules("early"), 1, 1, following([{0, 3}])).seconds == 1
+    ledger = play(RoundSpec("gc", 4, 1), rules("early"), 1, 1, following([{0, 3}]))
+    assert (ledger.seconds, ledger.rounds[0].stragglers) == (1, [])
+
+
+def test_failures_that_nothing_needs_do_not_delay_a_backup():
+    latencies = {1: 1, 2: -1, 3: -1, 4: -1, 5: SLOW, 6: SLOW, 7: SLOW, 8: SLOW}
+    assert play(RoundSpec("gc", 8, 3), rules("early"), 1, 1, lambda task: latencies.get(task.id, 1)).seconds == 3
 
 
 def test_the_early_rule_backs_up_a_task_that_holds_the_round_open():

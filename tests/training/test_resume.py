@@ -32,6 +32,10 @@ def checkpoints():
     return sorted(Path("run/checkpoints").glob("*.safetensors"))
 
 
+def a_few_more_jobs():
+    return 4 * (max(job["step"] for job in read_events(Path("run/events.jsonl"), "job")) + 3)
+
+
 def start_and_wait_for_progress(*arguments):
     before = checkpoints()
     master = subprocess.Popen([*SGC, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
@@ -42,13 +46,14 @@ def start_and_wait_for_progress(*arguments):
 
 
 def test_a_run_killed_at_random_moments_ends_as_one_left_alone():
-    generator, jobs = random.Random(0), 240
-    for arguments in (["train", *as_flags(settings(jobs=jobs))], *[["resume", "run"]] * 3):
+    generator = random.Random(0)
+    for arguments in (["train", *as_flags(settings(jobs=100_000))], *[["resume", "run"]] * 3):
         with start_and_wait_for_progress(*arguments) as master:
             time.sleep(generator.uniform(0, 0.1))
             master.kill()
         assert master.returncode == -signal.SIGKILL
-    assert_same_weights(weights_of(sgc.resume("run", quiet=True)), left_alone(jobs=jobs), 1e-4)
+    jobs = a_few_more_jobs()
+    assert_same_weights(weights_of(sgc.resume("run", quiet=True, jobs=jobs)), left_alone(jobs=jobs), 1e-4)
     recorded = [(job["model"], job["step"]) for job in read_events(Path("run/events.jsonl"), "job")]
     assert len(recorded) == len(set(recorded)) == jobs
 
@@ -62,7 +67,7 @@ def test_a_signal_saves_and_prints_the_command_that_resumes(number):
         _, errors = master.communicate()
     assert master.returncode == 130
     assert errors.splitlines()[-1].endswith(f"sgc resume {Path('run').absolute()}")
-    jobs = 4 * (max(job["step"] for job in read_events(Path("run/events.jsonl"), "job")) + 3)
+    jobs = a_few_more_jobs()
     assert_same_weights(weights_of(sgc.resume("run", quiet=True, jobs=jobs)), left_alone(jobs=jobs))
 
 

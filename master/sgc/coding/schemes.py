@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from sgc.coding.codes import Code, Tally, make_code
 from sgc.coding.layout import Layer
-from sgc.coding.stragglers import Bursty, Count, Pattern, PerRound
+from sgc.coding.stragglers import Arbitrary, Bursty, Count, Pattern, PerRound
 
 Progress = Sequence[Tally]
 """A job's tally for each layer."""
@@ -144,7 +144,8 @@ class Multiplexed(Scheme):
         super().__init__(workers)
         self.model = Bursty(burst, window, max_stragglers)
         self.delay, self.memory = window - 2 + burst, window
-        self.load_bound = self.model.load_bound(workers)
+        tolerated = (self.model, Arbitrary(burst, window - 1 + burst, max_stragglers))
+        self.load_bound = max(model.load_bound(workers) for model in tolerated)
         self.own = own = window - 1
         self._uncoded = make_code("groups", workers, 0)
         self.code = coded = code(max_stragglers) if max_stragglers < workers else None

@@ -83,7 +83,7 @@ class Decode(NamedTuple):
 
 
 class RoundEnded(NamedTuple):
-    """`stragglers` had not answered by the cutoff. `waited` says that the round stayed open for some."""
+    """`stragglers` had not answered by the cutoff, if the round lasted until then. `waited`: it went on for some."""
 
     round: int
     started_at: float

@@ -199,7 +199,7 @@ class Rounds:
         for _, workers in holding:
             self._call(current, sorted(current.failed & workers), "retry", now)
         # While most of the fleet is late, a fresh call would be no faster than the one that it backs up.
-        if 2 * len(current.open) <= current.seats + 1:
+        if 2 * (len(current.open) - len(current.failed)) <= current.seats + 1:
             chosen = sorted({worker for need, workers in holding for worker in need.tally.code.cover(workers)})
             self._call(current, [each for each in chosen if self._backup_due(current, each) <= now], "backup", now)
             current.backup_at = min(self._backup_due(current, worker) for worker in chosen)
@@ -228,7 +228,7 @@ class Rounds:
         self._round = None
         if current.seats:
             dispatch_seconds = max(0.0, current.last_dispatch - current.first_dispatch)
-            stragglers = sorted(current.open) if current.stragglers is None else current.stragglers
+            stragglers = current.stragglers or []
             self._desk.outbox.append(
                 RoundEnded(current.number, current.started_at, now, dispatch_seconds, stragglers, current.waited)
             )

@@ -47,7 +47,8 @@ def make_recipes(models: Sequence[ModelSettings], seed: int) -> list[Recipe]:
     for settings, suffix in zip(models, _suffixes(models), strict=True):
         source = (settings.data, settings.target, settings.image_size, settings.drop)
         sources: dict[str, bytes] = {}
-        loss_name = settings.loss or targets.suitable_loss(settings.data, load(*source))
+        own_model = ":" in (settings.model or "")
+        loss_name = settings.loss or targets.suitable_loss(settings.data, load(*source), own_model=own_model)
         loss_name, loss = _code("--loss", loss_name, LOSSES, settings.loss_args, sources)
         dataset, data = prepare(source, loss_name, settings.validation)
         shape = dataset.train.inputs.shape[1:]

@@ -10,11 +10,12 @@ from sgc.errors import InputError
 _MAX_CLASSES = 1_000_000
 
 
-def suitable_loss(name: str, dataset: Dataset) -> str:
+def suitable_loss(name: str, dataset: Dataset, *, own_model: bool) -> str:
+    """A user's model has its own number of outputs, which the trial holds the labels against."""
     targets = dataset.train.targets
     if targets.dtype.kind == "f":
         return "mse"
-    if dataset.classes is None and (top := int(targets.max())) > max(100, 2 * len(np.unique(targets))):
+    if not (own_model or dataset.classes) and (top := int(targets.max())) > max(100, 2 * len(np.unique(targets))):
         raise InputError(
             f"{name}: the targets are whole numbers up to {top:,}, which may be amounts or classes; "
             "choose --loss mse or --loss cross-entropy"

@@ -45,7 +45,7 @@ class Trainer:
         self._sums: dict[Job, JobSum] = {}
         self._writer = ThreadPoolExecutor(1, "sgc-checkpoint")
         self._writing: Future[None] | None = None
-        self._checkpoint_due = time.monotonic() + settings.checkpoint_seconds
+        self._checkpoint_due = 0.0  # At once, so that even a short run has one to fall back on.
         self._warned = False
         self.failure: BaseException | None = None
         self._pipeline = Pipeline(fleet.answers_at_once, self.abort)

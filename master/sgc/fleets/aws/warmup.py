@@ -17,7 +17,7 @@ from sgc_worker.protocol import Request
 _PATIENCE_SECONDS = 5.0
 _STAGING_BYTES_A_SECOND = 20e6
 _RAW_ATTEMPTS = 3
-_LONGEST_WARM_UP_SECONDS = 60.0
+_LONGEST_SECONDS = 60.0
 
 _Value = TypeVar("_Value")
 
@@ -45,12 +45,9 @@ class WarmUp:
         request = exchange.warm_request(0.1 + workers / 500, raw=False)
         calls = [asyncio.create_task(self._call(request, protocol.from_response)) for _ in range(workers)]
         started = time.monotonic()
-        with suppress(TimeoutError):
-            for _, call in zip(
-                range(-(-workers * 3 // 4)), asyncio.as_completed(calls, timeout=_LONGEST_WARM_UP_SECONDS), strict=False
-            ):
-                with suppress(CallError):
-                    await call
+        # Three quarters must be warm. The rest get as long again.
+        while sum(not call.done() for call in calls) > workers // 4 and time.monotonic() - started < _LONGEST_SECONDS:
+            await asyncio.wait(calls, timeout=0.1)
         await asyncio.wait(calls, timeout=max(1.0, time.monotonic() - started))
         await _cancel(calls)
         for _ in range(_RAW_ATTEMPTS):
