@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import sgc
+from sgc.cli.main import main
 from sgc.runs.folder import RunFolder
 from sgc.runs.record import read_events
 from tests.support import features
@@ -143,3 +144,11 @@ def test_a_folder_from_a_later_release_is_refused():
     config.write_text(json.dumps(json.loads(config.read_text()) | {"format": 2}))
     with pytest.raises(sgc.InputError, match="upgrade sgc"):
         sgc.resume("run", quiet=True)
+
+
+def test_a_folder_of_format_1_still_opens():
+    """The folder is as the first release wrote it. Never write it again: add another for a new format."""
+    shutil.copytree(Path(__file__).with_name("format-1"), "run")
+    assert main(["report", "run"]) == 0
+    fresh = sgc.train(quiet=True, fleet="local", model="mlp", args={"hidden": 2}, workers=2, models=2, jobs=8)
+    assert_same_weights(weights_of(sgc.resume("run", quiet=True, jobs=8)), weights_of(fresh), 1e-3)
