@@ -24,6 +24,11 @@ class Interrupted(SgcError):
     exit_code = 130
 
 
+def explained(error: BaseException) -> str:
+    """The error's text, with the remedy if it is a full disk."""
+    return f"{error}; free some disk space" if "No space left" in str(error) else str(error)
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest known one, or else the list."""
     names = list(known)

@@ -14,7 +14,7 @@ import click
 from sgc import api
 from sgc.cli.options import config_option, json_option, setting_options, whole_numbers
 from sgc.config.loading import load_config
-from sgc.errors import Interrupted, RunError, SgcError
+from sgc.errors import Interrupted, RunError, SgcError, explained
 from sgc.reporting.progress import Display, printable
 from sgc.reporting.summary import print_summary
 from sgc.results import Result, Training
@@ -167,7 +167,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except SgcError as error:
         return _fail(str(error), error.exit_code)
     except OSError as error:
-        return _fail(str(error), RunError.exit_code)
+        return _fail(explained(error), RunError.exit_code)
     except MemoryError:
         return _fail("out of memory; use fewer --models, or keep large data in .npy files", RunError.exit_code)
     return 0

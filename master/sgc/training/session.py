@@ -10,7 +10,7 @@ import torch
 
 from sgc.coding.specs import describe
 from sgc.config.settings import Config
-from sgc.errors import Interrupted, RunError, SgcError
+from sgc.errors import Interrupted, RunError, SgcError, explained
 from sgc.fleets.choosing import open_fleet
 from sgc.fleets.computing import ComputingFleet
 from sgc.planning.cost import Meter
@@ -62,7 +62,7 @@ def run_session(
             return session.conclude(*session.train(position, checkpoints))
         except (SgcError, OSError, KeyboardInterrupt) as error:
             kind = Interrupted if isinstance(error, Interrupted | KeyboardInterrupt) else RunError
-            raise kind(f"{str(error) or 'interrupted'}. {session.how_to_resume}") from error
+            raise kind(f"{explained(error) or 'interrupted'}. {session.how_to_resume}") from error
 
 
 @contextmanager
