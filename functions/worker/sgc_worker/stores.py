@@ -6,11 +6,12 @@ failure raises some other `OSError`.
 
 import os
 import shutil
+import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol
+from typing import IO, TYPE_CHECKING, Protocol
 
 if TYPE_CHECKING:
     import boto3
@@ -20,10 +21,12 @@ if TYPE_CHECKING:
 class Store(Protocol):
     def read(self, key: str) -> bytes: ...
     def write(self, key: str, data: bytes) -> None: ...
-    def upload(self, key: str, source: Path) -> None: ...
     def exists(self, key: str) -> bool: ...
     def delete(self, key: str) -> None: ...
     def clear(self, prefix: str) -> None: ...
+
+    def upload(self, key: str, save: Callable[[IO[bytes]], None]) -> None:
+        """For content too large for memory: `save` writes it to the file that it is given."""
 
     def local_path(self, key: str, staging: Path) -> Path:
         """A file with the key's content, copied below `staging` if the store is not a folder."""
@@ -58,9 +61,9 @@ class FolderStore:
         with replacing(_below(self.root, key)) as partial:
             partial.write_bytes(data)
 
-    def upload(self, key: str, source: Path) -> None:
-        with replacing(_below(self.root, key)) as partial:
-            shutil.copyfile(source, partial)
+    def upload(self, key: str, save: Callable[[IO[bytes]], None]) -> None:
+        with replacing(_below(self.root, key)) as partial, partial.open("wb") as file:
+            save(file)
 
     def exists(self, key: str) -> bool:
         return _below(self.root, key).exists()
@@ -104,9 +107,11 @@ class S3Store:
         with self._at(key) as name:
             self._client.put_object(Bucket=self._bucket, Key=name, Body=data)
 
-    def upload(self, key: str, source: Path) -> None:
-        with self._at(key) as name:
-            self._client.upload_file(str(source), self._bucket, name)
+    def upload(self, key: str, save: Callable[[IO[bytes]], None]) -> None:
+        with self._at(key) as name, tempfile.NamedTemporaryFile() as file:
+            save(file)
+            file.flush()
+            self._client.upload_file(file.name, self._bucket, name)
 
     def exists(self, key: str) -> bool:
         try:

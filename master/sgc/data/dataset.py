@@ -46,6 +46,15 @@ class Samples:
     def digests(self) -> tuple[str, str]:
         return digest(self.inputs), digest(self.targets)
 
+    @functools.cached_property
+    def extreme_rows(self) -> list[int]:
+        """Where the labels and tokens are that are likeliest to be out of a model's range."""
+        rows = []
+        for array, kinds in ((self.inputs, "i"), (self.targets, "iu")):
+            if array.dtype.kind in kinds:
+                rows += [int(position) // array[0].size for position in (array.argmin(), array.argmax())]
+        return rows
+
 
 @dataclass(frozen=True)
 class Dataset:

@@ -9,13 +9,11 @@ runs/ID/roster.json         which tasks are still wanted
 """
 
 import hashlib
-import tempfile
 import threading
 import uuid
 from collections.abc import Sequence
 from concurrent.futures import Future, InvalidStateError, ThreadPoolExecutor
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 
@@ -25,7 +23,7 @@ from sgc.fleets.throughput import Throughput
 from sgc.scheduling.actions import Work
 from sgc_worker import frames, protocol, roster
 from sgc_worker.protocol import Part, Request, Wire
-from sgc_worker.stores import FolderStore, Store, replacing
+from sgc_worker.stores import Store
 
 _READ_ATTEMPTS = 3
 
@@ -54,17 +52,10 @@ class Exchange:
         self.downloads = Throughput()
 
     def put_data(self, array: Array, digest: str) -> str:
-        key, store = f"data/{digest}.npy", self._data_store
+        key = f"data/{digest}.npy"
         self.data_bytes += array.nbytes
-        if store.exists(key):
-            return key
-        if isinstance(store, FolderStore):
-            with replacing(store.root / key) as partial, partial.open("wb") as file:
-                np.save(file, array)
-        else:
-            with tempfile.TemporaryDirectory() as folder:
-                np.save(path := Path(folder) / "data.npy", array)
-                store.upload(key, path)
+        if not self._data_store.exists(key):
+            self._data_store.upload(key, lambda file: np.save(file, array))
         return key
 
     def put_code(self, source: bytes) -> None:

@@ -64,6 +64,7 @@ class Latencies:
         fresh = np.random.default_rng([seed, 1]).choice(base[trace.answered], lost.sum())
         base[lost] = np.nan_to_num(trace.seconds[lost]) + fresh
         self.base: NDArray[np.float64] = base
+        self._mean = float(base.mean())
         self._row: tuple[int, list[float]] = (-1, [])
 
     def source_round(self, number: int) -> int:
@@ -83,4 +84,4 @@ class Latencies:
             yield from generator.choice(pool, 256).tolist()
 
     def typical_seconds(self, samples: float) -> float:
-        return float(self.base.mean()) + self.slope * samples
+        return self._mean + self.slope * samples

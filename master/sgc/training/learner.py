@@ -140,9 +140,9 @@ def share(learners: Sequence[Learner], exchange: Exchange) -> None:
         for array, digest in zip((data.inputs, data.targets), data.digests, strict=True):
             if digest not in keys:
                 keys[digest] = exchange.put_data(array, digest)
-        for source in learner.recipe.sources.values():
-            exchange.put_code(source)
         exchange.put_model(learner.model_frame(*(keys[digest] for digest in data.digests)))
+    for source in {source for learner in learners for source in learner.recipe.sources.values()}:
+        exchange.put_code(source)
     exchange.put_roster(0, [])
 
 

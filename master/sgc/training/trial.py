@@ -16,7 +16,6 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.dropout import _DropoutNd
 
-from sgc.data.dataset import Samples
 from sgc.errors import InputError
 from sgc.training.batches import Rows
 from sgc.training.recipes import Recipe
@@ -81,15 +80,6 @@ def _close(first: Tensor | float, second: Tensor | float) -> bool:
     return a.shape == b.shape and bool((a - b).norm() <= 1e-4 * max(a.norm(), b.norm()) + 1e-9)
 
 
-def _extreme_rows(data: Samples) -> list[int]:
-    """Where the labels and tokens are that are likeliest to be out of the model's range."""
-    rows = []
-    for array in (data.inputs, data.targets):
-        if array.dtype.kind == "i" or (array is data.targets and array.dtype.kind == "u"):
-            rows += [int(position) // array[0].size for position in (array.argmin(), array.argmax())]
-    return rows
-
-
 class _Trial:
     def __init__(self, recipe: Recipe, seed: int) -> None:
         self._recipe = recipe
@@ -98,7 +88,7 @@ class _Trial:
         self._refuse_by_name()
         self._initial = {name: tensor.detach().clone() for name, tensor in building.named_tensors(self._model).items()}
         rows = np.resize(np.random.default_rng(0).permutation(recipe.data.train_rows), 2 * _SAMPLES)
-        extremes = _extreme_rows(recipe.data.train)
+        extremes = recipe.data.train.extreme_rows
         rows[_SAMPLES - len(extremes) : _SAMPLES] = extremes
         self._rows = rows[:_SAMPLES]
         self._other_rows = np.concatenate([rows[:_FIRST_PART], rows[_SAMPLES + _FIRST_PART :]])

@@ -39,12 +39,8 @@ class Calls:
     def __init__(
         self, invoker: Invoker, exchange: Exchange, timeout_seconds: float, deliver: Callable[[list[Report]], None]
     ) -> None:
-        self._invoker, self._exchange, self._timeout_seconds, self._deliver = (
-            invoker,
-            exchange,
-            timeout_seconds,
-            deliver,
-        )
+        self._invoker, self._exchange = invoker, exchange
+        self._timeout_seconds, self._deliver = timeout_seconds, deliver
         self._loop = asyncio.get_running_loop()
         self._calls: dict[int, _Call] = {}
         self._attempts: weakref.WeakKeyDictionary[Job, dict[tuple[int, int], Attempts]] = weakref.WeakKeyDictionary()
