@@ -7,9 +7,12 @@ The typed dicts repeat `config/settings.py` for editors and type checkers, and a
 
 import os
 from collections.abc import Mapping
-from typing import Any, Literal, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
 from sgc.results import Simulation, Training, Tuning
+
+if TYPE_CHECKING:
+    from sgc.prediction.predictor import Predictor
 
 StrPath = str | os.PathLike[str]
 
@@ -48,6 +51,8 @@ class _Planned(_Resumable, total=False):
     data: StrPath | list[str]
     target: str | list[str]
     drop: str
+    keep: str
+    scale: bool | list[bool]
     image_size: int | list[int]
 
 
@@ -80,7 +85,7 @@ class TrainSettings(_Planned, _Limits, total=False):
     micro_batch: int
     eval_every: int | list[int]
     patience: int | list[int]
-    metric: Literal["loss", "accuracy"]
+    metric: Literal["loss", "accuracy", "f1", "auc", "rmse", "mae", "r2"]
     fleet: Literal["auto", "local", "lambda"]
     stack: str
     function: str
@@ -105,6 +110,14 @@ def resume(run: StrPath, *, quiet: bool = False, **settings: Unpack[ResumeSettin
     from sgc.reporting.progress import Display
 
     return resume_run(os.fspath(run), settings, Display(quiet=quiet))
+
+
+def load(run: StrPath, model: int | str = "best") -> "Predictor":
+    """A model of the finished run in this folder: by its number or name, the "best", or the "ensemble"."""
+    from sgc.commands.predict import load_ensemble
+    from sgc.prediction.predictor import Predictor
+
+    return Predictor(load_ensemble(os.fspath(run), model))
 
 
 def simulate(config: StrPath | None = None, **settings: Unpack[PlanSettings]) -> Simulation:

@@ -36,3 +36,8 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     if close := difflib.get_close_matches(word.lower(), lowered, n=1):
         return f"did you mean {lowered[close[0]]!r}?"
     return "choose from " + ", ".join(names[:40]) + (", ..." if len(names) > 40 else "")
+
+
+def listed(names: Iterable[object], most: int = 8) -> str:
+    shown = [repr(str(name)) for name in names]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")

@@ -52,6 +52,8 @@ class TrainedModel:
     classes: list[str] | None
     metrics: dict[str, float] = field(default_factory=dict)
     """Of the saved weights, on `held_out_rows` rows."""
+    baseline: dict[str, float] = field(default_factory=dict)
+    """What always giving the training rows' commonest class, or their mean, scores on the same rows."""
     best_step: int | None = None
     """The step with the best score. With `patience`, the saved weights are those."""
     stopped: Literal["patience", "halving", "diverged", "error"] | None = None
@@ -82,6 +84,17 @@ class Training(Simulation):
     """What ranks the models."""
     wall_seconds: float | None = None
     """The real time that this command took. None in a result that an earlier release stored."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prediction(Result):
+    out: str
+    rows: int
+    models: list[int]
+    """The one that predicted, or those of the ensemble."""
+    metrics: dict[str, float]
+    baseline: dict[str, float]
+    """These two are empty unless the data has the target."""
 
 
 @dataclass(frozen=True, kw_only=True)

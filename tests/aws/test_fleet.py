@@ -12,7 +12,7 @@ from aiohttp import web
 
 import sgc
 from sgc.cli.main import main
-from sgc.estimates.traces import read_trace
+from sgc.estimates.trace_files import read_trace
 from sgc.fleets.aws import warmup
 from sgc.fleets.live import calls
 from sgc.runs.record import read_events

@@ -9,7 +9,7 @@ import pytest
 from sgc.config.loading import load_config
 from sgc.data.loading import load_dataset
 from sgc.errors import InputError
-from sgc.estimates.traces import read_trace
+from sgc.estimates.trace_files import read_trace
 
 TABLE = "length,width,kind\n1.5,-2,café\n0.125,3e2,tea\n7,1.250,café\n"
 TRACE = "round,worker,samples,seconds\n0,0,16,0.5\n0,1,16,1.25\n1,0,16,0.75\n1,1,16,2\n"

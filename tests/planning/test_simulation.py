@@ -7,7 +7,8 @@ import sgc
 from sgc.commands.train import start_run
 from sgc.config.loading import load_config
 from sgc.estimates.latencies import built_in_trace, fit_slope
-from sgc.estimates.traces import Trace, read_trace, write_trace
+from sgc.estimates.trace_files import read_trace
+from sgc.estimates.traces import Trace, write_trace
 from sgc.reporting.progress import Display
 from tests.support.training import small_run
 

@@ -31,14 +31,6 @@ def test_what_cannot_work_is_refused_by_name_before_anything_is_written(settings
     assert not Path("run").exists()
 
 
-def test_whole_numbers_that_may_be_amounts_need_a_choice_of_loss():
-    Path("prices.csv").write_text("rooms,price\n" + "".join(f"{rooms},{rooms * 1000}\n" for rooms in range(9)))
-    settings = small_run(model=None, data="prices.csv", target="price", optimizer="adam")
-    with pytest.raises(sgc.InputError, match="choose --loss mse or --loss cross-entropy"):
-        sgc.train(quiet=True, **settings)
-    assert sgc.train(quiet=True, loss="mse", **settings).models[0].steps == 3
-
-
 def test_a_syntax_error_names_its_line():
     Path("model.py").write_text("import torch\n\ndef make(:\n")
     with pytest.raises(sgc.InputError, match="at line 3: SyntaxError"):

@@ -10,7 +10,7 @@ import sgc
 from sgc import api
 from sgc.config.settings import ModelSettings, RunSettings
 from sgc.data.loading import load_dataset
-from sgc.estimates.traces import read_trace
+from sgc.estimates.trace_files import read_trace
 from sgc_worker.models import cnn
 from sgc_worker.stores import FolderStore
 from tests.support.files import write_cifar_100

@@ -10,10 +10,9 @@ import torch
 from torch.nn import functional
 
 import sgc
-from sgc.data.loading import load_dataset
-from sgc.data.splits import split
+from sgc.data.splits import hold_out
 from tests.support import features
-from tests.support.training import assert_same_weights, make_data, plain_loop, small_run, weights_of
+from tests.support.training import SAMPLES, assert_same_weights, make_data, plain_loop, small_run, weights_of
 
 pytestmark = pytest.mark.usefixtures("quick_workers")
 SCHEMES = ["solo", "solo:steps=4", "m-sgc", "hedged"]
@@ -34,11 +33,9 @@ def train(**changes):
 
 
 def history(index, steps, lr, batch_size=25):
-    data = split(load_dataset(make_data(), None, None, None), 0.3, 0)
-    x, y = (torch.from_numpy(np.load(make_data())[name][data.held_out_rows]) for name in "xy")
-    for step, model in enumerate(
-        plain_loop(features.plain, make_data(), index, steps, batch_size, lr, data.train_rows), 1
-    ):
+    train_rows, held_out_rows = hold_out(SAMPLES, 0.3, 0, np.load(make_data())["y"])
+    x, y = (torch.from_numpy(np.load(make_data())[name][held_out_rows]) for name in "xy")
+    for step, model in enumerate(plain_loop(features.plain, make_data(), index, steps, batch_size, lr, train_rows), 1):
         with torch.no_grad():
             loss, accuracy = (
                 functional.cross_entropy(model(x), y).item(),
@@ -54,7 +51,7 @@ def test_epochs_with_a_batch_size_for_each_model(scheme):
     for index, (model, size) in enumerate(zip(run.models, [9, 20, 63], strict=True)):
         points = list(history(index, model.steps, 0.01, size))
         scored = [each for each in points if each.step % 2 == 0 or each is points[-1]]
-        assert model.curve == [
+        assert [{name: each[name] for name in ("step", "loss", "accuracy")} for each in model.curve] == [
             pytest.approx({"step": step, "loss": loss, "accuracy": right}, rel=1e-4) for step, loss, right, _ in scored
         ]
         assert (model.swept, model.held_out_rows) == ({"batch_size": size}, 27)
@@ -77,7 +74,7 @@ def test_patience_stops_a_model_and_keeps_its_best_weights(scheme, metric):
             best.step,
             "patience" if stale == 2 else None,
         )
-        assert model.metrics == pytest.approx({"loss": best.loss, "accuracy": best.accuracy}, rel=1e-3)
+        assert (model.metrics["loss"], model.metrics["accuracy"]) == pytest.approx((best.loss, best.accuracy), rel=1e-3)
         assert_same_weights(weights_of(run)[index], best.weights, 1e-3)
     assert any(model.steps < 30 for model in run.models)
 

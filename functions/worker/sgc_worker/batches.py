@@ -38,9 +38,13 @@ def open_array(store: Store, key: str, staging: Path) -> NDArray[Any]:
     return np.asarray(np.load(store.local_path(key, staging), mmap_mode="r", allow_pickle=False))
 
 
+def is_pixels(array: NDArray[Any]) -> bool:
+    return array.dtype == np.uint8 and array.ndim >= 3
+
+
 def take(array: NDArray[Any], rows: Rows, *, pixels: bool) -> Tensor:
     """Rows as a model sees them: float32 or int64, or with `pixels`, byte images scaled to [0, 1]."""
     taken = array[rows]
-    if pixels and taken.dtype == np.uint8 and taken.ndim >= 3:
+    if pixels and is_pixels(taken):
         return torch.from_numpy(taken).float().div_(255)
     return torch.from_numpy(taken.astype(np.float32 if taken.dtype.kind == "f" else np.int64, copy=False))

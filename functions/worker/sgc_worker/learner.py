@@ -84,7 +84,7 @@ class Learner:
     def held_out_metrics(self) -> dict[str, float]:
         """This leaves the model in evaluation mode, and so unfit for further steps."""
         inputs, targets, rows = map(self._open_array, self._spec.held_out)
-        return score(self.model, self._loss, self._spec.loss, (inputs, targets, rows), self._spec.micro_batch)
+        return score(self.model, self._loss, self._spec.task, (inputs, targets, rows), self._spec.micro_batch)
 
     def score_if_due(self) -> None:
         """On a twin, so that scoring cannot change how the model learns."""

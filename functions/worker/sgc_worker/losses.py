@@ -1,6 +1,6 @@
 """The built-in losses. Each returns a sum over samples, and the weight that turns it into a mean."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -9,14 +9,27 @@ from torch.nn import functional
 Loss = Callable[[Any, Tensor], tuple[Tensor, Tensor | float]]
 
 
+def logits_of(output: Any) -> Any:
+    """The output itself, unless it has an item or an attribute `logits`."""
+    return output.get("logits", output) if isinstance(output, Mapping) else getattr(output, "logits", output)
+
+
+def scores_of(output: object) -> Tensor | None:
+    """What predictions are made from. Of several outputs with no names, that is the first."""
+    found = logits_of(output)
+    found = found[0] if isinstance(found, tuple | list) and found else found
+    return found if isinstance(found, Tensor) else None
+
+
 def cross_entropy(
-    output: Tensor,
+    output: Any,
     target: Tensor,
     weight: Sequence[float] | None = None,
     ignore_index: int = -100,
     label_smoothing: float = 0.0,
 ) -> tuple[Tensor, Tensor | float]:
     """The arguments are those of `torch.nn.CrossEntropyLoss`."""
+    output = logits_of(output)
     class_weights = None if weight is None else output.new_tensor(weight)
     total = functional.cross_entropy(
         output, target, class_weights, ignore_index=ignore_index, reduction="sum", label_smoothing=label_smoothing
@@ -27,11 +40,30 @@ def cross_entropy(
     return total, counted.sum() if class_weights is None else class_weights[target[counted]].sum()
 
 
-def mse(output: Tensor, target: Tensor) -> tuple[Tensor, float]:
-    # Broadcasting (n, 1) against (n,) would compare every sample with every other.
+def binary_cross_entropy(
+    output: Any, target: Tensor, pos_weight: float | Sequence[float] | None = None
+) -> tuple[Tensor, float]:
+    """On logits. `pos_weight` is that of `torch.nn.BCEWithLogitsLoss`."""
+    output, target = _alike(output, target)
+    weights = None if pos_weight is None else output.new_tensor(pos_weight)
+    total = functional.binary_cross_entropy_with_logits(output, target, reduction="sum", pos_weight=weights)
+    return total, target.numel()
+
+
+def mse(output: Any, target: Tensor) -> tuple[Tensor, float]:
+    return functional.mse_loss(*_alike(output, target), reduction="sum"), target.numel()
+
+
+def _alike(output: Any, target: Tensor) -> tuple[Tensor, Tensor]:
+    """Broadcasting (n, 1) against (n,) would compare every sample with every other."""
+    output = logits_of(output)
     if output.squeeze().shape != target.squeeze().shape:
         raise ValueError(f"the output has shape {tuple(output.shape)} and the target {tuple(target.shape)}")
-    return functional.mse_loss(output, target.reshape(output.shape).to(output.dtype), reduction="sum"), target.numel()
+    return output, target.reshape(output.shape).to(output.dtype)
 
 
-LOSSES: dict[str, Callable[..., tuple[Tensor, Tensor | float]]] = {"cross-entropy": cross_entropy, "mse": mse}
+LOSSES: dict[str, Callable[..., tuple[Tensor, Tensor | float]]] = {
+    "cross-entropy": cross_entropy,
+    "binary-cross-entropy": binary_cross_entropy,
+    "mse": mse,
+}

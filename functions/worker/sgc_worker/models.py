@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from torch import Tensor, nn
 
 _KERNEL = 5
+CNN_SMALLEST_SIDE = 3 * (_KERNEL - 1) + 1
 
 
 def _image_shape(shape: Sequence[int], smallest: int) -> tuple[int, int, int]:
@@ -34,8 +35,8 @@ def cnn(shape: Sequence[int] = (1, 28, 28), outputs: int = 10) -> nn.Module:
     The paper names no activation. SiLU has no kink, so a rounding difference between two workers
     cannot switch a unit's gradient on or off, as it can with ReLU.
     """
-    trimmed = 3 * (_KERNEL - 1)
-    channels, height, width = _image_shape(shape, trimmed + 1)
+    trimmed = CNN_SMALLEST_SIDE - 1
+    channels, height, width = _image_shape(shape, CNN_SMALLEST_SIDE)
     model = nn.Sequential(
         _Reshape(channels, height, width),
         *(nn.Conv2d(channels, 8, _KERNEL), nn.SiLU()),

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Self
 
 from sgc_worker.blame import Failure
+from sgc_worker.metrics import LESS_IS_BETTER, Metric
 
 Stop = Literal["patience", "halving", "diverged", "error"]
-Metric = Literal["loss", "accuracy"]
 Rank = tuple[float, float]
 """Less is better: the metric, then the loss to break ties."""
 
@@ -27,7 +27,7 @@ class Score(NamedTuple):
         loss, own = self.metrics.get("loss", math.nan), self.metrics.get(metric, math.nan)
         if not (math.isfinite(loss) and math.isfinite(own)):
             return math.inf, math.inf
-        return own if metric == "loss" else -own, loss
+        return own if metric in LESS_IS_BETTER else -own, loss
 
     def beats(self, other: "Score | None", metric: Metric) -> bool:
         return other is None or self.rank(metric)[0] < other.rank(metric)[0]

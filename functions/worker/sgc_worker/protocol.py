@@ -20,9 +20,10 @@ from typing import Any, Literal, NamedTuple, NotRequired, Self, TypedDict
 import pybase64
 
 from sgc_worker import frames
+from sgc_worker.metrics import Task
 from sgc_worker.progress import Scoring
 
-VERSION = 2
+VERSION = 3
 PAYLOAD_LIMIT_BYTES = 6_291_456
 _ENVELOPE_BYTES = 1024
 
@@ -146,13 +147,14 @@ class LearnerSpec:
     channels_last: bool
     regimen: Regimen
     scoring: Scoring
+    task: Task
     train: StoredRows
     held_out: StoredRows
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Self:
         kinds: dict[str, Any] = {"architecture": CodeRef, "loss": CodeRef, "regimen": Regimen, "scoring": Scoring}
-        kinds |= {"train": StoredRows, "held_out": StoredRows}
+        kinds |= {"task": Task, "train": StoredRows, "held_out": StoredRows}
         return cls(**fields | {name: kind(*fields[name]) for name, kind in kinds.items()})
 
 

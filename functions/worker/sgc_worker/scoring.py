@@ -1,43 +1,47 @@
-"""A model's loss and accuracy on held-out data."""
-
-from typing import Any
+"""A model's answers, and its metrics on held-out data."""
 
 import torch
-from numpy.typing import NDArray
-from torch import Tensor, nn
+from torch import nn
 
 from sgc_worker.batches import Rows, take
-from sgc_worker.losses import Loss
-from sgc_worker.protocol import CodeRef
+from sgc_worker.losses import Loss, scores_of
+from sgc_worker.metrics import Array, Tally, Task
 
 
 @torch.no_grad()
 def score(
-    model: nn.Module, loss: Loss, ref: CodeRef, data: tuple[NDArray[Any], NDArray[Any], Rows], micro_batch: int
+    model: nn.Module, loss: Loss, task: Task, data: tuple[Array, Array, Rows], micro_batch: int
 ) -> dict[str, float]:
-    """By name. Accuracy needs one score for each class of each label."""
+    """By name, and in the targets' own units."""
     inputs, all_targets, held_out = data
-    ignored = ref.args.get("ignore_index", -100)
-    total = weight = right = labels = 0.0
+    total = weight = 0.0
+    tally = Tally(task.kind, task.scales)
     model.eval()
     for start in range(0, len(held_out), micro_batch):
         rows = held_out[start : start + micro_batch]
         output, targets = model(take(inputs, rows, pixels=True)), take(all_targets, rows, pixels=False)
+        if task.kind != "other":
+            answers = answers_of(output, task, len(rows))
+            tally.add(answers, task.truth(targets.numpy(), answers))
         piece_loss, piece_weight = loss(output, targets)
         total, weight = total + float(piece_loss), weight + float(piece_weight)
-        if (guesses := guess(output, targets, ref)) is not None:
-            counted = (targets != ignored) & (targets >= 0)
-            right, labels = right + float((guesses == targets)[counted].sum()), labels + float(counted.sum())
-    return ({"loss": total / weight} if weight else {}) | ({"accuracy": right / labels} if labels else {})
+    metrics = tally.metrics()
+    if not weight:
+        return metrics
+    return {"loss": metrics["rmse"] ** 2 if task.scales else total / weight} | metrics
 
 
-def guess(output: object, targets: Tensor, loss: CodeRef) -> Tensor | None:
-    """The likeliest class of each label, or None if the model is no classifier."""
-    if (loss.name, loss.source) == ("mse", None):
-        return None
-    if not isinstance(output, Tensor) or targets.is_floating_point() or output.ndim != targets.ndim + 1:
-        return None
-    for axis in (1, output.ndim - 1):
-        if output.shape[axis] > 1 and output.shape[:axis] + output.shape[axis + 1 :] == targets.shape:
-            return output.argmax(axis)
-    return None
+def answers_of(output: object, task: Task, rows: int) -> Array:
+    """In float64 where that is cheap, so that a confident model's probabilities do not tie at 1."""
+    if (scores := scores_of(output)) is None:
+        raise TypeError(f"the model returned {type(output).__name__}, with no tensor that is first or named logits")
+    scores = scores.detach().double() if scores.ndim <= 2 else scores.detach().float()
+    scores = scores.reshape(rows, -1) if scores.ndim < 2 else scores
+    if task.kind == "classes" and task.axis is not None:
+        scores = scores.movedim(task.axis, -1)
+        scores = scores if task.probabilities else scores.softmax(-1)
+    elif task.kind in ("classes", "labels"):
+        scores = scores if task.probabilities else scores.sigmoid()
+        if task.kind == "classes":
+            scores = torch.stack([1 - scores.reshape(rows), scores.reshape(rows)], 1)
+    return scores.numpy()

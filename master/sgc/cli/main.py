@@ -66,6 +66,22 @@ def resume(run: str, as_json: bool, **settings: Any) -> None:
 
 
 @sgc.command(cls=Command)
+@click.argument("run")
+@click.argument("data")
+@click.option("--out", default="predictions.csv", show_default=True, type=Path, help="The CSV file to write.")
+@click.option("--model", default="best", show_default=True, help="A model's number or name, best, or ensemble.")
+@json_option
+def predict(run: str, data: str, out: Path, model: str, as_json: bool) -> None:
+    """Predict each row of DATA with a model of the run in the folder RUN.
+
+    If DATA has the target, the metrics are printed too.
+    """
+    from sgc.commands.predict import predict
+
+    _show(lambda: predict(run, data, out, model), as_json)
+
+
+@sgc.command(cls=Command)
 @setting_options(Use.SIMULATE)
 @config_option
 @json_option

@@ -10,6 +10,7 @@ import click
 from sgc.config.loading import flag
 from sgc.config.settings import FIELDS, OFFERS, Group, ModelSettings, Use, choices, taken_by
 
+_LISTS = ("drop", "keep")
 _HARMLESS = ("as_json", "help")
 _SWEEPING = Use.TRAIN | Use.SIMULATE | Use.TUNE
 
@@ -30,7 +31,7 @@ class Command(click.Command):
         _, _, given = self.make_parser(ctx).parse_args(list(args))
         for option, count in Counter(given).items():
             if count > 1 and isinstance(option, click.Option) and not option.multiple and option.name not in _HARMLESS:
-                hint = "separate the columns with commas" if option.name == "drop" else "keep one"
+                hint = "separate the columns with commas" if option.name in _LISTS else "keep one"
                 raise click.UsageError(f"{option.opts[0]} is given {count} times; {hint}")
         return super().parse_args(ctx, args)
 
@@ -51,7 +52,7 @@ def setting_options(use: Use, *, without: Collection[str] = ()) -> Callable[[_Co
     def decorate(command: _Command) -> _Command:
         for name in reversed(taken_by(use)):
             if (group := OFFERS[name].group) and name not in without:
-                swept = bool(use & _SWEEPING) and name in ModelSettings.model_fields and name != "drop"
+                swept = bool(use & _SWEEPING) and name in ModelSettings.model_fields and name not in _LISTS
                 command = _option(name, group, swept=swept)(command)
         return command
 
@@ -63,7 +64,7 @@ def _option(name: str, group: Group, *, swept: bool) -> Callable[[_Command], _Co
     kind, text = field.annotation, field.description or ""
     if name == "prices":
         return option(flag(name), name, multiple=True, metavar="NAME=DOLLARS", callback=_prices, help=text)
-    if kind is bool:
+    if bool in (kind, *get_args(kind)):
         return option(f"{flag(name)}/--no-{flag(name)[2:]}", default=None, help=text)
     if field.default is not None:
         text += f" Default: {field.default}."

@@ -11,7 +11,7 @@ from sgc.errors import InputError
 from sgc.estimates.prices import Prices
 from sgc.estimates.workload import CNN_PARAMETERS, MEMORY_MB
 from sgc.scheduling.rounds import Close
-from sgc_worker.progress import Metric
+from sgc_worker.metrics import Metric
 from sgc_worker.protocol import Wire
 
 MAX_WORKERS = 4096
@@ -89,7 +89,7 @@ class _Batched(_Settings):
     batch_size: int | None = _setting(
         None,
         Group.FIRST,
-        "Samples in a step. Default: 16 a worker.",
+        "Samples in a step. Default: what suits your data, or with --jobs, 16 a worker.",
         _PLANNED | Use.REPORT,
         ge=1,
         le=MAX_BATCH_SIZE,
@@ -103,16 +103,28 @@ class ModelSettings(_Batched):
     data: str = _setting(
         "digits", Group.FIRST, "digits (5,000 built in), mnist (downloaded), or a path.", _MEASURED, min_length=1
     )
-    target: str | None = _setting(None, Group.FIRST, "A table's label column.", _MEASURED)
+    target: str | None = _setting(None, Group.FIRST, "A table's label column, or several with commas.", _MEASURED)
     model: str | None = _setting(
         None, Group.FIRST, "cnn, mlp, resnet18 or FILE.py:NAME. Default: cnn for images, else mlp.", _MEASURED
     )
     args: dict[str, JsonValue] = _setting({}, None, "Keyword arguments for the model.", _PLANNED)
     loss: str | None = _setting(
-        None, Group.LEARNING, "cross-entropy, mse or FILE.py:NAME. Default: whichever suits the targets.", _MEASURED
+        None,
+        Group.LEARNING,
+        "cross-entropy, binary-cross-entropy, mse or FILE.py:NAME. Default: whichever suits the targets.",
+        _MEASURED,
     )
     loss_args: dict[str, JsonValue] = _setting({}, None, "Keyword arguments for the loss.")
     drop: str | None = _setting(None, Group.DATA, "A table's columns to leave out, separated by commas.", _MEASURED)
+    keep: str | None = _setting(
+        None, Group.DATA, "Columns to use though they look like identifiers or free text.", _MEASURED
+    )
+    scale: bool | None = _setting(
+        None,
+        Group.DATA,
+        "Standardise the features and amounts. Default: for a built-in model, where they need it.",
+        _MEASURED,
+    )
     image_size: int | None = _setting(
         None, Group.DATA, "Crop and scale a folder's images to this square.", _MEASURED, ge=1, le=4096
     )
@@ -176,7 +188,12 @@ class RunSettings(_Batched):
         le=MAX_MODELS,
     )
     jobs: int | None = _setting(
-        None, Group.FIRST, "Steps over all models. Default: 50 for each.", _PLANNED | Use.RESUME, ge=1, le=MAX_JOBS
+        None,
+        Group.FIRST,
+        "Steps over all models. Default: until each stops gaining on your data, or with --batch-size, 50 for each.",
+        _PLANNED | Use.RESUME,
+        ge=1,
+        le=MAX_JOBS,
     )
     metric: Metric | None = _setting(
         None, Group.SWEEP, "What ranks models, and what --patience watches. Default: accuracy for classes, else loss."

@@ -1,63 +1,126 @@
-"""NumPy and safetensors files. They hold `x` and `y`, and optionally `x_test` and `y_test`."""
+"""NumPy and safetensors files. They hold `x` and `y`, and perhaps a held-out part such as `x_val` and `y_val`."""
 
+import functools
+import shutil
+import tempfile
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import safetensors
-import safetensors.numpy
 
 from sgc.data.dataset import Array, Dataset, Samples, number_labels
-from sgc.errors import InputError
+from sgc.data.parts import HELD_OUT, Part, part_of
+from sgc.errors import InputError, listed
 
 SUFFIXES = (".npz", ".npy", ".safetensors")
+_ROLES = {"x": ("x", "images", "features", "data"), "y": ("y", "labels", "label", "targets", "target")}
+_MOST_IN_MEMORY = 2**26
+
+Shelf = dict[str, Callable[[], Array]]
+"""Arrays by name. Each is read only if it is asked for."""
+Roles = dict[tuple[Part, str], str]
 
 
 def is_npy_folder(folder: Path) -> bool:
-    return any(path.name.lower() in ("x.npy", "x_train.npy") for path in folder.iterdir())
+    return any(role == "x" for _, role in roles_of(_folder(folder)))
+
+
+def open_shelf(path: Path, target: str | None = None) -> Shelf:
+    """A `.npy` file holds the inputs. Its targets are in the file `target`, else in `y.npy` beside it."""
+    if path.is_dir():
+        return _folder(path)
+    if path.suffix.lower() == ".npy":
+        files = {"x": path} | ({"y": labels} if (labels := _labels_file(path, target)).is_file() else {})
+        return {name: functools.partial(_npy, file) for name, file in files.items()}
+    with _blaming(path):
+        if path.suffix.lower() == ".safetensors":
+            return {name: functools.partial(_tensor, path, name) for name in safetensors.safe_open(path, "np").keys()}  # noqa: SIM118
+        if not zipfile.is_zipfile(path):
+            return {"x": functools.partial(_npy, path)}
+        with zipfile.ZipFile(path) as archive:
+            return {name.removesuffix(".npy"): functools.partial(_member, path, name) for name in archive.namelist()}
+
+
+def roles_of(shelf: Mapping[str, object]) -> Roles:
+    """Which array is the `x` and which the `y` of each part."""
+    found: Roles = {}
+    named = sorted(((*part_of(name), name) for name in shelf), key=lambda each: each[0] is None)
+    for role, words in _ROLES.items():
+        for word in words:
+            for part, _, name in (each for each in named if each[1] == word):
+                found.setdefault((part or "train", role), name)
+    return found
 
 
 def read_arrays(path: Path, target: str | None) -> Dataset:
-    """A `.npy` file holds the inputs. Its targets are in the file `target`, else in `y.npy` beside it."""
-    if path.is_dir():
-        names = ("x", "y", "x_train", "y_train", "x_test", "y_test")
-        arrays = {file.stem: file for file in path.glob("*.npy") if file.stem.lower() in names}
-        return _assemble(path, {name: _load(file)["x"] for name, file in arrays.items()})
-    if path.suffix.lower() != ".npy":
-        return _assemble(path, _load(path))
-    labels = Path(target) if target and Path(target).exists() else path.parent / (target or "y.npy")
-    if not labels.is_file():
-        raise InputError(f"{path} holds only inputs, and {labels} does not exist; name the targets with --target FILE")
-    return _assemble(path, {"x": _load(path)["x"], "y": _load(labels).get("x", np.empty(0))})
+    shelf = open_shelf(path, target)
+    roles = roles_of(shelf)
+    if missing := [role for role in "xy" if ("train", role) not in roles]:
+        if path.suffix.lower() == ".npy":
+            labels = _labels_file(path, target)
+            raise InputError(
+                f"{path} holds only inputs, and {labels} does not exist; name the targets with --target FILE"
+            )
+        raise InputError(f"{path} has no array {missing[0]!r}, only {sorted(shelf)[:10]}; name them x and y")
+    held_out = [part for part in HELD_OUT if (part, "x") in roles and (part, "y") in roles]
+    parts: list[Part] = ["train", *held_out[:1]]
+    pairs = [(roles[part, "x"], roles[part, "y"]) for part in parts]
+    unused = [name for name in shelf if all(name not in pair for pair in pairs)]
+    notes = [f"Set aside from {path.name}, as neither trained on nor held out: {listed(unused)}."] if unused else []
+    return assemble([(shelf[x](), shelf[y]()) for x, y in pairs], tuple(notes))
 
 
-def _load(path: Path) -> dict[str, Array]:
+def assemble(parts: list[tuple[Array, Array]], notes: tuple[str, ...] = ()) -> Dataset:
+    classes, targets = None, [np.atleast_1d(y) for _, y in parts]
+    if all(each.dtype.kind in "US" and each.size == len(each) for each in targets):
+        classes, targets = number_labels(*(each.reshape(-1) for each in targets))
+    train, *test = (Samples(np.atleast_1d(x), y) for (x, _), y in zip(parts, targets, strict=True))
+    return Dataset(train, test[0] if test else None, classes, notes)
+
+
+def _labels_file(path: Path, target: str | None) -> Path:
+    return Path(target) if target and Path(target).exists() else path.parent / (target or "y.npy")
+
+
+def _folder(folder: Path) -> Shelf:
+    files = sorted(path for path in folder.iterdir() if path.suffix.lower() == ".npy" and path.name[0] != ".")
+    return {file.stem: functools.partial(_npy, file) for file in files}
+
+
+def _npy(path: Path, shown: Path | None = None) -> Array:
+    with _blaming(shown or path):
+        return np.lib.format.open_memmap(path, "r")
+
+
+def _member(path: Path, name: str) -> Array:
+    """A large one is unpacked to disk and mapped."""
+    with _blaming(path), zipfile.ZipFile(path) as archive, archive.open(name) as member:
+        if archive.getinfo(name).file_size <= _MOST_IN_MEMORY:
+            return np.lib.format.read_array(member, allow_pickle=False)
+        with tempfile.NamedTemporaryFile() as file:
+            shutil.copyfileobj(member, file)
+            file.flush()
+            return _npy(Path(file.name), path)
+
+
+def _tensor(path: Path, name: str) -> Array:
+    with _blaming(path), safetensors.safe_open(path, "np") as file:
+        return np.asarray(file.get_tensor(name))
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    damage = (ValueError, TypeError, EOFError, OverflowError, MemoryError, zipfile.BadZipFile, zlib.error)
     try:
-        if path.suffix.lower() == ".safetensors":
-            return safetensors.numpy.load_file(path)
-        loaded = np.load(path, mmap_mode="r", allow_pickle=False)
-        if isinstance(loaded, np.ndarray):
-            return {"x": loaded}
-        with loaded:
-            return dict(loaded)
-    except (ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error, safetensors.SafetensorError) as error:
+        yield
+    except (*damage, safetensors.SafetensorError) as error:
         if "object" in str(error).lower():
             raise InputError(f"{path} holds Python objects, which are never loaded; save numbers or strings") from None
-        reason = "it is no NumPy file" if "pickle" in str(error) else error
+        reason = "it is no NumPy file" if "magic" in str(error) else error
         raise InputError(
             f"{path} is cut off, damaged or of a type that NumPy lacks ({reason}); save it again"
         ) from None
-
-
-def _assemble(path: Path, found: Mapping[str, Array]) -> Dataset:
-    arrays = {name.lower().removesuffix("_train"): np.atleast_1d(array) for name, array in found.items()}
-    parts = [("x", "y"), ("x_test", "y_test")] if arrays.keys() & {"x_test", "y_test"} else [("x", "y")]
-    if missing := [name for part in parts for name in part if name not in arrays]:
-        raise InputError(f"{path} has no array {missing[0]!r}, only {sorted(found)[:10]}; name them x and y")
-    classes, targets = None, [arrays[name] for _, name in parts]
-    if all(each.dtype.kind in "US" and each.ndim == 1 for each in targets):
-        classes, targets = number_labels(*targets)
-    train, *test = (Samples(arrays[name], each) for (name, _), each in zip(parts, targets, strict=True))
-    return Dataset(train, test[0] if test else None, classes)

@@ -1,7 +1,10 @@
 """Data in memory, or mapped from disk."""
 
 import functools
-from collections.abc import Iterator, Sequence
+import itertools
+import mmap
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +14,19 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 _BLOCK_BYTES = 2**24
+_MOST_IN_MEMORY = 2**28
 
 
-def blocks(array: Array) -> Iterator[tuple[int, Array]]:
+def blocks(array: Array, most_rows: int = _BLOCK_BYTES) -> Iterator[tuple[int, Array]]:
     """Runs of rows and where each starts, so that a mapped file is never read whole."""
-    rows = max(1, _BLOCK_BYTES // max(1, array[:1].nbytes))
+    rows = max(1, min(most_rows, _BLOCK_BYTES // max(1, array[:1].nbytes)))
     return ((start, array[start : start + rows]) for start in range(0, len(array), rows))
+
+
+def release(array: Array) -> None:
+    """Let go of the pages of a mapped file that have been read."""
+    if isinstance(array.base, mmap.mmap):
+        array.base.madvise(mmap.MADV_DONTNEED)
 
 
 def digest(array: Array) -> str:
@@ -24,6 +34,22 @@ def digest(array: Array) -> str:
     for _, block in blocks(array):
         state.update(np.ascontiguousarray(block).reshape(-1).view(np.uint8).data)
     return state.hexdigest()
+
+
+def gathered(pieces: Iterable[Array], rows: int) -> Array:
+    """The pieces end to end: in memory, or if they are large, mapped from a temporary file."""
+    pieces = iter(pieces)
+    first, start = next(pieces), 0
+    shape = (rows, *first.shape[1:])
+    if rows * first[0].nbytes <= _MOST_IN_MEMORY:
+        whole = np.empty(shape, first.dtype)
+        for piece in itertools.chain([first], pieces):
+            whole[start : (start := start + len(piece))] = piece
+        return whole
+    with tempfile.TemporaryFile() as file:
+        file.writelines(piece.tobytes() for piece in itertools.chain([first], pieces))
+        file.flush()
+        return np.memmap(file, first.dtype, "r", shape=shape)
 
 
 def number_labels(*parts: Sequence[Any] | Array) -> tuple[list[str], list[Array]]:
@@ -62,6 +88,8 @@ class Dataset:
     test: Samples | None = None
     classes: list[str] | None = None
     notes: tuple[str, ...] = ()
+    levels: tuple[float, float] | None = None
+    """Black and white, in images that had more than 8 bits."""
 
     @property
     def parts(self) -> list[Samples]:

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from sgc.data.dataset import Array, Dataset, Samples
-from sgc.errors import InputError
+from sgc.errors import InputError, listed
 
 MAX_BYTES = 8 * 2**30
 _TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
@@ -36,7 +36,11 @@ def read_idx_folder(folder: Path) -> Dataset:
         images = _read(files[part, "images"])
         return Samples(images[:, None] if images.ndim == 3 else images, _read(files[part, "labels"]))
 
-    return Dataset(read("train"), read("t10k") if any(part == "t10k" for part, _ in files) else None)
+    used = {path.name.removesuffix(".gz") for path in files.values()}
+    others = [name for path in sorted(folder.iterdir()) if _NAME.fullmatch(name := path.name.removesuffix(".gz"))]
+    unused = [name for name in others if name not in used]
+    notes = (f"{folder.name} holds several data sets; {listed(unused)} were set aside.",) if unused else ()
+    return Dataset(read("train"), read("t10k") if any(part == "t10k" for part, _ in files) else None, notes=notes)
 
 
 def _read(path: Path) -> Array:

@@ -1,84 +1,125 @@
-"""A folder with one folder of images for each class, or `train` and `test` folders of that kind."""
+"""A folder with one folder of images for each class, or with training and held-out folders of that kind."""
 
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageOps
 
-from sgc.data.dataset import Array, Dataset, Samples, number_labels
-from sgc.errors import InputError
+from sgc.data import pixels
+from sgc.data.dataset import Array, Dataset, Samples, gathered, number_labels
+from sgc.data.parts import HELD_OUT, part_of
+from sgc.errors import InputError, listed
+from sgc.files.tables import name_key, tidy
 
-_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp", ".tif", ".tiff", ".pgm", ".ppm")
-_FORMATS = ("PNG", "JPEG", "BMP", "GIF", "WEBP", "TIFF", "PPM")
-_GREY_MODES = ("1", "L", "LA", "I;16")
+Labelled = list[tuple[Path, str]]
+
+
+def is_hidden(path: Path) -> bool:
+    return path.name.startswith((".", "__MACOSX"))
 
 
 def visible(folder: Path) -> list[Path]:
-    return sorted(path for path in folder.iterdir() if not path.name.startswith((".", "__MACOSX")))
+    return sorted(path for path in folder.iterdir() if not is_hidden(path))
 
 
-def _images_below(folder: Path) -> Iterator[Path]:
-    for path in visible(folder):
-        if path.is_dir():
-            yield from _images_below(path)
-        elif path.suffix.lower() in _SUFFIXES:
+def find_images(folder: Path) -> tuple[list[Path], list[str]]:
+    """Every image below the folder in sorted order, and a note on the rest."""
+    found, skipped = list[Path](), list[Path]()
+    for path in _walk(folder, ()):
+        (found if path.is_file() and not is_hidden(path) and pixels.is_image(path) else skipped).append(path)
+    names = listed((path.relative_to(folder) for path in skipped), 4)
+    count = f"{len(skipped):,} file{'s' * (len(skipped) > 1)}"
+    return found, [f"Skipped {count}, as hidden or no image that sgc reads: {names}."] if skipped else []
+
+
+def _walk(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
+    """A hidden or empty folder counts as a file, and so does a link to a folder above."""
+    above = (*above, folder.resolve())
+    for path in sorted(folder.iterdir()):
+        if path.is_dir() and not is_hidden(path) and path.resolve() not in above and any(path.iterdir()):
+            yield from _walk(path, above)
+        else:
             yield path
 
 
+def _by_folder(root: Path, paths: Sequence[Path]) -> dict[Path, list[Path]]:
+    """Past any folders that only wrap the others."""
+    groups: dict[Path, list[Path]] = {}
+    for path in paths:
+        if len(path.parts) > len(root.parts) + 1:
+            groups.setdefault(root / path.parts[len(root.parts)], []).append(path)
+    return (len(groups) == 1 and _by_folder(*next(iter(groups.items())))) or groups
+
+
+def _labelled(groups: Mapping[Path, list[Path]]) -> Labelled:
+    return [(path, tidy(folder.name)) for folder, paths in groups.items() for path in paths]
+
+
+def _parts(folder: Path, images: Sequence[Path]) -> list[Labelled]:
+    groups = _by_folder(folder, images)
+    named = sorted(((*part_of(path.name), path) for path in groups), key=lambda each: len(each[1]))
+    roots = {part: [path for own, _, path in named if own == part] for part in ("train", *HELD_OUT)}
+    classes = _by_folder(roots["train"][0], groups[roots["train"][0]]) if roots["train"] else {}
+    if not classes:
+        if len(groups) > 1 and roots["train"] and all(part for part, _, _ in named):
+            raise InputError(f"{roots['train'][0]} holds images with no classes; put each class in a folder inside it")
+        return [_labelled(groups)]  # A class may be trains.
+    train = _labelled(classes)
+    exact = {label for _, label in train}
+    spelling = {name_key(label): label for label in sorted(exact)}
+    for root in (root for part in HELD_OUT for root in roots[part]):
+        labelled = _labelled(_by_folder(root, groups[root]))
+        matched = ((path, label if label in exact else spelling.get(name_key(label))) for path, label in labelled)
+        if held_out := [(path, label) for path, label in matched if label]:
+            return [train, held_out]
+    return [train]
+
+
 def read_images(folder: Path, size: int | None) -> Dataset:
-    named = {path.name.lower(): path for path in visible(folder) if path.is_dir()}
-    roots = [folder]
-    if "train" in named and any(path.is_dir() for path in visible(named["train"])):
-        roots = [named["train"], *[named[name] for name in ("val", "valid", "validation", "test") if name in named][:1]]
-    parts = [
-        [(path, kind.name) for kind in visible(root) if kind.is_dir() for path in _images_below(kind)] for root in roots
-    ]
-    for root, part in zip(roots, parts, strict=True):
-        if not part:
-            raise InputError(
-                f"{root} holds no data that sgc reads; it needs IDX or CIFAR files, x.npy and y.npy, "
-                "or one folder of images for each class"
-            )
-    classes, labels = number_labels(*([name for _, name in part] for part in parts))
-    pixels = _decode([path for part in parts for path, _ in part], size)
-    train, *test = map(Samples, np.split(pixels, [len(parts[0])]), labels)
-    return Dataset(train, test[0] if test else None, classes)
+    images, notes = find_images(folder)
+    parts = _parts(folder, images)
+    if not parts[0]:
+        raise InputError(
+            f"{folder} holds no data that sgc reads; it needs IDX or CIFAR files, x.npy and y.npy, "
+            "or one folder of images for each class"
+        )
+    paths = [path for part in parts for path, _ in part]
+    if unused := sorted(set(images).difference(paths)):
+        folders = listed(dict.fromkeys(path.parent.relative_to(folder) for path in unused), 4)
+        notes.append(
+            f"Set aside {len(unused):,} images in {folders}: they are unlabelled, of a class that is not trained on, "
+            "or of a second held-out part."
+        )
+    look = pixels.look_at(paths)
+    if look.levels:
+        notes.append("Images of more than 8 bits were mapped to bytes, from {:g} to {:g}.".format(*look.levels))
+    if look.transparent:
+        notes.append(f"{look.transparent:,} images may have transparent parts, which were laid on grey.")
+    if look.with_frames:
+        notes.append(f"{look.with_frames:,} images have several frames, of which the first was read.")
+    square = (size, size) if size else None
+    decoded = (pixels.decode(path, grey=look.grey, levels=look.levels, size=square) for path in paths)
+    return assemble(parts, decoded, tuple(notes), look.levels)
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[Image.Image]:
-    try:
-        with Image.open(path, formats=_FORMATS) as image:
-            yield image
-    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
-        raise InputError(f"{path} cannot be read as an image ({error}); replace or remove it") from None
+def assemble(
+    parts: Sequence[Labelled],
+    decoded: Iterator[Array],
+    notes: tuple[str, ...] = (),
+    levels: pixels.Levels | None = None,
+) -> Dataset:
+    paths = [path for part in parts for path, _ in part]
 
-
-def _is_grey(path: Path) -> bool:
-    with _opened(path) as image:
-        return image.mode in _GREY_MODES
-
-
-def _decode(paths: list[Path], size: int | None) -> Array:
-    """Into a temporary file, since the images may not fit in memory."""
-    mode, shape = "L" if all(map(_is_grey, paths)) else "RGB", None
-    with tempfile.TemporaryFile() as file:
-        for path in paths:
-            with _opened(path) as opened:
-                image = ImageOps.exif_transpose(opened)
-                if image.mode == "I;16":  # Pillow would clip it to 8 bits.
-                    image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
-                image = ImageOps.fit(image.convert(mode), (size, size)) if size else image.convert(mode)
-            pixels = np.atleast_3d(np.asarray(image)).transpose(2, 0, 1)
-            shape = shape or pixels.shape
-            if pixels.shape != shape:
+    def alike() -> Iterator[Array]:
+        shape = None
+        for path, image in zip(paths, decoded, strict=True):
+            if image.shape != (shape := shape or image.shape):
                 raise InputError(
-                    f"{path} is {image.width}x{image.height} and {paths[0]} is {shape[2]}x{shape[1]}; "
+                    f"{path} is {image.shape[2]}x{image.shape[1]} and {paths[0]} is {shape[2]}x{shape[1]}; "
                     "pass --image-size to bring them to one size"
                 )
-            file.write(pixels.tobytes())
-        file.flush()
-        return np.memmap(file, np.uint8, "r", shape=(len(paths), *(shape or ())))
+            yield image[None]
+
+    classes, labels = number_labels(*([name for _, name in part] for part in parts))
+    train, *test = map(Samples, np.split(gathered(alike(), len(paths)), [len(parts[0])]), labels)
+    return Dataset(train, test[0] if test else None, classes, notes, levels)

@@ -1,52 +1,85 @@
-"""From `--data` to a checked data set."""
+"""From `--data` to checked arrays. Tables take more than reading, and are in `preparation`."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
-from sgc.data import arrays, cifar, idx, images, tabular
-from sgc.data.dataset import Dataset, blocks
+from sgc.data import arrays, cifar, idx, images, released
+from sgc.data.dataset import Array, Dataset, blocks
 from sgc.data.mnist import mnist_folder
 from sgc.errors import InputError
+from sgc.files import reading
 
 BUILT_IN = ("digits", "mnist")
 
 
-def load_dataset(
-    name: str, target: str | None = None, image_size: int | None = None, drop: str | None = None
-) -> Dataset:
+@contextmanager
+def blaming_path(name: object) -> Iterator[None]:
     try:
-        if name.lower() in BUILT_IN:
-            folder = mnist_folder() if name.lower() == "mnist" else Path(__file__).parent / "digits"
-            dataset = idx.read_idx_folder(folder)
-        else:
-            dataset = _read(Path(name).expanduser(), target, image_size, drop)
+        yield
     except OSError as error:
-        raise InputError(f"cannot read {error.filename or name}: {error.strerror or error}; check the path") from None
+        remedy = "free some disk space" if "No space" in str(error) else "check the path"
+        raise InputError(f"cannot read {error.filename or name}: {error.strerror or error}; {remedy}") from None
+
+
+def locate(name: str, given_as: str = "--data") -> Path:
+    if name.lower() in BUILT_IN:
+        return mnist_folder() if name.lower() == "mnist" else Path(__file__).parent / "digits"
+    path = Path(name).expanduser()
+    if not path.exists():
+        raise InputError(f"{given_as} {path} does not exist; give a file or a folder, or one of {', '.join(BUILT_IN)}")
+    return path
+
+
+def is_table(path: Path) -> bool:
+    return path.suffix.lower() in reading.SUFFIXES and not path.is_dir()
+
+
+def unknown_kind(path: Path) -> InputError:
+    kinds = ", ".join(arrays.SUFFIXES + reading.SUFFIXES)
+    return InputError(f"{path} is of a kind that sgc does not read; give a folder, or one of {kinds}")
+
+
+def load_dataset(
+    name: str, target: str | None = None, image_size: int | None = None, *, as_released: bool = False
+) -> Dataset:
+    array_files, image_files = (released, released) if as_released else (arrays, images)
+    with blaming_path(name):
+        if (path := locate(name)).is_dir():
+            dataset = read_standard(path)
+            if dataset is None and (folder := inside(path, array_files.is_npy_folder)):
+                dataset = array_files.read_arrays(folder, target)
+            dataset = dataset or image_files.read_images(path, image_size)
+        elif path.suffix.lower() in arrays.SUFFIXES:
+            dataset = array_files.read_arrays(path, target)
+        else:
+            raise unknown_kind(path)
     _check(name, dataset)
     return dataset
 
 
-def _read(path: Path, target: str | None, image_size: int | None, drop: str | None) -> Dataset:
-    if not path.exists():
-        raise InputError(f"--data {path} does not exist; give a file or a folder, or one of {', '.join(BUILT_IN)}")
-    if path.is_dir():
-        # An archive often unpacks into one more folder.
-        inner = [child for child in images.visible(path) if child.is_dir()]
-        for folder in [path, *inner] if len(inner) == 1 else [path]:
-            if idx.is_idx(folder):
-                return idx.read_idx_folder(folder)
-            if cifar.is_cifar(folder):
-                return cifar.read_cifar(folder)
-            if arrays.is_npy_folder(folder):
-                return arrays.read_arrays(folder, target)
-        return images.read_images(path, image_size)
-    if path.suffix.lower() in arrays.SUFFIXES:
-        return arrays.read_arrays(path, target)
-    if path.suffix.lower() in tabular.SUFFIXES:
-        return tabular.read_tabular(path, target, drop)
-    kinds = ", ".join(arrays.SUFFIXES + tabular.SUFFIXES)
-    raise InputError(f"--data {path} is of a kind that sgc does not read; give a folder, or one of {kinds}")
+def inside(path: Path, is_wanted: Callable[[Path], bool]) -> Path | None:
+    """An archive often unpacks into one more folder."""
+    inner = [child for child in images.visible(path) if child.is_dir()]
+    return next(filter(is_wanted, [path, *inner] if len(inner) == 1 else [path]), None)
+
+
+def read_standard(path: Path) -> Dataset | None:
+    """A folder in MNIST's or CIFAR's format."""
+    if folder := inside(path, idx.is_idx):
+        return idx.read_idx_folder(folder)
+    return cifar.read_cifar(folder) if (folder := inside(path, cifar.is_cifar)) else None
+
+
+def require_numbers(name: str, kind: str, array: Array, first_row: int = 0) -> None:
+    if array.dtype.kind not in "fiub" or not array.size:
+        raise InputError(f"{name}: the {kind}s are {array.dtype} of shape {array.shape}; they must be numbers")
+    for start, block in blocks(array) if array.dtype.kind == "f" else ():
+        if not (finite := np.isfinite(block).reshape(len(block), -1).all(axis=1)).all():
+            sample = first_row + start + int(finite.argmin())
+            raise InputError(f"{name}: {kind} {sample} (from 0) holds NaN or infinity; fill or remove it")
 
 
 def _check(name: str, dataset: Dataset) -> None:
@@ -58,10 +91,5 @@ def _check(name: str, dataset: Dataset) -> None:
             dataset.train.targets.shape[1:],
         ):
             raise InputError(f"{name}: the test samples have another shape than the training ones; make them alike")
-        for kind, array in (("input", part.inputs), ("target", part.targets)):
-            if array.dtype.kind not in "fiub" or not array.size:
-                raise InputError(f"{name}: the {kind}s are {array.dtype} of shape {array.shape}; they must be numbers")
-            for start, block in blocks(array) if array.dtype.kind == "f" else ():
-                if not (finite := np.isfinite(block).reshape(len(block), -1).all(axis=1)).all():
-                    sample = start + int(finite.argmin())
-                    raise InputError(f"{name}: {kind} {sample} (from 0) holds NaN or infinity; fill or remove it")
+        require_numbers(name, "input", part.inputs)
+        require_numbers(name, "target", part.targets)

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from sgc.data.dataset import Array, Dataset, Samples, digest
+from sgc.data.dataset import Array, Samples, digest
 from sgc.errors import InputError
 
 DEFAULT_VALIDATION = 0.1
+
+Rows = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
@@ -17,9 +19,9 @@ class Split:
     """Workers get all of `train`, and are told the rows of each batch. So a split copies nothing."""
 
     train: Samples
-    train_rows: NDArray[np.int64]
+    train_rows: Rows
     held_out: Samples
-    held_out_rows: NDArray[np.int64]
+    held_out_rows: Rows
 
     @functools.cached_property
     def arrays(self) -> list[tuple[str, Array]]:
@@ -31,13 +33,30 @@ class Split:
         ]
 
 
-def split(dataset: Dataset, validation: float | None, seed: int) -> Split:
-    train, count = dataset.train, len(dataset.train)
-    if validation is None and dataset.test is not None:
-        return Split(train, np.arange(count), dataset.test, np.arange(len(dataset.test)))
+def hold_out(count: int, validation: float | None, seed: int, strata: Array | None = None) -> tuple[Rows, Rows]:
+    """The rows to train on, and the others. `strata` numbers each row's class, to hold out a like share of each."""
     share = DEFAULT_VALIDATION if validation is None else validation
     held = max(1, round(share * count)) if share else 0
     if held >= count:
         raise InputError(f"--validation {share} leaves none of the {count} samples to train on; lower it, or use 0")
     order = np.random.default_rng([seed, 4]).permutation(count)
-    return Split(train, np.sort(order[held:]), train, np.sort(order[:held]))
+    chosen = np.arange(count) < held
+    if strata is not None and held:
+        order = order[np.argsort(strata[order], kind="stable")]
+        _, starts, sizes = np.unique(strata[order], return_index=True, return_counts=True)
+        if sizes.max() > 1:
+            chosen = np.arange(count) < np.repeat(starts + _shares(sizes, held), sizes)
+    return np.sort(order[~chosen]), np.sort(order[chosen])
+
+
+def _shares(sizes: Rows, held: int) -> Rows:
+    """A class of two rows or more is on both sides, even where that holds out more than was asked for."""
+    due, least = sizes * held / sizes.sum(), np.minimum(1, sizes - 1)
+    shares = np.clip(np.floor(due).astype(np.int64), least, sizes - 1)
+    while lacking := held - int(shares.sum()):
+        step = 1 if lacking > 0 else -1
+        able = np.flatnonzero(shares < sizes - 1 if lacking > 0 else shares > least)
+        if not len(able):
+            break
+        shares[able[np.argsort(step * (shares - due)[able], kind="stable")[: abs(lacking)]]] += step
+    return np.asarray(shares)

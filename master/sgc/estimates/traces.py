@@ -13,15 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sgc.errors import InputError
-from sgc.files.tables import Table, read_table
 from sgc.scheduling.events import Ended
 from sgc_worker.stores import replacing
 
 FORMAT = 1
-MAX_CELLS = 20_000_000
-_COLUMNS = ("round", "worker", "samples", "seconds")
-_FLAGS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
+COLUMNS = ("round", "worker", "samples", "seconds")
 
 
 @dataclass(frozen=True)
@@ -76,12 +72,12 @@ def from_calls(calls: Iterable[Call], workers: int) -> Trace | None:
     if not any(cell[-1] for cell in cells):
         return None
     round_index, worker_index, samples, seconds, answered = np.array(cells, float).T
-    return _assemble(
+    return assemble(
         (len(rows), workers), (round_index.astype(int), worker_index.astype(int)), samples, seconds, answered
     )
 
 
-def _assemble(shape: tuple[int, int], cells: tuple[NDArray[np.intp], ...], *columns: NDArray[np.generic]) -> Trace:
+def assemble(shape: tuple[int, int], cells: tuple[NDArray[np.intp], ...], *columns: NDArray[np.generic]) -> Trace:
     trace = Trace(np.full(shape, np.nan), np.zeros(shape), np.zeros(shape, bool))
     trace.samples[cells], trace.seconds[cells], trace.answered[cells] = columns
     return trace
@@ -97,46 +93,5 @@ def write_trace(path: Path, trace: Trace) -> None:
     )
     with replacing(path) as partial, partial.open("w", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow([*_COLUMNS, "answered"])
+        writer.writerow([*COLUMNS, "answered"])
         writer.writerows(zip(*(column.tolist() for column in columns), strict=True))
-
-
-def read_trace(path: Path) -> Trace:
-    table = read_table(path, _COLUMNS)
-    if (version := table.find("format")) is not None and table.numbers(version).max() > FORMAT:
-        raise InputError(f"{path} is a trace of a later format than {FORMAT}; upgrade sgc")
-    rounds, workers, samples, seconds = (_measure(table, name) for name in _COLUMNS)
-    answered = _answered(table)
-    round_names, round_index = np.unique(rounds, return_inverse=True)
-    worker_names, worker_index = np.unique(workers, return_inverse=True)
-    shape = len(round_names), len(worker_names)
-    if shape[0] * shape[1] > MAX_CELLS:
-        raise InputError(f"{path} spans {shape[0]} rounds of {shape[1]} workers; keep it to {MAX_CELLS:,} calls")
-    _, firsts = np.unique(round_index * shape[1] + worker_index, return_index=True)
-    if len(firsts) < len(rounds):
-        row = int(np.setdiff1d(np.arange(len(rounds)), firsts)[0])
-        raise InputError(f"{table.place(row)}: round {rounds[row]:g} has worker {workers[row]:g} twice; keep one")
-    if not answered.any():
-        raise InputError(f"{path}: no call in it answered; record another with `sgc probe`")
-    return _assemble(shape, (round_index, worker_index), samples, seconds, answered)
-
-
-def _measure(table: Table, name: str) -> NDArray[np.float64]:
-    column = table.column(name)
-    values = table.numbers(column)
-    wrong = values < 0 if name == "seconds" else (values < 0) | (values != values.round())
-    if wrong.any():
-        row = int(wrong.argmax())
-        problem = "negative" if values[row] < 0 else "not a whole number"
-        raise InputError(f"{table.place(row, column)}: {values[row]:g} is {problem}; correct or remove the row")
-    return values
-
-
-def _answered(table: Table) -> NDArray[np.bool_]:
-    if (column := table.find("answered")) is None:
-        return np.ones(len(table), bool)
-    words = [word.lower() for word in table.texts(column)]
-    for row, word in enumerate(words):
-        if word not in _FLAGS:
-            raise InputError(f"{table.place(row, column)}: {word!r} must be 1 or 0")
-    return np.array([_FLAGS[word] for word in words])

@@ -1,47 +1,122 @@
 """Bytes to text, in the one place that all text input passes."""
 
+import bz2
 import codecs
+import gzip
+import io
+import lzma
 import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from sgc.errors import InputError
 
+PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
+_PACKINGS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CODE_PAGE = "windows-1252"
 _BINARY = re.compile(r"[\x00-\x08]")
+_FOREIGN_WORD = re.compile(r"\w{0,12}[^\x00-\x7f]+\w{0,12}")
+_SEVERAL_BYTES_OF_UTF_8 = re.compile(r"[^\x00-\x7f\udc80-\udcff]")
+_BLOCK_BYTES = 2**20
+
+
+class Limit(NamedTuple):
+    max_bytes: int
+    remedy: str
+
+    def check(self, path: Path, size: int) -> None:
+        if size > self.max_bytes:
+            raise InputError(f"{path} holds more than the limit of {self.max_bytes >> 20} MiB; {self.remedy}")
+
+
+class TextFile:
+    """Checked from end to end when it is made, and never held in memory. It may be compressed."""
+
+    def __init__(self, path: Path, limit: Limit | None, *, code_page: bool = False) -> None:
+        """With `code_page`, a file that has no trace of UTF-8 is taken for one of Windows, and `notes` says so."""
+        self.path, self._limit = path, limit
+        self.notes: list[str] = []
+        with self._bytes() as file:
+            if limit:
+                limit.check(path, path.stat().st_size)
+            self._encoding = named = _encoding(file.read(256))
+        line = self._first_bad_line()
+        if line and code_page and named == "utf-8" and not self._find(_SEVERAL_BYTES_OF_UTF_8):
+            self._encoding = _CODE_PAGE
+            if not self._first_bad_line():
+                line, word = None, self._find(_FOREIGN_WORD)[:30]
+                self.notes.append(
+                    f"{path.name} is not UTF-8, so it was read as Windows-1252 (cp1252). "
+                    f"If {word!r} looks wrong, save it as UTF-8."
+                )
+        if line:
+            raise InputError(f"{path}, line {line}: this is not {named.upper()} text; save it as UTF-8")
+
+    def lines(self) -> Iterator[str]:
+        """With LF line ends."""
+        with self._bytes() as file, io.TextIOWrapper(file, self._encoding) as text:
+            for line in text:
+                yield line.lstrip("\ufeff").rstrip("\x1a")
+
+    @contextmanager
+    def _bytes(self) -> Iterator[Any]:
+        try:
+            with self.path.open("rb") as file:
+                packing = next((each for mark, each in _PACKINGS.items() if re.match(mark, file.peek(8))), None)
+                yield packing.open(file) if packing else file
+        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+            if reason := getattr(error, "strerror", None):
+                raise InputError(f"cannot read {self.path}: {reason}; check the path") from None
+            raise InputError(f"{self.path} is cut off or damaged ({error}); compress or download it again") from None
+
+    def _blocks(self, errors: str) -> Iterator[str]:
+        decoder, size = codecs.getincrementaldecoder(self._encoding)(errors), 0
+        with self._bytes() as file:
+            while data := file.read(_BLOCK_BYTES):
+                size += len(data)
+                if self._limit:
+                    self._limit.check(self.path, size)
+                yield decoder.decode(data)
+        yield decoder.decode(b"", final=True)
+
+    def _first_bad_line(self) -> int | None:
+        line = 1
+        try:
+            for text in self._blocks("strict"):
+                line += self._lines_in(text)
+        except UnicodeDecodeError as error:
+            return line + self._lines_in(error.object[: error.start].decode(self._encoding, "replace"))
+        return None
+
+    def _lines_in(self, text: str) -> int:
+        if _BINARY.search(text):
+            raise InputError(f"{self.path} is not a text file; save it as plain text in UTF-8")
+        return text.count("\n")
+
+    def _find(self, pattern: re.Pattern[str]) -> str:
+        texts = (text for text in self._blocks("surrogateescape") if not text.isascii())
+        return next((found[0] for text in texts if (found := pattern.search(text))), "")
 
 
 def read_text(path: Path, max_bytes: int, too_large: str) -> str:
     """The file's text with LF line ends. `too_large` is the remedy for a file past the limit."""
-    try:
-        if (size := path.stat().st_size) > max_bytes:
-            raise InputError(f"{path} has {size / 2**20:,.0f} MiB and the limit is {max_bytes >> 20}; {too_large}")
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
-    encoding = _encoding(data)
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if not _BINARY.search(before := data[: error.start].decode(encoding, "replace")):
-            # Which code page a file is in cannot be told from its bytes.
-            line = before.count("\n") + 1
-            raise InputError(f"{path}, line {line}: this is not {encoding.upper()} text; save it as UTF-8") from None
-        text = before
-    if _BINARY.search(text):
-        raise InputError(f"{path} is not a text file; save it as plain text in UTF-8")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    return "".join(TextFile(path, Limit(max_bytes, too_large)).lines())
 
 
-def _encoding(data: bytes) -> str:
+def _encoding(start: bytes) -> str:
     for mark, name in _MARKS:
-        if data.startswith(mark):
+        if start.startswith(mark):
             return name
-    even, odd = data[0:256:2], data[1:256:2]
+    even, odd = start[0::2], start[1::2]
     if odd.count(0) > len(odd) / 2 > even.count(0):
         return "utf-16-le"
     return "utf-16-be" if even.count(0) > len(even) / 2 > odd.count(0) else "utf-8"

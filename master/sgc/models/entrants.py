@@ -34,6 +34,7 @@ class Entrant:
             channels_last=self.channels_last,
             regimen=recipe.regimen(self.course.steps),
             scoring=self.course.scoring,
+            task=recipe.supply.preparation.target.task,
             train=StoredRows(*keys[:3]),
             held_out=StoredRows(*keys[3:]),
         )

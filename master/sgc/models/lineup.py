@@ -4,11 +4,13 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 
 from sgc.coding.specs import SoloSpec
 from sgc.config.settings import ModelSettings
+from sgc.data.loading import BUILT_IN
 from sgc.errors import InputError
 from sgc.models import splitting, timing, travel
 from sgc.models.entrants import Entrant
@@ -16,9 +18,12 @@ from sgc.models.recipes import Recipe, make_recipes
 from sgc.models.trial import Basics, Trial
 from sgc.planning.courses import Profile
 from sgc.planning.plans import Plan
+from sgc.planning.suiting import suited
+from sgc.preparation.preparations import Preparation
+from sgc.runs.folder import Fixed
 from sgc.scheduling.courses import Course
 from sgc_worker import building
-from sgc_worker.progress import Metric
+from sgc_worker.metrics import METRICS, Metric
 
 
 @contextmanager
@@ -33,11 +38,30 @@ def borrowing_torch() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
+class Past(NamedTuple):
+    """What a run that is resumed settled when it began."""
+
+    fixed: Fixed
+    preparations: Sequence[Preparation]
+
+
 class Lineup:
-    def __init__(self, models: Sequence[ModelSettings], plan: Plan, *, as_adam: bool = False) -> None:
+    def __init__(
+        self, models: Sequence[ModelSettings], plan: Plan, past: Past | None = None, *, as_adam: bool = False
+    ) -> None:
         """`as_adam` sizes every state as `sgc simulate --parameters` does, so that the two agree."""
         self._seed = plan.settings.seed
-        self.recipes = make_recipes(models, self._seed)
+        if past:
+            self.recipes = make_recipes(models, self._seed, past.preparations, as_released=not past.fixed.prepared)
+            self.watched = past.fixed.watched
+        else:
+            self.recipes = [_suit(recipe, plan) for recipe in make_recipes(models, self._seed)]
+            # Accuracy on a few rows moves in jumps, and stands still for long while a rare class is learnt.
+            stops = any(
+                own.settings.patience and own.settings.epochs != model.epochs
+                for own, model in zip(self.recipes, models, strict=True)
+            )
+            self.watched = "loss" if stops and not plan.settings.metric else None
         self._firsts: dict[str, int] = {}
         for index, recipe in enumerate(self.recipes):
             self._firsts.setdefault(recipe.kind, index)
@@ -47,7 +71,8 @@ class Lineup:
         basics = {kind: Trial(*self._subject(index)).basics() for kind, index in self._firsts.items()}
         self.basics = [basics[recipe.kind] for recipe in self.recipes]
         profiles = [_profile(*pair, as_adam=as_adam) for pair in zip(self.recipes, self.basics, strict=True)]
-        self.plan = plan.fitted(models, profiles, self._metric(plan.settings.metric))
+        metric = self._metric(plan.settings.metric)
+        self.plan = plan.fitted([recipe.settings for recipe in self.recipes], profiles, metric, self.watched or metric)
         self._check()
 
     def entrants(self, courses: Sequence[Course], channels_last: Sequence[bool] = ()) -> list[Entrant]:
@@ -87,10 +112,14 @@ class Lineup:
         return self.recipes[index], building.derive_seed(self._seed, index)
 
     def _metric(self, asked: Metric | None) -> Metric:
-        lacking = [recipe for recipe, basics in zip(self.recipes, self.basics, strict=True) if not basics.classifies]
-        if asked == "accuracy" and lacking:
-            raise InputError(f"--model {lacking[0].settings.model} predicts no classes, so use --metric loss")
-        return asked or ("loss" if lacking else "accuracy")
+        offered = [("loss", *METRICS[recipe.supply.preparation.target.kind]) for recipe in self.recipes]
+        for recipe, own in zip(self.recipes, offered, strict=True):
+            if asked and asked not in own:
+                what = "classes" if asked in METRICS["classes"] else "amounts"
+                raise InputError(
+                    f"--model {recipe.settings.model} predicts no {what}, so use --metric {' or '.join(own)}"
+                )
+        return asked or ("accuracy" if all("accuracy" in own for own in offered) else "loss")
 
     def _check(self) -> None:
         for recipe, basics, course in zip(self.recipes, self.basics, self.plan.courses, strict=True):
@@ -99,6 +128,16 @@ class Lineup:
             if course.scoring.last is not None and not course.held_out_rows:
                 flag = "halving" if course.scoring.rungs else "patience" if course.scoring.patience else "eval-every"
                 raise InputError(f"--{flag} needs held-out data to score, and --validation is 0; raise it")
+
+
+def _suit(recipe: Recipe, plan: Plan) -> Recipe:
+    """The built-in data keeps the paper's sizes."""
+    settings, data = recipe.settings, recipe.data
+    if plan.sizes_are_given or settings.data.lower() in BUILT_IN:
+        return recipe
+    split_batch = None if plan.undecided or isinstance(plan.spec, SoloSpec) else plan.settings.batch_size
+    changes = suited(settings, data.train.inputs.shape[1:], len(data.train_rows), len(data.held_out_rows), split_batch)
+    return replace(recipe, settings=settings.model_copy(update=changes))
 
 
 def _profile(recipe: Recipe, basics: Basics, *, as_adam: bool) -> Profile:

@@ -3,37 +3,37 @@
 import functools
 import os
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from sgc.config.settings import MAX_NAME, ModelSettings
-from sgc.data.dataset import Dataset
-from sgc.data.loading import BUILT_IN, load_dataset
-from sgc.data.splits import Split, split
-from sgc.errors import InputError, suggestion
-from sgc.files.text import read_text
-from sgc.fleets.exchange import code_key
-from sgc.models import targets
+from sgc.data.loading import BUILT_IN
+from sgc.data.splits import Split
+from sgc.models.code import Code
+from sgc.models.supplies import Supplies, Supply
+from sgc.preparation.inputs import has_channels_last
+from sgc.preparation.preparations import Preparation
+from sgc.preparation.sources import Origin
 from sgc_worker.blame import Failure
 from sgc_worker.losses import LOSSES
-from sgc_worker.models import MODELS
+from sgc_worker.models import CNN_SMALLEST_SIDE, MODELS
 from sgc_worker.protocol import CodeRef, Regimen
-
-_MAX_SOURCE_BYTES = 4 * 2**20
 
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
     settings: ModelSettings
     """With absolute paths, so that a run can be resumed from anywhere."""
-    data: Split
-    classes: list[str] | None
+    supply: Supply
     architecture: CodeRef
     loss: CodeRef
     sources: dict[str, bytes]
-    notes: tuple[str, ...]
+
+    @property
+    def data(self) -> Split:
+        return self.supply.data
 
     @functools.cached_property
     def kind(self) -> str:
@@ -51,40 +51,25 @@ class Recipe:
         return Regimen(**self.settings.model_dump(include=set(Regimen._fields)), total_steps=total_steps)
 
 
-def make_recipes(models: Sequence[ModelSettings], seed: int) -> list[Recipe]:
-    """Models with the same data share one copy of it."""
-    load = functools.cache(load_dataset)
-
-    @functools.cache
-    def prepare(source: tuple[Any, ...], loss: str, validation: float | None) -> tuple[Dataset, Split]:
-        dataset = targets.for_cross_entropy(load(*source)) if loss == "cross-entropy" else load(*source)
-        return dataset, split(dataset, validation, seed)
-
-    @functools.cache
-    def suitable_loss(source: tuple[Any, ...], *, own_model: bool) -> str:
-        return targets.suitable_loss(source[0], load(*source), own_model=own_model)
-
-    @functools.cache
-    def outputs(source: tuple[Any, ...], loss: str, validation: float | None) -> int:
-        return targets.outputs(source[0], prepare(source, loss, validation)[0], loss)
-
-    read = functools.cache(_read_source)
-    recipes = []
-    for settings, suffix in zip(models, _suffixes(models), strict=True):
-        source = (settings.data, settings.target, settings.image_size, settings.drop)
-        sources: dict[str, bytes] = {}
-        own_model = ":" in (settings.model or "")
-        loss_name = settings.loss or suitable_loss(source, own_model=own_model)
-        loss_name, loss = _code("--loss", loss_name, LOSSES, settings.loss_args, sources, read)
-        dataset, data = prepare(source, loss_name, settings.validation)
-        shape = dataset.train.inputs.shape[1:]
-        model_name = settings.model or ("cnn" if len(shape) >= 2 else "mlp")
-        model_name, architecture = _code("--model", model_name, MODELS, settings.args, sources, read)
-        if architecture.source is None:
-            sized = {"shape": list(shape), "outputs": outputs(source, loss_name, settings.validation)}
-            architecture = architecture._replace(args=sized | architecture.args)
+def make_recipes(
+    models: Sequence[ModelSettings], seed: int, stored: Sequence[Preparation] = (), *, as_released: bool = False
+) -> list[Recipe]:
+    """`stored` is what a run that is resumed fitted when it began."""
+    code = Code()
+    supplies, recipes = Supplies(seed, code.sources.__getitem__, as_released=as_released), []
+    for index, (settings, suffix) in enumerate(zip(models, _suffixes(models), strict=True)):
+        loss_name, loss = (
+            code.find("--loss", settings.loss, LOSSES, settings.loss_args) if settings.loss else ("", None)
+        )
+        default = settings.model or _suitable_model(supplies.source(Origin.of(settings)).sample_shape)
+        model_name, architecture = code.find("--model", default, MODELS, settings.args)
+        if stored and loss:
+            supply = supplies.restored(settings, stored[index], loss)
+        else:
+            supply = supplies.fitted(settings, architecture, loss)
+        loss = loss or CodeRef(supply.loss, settings.loss_args)
         name = (settings.name or architecture.name) + suffix
-        decided = {"model": model_name, "loss": loss_name, "name": name[:MAX_NAME]}
+        decided = {"model": model_name, "loss": loss_name or loss.name, "name": name[:MAX_NAME]}
         if settings.data.lower() not in BUILT_IN:
             decided["data"] = os.path.abspath(os.path.expanduser(settings.data))
         if settings.target and settings.target.lower().endswith(".npy") and os.path.exists(settings.target):
@@ -92,15 +77,24 @@ def make_recipes(models: Sequence[ModelSettings], seed: int) -> list[Recipe]:
         recipes.append(
             Recipe(
                 settings=settings.model_copy(update=decided),
-                data=data,
-                classes=dataset.classes,
-                architecture=architecture,
+                supply=supply,
+                architecture=sized(architecture, supply.preparation),
                 loss=loss,
-                sources=sources,
-                notes=dataset.notes,
+                sources={ref.source: code.sources[ref.source] for ref in (architecture, loss) if ref.source},
             )
         )
     return recipes
+
+
+def sized(architecture: CodeRef, preparation: Preparation) -> CodeRef:
+    """A built-in model takes its shape from the data."""
+    sizes = {"shape": list(preparation.inputs.shape), "outputs": preparation.target.outputs}
+    return architecture if architecture.source else architecture._replace(args=sizes | architecture.args)
+
+
+def _suitable_model(shape: tuple[int, ...]) -> str:
+    sides = shape[:2] if has_channels_last(shape) else shape[-2:]
+    return "cnn" if len(shape) in (2, 3) and min(sides) >= CNN_SMALLEST_SIDE else "mlp"
 
 
 def varied(models: Sequence[ModelSettings]) -> list[dict[str, Any]]:
@@ -125,29 +119,3 @@ def _suffixes(models: Sequence[ModelSettings]) -> list[str]:
             shown = own | ({"data": Path(own["data"]).name} if "data" in own else {})
             names[index] = "".join(f" {key.removeprefix('args.')}={value}" for key, value in shown.items())
     return names
-
-
-def _code(
-    flag: str,
-    text: str,
-    built_in: Mapping[str, Any],
-    args: dict[str, Any],
-    sources: dict[str, bytes],
-    read: Callable[[Path], bytes],
-) -> tuple[str, CodeRef]:
-    """The name in full, and the reference. A file's source is added to `sources`."""
-    file, colon, name = text.rpartition(":")
-    if not colon:
-        if (name := text.lower().replace("_", "-")) in built_in:
-            return name, CodeRef(name, args)
-        if text.endswith(".py"):
-            raise InputError(f"{flag} {text} names a file alone; add the function or class, as in {text}:NAME")
-        raise InputError(f"{flag} {text} is neither built in nor FILE.py:NAME; {suggestion(text, built_in)}")
-    path = Path(file).expanduser()
-    source = read(path)
-    sources[code_key(source)] = source
-    return f"{os.path.abspath(path)}:{name}", CodeRef(name, args, code_key(source))
-
-
-def _read_source(path: Path) -> bytes:
-    return read_text(path, _MAX_SOURCE_BYTES, "keep data out of the source").encode()

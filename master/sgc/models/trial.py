@@ -15,7 +15,6 @@ from sgc_worker import building
 from sgc_worker.batches import Rows, take
 from sgc_worker.blame import USER_ERRORS, Failure
 from sgc_worker.losses import Loss
-from sgc_worker.scoring import guess
 
 SAMPLES, FIRST_PART = 7, 3
 """Uneven and prime, so that no other axis is likely to be mistaken for the samples'."""
@@ -25,13 +24,12 @@ class Basics(NamedTuple):
     parameters: int
     """Those that are trained."""
     weights_bytes: int
-    classifies: bool
     normalises: bool
     """It has BatchNorm, in training mode."""
 
 
 @contextmanager
-def blaming(recipe: Recipe, subject: str, *, remedy: str = "") -> Iterator[None]:
+def blaming(subject: str, *, remedy: str = "") -> Iterator[None]:
     """Turns an error in the user's code into one line, with its place in their file."""
     try:
         yield
@@ -48,9 +46,9 @@ def blaming(recipe: Recipe, subject: str, *, remedy: str = "") -> Iterator[None]
 
 
 def build(recipe: Recipe, seed: int) -> tuple[nn.Module, Loss]:
-    with blaming(recipe, f"--model {recipe.settings.model}"):
+    with blaming(f"--model {recipe.settings.model}"):
         model = building.build_model(recipe.architecture, seed, recipe.sources.__getitem__)
-    with blaming(recipe, f"--loss {recipe.settings.loss}"):
+    with blaming(f"--loss {recipe.settings.loss}"):
         return model, building.build_loss(recipe.loss, recipe.sources.__getitem__)
 
 
@@ -70,11 +68,9 @@ class Trial:
     def basics(self) -> Basics:
         output = self._forward(self._rows)
         self._backward(self._judge(output, self._rows)[0])
-        targets = take(self._recipe.data.train.targets, self._rows, pixels=False)
         return Basics(
             parameters=sum(each.numel() for each in self._model.parameters() if each.requires_grad),
             weights_bytes=sum(each.nbytes for each in self._initial.values()),
-            classifies=guess(output, targets, self._recipe.loss) is not None,
             normalises=self._normalises,
         )
 
@@ -83,7 +79,7 @@ class Trial:
         return any(isinstance(module, _BatchNorm) and module.training for module in self._model.modules())
 
     def _backward(self, total: Tensor) -> None:
-        with blaming(self._recipe, self._name):
+        with blaming(self._name):
             if total.requires_grad:
                 total.backward()
         if not total.isfinite():
@@ -110,14 +106,14 @@ class Trial:
         inputs = take(self._recipe.data.train.inputs, rows, pixels=True)
         building.seed_generators(0)
         remedy = f"; it was given {str(inputs.dtype).removeprefix('torch.')} of shape {tuple(inputs.shape)}"
-        with blaming(self._recipe, self._name, remedy=remedy):
+        with blaming(self._name, remedy=remedy):
             return self._model(inputs)
 
     def _judge(self, output: Any, rows: Rows) -> tuple[Tensor, float]:
         targets = take(self._recipe.data.train.targets, rows, pixels=False)
         shape = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
         remedy = f"; the model's output is {shape} and the targets are {tuple(targets.shape)}"
-        with blaming(self._recipe, self._loss_name, remedy=remedy):
+        with blaming(self._loss_name, remedy=remedy):
             result: Any = self._loss(output, targets)
             if isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[0], Tensor):
                 if result[0].numel() != 1 or (isinstance(result[1], Tensor) and result[1].requires_grad):

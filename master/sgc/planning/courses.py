@@ -9,6 +9,7 @@ from sgc.errors import InputError
 from sgc.scheduling.courses import Course
 from sgc.scheduling.desk import share_out
 from sgc.scheduling.halving import place_rungs
+from sgc_worker.metrics import Metric
 from sgc_worker.progress import Scoring
 
 STEPS_A_MODEL = 50
@@ -34,7 +35,11 @@ def is_papers_cnn(model: ModelSettings) -> bool:
 
 
 def make_courses(
-    run: RunSettings, models: Sequence[ModelSettings], profiles: Sequence[Profile], sample_seconds: float
+    run: RunSettings,
+    models: Sequence[ModelSettings],
+    profiles: Sequence[Profile],
+    sample_seconds: float,
+    watched: Metric = "loss",
 ) -> tuple[Course, ...]:
     if run.halving and len(models) < 2:
         raise InputError("--halving compares models, and there is one; sweep a setting, or leave it out")
@@ -50,7 +55,7 @@ def make_courses(
             steps=steps,
             batch_size=batch_size,
             sample_seconds=sample_seconds,
-            scoring=Scoring(every, steps if every or rungs else None, rungs, model.patience, run.metric or "loss"),
+            scoring=Scoring(every, steps if every or rungs else None, rungs, model.patience, watched),
             held_out_rows=profile.held_out_rows,
             state_bytes=profile.state_bytes,
         )

@@ -12,12 +12,12 @@ from sgc.config.settings import MAX_WORKERS, Config, ModelSettings, RunSettings
 from sgc.errors import InputError
 from sgc.estimates.latencies import DEFAULT_SLOPE, Latencies, built_in_trace, fit_slope
 from sgc.estimates.storage import bytes_a_second
-from sgc.estimates.traces import Trace, read_trace
+from sgc.estimates.traces import Trace
 from sgc.estimates.workload import MAX_AMPLIFICATION, Size, Workload
 from sgc.planning.courses import STEPS_A_MODEL, Profile, make_courses
 from sgc.scheduling.courses import Course, Pace, at_speeds
 from sgc.scheduling.scheduler import Rules
-from sgc_worker.progress import Metric
+from sgc_worker.metrics import Metric
 
 DEFAULT_WORKERS = 32
 SAMPLES_A_WORKER = 16
@@ -36,6 +36,8 @@ class Plan:
     auto: bool
     undecided: bool
     """No scheme was asked for, and the planner may put `solo` in place of `spec`."""
+    sizes_are_given: bool
+    """`--jobs` or `--batch-size`. Otherwise, models on the user's data get the sizes that suit it."""
     workers: int
     courses: tuple[Course, ...]
     parameters: tuple[int, ...]
@@ -61,10 +63,13 @@ class Plan:
         settings = self.settings.model_copy(update={"scheme": describe(spec, self.workers)})
         return replace(self, settings=settings, spec=spec, auto=False, undecided=False)
 
-    def fitted(self, models: Sequence[ModelSettings], profiles: Sequence[Profile], metric: Metric) -> "Plan":
-        """For real models, in place of the assumed ones."""
-        settings = self.settings.model_copy(update={"metric": metric})
-        courses = make_courses(settings, models, profiles, self.latencies.slope)
+    def fitted(
+        self, models: Sequence[ModelSettings], profiles: Sequence[Profile], metric: Metric, watched: Metric
+    ) -> "Plan":
+        """For real models, in place of the assumed ones. `metric` ranks them at the end, and `watched` on the way."""
+        jobs = self.settings.jobs if self.sizes_are_given or not any(model.epochs for model in models) else None
+        settings = self.settings.model_copy(update={"metric": metric, "jobs": jobs})
+        courses = make_courses(settings, models, profiles, self.latencies.slope, watched)
         return replace(self, settings=settings, courses=courses, parameters=tuple(each.parameters for each in profiles))
 
     def costed(self, sample_seconds: Sequence[float]) -> "Plan":
@@ -118,6 +123,8 @@ class Plan:
 def make_plan(run: RunSettings, trace: Trace | None = None, models: Sequence[ModelSettings] = ()) -> Plan:
     """Until it is `fitted`, each model is taken for the paper's CNN."""
     if trace is None and run.trace:
+        from sgc.estimates.trace_files import read_trace  # Only now, since Arrow takes a while to load.
+
         trace = read_trace(Path(run.trace))
     workers = run.workers or (min(trace.seconds.shape[1], MAX_WORKERS) if trace else DEFAULT_WORKERS)
     models = models or [ModelSettings()] * (run.models or 1)
@@ -141,6 +148,7 @@ def make_plan(run: RunSettings, trace: Trace | None = None, models: Sequence[Mod
         spec=spec,
         auto=auto,
         undecided=own_data and run.solo and not run.scheme and not run.model_fields_set & _SPLITTING,
+        sizes_are_given=bool(run.jobs or run.batch_size),
         workers=workers,
         courses=make_courses(settings, models, [Profile.assumed(run.parameters)] * len(models), latencies.slope),
         parameters=(run.parameters,) * len(models),

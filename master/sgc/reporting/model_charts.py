@@ -11,7 +11,11 @@ _WIDE_RANGE = 20
 
 
 def model_charts(run: Training) -> list[Chart]:
-    charts = [chart for metric in ("accuracy", "loss") if (chart := _held_out(run, metric))]
+    charts = [
+        chart
+        for metric in dict.fromkeys((ranking.metric_of(run), "accuracy", "r2", "loss"))
+        if (chart := _held_out(run, metric))
+    ]
     settings = list(ranking.by_setting(run).items())[:_MOST_SETTINGS]
     return charts + [chart for name, pairs in settings if (chart := _against(name, pairs, ranking.metric_of(run)))]
 
@@ -58,4 +62,4 @@ def _against(name: str, pairs: list[tuple[Any, TrainedModel]], metric: str) -> C
     caption += " The best is ringed."
     if unscored := sum(ranking.value(model, metric) is None for _, model in pairs):
         caption += f" {unscored} with no score are left out."
-    return finish(f"{metric.capitalize()} against {name}", caption, axes)
+    return finish(f"{ranking.TITLES[metric]} against {name}", caption, axes)

@@ -61,20 +61,23 @@ def _basis(run: Training) -> str:
     return f"{text}, so the best accuracy is good to ±{196 * math.sqrt(share * (1 - share) / count):.1f} points (95%)"
 
 
-def _shown(number: float | None, metric: str) -> str:
-    return "-" if number is None else f"{number:.1%}" if metric == "accuracy" else f"{number:.4g}"
-
-
 def _models(run: Training) -> Table:
     metric, order = ranking.metric_of(run), ranking.best_first(run)
-    header = ["#", "Model", "Steps", "Loss", "Accuracy", "Curve", "Stopped"]
+    others = [name for name in ranking.TITLES if name != "loss"]
+    header = ["#", "Model", "Steps", "Loss", *(ranking.TITLES[name] for name in others), "Curve", "Stopped"]
+
+    def cells(values: dict[str, float | None]) -> list[str]:
+        return ["" if values.get(name) is None else ranking.shown(values[name], name) for name in others]
+
     rows = []
     for index in order[:_MOST_MODELS]:
         model = run.models[index]
-        loss = "diverged" if model.diverged and model.loss is None else _shown(model.loss, "loss")
+        loss = "diverged" if model.diverged and model.loss is None else ranking.shown(model.loss, "loss")
         stopped = f"patience, best at {model.best_step}" if model.stopped == "patience" else model.stopped or ""
-        accuracy = "" if model.accuracy is None else _shown(model.accuracy, "accuracy")
-        rows.append([str(index), model.name, str(model.steps), loss, accuracy, _curve(model, metric), stopped])
+        scores = cells({name: ranking.value(model, name) for name in others})
+        rows.append([str(index), model.name, str(model.steps), loss, *scores, _curve(model, metric), stopped])
+    if baseline := run.models[order[0]].baseline:
+        rows.append(["", f"always {ranking.guess_of(baseline)}", "", "", *cells({**baseline}), "", ""])
     used = [column for column in range(len(header)) if any(row[column] for row in rows)]
     title = "Models, best first"
     if len(order) > _MOST_MODELS:
@@ -105,8 +108,16 @@ def _settings(run: Training) -> Table:
         for place, (values, models) in enumerate(_groups(name, pairs)):
             scores = [score for model in models if (score := ranking.value(model, metric)) is not None]
             best, median = (scores[0], statistics.median(scores)) if scores else (None, None)
-            rows.append(["" if place else name, values, str(len(models)), _shown(best, metric), _shown(median, metric)])
-    return Table(f"{metric.capitalize()} by setting", ["Setting", "Value", "Models", "Best", "Median"], rows)
+            rows.append(
+                [
+                    "" if place else name,
+                    values,
+                    str(len(models)),
+                    ranking.shown(best, metric),
+                    ranking.shown(median, metric),
+                ]
+            )
+    return Table(f"{ranking.TITLES[metric]} by setting", ["Setting", "Value", "Models", "Best", "Median"], rows)
 
 
 def _groups(name: str, pairs: list[tuple[Any, TrainedModel]]) -> list[tuple[str, list[TrainedModel]]]:

@@ -5,6 +5,21 @@ from collections import defaultdict
 from typing import Any
 
 from sgc.results import TrainedModel, Training
+from sgc_worker.metrics import LESS_IS_BETTER
+
+TITLES = {"loss": "Loss", "accuracy": "Accuracy", "f1": "F1", "auc": "AUC", "rmse": "RMSE", "mae": "MAE", "r2": "R²"}
+
+
+def shown(number: float | None, metric: str) -> str:
+    if number is None:
+        return "-"
+    if metric in LESS_IS_BETTER:
+        return f"{number:,.0f}" if 1e4 <= number < 1e9 else f"{number:.4g}"
+    return f"{number:.1%}" if metric == "accuracy" else f"{number:z.3f}"
+
+
+def guess_of(baseline: dict[str, float]) -> str:
+    return "the commonest class" if "accuracy" in baseline else "the mean"
 
 
 def metric_of(run: Training) -> str:
@@ -13,7 +28,7 @@ def metric_of(run: Training) -> str:
 
 
 def value(model: TrainedModel, metric: str) -> float | None:
-    return model.accuracy if metric == "accuracy" else model.loss
+    return {"accuracy": model.accuracy, "loss": model.loss}.get(metric, model.metrics.get(metric))
 
 
 def best_first(run: Training) -> list[int]:
@@ -22,7 +37,8 @@ def best_first(run: Training) -> list[int]:
     def rank(index: int) -> tuple[float, float]:
         model = run.models[index]
         loss = math.inf if model.loss is None else model.loss
-        return -(model.accuracy or 0) if metric == "accuracy" else loss, loss
+        own = value(model, metric)
+        return math.inf if own is None else own if metric in LESS_IS_BETTER else -own, loss
 
     return sorted(range(len(run.models)), key=rank)
 

@@ -3,16 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeVar
 
 import jinja2
-from pydantic import TypeAdapter, ValidationError
 
 from sgc.coding.specs import parse
 from sgc.config.settings import RunSettings
 from sgc.errors import InputError
 from sgc.estimates.latencies import fit_slope
-from sgc.estimates.traces import Trace, read_trace
+from sgc.estimates.trace_files import read_trace
+from sgc.estimates.traces import Trace
 from sgc.estimates.workload import Workload
 from sgc.planning.plans import Plan, make_plan
 from sgc.planning.screening import screen
@@ -25,8 +24,8 @@ from sgc.reporting.model_tables import model_tables
 from sgc.reporting.progress_charts import progress_charts
 from sgc.reporting.summary import fleet_table, tables
 from sgc.reporting.tables import Table
-from sgc.results import Comparison, Result, Training
-from sgc.runs.folder import COMPARISON, RunFolder, damaged, read_json
+from sgc.results import Comparison, Training
+from sgc.runs.folder import COMPARISON, RunFolder, read_result
 from sgc.runs.record import read_events, trace_of
 from sgc.scheduling.actions import Action, Decode
 from sgc.scheduling.events import Event
@@ -34,7 +33,6 @@ from sgc.scheduling.scheduler import Scheduler
 from sgc_worker.stores import replacing
 
 _ROUNDS_TO_TUNE_ON = 80
-_Result = TypeVar("_Result", bound=Result)
 
 
 @dataclass
@@ -68,19 +66,12 @@ def write_report(paths: Sequence[Path], out: Path | None, trace_settings: RunSet
     return out
 
 
-def _read(path: Path, kind: type[_Result]) -> _Result:
-    try:
-        return TypeAdapter(kind).validate_python(read_json(path))
-    except ValidationError:
-        raise damaged(path) from None
-
-
 def _run(folder: RunFolder) -> list[Section]:
     """The models first, and the fleet after them."""
     models, fleet = Section(f"Run {folder.path.name}", notes=["This run has not finished."]), Section("Its workers")
     order = []
     if folder.result.exists():
-        result = _read(folder.result, Training)
+        result = read_result(folder.result, Training)
         models.tables, models.charts, models.notes = model_tables(result), model_charts(result), ()
         fleet.tables, fleet.notes, order = [fleet_table(result)], result.notes, ranking.best_first(result)
     if folder.record.exists():
@@ -91,7 +82,7 @@ def _run(folder: RunFolder) -> list[Section]:
 
 
 def _comparison(path: Path) -> Section:
-    result = _read(path / COMPARISON, Comparison)
+    result = read_result(path / COMPARISON, Comparison)
     runs = {row.scheme: [RunFolder.existing(path / name) for name in row.runs] for row in result.schemes}
     name, (first, *_) = next(iter(runs.items()))
     notes = [*result.notes, f"The fleet's charts are those of the first {name} run."]

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from rich import box
 from rich.table import Table as RichTable
 
+from sgc.reporting import ranking
 from sgc.reporting.model_tables import BARS, model_tables
 from sgc.reporting.progress import make_console, printable
 from sgc.reporting.tables import Table, dollars
-from sgc.results import Candidate, Comparison, Probing, Result, Simulation, Spread, Training, Tuning
+from sgc.results import Candidate, Comparison, Prediction, Probing, Result, Simulation, Spread, Training, Tuning
 
 
 def tables(result: Result) -> list[Table]:
@@ -16,6 +17,8 @@ def tables(result: Result) -> list[Table]:
         return [*model_tables(result), fleet_table(result)]
     if isinstance(result, Simulation):
         return [fleet_table(result)]
+    if isinstance(result, Prediction):
+        return _prediction(result)
     if isinstance(result, Tuning):
         best = f"The best of each scheme for {result.objective}, of {result.searched:,} settings (simulated)"
         trade_off = "Time against cost (simulated)"
@@ -78,6 +81,21 @@ def fleet_table(run: Simulation) -> Table:
             what = "error of the weights after a leg" if solo else "gradient error"
             rows.append(["Verified", f"largest relative {what} {run.max_gradient_error:.2e}"])
     return Table(f"{run.scheme} on {run.workers} workers", [], rows)
+
+
+def _prediction(result: Prediction) -> list[Table]:
+    by = f"an ensemble of {len(result.models):,} models" if result.models[1:] else f"model {result.models[0]}"
+    written = Table(
+        f"Predicted {result.rows:,} row{'s' * (result.rows > 1)}", [], [["With", by], ["Saved in", result.out]]
+    )
+    if not result.metrics:
+        return [written]
+    scored = {by: result.metrics, f"always {ranking.guess_of(result.baseline)}": result.baseline}
+    rows = [[who, *(ranking.shown(own.get(name), name) for name in result.metrics)] for who, own in scored.items()]
+    return [
+        written,
+        Table("Against the data's own targets", ["", *map(ranking.TITLES.__getitem__, result.metrics)], rows),
+    ]
 
 
 def _candidates(title: str, candidates: Sequence[Candidate], jobs: int) -> Table:

@@ -7,18 +7,22 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import filelock
-from pydantic import BaseModel, PositiveInt, ValidationError
+from pydantic import BaseModel, PositiveInt, TypeAdapter, ValidationError
 
 from sgc.config.loading import check
 from sgc.config.settings import Config, ModelSettings, RunSettings
 from sgc.errors import InputError
+from sgc.results import Result
+from sgc_worker.metrics import Metric
 from sgc_worker.stores import replacing
 
 FORMAT = 2
 COMPARISON = "comparison.json"
+
+_Result = TypeVar("_Result", bound=Result)
 
 
 class Fixed(BaseModel):
@@ -27,11 +31,15 @@ class Fixed(BaseModel):
     fingerprint: dict[str, str]
     rungs: list[list[PositiveInt]] = []
     channels_last: list[bool] = []
+    prepared: bool = False
+    """False for a run that began before data was prepared, and so goes on reading it as it did then."""
+    watched: Metric | None = None
+    """What `patience` watches, if that is not the run's metric."""
 
 
-def write_json(path: Path, fields: Mapping[str, Any]) -> None:
+def write_json(path: Path, fields: Mapping[str, Any], version: int = FORMAT) -> None:
     with replacing(path) as partial, partial.open("w", encoding="utf-8") as file:
-        json.dump({"format": FORMAT, **fields}, file, indent=2, allow_nan=False)
+        json.dump({"format": version, **fields}, file, indent=2, allow_nan=False)
         file.write("\n")
         file.flush()
         os.fsync(file.fileno())
@@ -41,17 +49,24 @@ def damaged(path: Path) -> InputError:
     return InputError(f"{path} is damaged, or was not written by sgc; restore it from a copy")
 
 
-def read_json(path: Path, *keys: str) -> dict[str, Any]:
+def read_json(path: Path, *keys: str, version: int = FORMAT) -> dict[str, Any]:
     try:
         fields = json.loads(path.read_bytes())
-        later = fields.pop("format") > FORMAT
+        later = fields.pop("format") > version
     except (ValueError, KeyError, TypeError, AttributeError):
         fields, later = {}, False
     if later:
-        raise InputError(f"{path} has a later format than {FORMAT}; upgrade sgc")
+        raise InputError(f"{path} has a later format than {version}; upgrade sgc")
     if not all(key in fields for key in keys):
         raise damaged(path)
     return dict(fields)
+
+
+def read_result(path: Path, kind: type[_Result]) -> _Result:
+    try:
+        return TypeAdapter(kind).validate_python(read_json(path))
+    except ValidationError:
+        raise damaged(path) from None
 
 
 class RunFolder:
@@ -64,6 +79,8 @@ class RunFolder:
         self.checkpoints = path / "checkpoints"
         self.states = path / "states"
         self.weights = path / "weights"
+        self.scaled_weights = path / "scaled-weights"
+        self.preparations = path / "preparation.json"
         self.scratch = path / "scratch"
 
     @classmethod
@@ -84,12 +101,16 @@ class RunFolder:
             raise InputError(f"{path} holds no run: it has no config.json; give the folder that `sgc train` printed")
         return folder
 
+    def weights_of(self, model: int, *, scaled: bool = False) -> Path:
+        return (self.scaled_weights if scaled else self.weights) / f"model-{model}.safetensors"
+
     def require_unused(self) -> None:
         if self.config.exists() or (self.path / COMPARISON).exists():
             raise InputError(f"{self.path} already holds a run; choose another --out, or continue it with `sgc resume`")
         if any(folder.is_file() for folder in (self.path, *self.path.parents)):
             raise InputError(f"--out {self.path} is a file, or below one; give a folder")
-        for path in (self.record, self.trace, self.result, self.checkpoints, self.states, self.weights, self.scratch):
+        files = (self.record, self.trace, self.result, self.preparations)
+        for path in (*files, self.checkpoints, self.states, self.weights, self.scaled_weights, self.scratch):
             if path.exists():
                 raise InputError(f"{path} exists, and a run would overwrite it; choose another --out")
 

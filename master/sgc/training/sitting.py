@@ -14,22 +14,25 @@ from sgc.estimates.cost import Meter, Usage
 from sgc.estimates.traces import write_trace
 from sgc.fleets.computing import ComputingFleet
 from sgc.models import fingerprints
-from sgc.models.lineup import Lineup, borrowing_torch
+from sgc.models.lineup import Lineup, Past, borrowing_torch
 from sgc.models.recipes import varied
 from sgc.planning.courses import is_papers_cnn
 from sgc.planning.plans import Plan, within_quota
 from sgc.planning.simulation import summarise
+from sgc.preparation.preparations import read_preparations, write_preparations
 from sgc.results import Training
 from sgc.runs.folder import Fixed, RunFolder, write_json
 from sgc.runs.record import Record, trace_of
 from sgc.training import outlook
 from sgc.training.archive import Archive
 from sgc.training.audience import Audience
+from sgc.training.baselines import no_better_than_guessing
 from sgc.training.casting import cast
 from sgc.training.loop import Loop
 from sgc.training.stages import Stages
 from sgc.training.steward import Setup
 from sgc.training.weights import save_weights
+from sgc_worker.stores import FolderStore
 
 
 class Call(NamedTuple):
@@ -67,7 +70,11 @@ class _Sitting:
         """Refuses what is wrong with the models, and writes nothing."""
         self._call, self._folder, self._fleet, self._audience = call, call.folder, fleet, audience
         plan, local = within_quota(call.plan, call.config, fleet.quota(), audience.say), fleet.name == "local"
-        self._lineup = lineup = Lineup(call.config.models, plan, as_adam=local)
+        past = None
+        if call.fixed:
+            stored = read_preparations(call.folder.preparations, plan.models) if call.fixed.prepared else []
+            past = Past(call.fixed, stored)
+        self._lineup = lineup = Lineup(call.config.models, plan, past, as_adam=local)
         if call.fixed:
             fingerprints.require_unchanged(lineup.recipes, call.fixed.fingerprint)
             lineup.fix_rungs(call.fixed.rungs or [()] * plan.models)
@@ -75,9 +82,10 @@ class _Sitting:
         if call.fixed and call.fixed.channels_last:
             self._cast = replace(self._cast, channels_last=call.fixed.channels_last)
         self._plan, self._entrants = self._cast.plan, lineup.entrants(self._cast.plan.courses)
-        self._notes: list[str] = []
+        self._notes = list(dict.fromkeys(each for recipe in lineup.recipes for each in recipe.supply.warnings))
         fleet.suit(solo_on_wall_clock=self._cast.timed_here)
-        for note in dict.fromkeys((*(note for recipe in lineup.recipes for note in recipe.notes), *self._cast.notes)):
+        read = (note for recipe in lineup.recipes for note in recipe.supply.notes)
+        for note in dict.fromkeys((*read, *self._notes, *self._cast.notes)):
             audience.say(note)
 
     @property
@@ -103,7 +111,12 @@ class _Sitting:
             fingerprint=fingerprints.fingerprint(recipes),
             rungs=[list(course.scoring.rungs) for course in plan.courses] if settings.halving else [],
             channels_last=list(self._cast.channels_last),
+            prepared=self._call.fixed.prepared if self._call.fixed else True,
+            watched=self._lineup.watched,
         )
+        write_preparations(folder.preparations, [recipe.supply.preparation for recipe in recipes])
+        for key, source in {key: each for recipe in recipes for key, each in recipe.sources.items()}.items():
+            FolderStore(folder.path).write(key, source)
         folder.write_config(Config(settings, [recipe.settings for recipe in recipes]), fixed)
         shutil.rmtree(folder.scratch, ignore_errors=True)
 
@@ -136,12 +149,13 @@ class _Sitting:
                 archive.read(index),
                 archive.progress[index],
                 swept[index],
-                self._folder.weights,
+                self._folder,
                 self._audience,
             )
             for index, entrant in enumerate(self._entrants)
         ]
         notes = [*(plan.notes_after(usage.rounds) if fleet.clock == "simulated" else ()), *self._notes]
+        notes += no_better_than_guessing(models)
         if loop.over_budget:
             notes.append(f"Stopped to stay within --max-cost. {self.how_to_resume} --max-cost DOLLARS")
         elif self._audience.shows_hints:

@@ -1,15 +1,17 @@
 """A trained model's weights file, and its result on the held-out data."""
 
 import math
-from pathlib import Path
+import statistics
 from typing import Any
 
 from torch import Tensor
 
 from sgc.errors import InputError
 from sgc.models.entrants import Entrant
+from sgc.models.folding import folded, folds
 from sgc.models.trial import blaming
 from sgc.results import TrainedModel
+from sgc.runs.folder import RunFolder
 from sgc.training.audience import Audience
 from sgc.training.checkpoints import write_tensors
 from sgc_worker.progress import Progress, Score
@@ -18,7 +20,12 @@ from sgc_worker.stores import replacing
 
 
 def save_weights(
-    entrant: Entrant, state: State | None, progress: Progress, swept: dict[str, Any], folder: Path, audience: Audience
+    entrant: Entrant,
+    state: State | None,
+    progress: Progress,
+    swept: dict[str, Any],
+    folder: RunFolder,
+    audience: Audience,
 ) -> TrainedModel:
     recipe, scoring = entrant.recipe, entrant.course.scoring
     weights, last = _last(entrant, state, progress, audience)
@@ -26,9 +33,17 @@ def save_weights(
     kept = best if scoring.patience else last
     if state and kept is not last:
         weights = state.part("best")
-    path = folder / f"model-{entrant.index}.safetensors"
-    with replacing(path) as partial:
-        write_tensors(partial, weights)
+    files, preparation = {(path := folder.weights_of(entrant.index)): weights}, recipe.supply.preparation
+    if folds(recipe.architecture, preparation):
+        # Predictions use the weights as trained: folded in float32, a feature such as 10⁹ ± 1 would be lost.
+        files = {folder.weights_of(entrant.index, scaled=True): weights, path: folded(weights, preparation)}
+    for file, tensors in files.items():
+        with replacing(file) as partial:
+            write_tensors(partial, tensors)
+    target = preparation.target
+    train_loss = progress.last_loss and progress.last_loss * statistics.fmean(
+        each**2 for each in target.task.scales or [1]
+    )
     loss = kept.metrics.get("loss") if kept else None
     stopped = progress.stopped if math.isfinite(loss or 0) else "diverged"
     metrics = _finite(kept) if kept and math.isfinite(loss or 0) else {}
@@ -37,12 +52,13 @@ def save_weights(
     return TrainedModel(
         name=recipe.settings.name or "",
         steps=progress.steps,
-        loss=progress.last_loss if unscored else metrics.get("loss"),
-        train_loss=progress.last_loss,
+        loss=train_loss if unscored else metrics.get("loss"),
+        train_loss=train_loss,
         accuracy=metrics.get("accuracy"),
         diverged=stopped == "diverged",
         weights=str(path),
-        classes=recipe.classes,
+        classes=target.labels if target.listed else None,
+        baseline=recipe.supply.baseline,
         metrics=metrics,
         best_step=best.step if best else None,
         stopped=stopped,
@@ -66,7 +82,7 @@ def _last(
     if progress.score and progress.score.step == progress.steps:
         return weights, progress.score
     try:
-        with blaming(entrant.recipe, f"Model {entrant.index} is saved, but on the held-out data it"):
+        with blaming(f"Model {entrant.index} is saved, but on the held-out data it"):
             return weights, Score(progress.steps, learner.held_out_metrics())
     except InputError as error:
         audience.say(str(error))

@@ -1,0 +1,80 @@
+"""`sgc predict`, and the choice of models that it shares with `sgc.load`."""
+
+import csv
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from sgc.errors import InputError, suggestion
+from sgc.reporting import ranking
+from sgc.results import Prediction, Training
+from sgc.runs.folder import RunFolder, damaged, read_result
+from sgc_worker.stores import replacing
+
+if TYPE_CHECKING:
+    from sgc.prediction.ensemble import Ensemble
+
+
+def load_ensemble(run: str, model: int | str) -> "Ensemble":
+    folder = RunFolder.existing(Path(run))
+    config, fixed = folder.read_config()
+    if not folder.result.exists():
+        raise InputError(f"the run in {run} has not finished; finish it with `sgc resume`")
+    result = read_result(folder.result, Training)
+    if len(result.models) != len(config.models):
+        raise damaged(folder.result)
+    indexes = _choose(result, str(model).strip())
+    from sgc.prediction.ensemble import Ensemble
+    from sgc.prediction.members import load_members
+
+    return Ensemble(load_members(folder, config, fixed, indexes))
+
+
+def _choose(run: Training, wanted: str) -> list[int]:
+    """Of several models with one name, the best."""
+    models, order = run.models, ranking.best_first(run)
+    if wanted.lower() in ("best", "ensemble"):
+        if not (sound := [index for index in order if not (models[index].diverged or models[index].error)]):
+            raise InputError("every model of the run diverged or failed; train again, or name one with --model")
+        if wanted.lower() == "best":
+            return sound[:1]
+        return sorted([index for index in sound if models[index].stopped != "halving"] or sound)
+    if wanted in map(str, order):
+        return [int(wanted)]
+    if named := [index for index in order if models[index].name == wanted]:
+        return named[:1]
+    names = ["best", "ensemble", *dict.fromkeys(model.name for model in models)]
+    raise InputError(
+        f"the run has no model {wanted!r}, and its numbers are 0 to {len(models) - 1}; {suggestion(wanted, names)}"
+    )
+
+
+def predict(run: str, data: str, out: Path, model: str) -> Prediction:
+    """`out` is replaced only once every row has its prediction."""
+    out = out.expanduser()
+    _check_out(out, data, RunFolder.existing(Path(run)))
+    ensemble = load_ensemble(run, model)
+    from sgc.prediction import rows
+    from sgc.prediction.marking import Marker
+
+    marker, notes, count = Marker(ensemble.target), dict[str, None](), 0
+    with replacing(out) as partial, partial.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        writer = csv.writer(file)
+        for piece, answers in ensemble.answers(data, notes):
+            if not count:
+                writer.writerow(rows.header(ensemble, piece, answers))
+            writer.writerows(rows.rows(ensemble, piece, answers))
+            marker.add(piece, answers)
+            count += len(answers)
+    metrics, baseline, marked = marker.results()
+    indexes = [member.index for member in ensemble.members]
+    return Prediction(
+        out=str(out), rows=count, models=indexes, metrics=metrics, baseline=baseline, notes=(*notes, *marked)
+    )
+
+
+def _check_out(out: Path, data: str, folder: RunFolder) -> None:
+    if out.is_dir() or out.suffix.lower() != ".csv":
+        raise InputError(f"--out {out} must name a .csv file")
+    needed = {Path(data).expanduser(), folder.trace, *(Path(model.data) for model in folder.read_config()[0].models)}
+    if out.exists() and any(path.exists() and out.samefile(path) for path in needed):
+        raise InputError(f"--out {out} would overwrite the data, or a file of the run; choose another name")

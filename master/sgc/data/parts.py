@@ -1,0 +1,23 @@
+"""The names that people give to the parts of a data set."""
+
+import re
+from typing import Literal
+
+Part = Literal["train", "validation", "test"]
+HELD_OUT: tuple[Part, ...] = ("validation", "test")
+"""In order of preference: a test part that has steered no choice stays a fair test."""
+_WORDS: dict[Part, str] = {
+    "train": "train|training|trn",
+    "validation": "val|valid|validate|validation|dev|eval|evaluation|holdout|heldout",
+    "test": "test|testing|tst",
+}
+
+
+def part_of(name: str) -> tuple[Part | None, str]:
+    """The part that a name such as `X_train`, `valY` or `Test Set 2` speaks of, and its other words."""
+    words = [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[0-9]+", name)]
+    for part, spellings in _WORDS.items():
+        for index, word in enumerate(words):
+            if found := re.fullmatch(rf"([xy]?)(?:{spellings})([xy]?)(?:set|data)?", word):
+                return part, "".join([*words[:index], found[1], found[2], *words[index + 1 :]])
+    return None, "".join(words)

@@ -1,0 +1,48 @@
+"""CSV and TSV, with any common delimiter."""
+
+import csv
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from sgc.errors import InputError
+from sgc.files.grids import Grid, Row, best_header
+from sgc.files.text import Limit, TextFile
+
+SUFFIXES = (".csv", ".tsv", ".tab", ".txt")
+_DELIMITERS = ",\t;|"
+_START_LINES = 500
+
+
+def open_delimited(path: Path, wanted: Sequence[str], limit: Limit | None) -> Grid:
+    file = TextFile(path, limit, code_page=True)
+    start = list(itertools.islice(file.lines(), _START_LINES))
+    headers = {mark: best_header(_until_broken(_rows(path, start, mark)), wanted) for mark in _DELIMITERS}
+    delimiter = max(headers, key=headers.__getitem__)
+    return Grid(str(path), _rows(path, file.lines(), delimiter), -headers[delimiter][2], delimiter, file.notes)
+
+
+def _until_broken(rows: Iterator[Row]) -> Iterator[Row]:
+    with suppress(InputError):
+        yield from rows
+
+
+def _rows(path: Path, lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    # A quote that is still open at the end takes in this last line, which is otherwise a blank row.
+    reader = csv.reader(itertools.chain(lines, ["\r"]), delimiter=delimiter, skipinitialspace=True)
+    line, width = 1, 0
+    try:
+        for cells in reader:
+            if (breaks := reader.line_num - line) and _swallows_rows(cells, delimiter, breaks, width):
+                raise csv.Error("a cell runs on into the rows below")
+            yield line, cells
+            line, width = reader.line_num + 1, len(cells) or width
+    except csv.Error as error:
+        raise InputError(f"{path}, row {line}: {error}; look for a quote that is never closed") from None
+
+
+def _swallows_rows(cells: list[str], delimiter: str, breaks: int, width: int) -> bool:
+    """`width` is that of the row above."""
+    inside = (part.count(delimiter) for cell in cells for part in cell.split("\n")[1:-1])
+    return cells[-1].endswith("\r") or (width > 2 and breaks > 1 and set(inside) == {width - 1})

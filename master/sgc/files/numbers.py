@@ -1,0 +1,77 @@
+"""One cell as a number, as people write them: `-1.5e3`, `12%`, `$1,234.50`, `1 234,5 €`, `(300)`, `8 kg`, `yes`."""
+
+import math
+import re
+import unicodedata
+from typing import NamedTuple
+
+MARKS = ".,"
+FLAG, CLOCK, PERCENT = "yes or no", "h:mm", "%"
+"""Units. A time of day is a number of hours."""
+_FLAGS = dict.fromkeys(("true", "yes", "y", "t", "on"), 1.0) | dict.fromkeys(("false", "no", "n", "f", "off"), 0.0)
+_MONEY = r"[A-Z]{0,2}[$¢-¥₠-₿]|USD|EUR|GBP|JPY|CNY|INR|CHF|CAD|AUD|BRL|SEK|NOK|DKK|PLN|Rs\.?|kr\.?|zł"
+_CELL = re.compile(
+    rf"(?P<sign>[+-]?) ?(?P<money>{_MONEY})? ?(?P<late_sign>[+-]?)"
+    r"(?P<digits>[.,]?[0-9](?:[0-9.,]|[ '\u2019](?=[0-9]{3}))*)(?P<power>[eE][+-]?[0-9]{1,4})?"
+    rf"(?P<last_sign>-?) ?(?P<unit>{_MONEY}|[%‰]|°?[^\W\d_]{{1,8}}(?:/[^\W\d_]{{1,4}})?[23]?|°)?"
+)
+_CLOCK = re.compile(r"([0-9]{1,2}):([0-5][0-9])(?::([0-5][0-9](?:\.[0-9]+)?))? ?(?:([ap])m)?", re.IGNORECASE)
+_LONGEST = 400
+
+
+def _digits(mark: str, other: str) -> re.Pattern[str]:
+    """In groups of three, or in India's groups of two before the last."""
+    grouped = rf"[1-9][0-9]{{0,2}}([{other} '\u2019])(?:(?:[0-9]{{3}}\2)*|(?:[0-9]{{2}}\2)+)[0-9]{{3}}"
+    return re.compile(rf"([0-9]*|{grouped})(?:[{mark}]([0-9]*))?")
+
+
+_DIGITS = _digits(".", ","), _digits(",", ".")
+
+
+class Reading(NamedTuple):
+    """A cell's value under each of two conventions, and NaN where one does not fit it."""
+
+    first: float
+    second: float
+    unit: str = ""
+
+
+def is_money(unit: str) -> bool:
+    return bool(re.fullmatch(_MONEY, unit))
+
+
+def read_number(cell: str) -> Reading | None:
+    """With a point for the decimal mark, and with a comma."""
+    if len(cell) > _LONGEST:
+        return None
+    cell = cell if cell.isascii() else unicodedata.normalize("NFKC", cell)
+    if (flag := _FLAGS.get(cell.lower().removesuffix("."))) is not None:
+        return Reading(flag, flag, FLAG)
+    if (hours := read_clock(cell)) is not None:
+        return Reading(hours, hours, CLOCK)
+    owed = cell.startswith("(") and cell.endswith(")")
+    if not (found := _CELL.fullmatch(cell[1:-1] if owed else cell)):
+        return None
+    signs = found["sign"] + found["late_sign"] + found["last_sign"] + "-" * owed
+    if len(signs) > 1:
+        return None
+    values = []
+    for pattern in _DIGITS:
+        parts = pattern.fullmatch(found["digits"])
+        whole = parts and re.sub(r"\D", "", parts[1])
+        values.append(float(f"{signs}0{whole}.{parts[3] or ''}{found['power'] or ''}") if parts else math.nan)
+    point, comma = values
+    if (found["money"] or "").endswith(("$", "£", "¥", "₹")) and "," in found["digits"] and not math.isnan(point):
+        comma = math.nan  # Whoever writes $1,234 means more than two dollars.
+    return (
+        None
+        if math.isnan(point) and math.isnan(comma)
+        else Reading(point, comma, found["money"] or found["unit"] or "")
+    )
+
+
+def read_clock(cell: str) -> float | None:
+    if not (found := _CLOCK.fullmatch(cell)):
+        return None
+    hours = int(found[1]) % 12 + 12 * (found[4].lower() == "p") if found[4] else int(found[1])
+    return hours + int(found[2]) / 60 + float(found[3] or 0) / 3600

@@ -1,0 +1,43 @@
+"""Opens a table of any format: whole, or a piece at a time."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from sgc.files import delimited
+from sgc.files.tables import Table
+from sgc.files.text import PACKED_SUFFIXES, Limit
+
+_PARQUET, _WORKBOOK = (".parquet", ".pq"), (".xlsx", ".xlsm")
+SUFFIXES = (*delimited.SUFFIXES, *PACKED_SUFFIXES, *_PARQUET, *_WORKBOOK)
+_LIMIT = Limit(256 * 2**20, "use fewer rows, or convert it to .npy or .npz")
+
+
+def read_table(path: Path, wanted: Sequence[str]) -> Table:
+    """`wanted` names the columns by which to tell the header from a title."""
+    (table,) = _tables(path, wanted, _LIMIT)
+    return table
+
+
+def stream_table(path: Path, wanted: Sequence[str]) -> Iterator[Table]:
+    """Of any length, and without a row of totals. The last piece has all the notes."""
+    pieces = _tables(path, wanted, None)
+    last = next(pieces)
+    for piece in pieces:
+        yield last
+        last = piece
+    yield last.without_totals()
+
+
+def _tables(path: Path, wanted: Sequence[str], limit: Limit | None) -> Iterator[Table]:
+    whole = limit is not None
+    if path.suffix.lower() in _PARQUET:
+        from sgc.files.typed import read_parquet
+
+        yield from read_parquet(path, whole=whole)
+    elif path.suffix.lower() in _WORKBOOK:
+        from sgc.files.workbooks import open_workbook
+
+        with open_workbook(path, wanted, limit) as grid:
+            yield from grid.tables(whole=whole)
+    else:
+        yield from delimited.open_delimited(path, wanted, limit).tables(whole=whole)

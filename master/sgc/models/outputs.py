@@ -1,0 +1,60 @@
+"""What a model puts out, found by running it, since that decides its task. The trial reports any error."""
+
+import math
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+
+from sgc.data.dataset import Array
+from sgc.preparation import tasks
+from sgc.preparation.labels import Labels
+from sgc.preparation.tasks import Output
+from sgc_worker import building
+from sgc_worker.batches import take
+from sgc_worker.blame import USER_ERRORS
+from sgc_worker.losses import scores_of
+from sgc_worker.protocol import CodeRef
+
+_ROWS = 7
+_ONLY_RESHAPE = ("Squeeze", "Unsqueeze", "View", "Reshape", "UnsafeView", "Select", "Transpose", "Permute", "Clone")
+
+
+def of_own_model(architecture: CodeRef, read: building.ReadSource, inputs: Array) -> Output:
+    for training in (False, True):
+        with suppress(*USER_ERRORS):
+            model = building.build_model(architecture, 0, read).train(training)
+            scores = scores_of(model(take(inputs, np.arange(_ROWS) % len(inputs), pixels=True)))
+            if scores is None or scores.shape[:1] != (_ROWS,):
+                break
+            return Output(tuple(scores.shape[1:]), _ends_in_probabilities(scores.grad_fn))
+    return Output(None)
+
+
+def _ends_in_probabilities(node: Any) -> bool:
+    while node and node.name().startswith(_ONLY_RESHAPE):
+        node = node.next_functions[0][0]
+    return bool(node and node.name().startswith(("Sigmoid", "Softmax")))
+
+
+def for_own_loss(name: str, labels: Labels, loss: CodeRef, read: building.ReadSource, *, as_released: bool) -> Output:
+    """A built-in model's: one number for each target or one for each class, whichever the loss takes."""
+    for_each = math.prod(labels.shape)
+    if labels.floats or not (labels.single or as_released):
+        return Output((for_each,))
+    classes_first = as_released or labels.nature == "classes"
+    if not classes_first and _takes(loss, read, for_each, labels.parts[0], as_floats=True):
+        return Output((for_each,))
+    classes = tasks.width_for_classes(name, labels)
+    if as_released or _takes(loss, read, classes, labels.parts[0], as_floats=False):
+        return Output((classes,))
+    return Output((for_each if _takes(loss, read, for_each, labels.parts[0], as_floats=False) else classes,))
+
+
+def _takes(loss: CodeRef, read: building.ReadSource, width: int, targets: Array, *, as_floats: bool) -> bool:
+    with suppress(*USER_ERRORS):
+        some = take(targets, np.arange(_ROWS) % len(targets), pixels=False)
+        building.build_loss(loss, read)(torch.ones(_ROWS, width), some.float() if as_floats else some)
+        return True
+    return False

@@ -1,0 +1,155 @@
+"""New data of any kind, a piece at a time, with its targets where it has them."""
+
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sgc.data import arrays, images, pixels
+from sgc.data.dataset import Array, blocks, release
+from sgc.data.loading import blaming_path, inside, is_table, locate, read_standard, require_numbers, unknown_kind
+from sgc.data.parts import HELD_OUT
+from sgc.errors import InputError, listed
+from sgc.files import typed
+from sgc.files.cells import Cells
+from sgc.files.reading import stream_table
+from sgc.files.tables import PIECE_CELLS, Table
+from sgc.preparation.inputs import ArrayInputs, Features, Inputs, TableInputs, has_channels_last
+from sgc.preparation.preparations import Preparation
+
+_IMAGES_A_PIECE = 64
+
+
+class Piece(NamedTuple):
+    source: str
+    samples: Cells | Array | list[Path]
+    targets: Array | None = None
+    """Of an array, or the names of the images' folders. A table has its own."""
+
+    def features(self, inputs: Inputs) -> Features:
+        samples = self.samples
+        if isinstance(inputs, TableInputs):
+            if isinstance(samples, list):
+                raise InputError(f"{self.source} holds images, and the model learnt from a table; give a table")
+            return inputs.features(samples if isinstance(samples, Cells) else _as_cells(self.source, samples, inputs))
+        if isinstance(samples, Cells):
+            raise InputError(f"{self.source} is a table, and the model learnt from arrays or images; give those")
+        array = _decoded(self.source, samples, inputs) if isinstance(samples, list) else samples
+        require_numbers(self.source, "input", array)
+        return inputs.features(inputs.conformed(self.source, array))
+
+
+def pieces_of(data: Any, preparations: Sequence[Preparation], notes: dict[str, None]) -> Iterator[Piece]:
+    """`data` is a path, or data in memory. Whatever is passed over is added to `notes`."""
+    if isinstance(data, str | os.PathLike):
+        with blaming_path(data):
+            yield from _of_path(locate(os.fspath(data), "the data"), preparations, notes)
+    elif (table := typed.from_object(data)) is not None:
+        yield from _of_tables(_cut(table), notes)
+    else:
+        yield from _of_arrays("the data", _as_array(data), None)
+
+
+def _of_path(path: Path, preparations: Sequence[Preparation], notes: dict[str, None]) -> Iterator[Piece]:
+    if is_table(path):
+        tables = [each.inputs for each in preparations if isinstance(each.inputs, TableInputs)]
+        return _of_tables(stream_table(path, [column.name for each in tables for column in each.columns]), notes)
+    if path.is_dir() and (dataset := read_standard(path)):
+        notes |= dict.fromkeys(dataset.notes + ("Predicted the data's test part.",) * (dataset.test is not None))
+        return _of_arrays(str(path), dataset.parts[-1].inputs, dataset.parts[-1].targets)
+    if shelf := (
+        inside(path, arrays.is_npy_folder) if path.is_dir() else path.suffix.lower() in arrays.SUFFIXES and path
+    ):
+        return _of_shelf(shelf, notes)
+    if not (path.is_dir() or pixels.is_image(path)):
+        raise unknown_kind(path)
+    found, skipped = images.find_images(path) if path.is_dir() else ([path], [])
+    notes |= dict.fromkeys(skipped)
+    if not found:
+        raise InputError(f"{path} holds no images, and no other data that sgc reads; check the path")
+    groups = (found[start : start + _IMAGES_A_PIECE] for start in range(0, len(found), _IMAGES_A_PIECE))
+    folders = (
+        (lambda group: np.array([each.relative_to(path).parent.as_posix() for each in group]))
+        if path.is_dir()
+        else None
+    )
+    return (Piece(str(path), group, folders and folders(group)) for group in groups)
+
+
+def _of_tables(tables: Iterator[Table], notes: dict[str, None]) -> Iterator[Piece]:
+    cells = None
+    for table in tables:
+        yield Piece(table.source, cells := Cells(table, cells))
+    notes |= dict.fromkeys((*cells.table.notes, *cells.notes) if cells else ())
+
+
+def _cut(table: Table) -> Iterator[Table]:
+    if not len(table):
+        raise InputError(f"{table.source} has no rows; add some")
+    size = max(1, PIECE_CELLS // max(1, len(table.names)))
+    return (table.rows(start, start + size) for start in range(0, len(table), size))
+
+
+def _of_shelf(path: Path, notes: dict[str, None]) -> Iterator[Piece]:
+    """The inputs are `x`, or else a held-out part's, or else the only array. A lone `.npy` has no targets."""
+    shelf = arrays.open_shelf(path)
+    if path.suffix.lower() == ".npy" and path.stem.lower() != "x":
+        shelf.pop("y", None)
+    roles = arrays.roles_of(shelf)
+    part = next((part for part in ("train", *HELD_OUT) if (part, "x") in roles), None)
+    if part is None and len(shelf) != 1:
+        raise InputError(f"{path} has no array 'x', only {sorted(shelf)[:10]}; name the inputs x")
+    x, y = (roles[part, "x"], roles.get((part, "y"))) if part else (next(iter(shelf)), None)
+    if unused := [name for name in shelf if name not in (x, y)]:
+        notes[f"Predicted {x!r} of {path.name}, and set aside {listed(unused)}."] = None
+    return _of_arrays(str(path), shelf[x](), shelf[y]() if y else None)
+
+
+def _of_arrays(source: str, inputs: Array, targets: Array | None) -> Iterator[Piece]:
+    if not (inputs.ndim and inputs.size):
+        raise InputError(f"{source} has no samples; give an array whose first axis counts them")
+    if targets is not None and targets.shape[:1] != inputs.shape[:1]:
+        raise InputError(
+            f"{source} has {len(inputs):,} inputs and {targets.size:,} targets; give one for each, or none"
+        )
+    for start, block in blocks(inputs, most_rows=PIECE_CELLS // 4):
+        yield Piece(source, block, None if targets is None else targets[start : start + len(block)])
+        release(inputs)
+
+
+def _as_array(data: Any) -> Array:
+    try:
+        return np.asarray(
+            data.detach().cpu() if hasattr(data, "detach") else data, object if _has_words(data) else None
+        )
+    except (ValueError, TypeError):
+        raise InputError("the data is no path, table or array with samples of one shape; give one of those") from None
+
+
+def _has_words(data: Any) -> bool:
+    rows = data if isinstance(data, list | tuple) else ()
+    return any(isinstance(cell, str) for row in rows if isinstance(row, list | tuple) for cell in row)
+
+
+def _as_cells(source: str, array: Array, inputs: TableInputs) -> Cells:
+    """An array has no names, so its columns are those of the training file, in that order."""
+    for columns in (inputs.columns, inputs.needed):
+        if array.shape[1:] == (len(columns),):
+            return Cells(typed.from_columns(source, [each.name for each in columns], list(array.T)))
+    names = listed(each.name for each in inputs.columns)
+    raise InputError(
+        f"{source} has shape {array.shape}, and the model takes rows of {names}; give those, or a table with names"
+    )
+
+
+def _decoded(source: str, paths: list[Path], inputs: ArrayInputs) -> Array:
+    shape = inputs.given
+    shape = (shape[-1], *shape[:-1]) if has_channels_last(shape) else shape if len(shape) != 2 else (1, *shape)
+    if inputs.form != "pixels" or len(shape) != 3 or shape[0] not in (1, 3):
+        raise InputError(
+            f"{source} holds images, and the model learnt from arrays of shape {inputs.given}; give such arrays"
+        )
+    size = shape[2], shape[1]
+    return np.stack([pixels.decode(path, grey=shape[0] == 1, levels=inputs.levels, size=size) for path in paths])

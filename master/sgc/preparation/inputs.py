@@ -1,0 +1,152 @@
+"""How the samples of a table, or of arrays and images, reach a model. Training and predicting both go through here."""
+
+import math
+from collections.abc import Callable
+from typing import Annotated, Literal, NamedTuple, Self
+
+import numpy as np
+from pydantic import Field, PositiveInt
+
+from sgc.data.dataset import Array, Dataset, blocks
+from sgc.data.splits import Rows
+from sgc.errors import InputError, listed, suggestion
+from sgc.files.cells import Cells
+from sgc.files.tables import name_key
+from sgc.preparation.columns import Column, Number
+from sgc.preparation.problems import Problems
+from sgc.preparation.stored import Stored
+from sgc_worker.batches import is_pixels
+
+_CHANNELS = (1, 2, 3, 4)
+
+Form = Literal["pixels", "flags", "floats", "whole"]
+
+
+class Features(NamedTuple):
+    """Samples before any scaling. `take` gives some rows as the floats that a model would get."""
+
+    rows: int
+    take: Callable[[Rows], Array]
+    array: Array | None = None
+    """All of them, if they are at hand as a worker takes them."""
+
+
+class TableInputs(Stored):
+    kind: Literal["table"] = "table"
+    columns: list[Column] = Field(min_length=1)
+
+    @property
+    def widths(self) -> list[int]:
+        return [np.column_stack(column.spread(np.zeros(1))).shape[1] for column in self.columns]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (sum(self.widths),)
+
+    @property
+    def needed(self) -> list[Column]:
+        return [column for column in self.columns if not (isinstance(column, Number) and column.idle)]
+
+    def order_by_name(self) -> list[int]:
+        """An order of the inputs that does not depend on the order of the file's columns."""
+        keys = [
+            name_key(column.name) for column, width in zip(self.columns, self.widths, strict=True) for _ in range(width)
+        ]
+        return sorted(range(len(keys)), key=keys.__getitem__)
+
+    def features(self, cells: Cells) -> Features:
+        table, problems, values = cells.table, Problems(cells.table.source), []
+        if missing := [column.name for column in self.needed if column.find(table) is None]:
+            others = set(table.names) - {column.name for column in self.columns}
+            hint = suggestion(missing[0], sorted(others)) if others else ""
+            remedy = hint if hint.startswith("did") else "add it, with empty cells where the value is not known"
+            raise InputError(
+                f"{table.source} has no column {listed(missing, 20)}, which the model learnt from; {remedy}"
+            )
+        for column in self.columns:
+            with problems.noting():
+                values.append(column.values(cells))
+        problems.refuse_if_any()
+
+        def take(rows: Rows) -> Array:
+            spread = (column.spread(own[rows]) for column, own in zip(self.columns, values, strict=True))
+            return np.column_stack([each for inputs in spread for each in inputs]).astype(np.float64, copy=False)
+
+        return Features(len(table), take)
+
+
+class ArrayInputs(Stored):
+    kind: Literal["array"] = "array"
+    given: tuple[PositiveInt, ...]
+    """A sample's shape in the data."""
+    form: Form
+    """Pixels are bytes that are divided by 255. Flags are bytes of that shape that hold only 0 and 1."""
+    moves_channels: bool = False
+    """From the last axis to the first."""
+    levels: tuple[float, float] | None = None
+
+    @classmethod
+    def fit(cls, dataset: Dataset, *, convolves: bool, as_released: bool) -> Self:
+        """`convolves` is said of a built-in model, which needs the channels first."""
+        inputs = dataset.train.inputs
+        form: Form = "pixels" if is_pixels(inputs) else "floats" if inputs.dtype.kind == "f" else "whole"
+        if form == "pixels" and not as_released and all(block.max() <= 1 for _, block in blocks(inputs)):
+            form = "flags"
+        moves = convolves and not as_released and has_channels_last(inputs.shape[1:])
+        return cls(given=inputs.shape[1:], form=form, moves_channels=moves, levels=dataset.levels)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.given[-1], *self.given[:-1]) if self.moves_channels else self.given
+
+    def features(self, array: Array) -> Features:
+        array = np.moveaxis(array, -1, 1) if self.moves_channels else array
+        if self.form == "flags":
+            return Features(len(array), lambda rows: array[rows].astype(np.float32))
+        return Features(len(array), lambda rows: array[rows] / (255.0 if self.form == "pixels" else 1.0), array)
+
+    def conformed(self, source: str, array: Array) -> Array:
+        """Other data in the shape and type of the training data, if it is plain how."""
+        found, given = array.shape[1:], self.given
+        if found != given and has_channels_last(found) != has_channels_last(given):
+            other = (
+                np.moveaxis(array, -1, 1)
+                if has_channels_last(found)
+                else np.moveaxis(array, min(1, array.ndim - 1), -1)
+            )
+            array = other if _long_axes(other.shape[1:]) == _long_axes(given) else array
+        if _long_axes(array.shape[1:]) != _long_axes(given):
+            raise InputError(
+                f"{source} has samples of shape {found}, and the model takes {given}; "
+                "the first axis must count the samples"
+            )
+        array = array.reshape(len(array), *given)
+        if self.form == "pixels" and array.dtype != np.uint8:
+            if array.dtype.kind == "f" or array.min() < 0 or array.max() > 255:
+                raise InputError(
+                    f"{source} holds {array.dtype}, and the model learnt from bytes; give uint8 from 0 to 255"
+                )
+            return array.astype(np.uint8)
+        if self.form == "floats" and is_pixels(array) and array.max() > 1:
+            raise InputError(
+                f"{source} holds bytes, and the model learnt from floats; scale them as the training data was"
+            )
+        if self.form == "whole" and not (array.dtype.kind == "f" and (array % 1).any()):
+            return array.astype(np.int64, copy=False)
+        return array.astype(np.float64) if self.form == "floats" and array.dtype.kind != "f" else array
+
+
+Inputs = Annotated[TableInputs | ArrayInputs, Field(discriminator="kind")]
+
+
+def has_channels_last(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 3 and shape[2] in _CHANNELS and min(shape[:2]) > max(_CHANNELS)
+
+
+def _long_axes(shape: tuple[int, ...]) -> list[int]:
+    return [size for size in shape if size != 1]
+
+
+def in_blocks(rows: Rows, shape: tuple[int, ...]) -> list[Rows]:
+    size = max(1, 2**21 // math.prod(shape))
+    return [rows[start : start + size] for start in range(0, len(rows), size)]

@@ -1,0 +1,77 @@
+"""The lines that open a run: what was read, the task and the loss, and what was done to the data."""
+
+import math
+
+from sgc.errors import listed
+from sgc.preparation.columns import Number
+from sgc.preparation.inputs import ArrayInputs, TableInputs
+from sgc.preparation.preparations import Preparation
+from sgc.preparation.sheets import Sheet
+from sgc.preparation.sources import Division, Source
+from sgc.preparation.targets import Target
+from sgc.preparation.tasks import BINARY, CROSS_ENTROPY, MSE
+
+
+def opening_lines(source: Source, preparation: Preparation, division: Division, loss: str) -> list[str]:
+    inputs, target = preparation.inputs, preparation.target
+    if isinstance(inputs, TableInputs):
+        samples = f"rows of {_count(len(inputs.columns), 'column')}, as {_count(inputs.shape[0], 'input')}"
+    else:
+        samples = f"samples of shape {'x'.join(map(str, inputs.shape)) or 1}"
+    rows, held = len(division.train_rows) + len(division.held_out_rows), len(division.held_out_rows)
+    read = f"Read {source.name}: {rows:,} {samples}, with {held:,} held out."
+    lines = [f"{read} Task: {_task(target)}. Loss: {loss}; {_overruling(source, target, loss)}.", *source.read.notes]
+    if len(source.labels.parts) > 1 and not division.held_out_part:
+        lines.append("The data's own held-out part was set aside, since --validation is given.")
+    return lines + _identifiers(source, inputs) + _scaling(preparation)
+
+
+def _count(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _task(target: Target) -> str:
+    of = f" of {listed(target.columns, 3)}" if target.columns else ""
+    if target.kind == "classes":
+        form = "one-hot " if target.one_hot else ""
+        return (
+            f"classification into {len(target.labels):,} {form}classes{'' if form else of} ({listed(target.labels, 4)})"
+        )
+    if target.kind == "labels":
+        return f"multi-label classification{of or ', with ' + _count(math.prod(target.shape), 'label')}"
+    if target.kind == "amounts":
+        return f"regression{of or ' of ' + _count(math.prod(target.shape), 'amount')}"
+    return "whatever the loss defines, since the model's output fits no usual task"
+
+
+def _overruling(source: Source, target: Target, loss: str) -> str:
+    if source.labels.names or source.labels.values is None or loss not in (CROSS_ENTROPY, BINARY, MSE):
+        return "--loss chooses another"
+    if target.kind != "amounts":
+        return f"for a regression, pass --loss {MSE}"
+    return f"for classes, pass --loss {BINARY if source.labels.nature == 'labels' else CROSS_ENTROPY}"
+
+
+def _identifiers(source: Source, inputs: TableInputs | ArrayInputs) -> list[str]:
+    columns = source.read.columns if isinstance(source.read, Sheet) else []
+    if not (names := [each.name for each in columns if isinstance(each, Number) and each.idle]):
+        return []
+    if isinstance(inputs, TableInputs) and len(inputs.needed) < len(inputs.columns):
+        return [f"Left out as an identifier: {listed(names, len(names))}. --keep NAME uses one all the same."]
+    return [
+        f"The model gets every column as it is, though {listed(names)} looks like an identifier; --drop removes one."
+    ]
+
+
+def _scaling(preparation: Preparation) -> list[str]:
+    inputs, done = preparation.inputs, []
+    if isinstance(inputs, ArrayInputs):
+        done += ["The channels were moved to the first axis."] * inputs.moves_channels
+        done += ["Bytes are divided by 255, as pixels."] * (inputs.form == "pixels")
+        done += ["The bytes are all 0 or 1, and are not scaled as pixels would be."] * (inputs.form == "flags")
+    scaled = [name for name, own in (("the inputs", preparation), ("the target", preparation.target)) if own.scaling]
+    if scaled:
+        done.append(f"Standardised {' and '.join(scaled)} on the training rows; --no-scale turns that off.")
+    elif isinstance(inputs, TableInputs):
+        done.append("The numbers are not scaled; --scale standardises them.")
+    return [" ".join(done)] if done else []

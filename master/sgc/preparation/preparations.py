@@ -1,0 +1,58 @@
+"""All that was fitted to one model's data, and the run's file of them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from pydantic import NonNegativeInt, ValidationError
+
+from sgc.data.dataset import Array, gathered
+from sgc.data.splits import Rows
+from sgc.preparation.inputs import Features, Inputs, in_blocks
+from sgc.preparation.scaling import Scaling
+from sgc.preparation.stored import Stored
+from sgc.preparation.targets import Target
+from sgc.runs.folder import damaged, read_json, write_json
+
+FORMAT = 1
+
+
+class Preparation(Stored):
+    inputs: Inputs
+    scaling: Scaling | None
+    target: Target
+
+
+def model_inputs(
+    features: Features, scaling: Scaling | None, shape: tuple[int, ...], rows: Rows | None = None
+) -> Array:
+    """As they are stored for workers. An array that needs no change is not copied."""
+    if features.array is not None and not scaling:
+        return features.array if rows is None else features.array[rows]
+    rows = np.arange(features.rows) if rows is None else rows
+    taken = map(features.take, in_blocks(rows, shape))
+    return gathered((scaling.apply(each) if scaling else each.astype(np.float32) for each in taken), len(rows))
+
+
+class _File(Stored):
+    preparations: list[Preparation]
+    models: list[NonNegativeInt]
+    """Each one's place in the list above."""
+
+
+def write_preparations(path: Path, by_model: Sequence[Preparation]) -> None:
+    distinct = {id(each): each for each in by_model}
+    places = {key: place for place, key in enumerate(distinct)}
+    stored = _File(preparations=list(distinct.values()), models=[places[id(each)] for each in by_model])
+    write_json(path, stored.model_dump(), version=FORMAT)
+
+
+def read_preparations(path: Path, models: int) -> list[Preparation]:
+    try:
+        stored = _File.model_validate(read_json(path, version=FORMAT))
+        by_model = [stored.preparations[place] for place in stored.models]
+    except (ValidationError, IndexError, FileNotFoundError):
+        raise damaged(path) from None
+    if len(by_model) != models:
+        raise damaged(path)
+    return by_model

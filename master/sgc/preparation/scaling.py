@@ -1,0 +1,45 @@
+"""Standardising: fitted to the training rows, and applied a block at a time."""
+
+from collections.abc import Callable, Iterable
+from typing import Self
+
+import numpy as np
+
+from sgc.data.dataset import Array
+from sgc.preparation.stored import Stored
+
+_LARGEST_USUAL, _NARROWEST_USUAL = 10, 0.5
+
+
+class Scaling(Stored):
+    """`(value - shift) * factor`, with one pair for each number of a sample, or one for them all."""
+
+    shift: list[float]
+    factor: list[float]
+    order: list[int] = []
+    """If given, the model takes the numbers in this order."""
+
+    @classmethod
+    def fit(cls, blocks: Callable[[], Iterable[Array]], *, constant: float) -> Self:
+        """A column of zeros and ones is only centred, lest a rare one be huge. `constant` is a constant's factor."""
+        count, total, low, high, binary = 0, np.zeros(1), np.full(1, np.inf), np.full(1, -np.inf), np.ones(1, bool)
+        for block in blocks():
+            count, total = count + len(block), total + block.sum(0, np.float64)
+            low, high = np.minimum(low, block.min(0)), np.maximum(high, block.max(0))
+            binary = binary & ((block == 0) | (block == 1)).all(0)
+        mean = total / count
+        spread = np.sqrt(sum(((block - mean) ** 2).sum(0) for block in blocks()) / count)
+        factor = np.where(binary, 1.0, 1 / np.maximum(spread, 1e-30))
+        return cls(shift=mean.tolist(), factor=np.where(low == high, constant, factor).tolist())
+
+    def apply(self, block: Array) -> Array:
+        scaled = (block.reshape(len(block), -1) - np.array(self.shift)) * np.array(self.factor)
+        return np.asarray(scaled[:, self.order] if self.order else scaled, np.float32, order="C").reshape(block.shape)
+
+    def undo(self, block: Array) -> Array:
+        return np.asarray(block.reshape(len(block), -1) / np.array(self.factor) + self.shift).reshape(block.shape)
+
+
+def is_far_from_one(sample: Array) -> bool:
+    """Whether numbers like these would train badly as they are."""
+    return bool(np.abs(sample).max() > _LARGEST_USUAL or 0 < np.ptp(sample, axis=0).max() < _NARROWEST_USUAL)
