@@ -7,7 +7,18 @@ import sys
 from sgc.fleets.processes import ALLOCATOR, cores
 
 OVERHEAD = ("master", "handler", "local", "search", "leg", "sweep")
-OTHERS = ("precision", "memory", "wall_clock", "halving", "headline", "schemes", "hindsight", "cold_start")
+OTHERS = (
+    "tables",
+    "reading",
+    "precision",
+    "memory",
+    "wall_clock",
+    "halving",
+    "headline",
+    "schemes",
+    "hindsight",
+    "cold_start",
+)
 _WORKER_ALLOCATOR = ("handler", "local", "leg")
 """Their baselines get the allocator settings that workers have."""
 

@@ -46,10 +46,10 @@ def time_a_job(clock, skip, **settings):
     return statistics.median((later - earlier) / models for earlier, later in pairwise(readings[skip::models]))
 
 
-def whole_process(*arguments):
+def whole_process(*arguments, **options):
     """Seconds from start to exit."""
     started = time.perf_counter()
-    subprocess.run([sys.executable, "-m", *map(str, arguments)], check=True, capture_output=True)
+    subprocess.run([sys.executable, "-m", *map(str, arguments)], check=True, capture_output=True, **options)
     return time.perf_counter() - started
 
 

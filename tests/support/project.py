@@ -9,9 +9,11 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
 TRACES = ROOT.parent / "shared" / "traces"
+TABLES = ROOT.parent / "shared" / "tables"
 SGC = [sys.executable, "-m", "sgc"]
 
 needs_traces = pytest.mark.skipif(not TRACES.is_dir(), reason="the paper's recorded traces are not beside the project")
+needs_tables = pytest.mark.skipif(not TABLES.is_dir(), reason="the public tables are not beside the project")
 
 
 def need_tool(present, remedy):

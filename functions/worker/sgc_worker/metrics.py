@@ -42,7 +42,7 @@ class Task(NamedTuple):
             return targets.reshape(answers.shape)
         if self.axis is None:
             return (targets.reshape(-1) > 0.5).astype(np.int64)
-        if targets.size == answers.size:
+        if (targets.ndim, targets.size) == (answers.ndim, answers.size):
             return np.asarray(targets.argmax(self.axis))
         return np.where(targets == self.ignored, -1, targets.astype(np.int64)).reshape(answers.shape[:-1])
 

@@ -28,6 +28,8 @@ from sgc.scheduling.events import Clock, Ended, Event, Fleet
 from sgc_worker import frames, protocol
 from sgc_worker.stores import FolderStore
 
+_STEP_WORTH_THREADS = 0.002
+"""Seconds. A lighter step gains nothing from threads, and on a busy machine they spin and slow it twentyfold."""
 _FREE = Prices(**dict.fromkeys(Prices.model_fields, 0.0))
 
 
@@ -55,7 +57,8 @@ class LocalFleet:
             self.exchange.threads = 1
             return workload
         workers = min(workload.workers, self._processes.count)
-        self.exchange.threads = max(1, cores() // min(workers, workload.models))
+        light = all(course.step_seconds < _STEP_WORTH_THREADS for course in workload.courses)
+        self.exchange.threads = 1 if light else max(1, cores() // min(workers, workload.models))
         pace = replace(workload.rules.pace, overhead_seconds=0.0, store_seconds_a_byte=0.0, backups=False)
         rules = replace(workload.rules, pace=pace)
         prices = _FREE if self._run.max_cost is None else workload.prices

@@ -43,7 +43,9 @@ class Marker:
         """The metrics, the baseline's, and notes."""
         if self._problem or not self._marked:
             return {}, {}, [self._problem] if self._problem else []
-        notes = [f"The metrics are of the {self._marked:,} rows that have a target."] * (self._marked < self._rows)
+        notes = [f"The metrics are of the {self._marked:,} of {self._rows:,} rows that have a target."] * (
+            self._marked < self._rows
+        )
         notes += [f"Labels that training never saw count as wrong: {self._unknown:,}."] * bool(self._unknown)
         own = {name: value for name, value in self._own.metrics().items() if np.isfinite(value)}
         return own, self._baseline.metrics(), notes

@@ -96,7 +96,7 @@ def width_for_classes(name: str, labels: Labels) -> int:
     assert labels.values is not None
     if (width := len(labels.values) if labels.spelt_out else int(labels.values[-1]) + 1) > _MAX_CLASSES:
         raise InputError(f"{name} has a label of {width - 1:,}; number the classes from 0, or use --loss mse")
-    return max(2, width)
+    return width if labels.names else max(2, width)
 
 
 def _for_binary(name: str, labels: Labels, common: dict[str, Any]) -> Target:
@@ -135,7 +135,7 @@ def _classes(labels: Labels, values: Array, *, renumber: bool = False) -> dict[s
         "values": numbers,
         "codes": codes,
         "listed": bool(labels.names) or labels.spelt_out or codes != numbers,
-        "outputs": max(2, max(codes, default=0) + 1),
+        "outputs": len(labels.names or ()) or max(2, max(codes, default=0) + 1),
     }
 
 

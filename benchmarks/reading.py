@@ -1,0 +1,66 @@
+"""Time and memory against a table's length, up to the limit: to prepare it for training, and to predict it."""
+
+import multiprocessing
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import train
+from sgc.commands.predict import predict
+from tests.support.tables import mixed_frame, recipe
+
+SHORT, LENGTHS = 200, (26_000, 260_000, 2_600_000)
+
+
+def write(path, rows):
+    frame, generator = mixed_frame(rows), np.random.default_rng(0)
+    numbers = {f"n{index}": generator.normal(size=rows).round(4) for index in range(4)}
+    frame.assign(price=frame.price.map("${:,.2f}".format), note=frame.id.map("Order no. {}".format), **numbers).to_csv(
+        path, index=False
+    )
+
+
+def prepare(folder, rows):
+    recipe(Path(folder, f"{rows}.csv"), validation=None, scale=None)
+
+
+def predict_all(folder, rows):
+    predict(f"{folder}/run", f"{folder}/{rows}.csv", Path(folder, "predictions.csv"), "best")
+
+
+def measure(work, folder, rows):
+    """Seconds, and the megabytes by which the peak grows, once a short table has loaded the libraries."""
+    work(folder, SHORT)
+    Path("/proc/self/clear_refs").write_text("5")  # Forget the parent's peak.
+    before, started = peak_mb(), time.perf_counter()
+    work(folder, rows)
+    return time.perf_counter() - started, peak_mb() - before
+
+
+def peak_mb():
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024
+
+
+if __name__ == "__main__":
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as fresh,
+    ):
+        for rows in (SHORT, *LENGTHS):
+            write(Path(folder, f"{rows}.csv"), rows)
+        train(fleet="local", data=f"{folder}/{SHORT}.csv", target="label", models=1, jobs=5, out=Path(folder, "run"))
+        for work in (prepare, predict_all):
+            found = [fresh.submit(measure, work, folder, rows).result() for rows in LENGTHS]
+            for rows, (seconds, memory) in zip(LENGTHS, found, strict=True):
+                size = Path(folder, f"{rows}.csv").stat().st_size / 2**20
+                print(f"{work.__name__:12} {rows:9,} rows, {size:5.1f} MiB: {seconds:6.2f} s, {memory:6.0f} MB")
+            for short, long in pairwise(found):
+                seconds, memory = np.divide(long, short)
+                verdict = "met" if max(seconds, memory) <= 13 else "MISSED"
+                print(
+                    f"  Ten times the rows: {seconds:.1f} times the time, {memory:.1f} the memory  (at most 13: {verdict})"
+                )
