@@ -62,5 +62,6 @@ if __name__ == "__main__":
                 seconds, memory = np.divide(long, short)
                 verdict = "met" if max(seconds, memory) <= 13 else "MISSED"
                 print(
-                    f"  Ten times the rows: {seconds:.1f} times the time, {memory:.1f} the memory  (at most 13: {verdict})"
+                    f"  Ten times the rows: {seconds:.1f} times the time, {memory:.1f} the memory"
+                    f"  (at most 13: {verdict})"
                 )

@@ -16,6 +16,7 @@ from sgc.runs.record import read_events
 from sgc_worker.stores import open_store
 from tests.support.endpoint import FAULTS, Endpoint
 from tests.support.project import SGC
+from tests.support.tables import mixed_frame
 from tests.support.training import as_flags, assert_same_weights, code, small_run, stateful_code, weights_of
 
 pytestmark = pytest.mark.usefixtures("quick_workers")
@@ -63,6 +64,16 @@ def test_with_half_the_calls_failing_and_the_master_killed_a_sweep_ends_as_one_l
     assert run.failed_calls > 10
     assert outcomes(run) == outcomes(alone)
     assert_same_weights(weights_of(run), weights_of(alone), 0)
+
+
+def test_a_table_with_its_defaults_trains_through_faults_as_it_does_here(endpoint):
+    mixed_frame().to_csv("table.csv", index=False)
+    table, chance = {"data": "table.csv", "target": "price", "models": 2, "workers": 4, "quiet": True}, random.Random(0)
+    on_legs(endpoint, lambda _: "crash" if chance.random() < 0.4 else None)
+    there, here = sgc.train(**table | endpoint.settings, scheme="solo:steps=100"), sgc.train(**table, fleet="local")
+    assert (there.fleet, there.failed_calls > 0) == ("lambda", True)
+    assert outcomes(there) == outcomes(here)
+    assert sgc.load(there.out).predict("table.csv").tolist() == sgc.load(here.out).predict("table.csv").tolist()
 
 
 def test_a_leg_that_hangs_is_backed_up(endpoint):

@@ -216,7 +216,7 @@ def test_what_cannot_be_predicted_gets_one_line_and_leaves_the_old_file(capsys):
     np.savez("arrays.npz", x=X[:, :2])
     for name, file, text in (
         ("later", "preparation.json", '{"format": 2}'),
-        ("damaged", "preparation.json", "{"),
+        ("damaged", "preparation.json", Path("run/preparation.json").read_text().replace("tea", "pea")),
         ("cut", "weights/model-0.safetensors", ""),
     ):
         saved(text, shutil.copytree("run", name) + f"/{file}")
@@ -240,3 +240,16 @@ def test_what_cannot_be_predicted_gets_one_line_and_leaves_the_old_file(capsys):
         (line,) = capsys.readouterr().err.splitlines()
         assert message in line
     assert Path("predictions.csv").read_text() == "old"
+
+
+@pytest.mark.parametrize(
+    ("text", "sizes"),
+    [
+        ("size,note\n1,x\n,\n\n9,y\n,\n,\n", [1, 2, 9]),
+        ('size\n1\n""\n9\n""\n', [1, 2, 9, 2]),
+        ("size,note\n1,\n10,Total\n", [1]),
+    ],
+)
+def test_a_row_of_gaps_keeps_its_place(text, sizes, predict):
+    on_table(pd.DataFrame({"size": [1, 2, 9] * 3, "label": np.arange(9) / 7}), validation=0, epochs=3)
+    np.testing.assert_allclose(predict(saved(text))[0].prediction, sgc.load("run").predict({"size": sizes}), atol=1e-6)

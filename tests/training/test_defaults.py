@@ -16,6 +16,7 @@ from sklearn.dummy import DummyRegressor
 import sgc
 from sgc.cli.main import main
 from sgc.data.splits import hold_out
+from sgc.models import travel
 from sgc_worker import models
 from tests.support import heads
 from tests.support.project import TABLES, needs_tables
@@ -226,3 +227,16 @@ def test_any_metric_ranks_and_one_of_another_task_is_refused():
     )
     with pytest.raises(sgc.InputError, match="predicts no classes, so use --metric loss or rmse"):
         train(**numeric_table(AMOUNTS), metric="f1")
+
+
+def test_a_split_scheme_gets_fewer_steps_also_where_it_stands_in_for_solo(monkeypatch):
+    def refuse(_):
+        raise sgc.InputError("it cannot travel")
+
+    monkeypatch.setattr(travel, "try_legs", refuse)
+    run = train(**numeric_table(Y), workers=2)
+    assert (run.scheme.partition(":")[0], run.jobs) == (
+        "hedged",
+        sgc.simulate(**numeric_table(Y), workers=2, models=1).jobs,
+    )
+    assert run.jobs <= 200

@@ -1,5 +1,7 @@
 """The commands, and the one place where errors become messages and exit codes."""
 
+import atexit
+import gc
 import io
 import json
 import signal
@@ -165,6 +167,9 @@ def doctor(config: str | None, as_json: bool, **settings: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if arguments is None:  # The process is ours. Collections would walk all of torch, as it loads and at the exit.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A model's name may not fit the terminal's encoding.
     try:

@@ -23,7 +23,7 @@ def plan_for(config: Config, *, from_flags: bool) -> Plan:
     models = [each.model_copy(update={"data": "digits"}) if _is_like_digits(each) else each for each in models]
     try:
         with borrowing_torch():
-            lineup = Lineup(models, plan)
+            lineup = Lineup(models, replace(plan, undecided=False))
             fitted = (
                 lineup.plan if known else lineup.plan.costed([each.on_a_worker for each in lineup.costs(layouts=False)])
             )

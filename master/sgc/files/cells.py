@@ -94,7 +94,7 @@ def _read_numbers(texts: Texts) -> Readings:
     grouped = _mask(pc.match_substring_regex(simple, _THOUSANDS))
     comma[grouped] = np.rint(1000 * point[grouped])
     values[1, plain], values[:, ~plain], gaps[~plain], units[~plain] = comma, rest.values, rest.gaps, rest.units.codes
-    return Readings(values, gaps, Words(rest.units.distinct, units))
+    return Readings(values.clip(-2 * _LARGEST, 2 * _LARGEST, out=values), gaps, Words(rest.units.distinct, units))
 
 
 def _mask(flags: Texts) -> Mask:

@@ -29,12 +29,18 @@ def _until_broken(rows: Iterator[Row]) -> Iterator[Row]:
 
 
 def _rows(path: Path, lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    # A quote that is still open at the end takes in this last line, which is otherwise a blank row.
-    reader = csv.reader(itertools.chain(lines, ["\r"]), delimiter=delimiter, skipinitialspace=True)
-    line, width = 1, 0
+    line, width, ended = 1, 0, False
+
+    def marked() -> Iterator[str]:
+        """The reader gives a row after the end only if a quote is still open."""
+        nonlocal ended
+        yield from lines
+        ended = True
+
+    reader = csv.reader(marked(), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
-            if (breaks := reader.line_num - line) and _swallows_rows(cells, delimiter, breaks, width):
+            if ended or (reader.line_num - line > 1 and _swallows_rows(cells, delimiter, width)):
                 raise csv.Error("a cell runs on into the rows below")
             yield line, cells
             line, width = reader.line_num + 1, len(cells) or width
@@ -42,7 +48,7 @@ def _rows(path: Path, lines: Iterable[str], delimiter: str) -> Iterator[Row]:
         raise InputError(f"{path}, row {line}: {error}; look for a quote that is never closed") from None
 
 
-def _swallows_rows(cells: list[str], delimiter: str, breaks: int, width: int) -> bool:
+def _swallows_rows(cells: list[str], delimiter: str, width: int) -> bool:
     """`width` is that of the row above."""
     inside = (part.count(delimiter) for cell in cells for part in cell.split("\n")[1:-1])
-    return cells[-1].endswith("\r") or (width > 2 and breaks > 1 and set(inside) == {width - 1})
+    return width > 2 and set(inside) == {width - 1}

@@ -14,6 +14,7 @@ from sgc.files.tables import PIECE_CELLS, Table, Texts, name_key, tidy, tidy_all
 Row = tuple[int, list[str]]
 """A line number, and the cells that start on it."""
 _HEADER_WITHIN_ROWS = 50
+_MARKDOWN_FENCE = ["```"]
 _FIGURES = re.compile(r"[\d.,eE+-]*")
 
 
@@ -41,8 +42,8 @@ class Grid:
         self._names = list(map(tidy, self._header))
 
     def tables(self, *, whole: bool) -> Iterator[Table]:
-        """One, or a piece at a time. The last one's notes are complete."""
-        pieces = self._pieces()
+        """One, or a piece at a time. Pieces are for predicting, so they keep a row of gaps that stands among others."""
+        pieces = self._pieces(self._filled_rows(keep_gaps=not whole))
         if whole and (all_pieces := list(pieces)):
             lines, cells = zip(*all_pieces, strict=True)
             pieces = iter([(np.concatenate(lines), pa.concat_arrays(cells))])
@@ -52,26 +53,39 @@ class Grid:
         for lines, cells in itertools.chain([first], pieces):
             yield self._table(lines, cells)
 
-    def _pieces(self) -> Iterator[tuple[Texts, Texts]]:
-        """Line numbers, and the cells row after row."""
-        width, last_name, blank, short = len(self._names), self._header[-1], list[int](), list[int]()
-        lines, flat = list[int](), list[str]()
+    def _filled_rows(self, *, keep_gaps: bool) -> Iterator[Row]:
+        width, empty, waiting = len(self._names), list[int](), list[int]()
         for line, cells in self._rows:
-            if _is_blank(cells) or cells == ["```"]:  # As when it was copied out of Markdown.
-                blank += [line] * (len(cells) > 1)
-            elif not (cells[-1] == last_name and list(map(tidy, cells)) == self._names):
-                if len(cells) > width and not _is_blank(cells[width:]):
+            if _is_blank(cells) and not (keep_gaps and len(cells) == width == 1):
+                is_row = keep_gaps and self._delimiter and len(cells) >= width
+                (waiting if is_row else empty).extend([line] * (len(cells) > 1 or width == 1))
+            elif cells != _MARKDOWN_FENCE and not (
+                cells[-1] == self._header[-1] and [*map(tidy, cells)] == self._names
+            ):
+                yield from ((each, [""] * width) for each in waiting)
+                waiting.clear()
+                yield line, cells
+        if empty := sorted(empty + waiting):
+            self._notes.append(f"Rows with every cell empty were passed over: {len(empty):,}, from row {empty[0]}.")
+
+    def _pieces(self, rows: Iterator[Row]) -> Iterator[tuple[Texts, Texts]]:
+        """Line numbers, and the cells row after row."""
+        width, short, first_short = len(self._names), 0, 0
+        lines, flat = list[int](), list[str]()
+        for line, cells in rows:
+            if len(cells) != width:
+                if not _is_blank(cells[width:]):
                     raise self._nameless(line)
-                short += [line] * (len(cells) < width and bool(self._delimiter) and any(self._names[len(cells) :]))
-                lines.append(line)
-                flat += cells if len(cells) == width else (cells + [""] * width)[:width]
-                if len(flat) >= PIECE_CELLS:
-                    yield np.array(lines), tidy_all(pa.array(flat, pa.large_string()))
-                    lines, flat = [], []
-        if blank:
-            self._notes.append(f"Rows with every cell empty were passed over: {len(blank):,}, from row {blank[0]}.")
+                if self._delimiter and any(self._names[len(cells) :]):
+                    short, first_short = short + 1, first_short or line
+                cells = (cells + [""] * width)[:width]
+            lines.append(line)
+            flat += cells
+            if len(flat) >= PIECE_CELLS:
+                yield np.array(lines), tidy_all(pa.array(flat, pa.large_string()))
+                lines, flat = [], []
         if short:
-            self._notes.append(f"Rows that end early were filled with gaps: {len(short):,}, from row {short[0]}.")
+            self._notes.append(f"Rows that end early were filled with gaps: {short:,}, from row {first_short}.")
         if lines:
             yield np.array(lines), tidy_all(pa.array(flat, pa.large_string()))
 

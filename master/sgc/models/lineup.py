@@ -53,15 +53,14 @@ class Lineup:
         self._seed = plan.settings.seed
         if past:
             self.recipes = make_recipes(models, self._seed, past.preparations, as_released=not past.fixed.prepared)
-            self.watched = past.fixed.watched
         else:
             self.recipes = [_suit(recipe, plan) for recipe in make_recipes(models, self._seed)]
-            # Accuracy on a few rows moves in jumps, and stands still for long while a rare class is learnt.
-            stops = any(
-                own.settings.patience and own.settings.epochs != model.epochs
-                for own, model in zip(self.recipes, models, strict=True)
-            )
-            self.watched = "loss" if stops and not plan.settings.metric else None
+        pairs = zip((recipe.settings for recipe in self.recipes), models, strict=True)
+        lengthened = [own for own, given in pairs if own.epochs != given.epochs]
+        self.sized_for_solo = bool(lengthened) and plan.undecided
+        # Accuracy on a few rows moves in jumps, and stands still for long while a rare class is learnt.
+        by_loss = any(own.patience for own in lengthened) and not plan.settings.metric
+        self.watched: Metric | None = past.fixed.watched if past else "loss" if by_loss else None
         self._firsts: dict[str, int] = {}
         for index, recipe in enumerate(self.recipes):
             self._firsts.setdefault(recipe.kind, index)

@@ -15,7 +15,7 @@ from sgc.preparation.tasks import BINARY, CROSS_ENTROPY, MSE
 def opening_lines(source: Source, preparation: Preparation, division: Division, loss: str) -> list[str]:
     inputs, target = preparation.inputs, preparation.target
     if isinstance(inputs, TableInputs):
-        samples = f"rows of {_count(len(inputs.columns), 'column')}, as {_count(inputs.shape[0], 'input')}"
+        samples = f"rows of {_count(len(inputs.columns), 'feature')}, as {_count(inputs.shape[0], 'input')}"
     else:
         samples = f"samples of shape {'x'.join(map(str, inputs.shape)) or 1}"
     rows, held = len(division.train_rows) + len(division.held_out_rows), len(division.held_out_rows)

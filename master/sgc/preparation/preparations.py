@@ -1,9 +1,12 @@
 """All that was fitted to one model's data, and the run's file of them."""
 
+import json
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import xxhash
 from pydantic import NonNegativeInt, ValidationError
 
 from sgc.data.dataset import Array, gathered
@@ -44,15 +47,24 @@ def write_preparations(path: Path, by_model: Sequence[Preparation]) -> None:
     distinct = {id(each): each for each in by_model}
     places = {key: place for place, key in enumerate(distinct)}
     stored = _File(preparations=list(distinct.values()), models=[places[id(each)] for each in by_model])
-    write_json(path, stored.model_dump(), version=FORMAT)
+    fields = stored.model_dump()
+    write_json(path, fields | {"checksum": _checksum(fields)}, version=FORMAT)
 
 
 def read_preparations(path: Path, models: int) -> list[Preparation]:
     try:
-        stored = _File.model_validate(read_json(path, version=FORMAT))
+        fields = read_json(path, "checksum", version=FORMAT)
+        if fields.pop("checksum") != _checksum(fields):
+            raise damaged(path)
+        stored = _File.model_validate(fields)
         by_model = [stored.preparations[place] for place in stored.models]
     except (ValidationError, IndexError, FileNotFoundError):
         raise damaged(path) from None
     if len(by_model) != models:
         raise damaged(path)
     return by_model
+
+
+def _checksum(fields: dict[str, Any]) -> str:
+    """One changed digit would change every prediction, and nothing else would show it."""
+    return xxhash.xxh3_64_hexdigest(json.dumps(fields, sort_keys=True).encode())

@@ -9,6 +9,7 @@ from sgc.data.dataset import Array
 from sgc.preparation.stored import Stored
 
 _LARGEST_USUAL, _NARROWEST_USUAL = 10, 0.5
+_NO_SPREAD = 1e-30
 
 
 class Scaling(Stored):
@@ -29,8 +30,8 @@ class Scaling(Stored):
             binary = binary & ((block == 0) | (block == 1)).all(0)
         mean = total / count
         spread = np.sqrt(sum(((block - mean) ** 2).sum(0) for block in blocks()) / count)
-        factor = np.where(binary, 1.0, 1 / np.maximum(spread, 1e-30))
-        return cls(shift=mean.tolist(), factor=np.where(low == high, constant, factor).tolist())
+        factor = np.where(binary, 1.0, 1 / np.maximum(spread, _NO_SPREAD))
+        return cls(shift=mean.tolist(), factor=np.where(high - low < _NO_SPREAD, constant, factor).tolist())
 
     def apply(self, block: Array) -> Array:
         scaled = (block.reshape(len(block), -1) - np.array(self.shift)) * np.array(self.factor)

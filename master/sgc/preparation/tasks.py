@@ -59,7 +59,8 @@ def for_built_in_loss(
     if labels.single:
         if labels.values is None:
             raise InputError("--loss cross-entropy needs classes, and the targets have fractions; use --loss mse")
-        values = labels.values[labels.values != ignored]
+        if not len(values := labels.values[labels.values != ignored]):
+            raise InputError(f"every label of {name} is {ignored}, which the loss ignores; label some samples")
         classes = _classes(labels, values, renumber=_renumbers(labels, values, output, asked=asked))
         return Target(kind="classes", form="codes", **common | classes)
     if output and (axis := output.class_axis(labels)) and labels.values is not None:
@@ -120,7 +121,7 @@ def _counted(values: Array, ignored: int) -> Array:
 
 def _renumbers(labels: Labels, values: Array, output: Output | None, *, asked: bool) -> bool:
     """Whether the labels cannot be, or were never, the numbers of outputs."""
-    if not len(values) or labels.spelt_out or values[0] < 0 or values[-1] >= _MAX_CLASSES:
+    if labels.spelt_out or values[0] < 0 or values[-1] >= _MAX_CLASSES:
         return True
     if output:
         return output.shape == (len(values),)

@@ -28,8 +28,9 @@ def _held_out(run: Training, metric: str) -> Chart | None:
             groups[f"{index} {model.name}"] = [([each["step"] for each in points], [each[metric] for each in points])]
     if all(len(steps) < 2 for ((steps, _),) in groups.values()):
         return None
-    caption = f"Each model's {metric} on the held-out rows, best first."
-    return curves(f"Held-out {metric}", caption, ("step", metric), groups, log=metric == "loss")
+    name = metric if metric in ("loss", "accuracy") else ranking.TITLES[metric]
+    caption = f"Each model's {name} on the held-out rows, best first."
+    return curves(f"Held-out {name}", caption, ("step", name), groups, log=metric == "loss")
 
 
 def _against(name: str, pairs: list[tuple[Any, TrainedModel]], metric: str) -> Chart | None:

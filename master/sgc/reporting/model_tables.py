@@ -73,7 +73,7 @@ def _models(run: Training) -> Table:
     for index in order[:_MOST_MODELS]:
         model = run.models[index]
         loss = "diverged" if model.diverged and model.loss is None else ranking.shown(model.loss, "loss")
-        stopped = f"patience, best at {model.best_step}" if model.stopped == "patience" else model.stopped or ""
+        stopped = f"best at {model.best_step}" if model.stopped == "patience" else model.stopped or ""
         scores = cells({name: ranking.value(model, name) for name in others})
         rows.append([str(index), model.name, str(model.steps), loss, *scores, _curve(model, metric), stopped])
     if baseline := run.models[order[0]].baseline:

@@ -79,6 +79,9 @@ class _Sitting:
             fingerprints.require_unchanged(lineup.recipes, call.fixed.fingerprint)
             lineup.fix_rungs(call.fixed.rungs or [()] * plan.models)
         self._cast = cast(lineup, local=local, simulated=call.simulated)
+        if lineup.sized_for_solo and not isinstance(spec := self._cast.plan.spec, SoloSpec):
+            self._lineup = lineup = Lineup(call.config.models, plan.under(spec), as_adam=local)
+            self._cast = cast(lineup, local=local, simulated=call.simulated)
         if call.fixed and call.fixed.channels_last:
             self._cast = replace(self._cast, channels_last=call.fixed.channels_last)
         self._plan, self._entrants = self._cast.plan, lineup.entrants(self._cast.plan.courses)
