@@ -69,7 +69,7 @@ def test_with_half_the_calls_failing_and_the_master_killed_a_sweep_ends_as_one_l
 def test_a_table_with_its_defaults_trains_through_faults_as_it_does_here(endpoint):
     mixed_frame().to_csv("table.csv", index=False)
     table, chance = {"data": "table.csv", "target": "price", "models": 2, "workers": 4, "quiet": True}, random.Random(0)
-    on_legs(endpoint, lambda _: "crash" if chance.random() < 0.4 else None)
+    on_legs(endpoint, lambda _: "function" if chance.random() < 0.4 else None)
     there, here = sgc.train(**table | endpoint.settings, scheme="solo:steps=100"), sgc.train(**table, fleet="local")
     assert (there.fleet, there.failed_calls > 0) == ("lambda", True)
     assert outcomes(there) == outcomes(here)

@@ -11,11 +11,12 @@ class _Habit(NamedTuple):
     fewest_steps: int
     epochs: int
     patience: int
+    unwatched_epochs: int
 
 
-_FOR_ROWS, _FOR_IMAGES = _Habit(512, 2000, 60, 20), _Habit(128, 400, 20, 6)
+_FOR_ROWS, _FOR_IMAGES = _Habit(256, 2000, 250, 20, 30), _Habit(128, 400, 20, 6, 10)
 """A step on images or sequences costs a hundred times as much."""
-_SMALLEST_BATCH, _BATCHES_AN_EPOCH = 32, 16
+_SMALLEST_BATCH, _BATCHES_AN_EPOCH = 32, 48
 _MOST_SAMPLES, _FEWEST_EPOCHS = 10_000_000, 3
 _STEPS_A_SCORE = 20
 _SPLIT_STEPS = 200
@@ -36,7 +37,7 @@ def suited(
     if model.epochs:
         return {"batch_size": batch}
     epoch = train_rows / batch
-    fewest, epochs = (habit.fewest_steps, habit.epochs) if held_out_rows else (_UNWATCHED_STEPS, habit.epochs / 2)
+    fewest, epochs = (habit.fewest_steps, habit.epochs) if held_out_rows else (_UNWATCHED_STEPS, habit.unwatched_epochs)
     steps = max(fewest, min(epochs * epoch, max(_MOST_SAMPLES / batch, _FEWEST_EPOCHS * epoch)))
     every = max(_STEPS_A_SCORE, math.ceil(steps / max(epochs, steps / epoch)))
     if split_batch:
