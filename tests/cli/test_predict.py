@@ -89,6 +89,8 @@ def test_an_unseen_category_and_a_gap_are_handled_as_in_training(predict):
     expected = sgc.load("run").module(torch.tensor([[1.0, 0, 0], [2, 0, 1], [9, 0, 0]])).detach()[:, 0]
     np.testing.assert_allclose(written.prediction, expected, atol=1e-4)
     assert "'drink (2)'" in result["notes"][0]
+    with pytest.warns(UserWarning, match="a category that training did not learn"):
+        sgc.load("run").predict("new.csv")
 
 
 def test_models_by_number_and_name_and_their_ensemble(predict):

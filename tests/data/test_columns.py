@@ -156,3 +156,9 @@ def test_only_a_column_that_gives_the_target_away_is_warned_of(target):
     pd.DataFrame({target: own, **leaks, **honest}).sort_values(target).to_csv("file.csv", index=False)
     warnings = recipe("file.csv", target).supply.warnings
     assert [warning.split("'")[1] for warning in warnings] == list(leaks)
+
+
+def test_a_lone_column_is_used_if_it_is_a_number_and_refused_if_it_is_free_text():
+    assert inputs(one_column(range(30), "n"))[:, 0].tolist() == list(range(30))
+    with pytest.raises(InputError, match=r"no column to learn from.*free text"):
+        recipe(one_column([f"Review {number % 28}" for number in range(30)]))

@@ -27,6 +27,7 @@ class Piece(NamedTuple):
     samples: Cells | Array | list[Path]
     targets: Array | None = None
     """Of an array, or the names of the images' folders. A table has its own."""
+    first_row: int = 0
 
     def features(self, inputs: Inputs) -> Features:
         samples = self.samples
@@ -37,7 +38,7 @@ class Piece(NamedTuple):
         if isinstance(samples, Cells):
             raise InputError(f"{self.source} is a table, and the model learnt from arrays or images; give those")
         array = _decoded(self.source, samples, inputs) if isinstance(samples, list) else samples
-        require_numbers(self.source, "input", array)
+        require_numbers(self.source, "input", array, self.first_row)
         return inputs.features(inputs.conformed(self.source, array))
 
 
@@ -59,23 +60,25 @@ def _of_path(path: Path, preparations: Sequence[Preparation], notes: dict[str, N
     if path.is_dir() and (dataset := read_standard(path)):
         notes |= dict.fromkeys(dataset.notes + ("Predicted the data's test part.",) * (dataset.test is not None))
         return _of_arrays(str(path), dataset.parts[-1].inputs, dataset.parts[-1].targets)
-    if shelf := (
-        inside(path, arrays.is_npy_folder) if path.is_dir() else path.suffix.lower() in arrays.SUFFIXES and path
-    ):
-        return _of_shelf(shelf, notes)
-    if not (path.is_dir() or pixels.is_image(path)):
+    if path.is_dir() and (folder := inside(path, arrays.is_npy_folder)):
+        return _of_shelf(folder, notes)
+    if path.is_file() and path.suffix.lower() in arrays.SUFFIXES:
+        return _of_shelf(path, notes)
+    if path.is_dir():
+        return _of_images(path, notes)
+    if not pixels.is_image(path):
         raise unknown_kind(path)
-    found, skipped = images.find_images(path) if path.is_dir() else ([path], [])
+    return iter([Piece(str(path), [path])])
+
+
+def _of_images(folder: Path, notes: dict[str, None]) -> Iterator[Piece]:
+    found, skipped = images.find_images(folder)
     notes |= dict.fromkeys(skipped)
     if not found:
-        raise InputError(f"{path} holds no images, and no other data that sgc reads; check the path")
-    groups = (found[start : start + _IMAGES_A_PIECE] for start in range(0, len(found), _IMAGES_A_PIECE))
-    folders = (
-        (lambda group: np.array([each.relative_to(path).parent.as_posix() for each in group]))
-        if path.is_dir()
-        else None
-    )
-    return (Piece(str(path), group, folders and folders(group)) for group in groups)
+        raise InputError(f"{folder} holds no images, and no other data that sgc reads; check the path")
+    for start in range(0, len(found), _IMAGES_A_PIECE):
+        paths = found[start : start + _IMAGES_A_PIECE]
+        yield Piece(str(folder), paths, np.array([path.relative_to(folder).parent.as_posix() for path in paths]))
 
 
 def _of_tables(tables: Iterator[Table], notes: dict[str, None]) -> Iterator[Piece]:
@@ -115,7 +118,7 @@ def _of_arrays(source: str, inputs: Array, targets: Array | None) -> Iterator[Pi
             f"{source} has {len(inputs):,} inputs and {targets.size:,} targets; give one for each, or none"
         )
     for start, block in blocks(inputs, most_rows=PIECE_CELLS // 4):
-        yield Piece(source, block, None if targets is None else targets[start : start + len(block)])
+        yield Piece(source, block, None if targets is None else targets[start : start + len(block)], start)
         release(inputs)
 
 

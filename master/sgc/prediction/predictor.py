@@ -1,6 +1,8 @@
 """The object that `sgc.load` returns."""
 
 import re
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -40,7 +42,7 @@ class Predictor:
     def predict(self, data: Any) -> Array:
         """Each row's class, its amounts in their own units, or a 0 or 1 for each of several labels."""
         ensemble, classes = self._ensemble, self.classes
-        chosen = np.concatenate([ensemble.choose(answers) for _, answers in ensemble.answers(data, {})])
+        chosen = np.concatenate([ensemble.choose(answers) for answers in self._answers(data)])
         if classes is None:
             return chosen
         return classes[chosen] if ensemble.target.kind == "classes" else chosen.astype(np.int64)
@@ -49,4 +51,10 @@ class Predictor:
         """Each row's probability for each of `classes`."""
         if self.classes is None:
             raise InputError("this model predicts no classes, so it has no probabilities; call predict")
-        return np.concatenate([answers for _, answers in self._ensemble.answers(data, {})])
+        return np.concatenate([*self._answers(data)])
+
+    def _answers(self, data: Any) -> Iterator[Array]:
+        notes: dict[str, None] = {}
+        yield from (answers for _, answers in self._ensemble.answers(data, notes))
+        for note in notes:
+            warnings.warn(note, stacklevel=3)

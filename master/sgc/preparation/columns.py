@@ -51,7 +51,7 @@ class _Column(Stored):
             return table.find(self.name)
         return next(iter(table.all_named(self.name)[self.repeat - 1 :]), None)
 
-    def _index(self, table: Table) -> int:
+    def index_in(self, table: Table) -> int:
         return table.column(self.name) if (index := self.find(table)) is None else index
 
 
@@ -87,7 +87,7 @@ class Number(_Measure):
     def values(self, cells: Cells) -> Array:
         if self.idle:
             return np.zeros(len(cells.table))
-        index = self._index(cells.table)
+        index = self.index_in(cells.table)
         values = cells.values(NUMBERS, index, self.convention if cells.table.delimiter == self.delimiter else None)
         unit = f"in {self.unit!r}" if self.unit not in ("", FLAG) else "a plain number"
         odd = in_other_units(cells.readings(NUMBERS, index), self.unit)
@@ -117,7 +117,7 @@ class Date(_Measure):
     has_time: bool = False
 
     def values(self, cells: Cells) -> Array:
-        return cells.values(DATES, self._index(cells.table), self.convention)
+        return cells.values(DATES, self.index_in(cells.table), self.convention)
 
     def fitted(self, cells: Cells, rows: Rows, *, mark_gaps: bool) -> Self:
         days = self.values(cells)[rows]
@@ -137,11 +137,11 @@ class Category(_Column):
     categories: list[str] = []
 
     def values(self, cells: Cells) -> Array:
-        words, position = cells.words(self._index(cells.table)), matcher(self.categories)
+        words, position = cells.words(self.index_in(cells.table)), matcher(self.categories)
         return words.each(lambda word: position("" if is_gap(word) else word), int)
 
     def fitted(self, cells: Cells, rows: Rows, *, mark_gaps: bool) -> Self:
-        words = cells.words(self._index(cells.table))
+        words = cells.words(self.index_in(cells.table))
         counts, spellings = Counter[str](), dict[str, str]()
         for code, count in zip(*np.unique(words.codes[rows], return_counts=True), strict=True):
             word = "" if is_gap(words.distinct[code]) else words.distinct[code]

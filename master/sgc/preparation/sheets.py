@@ -39,7 +39,8 @@ def read_sheet(path: Path, target: str | None, drop: str | None, keep: str | Non
     table, notes = _labelled_rows(table.without_totals(), targets)
     cells, problems = Cells(table), Problems(table.source)
     features = [index for index in range(len(table.names)) if index not in {*targets, *dropped}]
-    found = {index: survey(cells, index, keep=index in kept or len(features) == 1) for index in features}
+    kept += features if len(features) == 1 and as_number(cells, features[0]) else []  # As in y = f(x) for x = 1, 2, 3.
+    found = {index: survey(cells, index, keep=index in kept) for index in features}
     columns = {index: each for index, each in found.items() if not isinstance(each, LeftOut)}
     for column in columns.values():
         with problems.noting(f", or pass --drop {column.name!r}"):
@@ -49,7 +50,7 @@ def read_sheet(path: Path, target: str | None, drop: str | None, keep: str | Non
     problems.refuse_if_any()
     left_out = {index: why for index, why in found.items() if isinstance(why, LeftOut)}
     if not columns:
-        why = "every other one is empty or an identifier; --keep NAME uses one all the same"
+        why = "every other one is empty, free text or an identifier; --keep NAME uses one all the same"
         why = why if left_out else "add features, separated by commas, semicolons or tabs"
         raise InputError(f"{path} has no column to learn from but {target!r}; {why}")
 
@@ -147,18 +148,12 @@ def _kinds(cells: Cells, columns: dict[int, Column], left_out: dict[int, LeftOut
 def _leaks(cells: Cells, columns: list[Column], labels: Labels) -> Iterator[str]:
     targets = labels.parts[0].reshape(len(cells.table), -1).T
     for column in columns:
-        values, kinds = (
-            _raw(cells, column),
-            {"categories": isinstance(column, Category), "classes": labels.nature != "amounts"},
-        )
+        categories = isinstance(column, Category)
+        values = cells.words(column.index_in(cells.table)).codes if categories else column.values(cells)
         for name, target in zip(labels.columns, targets, strict=True):
-            if leaks.gives_away(values, target, **kinds):
+            if leaks.gives_away(values, target, categories=categories, classes=labels.nature != "amounts"):
                 yield (
                     f"Warning: the column {column.name!r} alone gives away the target {name!r}. "
                     f"If it will not be known when you predict, pass --drop {column.name!r}."
                 )
                 break
-
-
-def _raw(cells: Cells, column: Column) -> Array:
-    return cells.words(column.find(cells.table) or 0).codes if isinstance(column, Category) else column.values(cells)
