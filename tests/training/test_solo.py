@@ -242,6 +242,11 @@ def test_a_local_run_that_is_stopped_goes_on_from_its_last_legs(number):
         while not record.exists() or len(list(read_events(record, "leg"))) < 20:
             assert master.poll() is None
             time.sleep(0.01)
+        seen = set()  # Checkpoints lag behind legs on a slow disk, so wait for one that was begun after these.
+        while len(seen) < 4:
+            assert master.poll() is None
+            seen |= set(Path("run/checkpoints").glob("*.safetensors"))
+            time.sleep(0.01)
         master.send_signal(number)
     before = list(read_events(record, "leg"))
     run = sgc.resume("run", quiet=True, jobs=(jobs := 2 * max(leg["stop"] for leg in before) + 200))
