@@ -119,8 +119,8 @@ def test_a_long_file_goes_through_in_pieces_that_share_their_evidence(predict, m
     on_table()
     new = mixed_frame(seed=1).sort_values("day", key=lambda day: -day.dt.day)
     whole = predict(new)
-    monkeypatch.setattr(grids, "PIECE_CELLS", 20)
-    monkeypatch.setattr(typed, "PIECE_CELLS", 20)
+    for module in (grids, typed):
+        monkeypatch.setattr(module, "piece_rows", lambda _: 7)
     new.to_csv("new.csv", index=False, date_format="%d/%m/%Y")
     new.to_parquet("new.parquet")
     for path in ("new.csv", "new.parquet"):

@@ -98,6 +98,7 @@ def test_every_form_of_a_table_trains_on_the_same_numbers(name):
 
 
 @pytest.mark.usefixtures("quick_workers")
+@pytest.mark.filterwarnings("ignore:Of cover.xlsx", "ignore:Left out row")
 def test_every_form_of_a_table_gets_the_same_predictions():
     mixed_frame().to_csv("plain.csv", index=False)
     model = sgc.load(sgc.train(data="plain.csv", target="label", fleet="local", models=1, jobs=20, quiet=True).out)

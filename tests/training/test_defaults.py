@@ -45,6 +45,7 @@ def numeric_table(target, raw=RAW):
 
 
 @needs_tables
+@pytest.mark.filterwarnings("ignore:Cells with a category")
 @pytest.mark.parametrize("name", PUBLIC)
 def test_public_tables_come_near_scikit_learn_with_one_model(name):
     """`benchmarks.tables` runs the default four."""

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sgc.errors import InputError
-from sgc.files.tables import PIECE_CELLS, Table, Texts, name_key, tidy, tidy_all
+from sgc.files.tables import Table, Texts, name_key, piece_rows, tidy, tidy_all
 
 Row = tuple[int, list[str]]
 """A line number, and the cells that start on it."""
@@ -71,7 +71,7 @@ class Grid:
     def _pieces(self, rows: Iterator[Row]) -> Iterator[tuple[Texts, Texts]]:
         """Line numbers, and the cells row after row."""
         width, short, first_short = len(self._names), 0, 0
-        lines, flat = list[int](), list[str]()
+        lines, flat, size = list[int](), list[str](), piece_rows(width)
         for line, cells in rows:
             if len(cells) != width:
                 if not _is_blank(cells[width:]):
@@ -81,7 +81,7 @@ class Grid:
                 cells = (cells + [""] * width)[:width]
             lines.append(line)
             flat += cells
-            if len(flat) >= PIECE_CELLS:
+            if len(lines) == size:
                 yield np.array(lines), tidy_all(pa.array(flat, pa.large_string()))
                 lines, flat = [], []
         if short:

@@ -17,8 +17,7 @@ from sgc.errors import InputError, suggestion
 
 Texts = Any
 """An Arrow array of strings, which takes a tenth of the room of a list."""
-PIECE_CELLS = 2**18
-"""Tables are read, and long ones predicted on, in pieces of about this size."""
+_PIECE_CELLS, _FEWEST_PIECE_ROWS = 2**18, 256
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum):?", re.IGNORECASE)
 _PLAINER = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060")) | {0xA0: " ", 0x202F: " ", 0x2212: "-"}
 
@@ -31,6 +30,11 @@ def tidy_all(cells: Texts) -> Texts:
     if foreign := cells.filter(mask := pc.invert(pc.string_is_ascii(cells))):
         cells = pc.replace_with_mask(cells, mask, pa.array(map(tidy, foreign.to_pylist()), cells.type))
     return pc.utf8_trim_whitespace(cells)
+
+
+def piece_rows(width: int) -> int:
+    """Tables are read, and long ones predicted on, in pieces of this many rows."""
+    return max(_FEWEST_PIECE_ROWS, _PIECE_CELLS // max(1, width))
 
 
 def name_key(name: str) -> str:

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from sgc.errors import InputError
-from sgc.files.tables import PIECE_CELLS, Table, Texts, tidy, tidy_all
+from sgc.files.tables import Table, Texts, piece_rows, tidy, tidy_all
 
 MAX_CELLS = 2**26
 _TEXT = pa.large_string()
@@ -27,7 +27,7 @@ def read_parquet(path: Path, *, whole: bool) -> Iterator[Table]:
             if whole and rows * width > MAX_CELLS:
                 raise InputError(f"{path} has {rows * width:,} cells and the limit is {MAX_CELLS:,}; use fewer rows")
             done = 0
-            for piece in [file.read()] if whole else file.iter_batches(max(1, PIECE_CELLS // width)):
+            for piece in [file.read()] if whole else file.iter_batches(piece_rows(width)):
                 yield from_columns(str(path), piece.column_names, piece.columns, done)
                 done += len(piece)
     except (pa.ArrowException, OSError) as error:

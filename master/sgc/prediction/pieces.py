@@ -15,11 +15,11 @@ from sgc.errors import InputError, listed
 from sgc.files import typed
 from sgc.files.cells import Cells
 from sgc.files.reading import stream_table
-from sgc.files.tables import PIECE_CELLS, Table
+from sgc.files.tables import Table, piece_rows
 from sgc.preparation.inputs import ArrayInputs, Features, Inputs, TableInputs, has_channels_last
 from sgc.preparation.preparations import Preparation
 
-_IMAGES_A_PIECE = 64
+_IMAGES_A_PIECE, _SAMPLES_A_PIECE = 64, 2**16
 
 
 class Piece(NamedTuple):
@@ -91,7 +91,7 @@ def _of_tables(tables: Iterator[Table], notes: dict[str, None]) -> Iterator[Piec
 def _cut(table: Table) -> Iterator[Table]:
     if not len(table):
         raise InputError(f"{table.source} has no rows; add some")
-    size = max(1, PIECE_CELLS // max(1, len(table.names)))
+    size = piece_rows(len(table.names))
     return (table.rows(start, start + size) for start in range(0, len(table), size))
 
 
@@ -117,7 +117,7 @@ def _of_arrays(source: str, inputs: Array, targets: Array | None) -> Iterator[Pi
         raise InputError(
             f"{source} has {len(inputs):,} inputs and {targets.size:,} targets; give one for each, or none"
         )
-    for start, block in blocks(inputs, most_rows=PIECE_CELLS // 4):
+    for start, block in blocks(inputs, most_rows=_SAMPLES_A_PIECE):
         yield Piece(source, block, None if targets is None else targets[start : start + len(block)], start)
         release(inputs)
 
