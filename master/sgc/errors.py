@@ -41,3 +41,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 def listed(names: Iterable[object], most: int = 8) -> str:
     shown = [repr(str(name)) for name in names]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

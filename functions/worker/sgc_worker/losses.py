@@ -6,6 +6,8 @@ from typing import Any
 from torch import Tensor
 from torch.nn import functional
 
+from sgc_worker.metrics import IGNORED
+
 Loss = Callable[[Any, Tensor], tuple[Tensor, Tensor | float]]
 
 
@@ -25,7 +27,7 @@ def cross_entropy(
     output: Any,
     target: Tensor,
     weight: Sequence[float] | None = None,
-    ignore_index: int = -100,
+    ignore_index: int = IGNORED,
     label_smoothing: float = 0.0,
 ) -> tuple[Tensor, Tensor | float]:
     """The arguments are those of `torch.nn.CrossEntropyLoss`."""

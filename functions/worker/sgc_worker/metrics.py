@@ -21,6 +21,8 @@ METRICS: dict[Kind, tuple[Metric, ...]] = {
     "amounts": ("rmse", "mae", "r2"),
     "other": (),
 }
+IGNORED = -100
+"""The label that PyTorch's losses pass over."""
 LESS_IS_BETTER = ("loss", "rmse", "mae")
 _MOST_SCORES = 2**24
 """AUC needs every probability at once, and is left out past this many."""
@@ -32,7 +34,7 @@ class Task(NamedTuple):
     """Of the output, on which the classes lie. None if one number tells two classes apart."""
     probabilities: bool = False
     """The model ends in a sigmoid or a softmax of its own."""
-    ignored: int = -100
+    ignored: int = IGNORED
     scales: Sequence[float] = ()
     """If the targets were standardised, the size of each one's unit."""
 

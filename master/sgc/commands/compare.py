@@ -8,7 +8,6 @@ from sgc.coding.specs import FAMILIES
 from sgc.commands.train import start_run
 from sgc.config.settings import Config
 from sgc.errors import RunError
-from sgc.planning.courses import STEPS_A_MODEL
 from sgc.planning.plans import make_plan
 from sgc.reporting.progress import Display
 from sgc.results import ComparedScheme, Comparison, Spread, Training
@@ -23,8 +22,6 @@ def compare(config: Config, schemes: Sequence[str], repeats: int, display: Displ
     if not schemes:
         schemes = [family for family in FAMILIES if len(config.models) > 1 or not family.endswith("sgc")]
         schemes += ["solo"] if make_plan(config.run).may_pick_solo else []
-    if not (config.run.jobs or any(model.epochs for model in config.models)):
-        config = config.with_run(jobs=STEPS_A_MODEL * len(config.models))
     if config.run.batch_size is None:  # Left to itself, each scheme would take the sizes that suit it.
         config = config.with_run(batch_size=make_plan(config.run).settings.batch_size)
     plans = [make_plan(config.with_run(scheme=scheme).run) for scheme in schemes]

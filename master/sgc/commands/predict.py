@@ -75,6 +75,8 @@ def predict(run: str, data: str, out: Path, model: str) -> Prediction:
 def _check_out(out: Path, data: str, folder: RunFolder) -> None:
     if out.is_dir() or out.suffix.lower() != ".csv":
         raise InputError(f"--out {out} must name a .csv file")
+    if not out.exists():
+        return
     needed = {Path(data).expanduser(), folder.trace, *(Path(model.data) for model in folder.read_config()[0].models)}
-    if out.exists() and any(path.exists() and out.samefile(path) for path in needed):
+    if any(path.exists() and out.samefile(path) for path in needed):
         raise InputError(f"--out {out} would overwrite the data, or a file of the run; choose another name")

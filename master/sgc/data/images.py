@@ -8,8 +8,8 @@ import numpy as np
 from sgc.data import pixels
 from sgc.data.dataset import Array, Dataset, Samples, gathered, number_labels
 from sgc.data.parts import HELD_OUT, part_of
-from sgc.errors import InputError, listed
-from sgc.files.tables import name_key, tidy
+from sgc.errors import InputError, counted, listed
+from sgc.files.names import name_key, tidy
 
 Labelled = list[tuple[Path, str]]
 
@@ -28,7 +28,7 @@ def find_images(folder: Path) -> tuple[list[Path], list[str]]:
     for path in _walk(folder, ()):
         (found if path.is_file() and not is_hidden(path) and pixels.is_image(path) else skipped).append(path)
     names = listed((path.relative_to(folder) for path in skipped), 4)
-    count = f"{len(skipped):,} file{'s' * (len(skipped) > 1)}"
+    count = counted(len(skipped), "file")
     return found, [f"Skipped {count}, as hidden or no image that sgc reads: {names}."] if skipped else []
 
 

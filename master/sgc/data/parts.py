@@ -3,6 +3,8 @@
 import re
 from typing import Literal
 
+from sgc.files.names import words_of
+
 Part = Literal["train", "validation", "test"]
 HELD_OUT: tuple[Part, ...] = ("validation", "test")
 """In order of preference: a test part that has steered no choice stays a fair test."""
@@ -15,7 +17,7 @@ _WORDS: dict[Part, str] = {
 
 def part_of(name: str) -> tuple[Part | None, str]:
     """The part that a name such as `X_train`, `valY` or `Test Set 2` speaks of, and its other words."""
-    words = [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[0-9]+", name)]
+    words = words_of(name)
     for part, spellings in _WORDS.items():
         for index, word in enumerate(words):
             if found := re.fullmatch(rf"([xy]?)(?:{spellings})([xy]?)(?:set|data)?", word):

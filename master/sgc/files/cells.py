@@ -139,8 +139,7 @@ class Cells:
                 self._evidence[kind, column] |= found.conventions
         return self._readings[kind, column]
 
-    def convention(self, kind: Kind, column: int, trained: int | None = None) -> int | None:
-        self.readings(kind, column)
+    def _convention(self, kind: Kind, column: int, trained: int | None) -> int | None:
         if not (shown := self._evidence[kind, column] or self._in_table(kind)):
             if trained is None and kind is NUMBERS:
                 has_comma = pc.any(pc.match_substring(self.table.columns[column], ",")).as_py()
@@ -156,7 +155,7 @@ class Cells:
         values: Floats = np.where(np.isnan(first), second, first)
         if (doubtful := np.abs(first - second) > 0).any():
             example = self.table.cell(row := int(doubtful.argmax()), column)
-            if (convention := self.convention(kind, column, trained)) is None:
+            if (convention := self._convention(kind, column, trained)) is None:
                 raise InputError(f"{self.table.place(row, column)}: {kind.doubt.format(example)}")
             values[doubtful] = readings.values[convention, doubtful]
             if "," in example and not self._evidence[kind, column] and kind is NUMBERS:

@@ -10,7 +10,6 @@ from sgc.errors import InputError
 from sgc.files.grids import Grid, Row, best_header
 from sgc.files.text import Limit, TextFile
 
-SUFFIXES = (".csv", ".tsv", ".tab", ".txt")
 _DELIMITERS = ",\t;|"
 _START_LINES = 500
 

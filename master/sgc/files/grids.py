@@ -9,7 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sgc.errors import InputError
-from sgc.files.tables import Table, Texts, name_key, piece_rows, tidy, tidy_all
+from sgc.files.names import name_key, tidy
+from sgc.files.tables import Table, Texts, piece_rows, tidy_all
 
 Row = tuple[int, list[str]]
 """A line number, and the cells that start on it."""

@@ -5,10 +5,11 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-MARKS = ".,"
 FLAG, CLOCK, PERCENT = "yes or no", "h:mm", "%"
 """Units. A time of day is a number of hours."""
-_FLAGS = dict.fromkeys(("true", "yes", "y", "t", "on"), 1.0) | dict.fromkeys(("false", "no", "n", "f", "off"), 0.0)
+FLAG_FAMILIES = ({"true": 1, "t": 1, "false": 0, "f": 0}, {"yes": 1, "y": 1, "no": 0, "n": 0}, {"on": 1, "off": 0})
+"""A column that mixes them, as with N and F, holds categories."""
+_FLAGS = {word: float(value) for family in FLAG_FAMILIES for word, value in family.items()}
 _MONEY = r"[A-Z]{0,2}[$¢-¥₠-₿]|USD|EUR|GBP|JPY|CNY|INR|CHF|CAD|AUD|BRL|SEK|NOK|DKK|PLN|Rs\.?|kr\.?|zł"
 _CELL = re.compile(
     rf"(?P<sign>[+-]?) ?(?P<money>{_MONEY})? ?(?P<late_sign>[+-]?)"

@@ -1,24 +1,26 @@
-"""Opens a table of any format: whole, or a piece at a time."""
+"""Opens a table of any format: whole, or a piece at a time. A format's library is loaded only when it is needed."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from sgc.files import delimited
-from sgc.files.tables import Table
 from sgc.files.text import PACKED_SUFFIXES, Limit
 
+if TYPE_CHECKING:
+    from sgc.files.tables import Table
+
 _PARQUET, _WORKBOOK = (".parquet", ".pq"), (".xlsx", ".xlsm")
-SUFFIXES = (*delimited.SUFFIXES, *PACKED_SUFFIXES, *_PARQUET, *_WORKBOOK)
+SUFFIXES = (".csv", ".tsv", ".tab", ".txt", *PACKED_SUFFIXES, *_PARQUET, *_WORKBOOK)
 _LIMIT = Limit(256 * 2**20, "use fewer rows, or convert it to .npy or .npz")
 
 
-def read_table(path: Path, wanted: Sequence[str]) -> Table:
+def read_table(path: Path, wanted: Sequence[str]) -> "Table":
     """`wanted` names the columns by which to tell the header from a title."""
     (table,) = _tables(path, wanted, _LIMIT)
     return table
 
 
-def stream_table(path: Path, wanted: Sequence[str]) -> Iterator[Table]:
+def stream_table(path: Path, wanted: Sequence[str]) -> Iterator["Table"]:
     """Of any length, and without a row of totals. The last piece has all the notes."""
     pieces = _tables(path, wanted, None)
     last = next(pieces)
@@ -28,7 +30,7 @@ def stream_table(path: Path, wanted: Sequence[str]) -> Iterator[Table]:
     yield last.without_totals()
 
 
-def _tables(path: Path, wanted: Sequence[str], limit: Limit | None) -> Iterator[Table]:
+def _tables(path: Path, wanted: Sequence[str], limit: Limit | None) -> Iterator["Table"]:
     whole = limit is not None
     if path.suffix.lower() in _PARQUET:
         from sgc.files.typed import read_parquet
@@ -40,4 +42,6 @@ def _tables(path: Path, wanted: Sequence[str], limit: Limit | None) -> Iterator[
         with open_workbook(path, wanted, limit) as grid:
             yield from grid.tables(whole=whole)
     else:
-        yield from delimited.open_delimited(path, wanted, limit).tables(whole=whole)
+        from sgc.files.delimited import open_delimited
+
+        yield from open_delimited(path, wanted, limit).tables(whole=whole)

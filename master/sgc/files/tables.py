@@ -2,7 +2,6 @@
 
 import functools
 import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,16 +13,12 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from sgc.errors import InputError, suggestion
+from sgc.files.names import name_key, tidy
 
 Texts = Any
 """An Arrow array of strings, which takes a tenth of the room of a list."""
 _PIECE_CELLS, _FEWEST_PIECE_ROWS = 2**18, 256
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum):?", re.IGNORECASE)
-_PLAINER = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060")) | {0xA0: " ", 0x202F: " ", 0x2212: "-"}
-
-
-def tidy(cell: str) -> str:
-    return cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell.translate(_PLAINER)).strip()
 
 
 def tidy_all(cells: Texts) -> Texts:
@@ -35,11 +30,6 @@ def tidy_all(cells: Texts) -> Texts:
 def piece_rows(width: int) -> int:
     """Tables are read, and long ones predicted on, in pieces of this many rows."""
     return max(_FEWEST_PIECE_ROWS, _PIECE_CELLS // max(1, width))
-
-
-def name_key(name: str) -> str:
-    """Equal for names that differ only in case, or in how their words are joined."""
-    return re.sub(r"[\s_-]+", " ", tidy(name).casefold())
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from sgc.errors import InputError
-from sgc.files.tables import Table, Texts, piece_rows, tidy, tidy_all
+from sgc.files.names import tidy
+from sgc.files.tables import Table, Texts, piece_rows, tidy_all
 
 MAX_CELLS = 2**26
 _TEXT = pa.large_string()

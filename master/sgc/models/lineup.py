@@ -51,16 +51,9 @@ class Lineup:
     ) -> None:
         """`as_adam` sizes every state as `sgc simulate --parameters` does, so that the two agree."""
         self._seed = plan.settings.seed
-        if past:
-            self.recipes = make_recipes(models, self._seed, past.preparations, as_released=not past.fixed.prepared)
-        else:
-            self.recipes = [_suit(recipe, plan) for recipe in make_recipes(models, self._seed)]
-        pairs = zip((recipe.settings for recipe in self.recipes), models, strict=True)
-        lengthened = [own for own, given in pairs if own.epochs != given.epochs]
-        self.sized_for_solo = bool(lengthened) and plan.undecided
-        # Accuracy on a few rows moves in jumps, and stands still for long while a rare class is learnt.
-        by_loss = any(own.patience for own in lengthened) and not plan.settings.metric
-        self.watched: Metric | None = past.fixed.watched if past else "loss" if by_loss else None
+        self._fixed, self._as_adam = past and past.fixed, as_adam
+        stored, as_released = (past.preparations, not past.fixed.prepared) if past else ((), False)
+        self.recipes = self._as_given = make_recipes(models, self._seed, stored, as_released=as_released)
         self._firsts: dict[str, int] = {}
         for index, recipe in enumerate(self.recipes):
             self._firsts.setdefault(recipe.kind, index)
@@ -69,9 +62,21 @@ class Lineup:
             self.findings()  # First, since it refuses some layers by name that would otherwise only fail.
         basics = {kind: Trial(*self._subject(index)).basics() for kind, index in self._firsts.items()}
         self.basics = [basics[recipe.kind] for recipe in self.recipes]
-        profiles = [_profile(*pair, as_adam=as_adam) for pair in zip(self.recipes, self.basics, strict=True)]
+        self.size_for(plan)
+
+    def size_for(self, plan: Plan) -> None:
+        """Fit this plan to the models, and in a new run, give them the sizes that suit its scheme."""
+        self.recipes = self._as_given if self._fixed else [_suit(recipe, plan) for recipe in self._as_given]
+        models = [recipe.settings for recipe in self.recipes]
+        pairs = zip(models, self._as_given, strict=True)
+        lengthened = [own for own, given in pairs if own.epochs != given.settings.epochs]
+        self.sized_for_solo = bool(lengthened) and plan.undecided
+        # Accuracy on a few rows moves in jumps, and stands still for long while a rare class is learnt.
+        by_loss = any(own.patience for own in lengthened) and not plan.settings.metric
+        self.watched: Metric | None = self._fixed.watched if self._fixed else "loss" if by_loss else None
         metric = self._metric(plan.settings.metric)
-        self.plan = plan.fitted([recipe.settings for recipe in self.recipes], profiles, metric, self.watched or metric)
+        profiles = [_profile(*pair, as_adam=self._as_adam) for pair in zip(self.recipes, self.basics, strict=True)]
+        self.plan = plan.fitted(models, profiles, metric, self.watched or metric)
         self._check()
 
     def entrants(self, courses: Sequence[Course], channels_last: Sequence[bool] = ()) -> list[Entrant]:

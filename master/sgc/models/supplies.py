@@ -13,7 +13,6 @@ from sgc.errors import InputError
 from sgc.models import outputs
 from sgc.preparation import tasks
 from sgc.preparation.inputs import Inputs, TableInputs, in_blocks
-from sgc.preparation.labels import IGNORED
 from sgc.preparation.opening import opening_lines
 from sgc.preparation.preparations import Preparation, model_inputs
 from sgc.preparation.scaling import Scaling
@@ -22,7 +21,7 @@ from sgc.preparation.sources import Division, Origin, Source
 from sgc.preparation.targets import Target
 from sgc.preparation.tasks import Output
 from sgc_worker.building import ReadSource
-from sgc_worker.metrics import Tally
+from sgc_worker.metrics import IGNORED, Tally
 from sgc_worker.protocol import CodeRef
 
 

@@ -67,7 +67,7 @@ class Plan:
         self, models: Sequence[ModelSettings], profiles: Sequence[Profile], metric: Metric, watched: Metric
     ) -> "Plan":
         """For real models, in place of the assumed ones. `metric` ranks them at the end, and `watched` on the way."""
-        jobs = self.settings.jobs if self.sizes_are_given or not any(model.epochs for model in models) else None
+        jobs = None if any(model.epochs for model in models) else self.settings.jobs
         settings = self.settings.model_copy(update={"metric": metric, "jobs": jobs})
         courses = make_courses(settings, models, profiles, self.latencies.slope, watched)
         return replace(self, settings=settings, courses=courses, parameters=tuple(each.parameters for each in profiles))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sgc.data.dataset import Array
+from sgc.data.dataset import Array, number_labels
 from sgc.errors import InputError
 from sgc.files.cells import NUMBERS, Cells, Words, is_gap
 from sgc.prediction.pieces import Piece
@@ -59,13 +59,8 @@ class Marker:
         if isinstance(piece.samples, list):
             return np.array([self._of_folder(folder) for folder in given]) if target.kind == "classes" else None
         if given.dtype.kind in "US" and given.size == len(given):
-            distinct, codes = np.unique(given.reshape(-1), return_inverse=True)
-            return self._of_words(
-                Words(
-                    [each.decode(errors="replace") if isinstance(each, bytes) else each for each in distinct.tolist()],
-                    codes,
-                )
-            )
+            distinct, (codes,) = number_labels(given.reshape(-1))
+            return self._of_words(Words(distinct, codes))
         if given.dtype.kind not in "fiub" or given[0].size != np.prod(target.shape):
             raise InputError(f"the targets are {given.dtype} of shape {given.shape[1:]}, unlike those in training")
         return self._of_numbers(given.reshape(len(given), *target.shape).astype(np.float64))

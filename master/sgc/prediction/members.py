@@ -24,6 +24,7 @@ from sgc.preparation.preparations import Preparation, read_preparations
 from sgc.runs.folder import Fixed, RunFolder, damaged
 from sgc_worker import building
 from sgc_worker.batches import take
+from sgc_worker.carried import overwrite
 from sgc_worker.models import MODELS
 from sgc_worker.protocol import CodeRef
 from sgc_worker.scoring import answers_of
@@ -42,12 +43,13 @@ class Member:
     def answers(self, inputs: Array) -> Array:
         """Decoded. A pass never has just one sample, since a model that calls `squeeze` would lose that axis."""
         target, module, pieces = self.preparation.target, self.as_trained, []
+        task = target.task
         with blaming(f"--model {self.settings.model}"):
             for start in range(0, len(inputs), size := max(2, self.settings.micro_batch)):
                 rows = np.arange(start, min(start + size, len(inputs)))
                 passed = np.resize(rows, max(2, len(rows)))
                 output = module(take(inputs, passed, pixels=True))
-                pieces.append(target.decode(answers_of(output, target.task, len(passed)))[: len(rows)])
+                pieces.append(target.decode(answers_of(output, task, len(passed)))[: len(rows)])
         return np.concatenate(pieces)
 
 
@@ -81,8 +83,8 @@ def _load(module: nn.Module, path: Path) -> None:
     try:
         weights = safetensors.torch.load_file(path)
         for name, buffer in module.named_buffers():
-            if name in weights and buffer.shape != weights[name].shape:  # It grew in training.
-                buffer.data = weights[name].clone()
+            if name in weights:
+                overwrite(buffer, weights[name])  # It may have grown in training.
         others = {name: value for name, value in module.state_dict().items() if not isinstance(value, torch.Tensor)}
         module.load_state_dict(others | weights)
     except (OSError, RuntimeError, safetensors.SafetensorError):

@@ -1,5 +1,6 @@
 """How the samples of a table, or of arrays and images, reach a model. Training and predicting both go through here."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Annotated, Literal, NamedTuple, Self
@@ -11,7 +12,7 @@ from sgc.data.dataset import Array, Dataset, blocks
 from sgc.data.splits import Rows
 from sgc.errors import InputError, listed, suggestion
 from sgc.files.cells import Cells
-from sgc.files.tables import name_key
+from sgc.files.names import name_key
 from sgc.preparation.columns import Column, Number
 from sgc.preparation.problems import Problems
 from sgc.preparation.stored import Stored
@@ -35,7 +36,7 @@ class TableInputs(Stored):
     kind: Literal["table"] = "table"
     columns: list[Column] = Field(min_length=1)
 
-    @property
+    @functools.cached_property
     def widths(self) -> list[int]:
         return [np.column_stack(column.spread(np.zeros(1))).shape[1] for column in self.columns]
 

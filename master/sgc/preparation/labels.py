@@ -8,10 +8,9 @@ from typing import Literal
 import numpy as np
 
 from sgc.data.dataset import Array, blocks
+from sgc_worker.metrics import IGNORED
 
 Nature = Literal["classes", "one-hot", "labels", "amounts"]
-IGNORED = -100
-"""The label that PyTorch's losses pass over."""
 MOST_CLUES = 64
 _FEW, _SOME = 10, 20
 _ROWS_A_CLASS = 3

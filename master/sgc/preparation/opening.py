@@ -2,7 +2,7 @@
 
 import math
 
-from sgc.errors import listed
+from sgc.errors import counted, listed
 from sgc.preparation.columns import Number
 from sgc.preparation.inputs import ArrayInputs, TableInputs
 from sgc.preparation.preparations import Preparation
@@ -15,7 +15,7 @@ from sgc.preparation.tasks import BINARY, CROSS_ENTROPY, MSE
 def opening_lines(source: Source, preparation: Preparation, division: Division, loss: str) -> list[str]:
     inputs, target = preparation.inputs, preparation.target
     if isinstance(inputs, TableInputs):
-        samples = f"rows of {_count(len(inputs.columns), 'feature')}, as {_count(inputs.shape[0], 'input')}"
+        samples = f"rows of {counted(len(inputs.columns), 'feature')}, as {counted(inputs.shape[0], 'input')}"
     else:
         samples = f"samples of shape {'x'.join(map(str, inputs.shape)) or 1}"
     rows, held = len(division.train_rows) + len(division.held_out_rows), len(division.held_out_rows)
@@ -26,10 +26,6 @@ def opening_lines(source: Source, preparation: Preparation, division: Division, 
     return lines + _identifiers(source, inputs) + _scaling(preparation)
 
 
-def _count(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def _task(target: Target) -> str:
     of = f" of {listed(target.columns, 3)}" if target.columns else ""
     if target.kind == "classes":
@@ -38,9 +34,9 @@ def _task(target: Target) -> str:
             f"classification into {len(target.labels):,} {form}classes{'' if form else of} ({listed(target.labels, 4)})"
         )
     if target.kind == "labels":
-        return f"multi-label classification{of or ', with ' + _count(math.prod(target.shape), 'label')}"
+        return f"multi-label classification{of or ', with ' + counted(math.prod(target.shape), 'label')}"
     if target.kind == "amounts":
-        return f"regression{of or ' of ' + _count(math.prod(target.shape), 'amount')}"
+        return f"regression{of or ' of ' + counted(math.prod(target.shape), 'amount')}"
     return "whatever the loss defines, since the model's output fits no usual task"
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from sgc.data.dataset import Array
-from sgc.errors import InputError, listed
+from sgc.errors import InputError, counted, listed
 from sgc.files.cells import NUMBERS, Cells
 from sgc.files.numbers import FLAG
 from sgc.files.reading import read_table
@@ -109,8 +109,8 @@ def _labelled_rows(table: Table, targets: list[int]) -> tuple[Table, list[str]]:
     if useless.all():
         raise InputError(f"{table.source}: no row has a value for {table.names[targets[0]]!r}; choose another --target")
     if useless.any():
-        count, first = int(useless.sum()), table.lines[useless.argmax()]
-        notes.append(f"Left out {count:,} row{'s' * (count > 1)} with no label, from row {first}.")
+        rows, first = counted(int(useless.sum()), "row"), table.lines[useless.argmax()]
+        notes.append(f"Left out {rows} with no label, from row {first}.")
     return table.where(~useless), notes
 
 

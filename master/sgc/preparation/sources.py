@@ -47,12 +47,12 @@ class Source:
         self.name, self.as_released = Path(origin.data).name or origin.data, as_released
         self.read: Sheet | Dataset
         with blaming_path(origin.data):
-            if not is_table(path := locate(origin.data)):
+            if not is_table(Path(origin.data).expanduser()):
                 self.read = load_dataset(origin.data, origin.target, origin.image_size, as_released=as_released)
             elif as_released:
-                self.read = read_sheet_as_released(path, origin.target, origin.drop)
+                self.read = read_sheet_as_released(locate(origin.data), origin.target, origin.drop)
             else:
-                self.read = read_sheet(path, origin.target, origin.drop, origin.keep)
+                self.read = read_sheet(locate(origin.data), origin.target, origin.drop, origin.keep)
         self.labels = self.read.labels if isinstance(self.read, Sheet) else _labels_of(self.read)
 
     @property

@@ -8,11 +8,10 @@ import numpy as np
 
 from sgc.data.dataset import Array
 from sgc.files.cells import DATES, NUMBERS, Cells, Readings, Words, is_gap
-from sgc.files.numbers import FLAG, PERCENT, is_money
+from sgc.files.names import words_of
+from sgc.files.numbers import FLAG, FLAG_FAMILIES, PERCENT, is_money
 from sgc.preparation.columns import Category, Column, Date, Number, in_other_units
 
-_FLAG_WORDS = ({"true", "false", "t", "f"}, {"yes", "no", "y", "n"}, {"on", "off"})
-"""Mixed, as in N and F, they are categories."""
 _NAMES_ROWS = re.compile(
     r"(.* )?(id|uuid|guid|idx)|index|key|(row|serial|record|s|sl)? ?(no|nr|num|number)|row|unnamed 0"
 )
@@ -59,8 +58,8 @@ def as_number(cells: Cells, index: int) -> Number | None:
     unit = next(filter(is_money, units.distinct), units.distinct[counts.argmax()])
     binary = bool(np.isin(values[read], (0, 1)).all())
     if FLAG in units.distinct and (binary or unit == FLAG):
-        words = {word.lower().rstrip(".") for word in cells.words(index).distinct} & set().union(*_FLAG_WORDS)
-        if not binary or readings.strays.any() or not any(words <= family for family in _FLAG_WORDS):
+        words = {word.lower().rstrip(".") for word in cells.words(index).distinct} & set().union(*FLAG_FAMILIES)
+        if not binary or readings.strays.any() or not any(words <= family.keys() for family in FLAG_FAMILIES):
             return None
     unit = FLAG if binary and unit in ("", FLAG) else unit
     clash = unit == PERCENT or PERCENT in units.distinct or is_money(unit)
@@ -89,7 +88,7 @@ def _are_mistakes(odd: Array, numbers: Array) -> bool:
 def _identifies(cells: Cells, index: int, numbers: Readings) -> bool:
     """Mostly distinct under a name such as `id`, or the numbers of the rows under any that does not speak of time."""
     name = cells.table.names[index]
-    words = " ".join(re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[0-9]+", name)).lower()
+    words = " ".join(words_of(name))
     values, rows = numbers.values[0], len(cells.table)
     if not name:
         return True

@@ -7,10 +7,9 @@ from pydantic import NonNegativeInt, PositiveInt
 
 from sgc.data.dataset import Array
 from sgc.preparation.columns import Number
-from sgc.preparation.labels import IGNORED
 from sgc.preparation.scaling import Scaling
 from sgc.preparation.stored import Stored
-from sgc_worker.metrics import Kind, Tally, Task
+from sgc_worker.metrics import IGNORED, Kind, Tally, Task
 
 
 class Target(Stored):

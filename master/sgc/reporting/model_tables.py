@@ -7,9 +7,11 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from sgc.errors import counted
 from sgc.reporting import ranking
 from sgc.reporting.tables import Table
 from sgc.results import TrainedModel, Training
+from sgc.training.baselines import guess_of
 
 BARS = "▁▂▃▄▅▆▇█"
 _MOST_MODELS, _MOST_FAILURES, _MOST_NAMES = 12, 5, 4
@@ -31,7 +33,7 @@ def _overview(run: Training) -> Table:
         ["Saved in", run.out.removeprefix(f"{Path.cwd()}/")],
     ]
     took = "" if run.wall_seconds is None else f" in {run.wall_seconds:,.1f} s of real time"
-    return Table(f"Trained {len(models):,} model{'s' * (len(models) > 1)}{took}", [], [row for row in rows if row[1]])
+    return Table(f"Trained {counted(len(models), 'model')}{took}", [], [row for row in rows if row[1]])
 
 
 def _why(model: TrainedModel) -> str:
@@ -77,7 +79,7 @@ def _models(run: Training) -> Table:
         scores = cells({name: ranking.value(model, name) for name in others})
         rows.append([str(index), model.name, str(model.steps), loss, *scores, _curve(model, metric), stopped])
     if baseline := run.models[order[0]].baseline:
-        rows.append(["", f"always {ranking.guess_of(baseline)}", "", "", *cells({**baseline}), "", ""])
+        rows.append(["", f"always {guess_of(baseline)}", "", "", *cells({**baseline}), "", ""])
     used = [column for column in range(len(header)) if any(row[column] for row in rows)]
     title = "Models, best first"
     if len(order) > _MOST_MODELS:

@@ -18,10 +18,6 @@ def shown(number: float | None, metric: str) -> str:
     return f"{number:.1%}" if metric == "accuracy" else f"{number:z.3f}"
 
 
-def guess_of(baseline: dict[str, float]) -> str:
-    return "the commonest class" if "accuracy" in baseline else "the mean"
-
-
 def metric_of(run: Training) -> str:
     """A result of format 1 names none."""
     return run.metric or ("accuracy" if any(model.accuracy is not None for model in run.models) else "loss")

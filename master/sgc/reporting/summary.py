@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from rich import box
 from rich.table import Table as RichTable
 
+from sgc.errors import counted
 from sgc.reporting import ranking
 from sgc.reporting.model_tables import BARS, model_tables
 from sgc.reporting.progress import make_console, printable
 from sgc.reporting.tables import Table, dollars
 from sgc.results import Candidate, Comparison, Prediction, Probing, Result, Simulation, Spread, Training, Tuning
+from sgc.training.baselines import guess_of
 
 
 def tables(result: Result) -> list[Table]:
@@ -85,12 +87,10 @@ def fleet_table(run: Simulation) -> Table:
 
 def _prediction(result: Prediction) -> list[Table]:
     by = f"an ensemble of {len(result.models):,} models" if result.models[1:] else f"model {result.models[0]}"
-    written = Table(
-        f"Predicted {result.rows:,} row{'s' * (result.rows > 1)}", [], [["With", by], ["Saved in", result.out]]
-    )
+    written = Table(f"Predicted {counted(result.rows, 'row')}", [], [["With", by], ["Saved in", result.out]])
     if not result.metrics:
         return [written]
-    scored = {by: result.metrics, f"always {ranking.guess_of(result.baseline)}": result.baseline}
+    scored = {by: result.metrics, f"always {guess_of(result.baseline)}": result.baseline}
     rows = [[who, *(ranking.shown(own.get(name), name) for name in result.metrics)] for who, own in scored.items()]
     return [
         written,

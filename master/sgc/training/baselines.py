@@ -10,8 +10,12 @@ _SURE = 1.64
 _MOST_NAMED = 8
 
 
+def guess_of(baseline: dict[str, float]) -> str:
+    return "the commonest class" if "accuracy" in baseline else "the mean"
+
+
 def no_better_than_guessing(models: Sequence[TrainedModel]) -> list[str]:
-    judged = {index: model for index, model in enumerate(models) if model.stopped != "halving" and _guess(model)}
+    judged = {index: model for index, model in enumerate(models) if model.stopped != "halving" and _has_both(model)}
     poor = [index for index, model in judged.items() if not _is_clearly_better(model)]
     if not poor:
         return []
@@ -26,12 +30,11 @@ def no_better_than_guessing(models: Sequence[TrainedModel]) -> list[str]:
     by_chance = [models[index] for index in poor if _gain(models[index]) > 0]
     beyond = f", beyond what chance may give on {by_chance[0].held_out_rows:,} held-out rows" if by_chance else ""
     advice = " Check the target and the features, or train for longer." if len(poor) == len(judged) else ""
-    return [f"{who} no better than always guessing {_guess(models[poor[0]])}{beyond}.{advice}"]
+    return [f"{who} no better than always guessing {guess_of(models[poor[0]].baseline)}{beyond}.{advice}"]
 
 
-def _guess(model: TrainedModel) -> str | None:
-    shared = model.baseline.keys() & model.metrics.keys()
-    return "the commonest class" if "accuracy" in shared else "the mean" if "rmse" in shared else None
+def _has_both(model: TrainedModel) -> bool:
+    return bool(model.baseline.keys() & model.metrics.keys() & {"accuracy", "rmse"})
 
 
 def _gain(model: TrainedModel) -> float:

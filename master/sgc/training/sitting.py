@@ -80,7 +80,7 @@ class _Sitting:
             lineup.fix_rungs(call.fixed.rungs or [()] * plan.models)
         self._cast = cast(lineup, local=local, simulated=call.simulated)
         if lineup.sized_for_solo and not isinstance(spec := self._cast.plan.spec, SoloSpec):
-            self._lineup = lineup = Lineup(call.config.models, plan.under(spec), as_adam=local)
+            lineup.size_for(plan.under(spec))
             self._cast = cast(lineup, local=local, simulated=call.simulated)
         if call.fixed and call.fixed.channels_last:
             self._cast = replace(self._cast, channels_last=call.fixed.channels_last)
