@@ -1,8 +1,11 @@
-PYTHON ?= $(firstword $(foreach name,python3 python3.13 python3.12 python3.11,\
-	$(shell $(name) -c 'import sys; sys.version_info >= (3, 11) and print("$(name)")' 2>/dev/null)))
+PYTHON ?= $(firstword $(foreach name,python3 python3.13 python3.14 python3.12 python3.11,\
+	$(shell $(name) -c 'import sys; (3, 11) <= sys.version_info < (3, 15) and print("$(name)")' 2>/dev/null)))
 BIN := .venv/bin
 PIP := $(BIN)/pip --quiet --disable-pip-version-check
-SAM := .tools/sam/bin/sam
+TOOLS := .tools/sam/bin
+SAM := $(TOOLS)/sam
+# SAM's environment has boto3, so deploying and deleting need no torch.
+STACK = PYTHONPATH=master:functions/worker $(TOOLS)/python scripts/stack.py $(SAM)
 export SAM_CLI_TELEMETRY := 0
 
 .PHONY: help install train test lint bench invoke test-layer deploy destroy
@@ -35,17 +38,16 @@ test-layer: .venv/.development $(SAM) .tools/runtime ## Validate the template, a
 	PATH="$(CURDIR)/$(BIN):$$PATH" SGC_LAYER_PYTHON=$$($(BIN)/python -c 'import sys; print(*sys.version_info[:2], sep=".")') \
 		$(SAM) build --build-dir .aws-sam/test-build
 
-deploy: $(SAM) ## Build and deploy the stack; pass flags to `sam deploy` with ARGS="..."
-	$(SAM) build
-	$(SAM) deploy $(ARGS)
+deploy: $(TOOLS)/sam ## Build and deploy the stack; pass flags to `sam deploy` with ARGS="..."
+	@$(STACK) deploy $(ARGS)
 
-destroy: install $(SAM) ## Ask, empty the bucket, and delete the stack
-	@$(BIN)/python scripts/destroy.py
-	$(SAM) delete --no-prompts
+destroy: $(TOOLS)/sam ## Ask, empty the bucket, and delete the stack
+	@$(STACK) destroy $(ARGS)
 
-NEED_PYTHON = $(or $(PYTHON),$(error sgc needs Python 3.11 or later; install it, or pass PYTHON=/path/to/python))
+NEED_PYTHON = $(or $(PYTHON),$(error sgc needs Python 3.11 to 3.14; install one, or pass PYTHON=/path/to/python))
 
 .venv/.installed: pyproject.toml constraints.txt
+	@$(NEED_PYTHON) scripts/machine.py
 	@echo "Installing into .venv" >&2
 	@$(NEED_PYTHON) -m venv .venv
 	@# On Linux, PyPI's torch brings gigabytes of CUDA, so look for the CPU build first.
@@ -59,9 +61,9 @@ NEED_PYTHON = $(or $(PYTHON),$(error sgc needs Python 3.11 or later; install it,
 	@touch $@
 
 # SAM pins its own boto3 and click, so it gets an environment to itself.
-$(SAM):
+$(TOOLS)/sam:
 	$(NEED_PYTHON) -m venv .tools/sam
-	.tools/sam/bin/pip --quiet --disable-pip-version-check install aws-sam-cli==1.170.0
+	$(TOOLS)/pip --quiet --disable-pip-version-check install aws-sam-cli==1.170.0
 
 .tools/runtime: | .venv/.installed
 	$(PIP) install --target $@ awslambdaric==4.2.2

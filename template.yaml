@@ -11,10 +11,10 @@ Parameters:
     Description: Each worker's memory in MB. One vCPU comes at 1769, and new accounts stop at 3008.
   ScratchSize:
     Type: Number
-    Default: 1024
+    Default: 2048
     MinValue: 1024
     MaxValue: 10240
-    Description: Each worker's /tmp in MB. The layer is unpacked there.
+    Description: Each worker's /tmp in MB. The layer takes 850 of them, and the rest holds the worker's copy of the data.
   LogRetentionDays:
     Type: Number
     Default: 14
@@ -27,7 +27,7 @@ Parameters:
   MasterInstanceType:
     Type: String
     Default: c6i.xlarge
-    Description: Any x86_64 type.
+    Description: Any x86_64 type. An account on the free plan can use m7i-flex.large.
 
 Conditions:
   WithMaster: !Equals [!Ref CreateMaster, "true"]
@@ -331,6 +331,19 @@ Resources:
         - !Ref MasterPolicy
         - !Sub arn:${AWS::Partition}:iam::aws:policy/AmazonSSMManagedInstanceCore
 
+  MasterSignalPolicy:
+    Type: AWS::IAM::RolePolicy
+    Condition: WithMaster
+    Properties:
+      RoleName: !Ref MasterRole
+      PolicyName: report-boot
+      PolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - Effect: Allow
+            Action: cloudformation:SignalResource
+            Resource: !Ref AWS::StackId
+
   MasterProfile:
     Type: AWS::IAM::InstanceProfile
     Condition: WithMaster
@@ -379,12 +392,26 @@ Resources:
       SubnetId: !Ref MasterSubnet
       RouteTableId: !Ref MasterRoutes
 
+  # EC2 looks the image up once, at the launch. CloudFormation would look it up at every update, and
+  # replace the instance and its disk whenever there is a newer one.
+  MasterImage:
+    Type: AWS::EC2::LaunchTemplate
+    Condition: WithMaster
+    Properties:
+      LaunchTemplateData:
+        ImageId: resolve:ssm:/aws/service/ami-amazon-linux-latest/al2023-ami-kernel-default-x86_64
+
   Master:
     Type: AWS::EC2::Instance
     Condition: WithMaster
-    DependsOn: [MasterRoute, MasterSubnetRoutes]
+    DependsOn: [MasterRoute, MasterSubnetRoutes, MasterSignalPolicy]
+    CreationPolicy:
+      ResourceSignal:
+        Timeout: PT20M
     Properties:
-      ImageId: "{{resolve:ssm:/aws/service/ami-amazon-linux-latest/al2023-ami-kernel-default-x86_64}}"
+      LaunchTemplate:
+        LaunchTemplateId: !Ref MasterImage
+        Version: "1"
       InstanceType: !Ref MasterInstanceType
       IamInstanceProfile: !Ref MasterProfile
       SubnetId: !Ref MasterSubnet
@@ -396,12 +423,23 @@ Resources:
         Fn::Base64: !Sub |
           #!/bin/bash
           set -eu
-          dnf install -y amazon-efs-utils git make python3.11
-          printf 'export SGC_MOUNT=/mnt/sgc AWS_DEFAULT_REGION=${AWS::Region}\n' > /etc/profile.d/sgc.sh
+          retry() { for attempt in $(seq 30); do "$@" && return; sleep 10; done; return 1; }
+          report() {
+            status=$([ "$?" = 0 ] && echo SUCCESS || echo FAILURE)
+            retry aws cloudformation signal-resource --region ${AWS::Region} --stack-name ${AWS::StackName} \
+              --logical-resource-id Master --unique-id "$(cat /var/lib/cloud/data/instance-id)" --status "$status"
+          }
+          trap report EXIT
+          # The SSM agent may hold dnf's lock.
+          retry dnf install -y amazon-efs-utils git make python3.11
+          cat > /etc/profile.d/sgc.sh <<'END'
+          export AWS_DEFAULT_REGION=${AWS::Region}
+          if mountpoint -q /mnt/sgc; then export SGC_MOUNT=/mnt/sgc; else echo "EFS is not mounted: sudo mount /mnt/sgc" >&2; fi
+          END
           mkdir -p /mnt/sgc
           options=_netdev,tls,iam,accesspoint=${AccessPoint},mounttargetip=${MountTargetA.IpAddress}
           echo "${FileSystem}:/ /mnt/sgc efs $options 0 0" >> /etc/fstab
-          for attempt in $(seq 30); do mount /mnt/sgc && break; sleep 10; done
+          retry mount /mnt/sgc
 
   Dashboard:
     Type: AWS::CloudWatch::Dashboard

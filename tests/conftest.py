@@ -1,3 +1,4 @@
+import math
 import os
 import threading
 
@@ -48,11 +49,13 @@ def quick_workers(_kept_worker, monkeypatch):
                 link.unlink(missing_ok=True)
                 link.symlink_to(store)
 
-        def invoke(self, payload):
+        def invoke(self, payload, seconds=math.inf):
             with lock:
-                return process.invoke(payload)
+                return process.invoke(payload, seconds)
 
         def close(self):
             pass
+
+        start = kill = close
 
     monkeypatch.setattr(processes, "WorkerProcess", Borrowed)

@@ -26,7 +26,8 @@ ZSTANDARD = "zstandard==0.26.0"
 CPU_INDEX = "https://download.pytorch.org/whl/cpu"
 UNZIPPED_LIMIT_BYTES = 262_144_000
 FUNCTION_BYTES = 1_000_000
-SCRATCH_BYTES = 1000 * 2**20
+SCRATCH_BYTES = 850 * 2**20
+"""What a worker leaves to the packages, of its /tmp."""
 _PLATFORMS = [f"manylinux_2_{minor}_x86_64" for minor in range(34, 16, -1)] + ["manylinux2014_x86_64", "linux_x86_64"]
 _UNUSED = ("bin", "torch/include", "torch/share", "torch/test", "torch/bin/*", "torch/lib/*test*", "numpy/**/tests")
 _KEPT = ("torch_shm_manager",)
@@ -129,7 +130,9 @@ def build(layer: Path, work: Path, python_version: str, own_wheel: str | None) -
     wheel = Path(own_wheel) if own_wheel else fetch_torch(pip, work / "wheel")
     check_cpu_wheel(wheel)
     requirements = Path(__file__).with_name("requirements.txt")
-    pip.install(packages, wheel, "--requirement", requirements)
+    pip.install(
+        packages, wheel, "--requirement", requirements, "--constraint", requirements.with_name("constraints.txt")
+    )
     prune(packages)
     compile_bytecode(packages, python_version)
 
@@ -142,8 +145,8 @@ def build(layer: Path, work: Path, python_version: str, own_wheel: str | None) -
     check_size(layer)
     unpacked = size_bytes(packages)
     print(f"The layer has {size_bytes(layer) / 1e6:.0f} MB, and unpacks to {unpacked / 1e6:.0f} MB in /tmp.")
-    if unpacked > SCRATCH_BYTES * 0.9:
-        print("That nearly fills the default /tmp: raise the stack's ScratchSize.")
+    if unpacked > SCRATCH_BYTES:
+        print("That leaves less of /tmp to the data than workers count on: raise the stack's ScratchSize.")
 
 
 def main() -> None:

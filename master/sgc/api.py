@@ -59,6 +59,8 @@ class _Planned(_Resumable, total=False):
 class _Limits(TypedDict, total=False):
     max_cost: float
     call_timeout: float
+    outage_wait: float
+    yes: bool
 
 
 class ResumeSettings(_Resumable, _Limits, total=False):

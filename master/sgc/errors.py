@@ -38,6 +38,14 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return "choose from " + ", ".join(names[:40]) + (", ..." if len(names) > 40 else "")
 
 
+def shortened(value: object, most: int = 80) -> str:
+    try:
+        text = repr(value)
+    except (ValueError, RecursionError):
+        return "too large to show"
+    return text if len(text) <= most else f"{text[: most - 3]}..."
+
+
 def listed(names: Iterable[object], most: int = 8) -> str:
     shown = [repr(str(name)) for name in names]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")

@@ -154,3 +154,11 @@ class Probing(Result):
     loads: list[int]
     median_seconds: list[float]
     seconds_per_sample: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cleaning(Result):
+    runs: int
+    """Whose files were deleted. A run that was resumed may count more than once."""
+    live_runs: int
+    bytes_deleted: int

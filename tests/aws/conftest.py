@@ -1,23 +1,28 @@
+from contextlib import ExitStack, closing
+
 import pytest
 
-from sgc.fleets.live import failures
-from sgc.fleets.processes import WorkerProcess
+from sgc.fleets.live import health
 from tests.support.cloud import Cloud
 from tests.support.endpoint import Endpoint
+from tests.support.network import Relay
+from tests.support.workers import Sandbox
 
 
-@pytest.fixture(scope="module")
-def _served(tmp_path_factory):
-    store = tmp_path_factory.mktemp("store")
-    workers = [WorkerProcess(store) for _ in range(2)]
-    for worker in workers:
-        worker.invoke(b'{"action": "ping"}')
-    with Endpoint(workers) as endpoint:
-        endpoint.store = store
+def _serve(store, count, **environment):
+    with ExitStack() as stack:
+        workers = [stack.enter_context(closing(Sandbox(store, **environment))) for _ in range(count)]
+        for worker in workers:
+            worker.invoke(b'{"action": "ping"}')
+        endpoint = stack.enter_context(Endpoint(workers))
+        endpoint.store, endpoint.workers = store, workers
         endpoint.settings = {"fleet": "lambda", "function": "function", "store": str(store)}
         yield endpoint
-    for worker in workers:
-        worker.close()
+
+
+@pytest.fixture(scope="session")
+def _served(tmp_path_factory):
+    yield from _serve(tmp_path_factory.mktemp("store"), 2)
 
 
 @pytest.fixture
@@ -29,8 +34,10 @@ def endpoint(_served, monkeypatch):
 
 
 @pytest.fixture
-def no_pauses(monkeypatch):
-    monkeypatch.setattr(failures.Attempts, "pause_seconds", lambda self: 0.001)
+def impatient(monkeypatch):
+    """Pauses and notices at a tenth of their usual times."""
+    for name in ("_FIRST_PAUSE_SECONDS", "_LONGEST_PAUSE_SECONDS", "_TELL_AFTER_SECONDS"):
+        monkeypatch.setattr(health, name, getattr(health, name) / 10)
 
 
 @pytest.fixture(scope="session")
@@ -46,3 +53,22 @@ def cloud(_cloud, monkeypatch):
     monkeypatch.setenv("AWS_ENDPOINT_URL", _cloud.url)
     _cloud.calls.clear()
     return _cloud
+
+
+@pytest.fixture(scope="session")
+def _served_from_s3(_cloud, tmp_path_factory):
+    mount = tmp_path_factory.mktemp("efs")
+    _cloud.client("s3").create_bucket(Bucket="weather")
+    for endpoint in _serve("s3://weather", 1, AWS_ENDPOINT_URL=_cloud.url, SGC_MOUNT=str(mount)):
+        endpoint.mount = mount
+        yield endpoint
+
+
+@pytest.fixture
+def s3_endpoint(_served_from_s3, cloud, monkeypatch):
+    """A real handler with a bucket and a mount. The master reaches the bucket through `relay`."""
+    _served_from_s3.reset()
+    with Relay(cloud.url) as _served_from_s3.relay:
+        monkeypatch.setenv("AWS_ENDPOINT_URL_LAMBDA", _served_from_s3.url)
+        monkeypatch.setenv("AWS_ENDPOINT_URL_S3", _served_from_s3.relay.url)
+        yield _served_from_s3

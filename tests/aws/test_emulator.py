@@ -11,7 +11,7 @@ from torch.nn.functional import cross_entropy
 from sgc_worker.stores import open_store
 from tests.support import emulator
 from tests.support.endpoint import Endpoint
-from tests.support.project import need_tool, run_sgc
+from tests.support.project import ROOT, need_tool, run_sgc
 from tests.support.training import as_flags, assert_same_weights, weights_of
 from tests.support.workbench import Workbench
 
@@ -43,7 +43,7 @@ def test_the_built_function_computes_pytorchs_gradient(pool, cloud):
     for each, raw in zip(pool.emulators, (True, False), strict=True):
         found = bench.gradients(each.invoke(bench.request([(0, 32, 1.0)], raw=raw)))
         torch.testing.assert_close(found, [each.reshape(-1) for each in expected], atol=1e-4, rtol=1e-4)
-    assert len(list(pool.mount.glob("data/*.npy"))) == 2, "the data is staged on the mount"
+    assert len(list(pool.mount.glob("data/*.npy"))) == 2, "data that the request does not say to copy is on the mount"
 
 
 @pytest.mark.parametrize(
@@ -82,3 +82,11 @@ def test_solo_trains_as_it_does_on_this_machine(pool, cloud, mounted):
     assert (result["fleet"], result["jobs"], result["failed_calls"]) == ("lambda", 30, 0)
     assert result["max_gradient_error"] < 1e-5
     assert_same_weights(weights_of(result), weights_of(json.loads(here.stdout)), 1e-3)
+
+
+def test_every_package_in_the_layer_is_pinned(pool):
+    pool.emulators[0].invoke(b'{"action": "ping"}')
+    files = (ROOT / "layers/pytorch" / name for name in ("requirements.txt", "constraints.txt"))
+    pinned = {line.replace("-", "_").replace("==", "-") for file in files for line in file.read_text().splitlines()}
+    packed = {path.stem for path in pool.emulators[0].log.parent.glob("sgc-packages/*.dist-info")}
+    assert packed - pinned == {"torch-2.13.0+cpu"}

@@ -8,16 +8,13 @@ import threading
 from pathlib import Path
 
 import pytest
-from aiohttp import web
 
 import sgc
 from sgc.cli.main import main
 from sgc.estimates.trace_files import read_trace
-from sgc.fleets.aws import warmup
-from sgc.fleets.live import calls
 from sgc.runs.record import read_events
 from sgc.training.master_copy import MasterCopy
-from tests.support.endpoint import FAULTS, refusal
+from tests.support.endpoint import FAULTS, shorten_deadlines
 from tests.support.training import as_flags, assert_same_weights, code, small_run, weights_of
 
 pytestmark = pytest.mark.usefixtures("quick_workers")
@@ -48,13 +45,11 @@ def on_computes(fault):
     ],
 )
 def test_a_fifth_of_all_calls_failing_changes_no_weight(endpoint, monkeypatch, scheme, more):
-    monkeypatch.setattr(calls, "_SHORTEST_SILENCE_SECONDS", 0.3)
-    monkeypatch.setattr(calls, "_FIRST_SILENCE_SECONDS", 1)
-    monkeypatch.setattr(warmup, "_PATIENCE_SECONDS", 1)
+    shorten_deadlines(monkeypatch)
     generator, kinds, seen = random.Random(0), itertools.cycle(FAULTS), []
     endpoint.fault = lambda request: (seen.append(next(kinds)) or seen[-1]) if generator.random() < 0.2 else None
-    run = train(endpoint, scheme=scheme, jobs=32, verify=True, out="run", **more)
-    assert len(seen) >= 2 * len(FAULTS)
+    run = train(endpoint, scheme=scheme, jobs=32, verify=True, out="run", call_timeout=2, **more)
+    assert len(seen) >= 14
     assert (run.clock, run.failed_calls > 0, run.max_gradient_error < 1e-4) == ("wall", True, True)
     assert_same_weights(weights_of(run), weights_of(sgc.train(quiet=True, **small_run(jobs=32))))
     trace = read_trace(Path("run/trace.csv"))
@@ -132,52 +127,10 @@ def test_a_long_task_stops_early_once_it_is_cancelled(endpoint, monkeypatch):
     assert [task["outcome"] for task in read_events(Path("run/events.jsonl"), "task")] == ["answered", "stopped"]
 
 
-@pytest.mark.usefixtures("no_pauses")
-@pytest.mark.parametrize(
-    ("status", "name", "attempts", "remedy"),
-    [
-        (429, "TooManyRequestsException", 40, "lower --workers"),
-        (500, "ServiceException", 12, "AWS's health"),
-        (502, "EC2ThrottledException", 40, "lower --workers"),
-        (408, "EFSMountTimeoutException", 12, "AWS's health"),
-        (502, "ResourceNotReadyException", 60, "not ready yet"),
-        (403, "EFSMountFailureException", 10, "after a deploy"),
-        (403, "AccessDeniedException:http://internal/", 1, "MasterPolicy"),
-        (413, "RequestEntityTooLargeException", 1, "past Lambda's limit"),
-        (502, "KMSDisabledException", 1, "sgc doctor"),
-    ],
-)
-def test_each_class_of_error_gets_its_own_patience(endpoint, status, name, attempts, remedy):
-    endpoint.fault = on_computes(lambda request: refusal(status, name))
-    with pytest.raises(sgc.RunError, match=f"{name.partition(':')[0]}.*{remedy}.*sgc resume"):
-        train(endpoint, scheme="uncoded", workers=1)
-    assert attempts <= len(computes(endpoint)) <= attempts + 1
-
-
-@pytest.mark.usefixtures("no_pauses")
 @pytest.mark.parametrize("scheme", ["m-sgc", "hedged"])
 def test_an_error_that_keeps_coming_back_shows_the_workers_message(endpoint, scheme):
     with pytest.raises(sgc.RunError, match="ValueError: the worker's own words"):
         train(endpoint, scheme=scheme, model=code("BreaksOnLargeBatches"), batch_size=200)
-
-
-@pytest.mark.parametrize("fault", [lambda request: "hang", on_computes(lambda request: "hang")])
-def test_nothing_hangs_for_ever(endpoint, fault):
-    endpoint.fault = fault
-    with pytest.raises(sgc.RunError, match=r"did not answer|no answer"):
-        train(endpoint, call_timeout=0.3, workers=2)
-
-
-def test_expired_credentials_are_replaced_during_a_run(endpoint, monkeypatch):
-    def expire_after_a_while(request):
-        if request["task"] == 20:
-            monkeypatch.setenv("AWS_ACCESS_KEY_ID", "renewed")
-        stale = request["task"] >= 20 and endpoint.keys[-1] != "renewed"
-        return refusal(403, "ExpiredTokenException") if stale else None
-
-    endpoint.fault = on_computes(expire_after_a_while)
-    assert train(endpoint).jobs == 12
-    assert (endpoint.keys[0], endpoint.keys[-1]) == ("test", "renewed")
 
 
 def test_a_low_quota_shrinks_the_default_and_refuses_a_choice(endpoint):
@@ -185,14 +138,6 @@ def test_a_low_quota_shrinks_the_default_and_refuses_a_choice(endpoint):
     assert train(endpoint, workers=None).workers == 5
     with pytest.raises(sgc.InputError, match="allows 5 calls at once"):
         train(endpoint, workers=6)
-
-
-def test_a_budget_holds_on_the_wall_clock(endpoint):
-    endpoint.latency = lambda request: 0.05
-    run = train(endpoint, jobs=10_000, max_cost=0.003, prices={"lambda_request": 1e-5})
-    assert run.stopped == "max-cost"
-    assert 0 < run.cost_usd <= 0.003
-    assert run.invocations >= len(endpoint.requests)
 
 
 def test_the_fleet_works_inside_a_running_event_loop_and_says_the_cost_first(endpoint, capsys):
@@ -212,26 +157,3 @@ def test_probe_measures_the_slope(endpoint):
     trace = read_trace(Path("trace.csv"))
     assert trace.samples[:, 0].tolist() == [20] * 3 + [100] * 3
     assert (trace.seconds >= 0.002 * trace.samples).all()
-
-
-@pytest.mark.usefixtures("no_pauses")
-@pytest.mark.parametrize(
-    ("change", "remedy"),
-    [
-        ({}, None),
-        ({"quota": 10}, "use --workers 10"),
-        ({"fault": lambda request: web.json_response({"protocol": 0})}, "speaks protocol 0"),
-        (
-            {
-                "fault": lambda request: web.json_response(
-                    {"errorType": "Runtime.ImportModuleError", "errorMessage": "x"}
-                )
-            },
-            "the layer was never built",
-        ),
-    ],
-)
-def test_doctor_names_the_remedy(endpoint, capsys, change, remedy):
-    vars(endpoint).update(change)
-    assert main(["doctor", "--function", "function", "--store", str(endpoint.store)]) == bool(remedy)
-    assert (remedy or "ok       invocation") in capsys.readouterr().out

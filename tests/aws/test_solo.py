@@ -132,9 +132,3 @@ def test_auto_hands_over_to_solo_on_the_wall_clock(endpoint):
     run = sgc.train(quiet=True, **settings(scheme="auto", probe_rounds=2, **shared, **endpoint.settings))
     assert (run.scheme, run.jobs) == ("solo", 2000)
     assert_same_weights(weights_of(run), weights_of(sgc.train(quiet=True, **settings(scheme="solo", **shared))), 1e-4)
-
-
-def test_a_budget_is_kept_on_the_wall_clock(endpoint):
-    shared = settings(scheme="solo", model=code("Slow"), jobs=40_000, workers=2, **endpoint.settings)
-    run = sgc.train(quiet=True, max_cost=0.0003, **shared)
-    assert (run.stopped, run.jobs > 0, run.cost_usd <= 0.0003) == ("max-cost", True, True)

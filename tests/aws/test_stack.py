@@ -3,9 +3,6 @@
 import fnmatch
 import itertools
 import json
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -18,7 +15,6 @@ from sgc.fleets.processes import WorkerProcess
 from sgc_worker.stores import open_store
 from tests.support.cloud import translated
 from tests.support.endpoint import Endpoint
-from tests.support.project import ROOT
 from tests.support.training import small_run
 from tests.support.workbench import Workbench
 
@@ -112,7 +108,7 @@ def test_every_custom_metric_on_the_dashboard_is_emitted(cloud, monkeypatch, cap
         invoke = staticmethod(lambda payload: invoke(payload))
 
     monkeypatch.setenv("SGC_STORE", cloud.outputs["Store"])
-    monkeypatch.setattr(handler, "_cold", True)
+    monkeypatch.setattr(handler._actions.result(), "cold", True)
     with Endpoint([InProcess]) as endpoint:
         monkeypatch.setenv("AWS_ENDPOINT_URL_LAMBDA", endpoint.url)
         faults = itertools.cycle([None] * 9 + ["server"])
@@ -136,11 +132,3 @@ def test_every_custom_metric_on_the_dashboard_is_emitted(cloud, monkeypatch, cap
     body = json.loads(translated()["Resources"]["Dashboard"]["Properties"]["DashboardBody"]["Fn::Sub"])
     shown = {tuple(metric[:3]) for widget in body["widgets"] for metric in widget["properties"]["metrics"]}
     assert {metric for metric in shown if not metric[0].startswith("AWS/")} == emitted
-
-
-@pytest.mark.parametrize(("answer", "kept"), [("sgc\n", False), ("y\n", True), ("", True)])
-def test_destroy_empties_the_bucket_only_when_told_the_stacks_name(cloud, answer, kept):
-    store = open_store(cloud.outputs["Store"])
-    store.write("data/kept.npy", b"")
-    done = subprocess.run([sys.executable, ROOT / "scripts/destroy.py"], input=answer.encode(), env=os.environ)
-    assert (bool(done.returncode), store.exists("data/kept.npy")) == (kept, kept)

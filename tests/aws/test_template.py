@@ -1,8 +1,13 @@
 """What moto drops, asserted on the translated template."""
 
+import json
+import re
+import subprocess
+
 import pytest
 
 from sgc.config.settings import RunSettings
+from sgc.estimates.placement import SCRATCH_MB
 from sgc.estimates.workload import MEMORY_MB
 from tests.support.cloud import translated
 
@@ -22,7 +27,7 @@ def test_the_function_has_its_layer_mount_and_scratch_space(template):
     assert (properties["Runtime"], properties["Layers"]) == ("python3.13", [{"Ref": layer}])
     assert properties["FileSystemConfigs"][0]["LocalMountPath"] == properties["Environment"]["Variables"]["SGC_MOUNT"]
     assert set(worker["DependsOn"]) == set(of_type(template, "EFS::MountTarget"))
-    assert template["Parameters"][properties["EphemeralStorage"]["Size"]["Ref"]]["Default"] >= 1024
+    assert template["Parameters"][properties["EphemeralStorage"]["Size"]["Ref"]]["Default"] == SCRATCH_MB
     assert properties["Timeout"] == RunSettings().call_timeout
 
 
@@ -49,3 +54,32 @@ def test_data_is_private_encrypted_and_expires(template):
     assert {rule.get("Prefix") for rule in bucket["LifecycleConfiguration"]["Rules"]} >= {"runs/", "data/", "code/"}
     (ingress,) = (rule for group in groups for rule in group["Properties"].get("SecurityGroupIngress", ()))
     assert (ingress["FromPort"], ingress["ToPort"], "CidrIp" in ingress) == (2049, 2049, False)
+
+
+def test_the_masters_image_is_not_looked_up_again_by_an_update(template):
+    assert "{{resolve" not in json.dumps(template)
+    assert not any("SSM" in each["Type"] for each in template["Parameters"].values())
+    assert template["Resources"]["Master"]["Properties"]["LaunchTemplate"]["Version"] == "1"
+
+
+@pytest.mark.parametrize(
+    ("dnf_failures", "mount_failures", "status"), [(2, 2, "SUCCESS"), (99, 0, "FAILURE"), (0, 99, "FAILURE")]
+)
+def test_the_masters_boot_retries_and_reports(template, tmp_path, dnf_failures, mount_failures, status):
+    """The script runs here, with its paths moved and its commands stood in for."""
+    master = template["Resources"]["Master"]
+    script = re.sub(r"\$\{[^}]*\}", "x", master["Properties"]["UserData"]["Fn::Base64"]["Fn::Sub"])
+    script = re.sub(r" /(etc|mnt|var)/", rf" {tmp_path}/\1/", script)
+    (tmp_path / "etc/profile.d").mkdir(parents=True)
+    stand_ins = f"""
+        sleep() {{ :; }}; aws() {{ echo "$@"; }}; dnf_left={dnf_failures}; mount_left={mount_failures}
+        dnf() {{ (( dnf_left-- <= 0 )); }}; mount() {{ (( mount_left-- <= 0 )); }}
+    """
+    said = subprocess.run(["bash", "-c", stand_ins + script], capture_output=True, text=True).stdout
+    assert re.fullmatch(rf"cloudformation signal-resource .* --logical-resource-id Master .* --status {status}\n", said)
+    assert master["CreationPolicy"]["ResourceSignal"]
+    if status == "SUCCESS":
+        shell = subprocess.run(
+            ["bash", "-c", ". etc/profile.d/sgc.sh; echo $SGC_MOUNT"], capture_output=True, text=True
+        )
+        assert (shell.stdout.strip(), "not mounted" in shell.stderr) == ("", True)

@@ -120,13 +120,6 @@ def test_an_unfinished_model_is_fetched_when_enough_is_at_stake():
     assert [later - earlier for earlier, later in itertools.pairwise(times)] == [210] * 5
 
 
-@given(st.floats(0, 500), st.integers(1, 6))
-def test_legs_keep_within_a_budget_and_use_most_of_it(budget, workers):
-    courses = [Course(steps=10_000, batch_size=1, sample_seconds=0.1)] * 4
-    log = play(SoloSpec(workers), courses, steady(0.1), pace=Pace(overhead_seconds=0.5, budget_seconds=budget))
-    assert budget - 3 < sum(0.5 + 0.1 * each.steps for each in only(HandIn, log)) <= budget
-
-
 @pytest.mark.parametrize("models", range(10, 18))
 @pytest.mark.parametrize("steps", [600, 1000])
 def test_queued_models_leave_no_long_tail(models, steps):

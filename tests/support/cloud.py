@@ -39,10 +39,10 @@ class Cloud:
     def __exit__(self, *error):
         self._server.shutdown()
 
-    def client(self, service):
-        return boto3.Session("admin", "test").client(service, endpoint_url=self.url)
+    def client(self, service, region="us-east-1"):
+        return boto3.Session("admin", "test", region_name=region).client(service, endpoint_url=self.url)
 
-    def deploy(self, name):
+    def deploy(self, name, region="us-east-1"):
         code = io.BytesIO()
         with zipfile.ZipFile(code, "w") as archive:
             archive.writestr("nothing", "")
@@ -50,7 +50,7 @@ class Cloud:
         self.client("s3").put_object(Bucket="artifacts", Key="code.zip", Body=code.getvalue())
         # moto knows no Arn for an access point.
         body = json.dumps(translated()).replace('{"Fn::GetAtt": ["AccessPoint", "Arn"]}', '"arn:aws:access-point"')
-        stacks = self.client("cloudformation")
+        stacks = self.client("cloudformation", region)
         stacks.create_stack(StackName=name, TemplateBody=body, Capabilities=["CAPABILITY_IAM"])
         (stack,) = stacks.describe_stacks(StackName=name)["Stacks"]
         return {each["OutputKey"]: each["OutputValue"] for each in stack["Outputs"]}

@@ -7,10 +7,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 from aiohttp import web
 
+from sgc.fleets.aws import errands, warmup
+from sgc.fleets.live import calls
 from sgc.fleets.live.background import BackgroundLoop
 from sgc_worker import protocol
+from tests.support.workers import EXITED
 
-FAULTS = ("throttle", "server", "function", "drop", "cut", "corrupt", "hang")
+FAULTS = ("throttle", "server", "function", "drop", "cut", "corrupt", "hang", "crash", "break")
+"""A call that is dropped has ended. One that breaks runs on."""
+_ERRORS = {"function": b'{"errorMessage": "injected", "errorType": "Error"}', "crash": EXITED}
 
 
 def refusal(status, name):
@@ -24,15 +29,21 @@ class Endpoint:
     that the call takes, and `delay(request)` those that pass before a worker sees it.
     """
 
-    def __init__(self, workers):
-        self._workers = workers
+    def __init__(self, workers, tls=None):
+        self._workers, self._tls = workers, tls
         self.reset()
 
     def reset(self):
         self.fault, self.latency = lambda request: None, lambda request: 0
         self.delay = lambda request: 0
         self.quota, self.raw_survives = 1000, True
+        self.latencies, self.running = [], []
         self.requests, self.statuses, self.paths, self.keys, self.connections = [], [], set(), [], set()
+
+    @property
+    def billed_seconds(self):
+        """Of every call, whether or not anyone heard its end. A test gives calls either a latency or real work."""
+        return max(sum(self.latencies), sum(self.running))
 
     def __enter__(self):
         self._threads, self._loop = ThreadPoolExecutor(len(self._workers)), BackgroundLoop()
@@ -53,8 +64,8 @@ class Endpoint:
         app.router.add_get("/{path:.*}", self._look_up)
         self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.1)
         await self._runner.setup()
-        await web.TCPSite(self._runner, "127.0.0.1", 0, backlog=4096).start()
-        self.url = f"http://127.0.0.1:{self._runner.addresses[0][1]}"
+        await web.TCPSite(self._runner, "127.0.0.1", 0, backlog=4096, ssl_context=self._tls).start()
+        self.url = f"http{'s' * bool(self._tls)}://127.0.0.1:{self._runner.addresses[0][1]}"
 
     async def _look_up(self, http):
         self.paths.add(http.path)
@@ -67,22 +78,27 @@ class Endpoint:
         self.requests.append(request)
         self.keys.append(http.headers["Authorization"].split("Credential=")[1].split("/")[0])
         self.connections.add(http.transport.get_extra_info("peername"))
-        fault, due = self.fault(request), started + self.latency(request)
+        fault, due = self.fault(request), started + (latency := self.latency(request))
         if isinstance(fault, web.Response):
             return fault
         if fault in ("throttle", "server"):
             return refusal(429, "TooManyRequestsException") if fault == "throttle" else refusal(500, "ServiceException")
+        self.latencies.append(latency)
+        if fault == "break":
+            http.transport.close()
         await asyncio.sleep(3600 if fault == "hang" else self.delay(request))
-        body = b'{"errorMessage": "injected", "errorType": "Error"}' if fault == "function" else await self.run(payload)
+        body = _ERRORS.get(fault) or await self.run(payload)
         await asyncio.sleep(max(0, due - time.monotonic()))
         return await self._respond(http, body, fault)
 
     async def run(self, payload):
         worker = await self._idle.get()
+        started = time.monotonic()
         try:
             body = await asyncio.get_running_loop().run_in_executor(self._threads, worker.invoke, payload)
         finally:
             self._idle.put_nowait(worker)
+            self.running.append(time.monotonic() - started)
         if body.startswith((b"SGCF", b'{"frame"')):
             self.statuses.append(protocol.from_response(body).header["status"])
         assert len(body) <= protocol.PAYLOAD_LIMIT_BYTES
@@ -97,7 +113,7 @@ class Endpoint:
         )
         response.content_length = len(body)
         try:
-            if fault != "drop":
+            if fault not in ("drop", "break"):
                 await response.prepare(http)
                 await response.write(body[: len(body) // 2] if fault == "cut" else body)
         except ConnectionError:
@@ -105,3 +121,13 @@ class Endpoint:
         if fault in ("drop", "cut") and http.transport:
             http.transport.close()
         return response
+
+
+def shorten_deadlines(monkeypatch):
+    """So that a hung call costs a test a second, and not ten."""
+    monkeypatch.setattr(warmup, "COLD_START_SECONDS", 0.5)
+    monkeypatch.setattr(warmup, "_SLOW_START", 0.0)
+    monkeypatch.setattr(errands, "COLD_START_SECONDS", 1.0)
+    monkeypatch.setattr(errands, "_PATIENCE_SECONDS", 1.0)
+    for module in (calls, errands):
+        monkeypatch.setattr(module, "NETWORK_SECONDS", 0.1)

@@ -102,7 +102,7 @@ def test_state_that_cannot_travel_is_refused_by_name_early_or_late(how, name):
 @pytest.mark.parametrize("scheme", ["solo", "solo:steps=2", "m-sgc", "hedged"])
 @pytest.mark.parametrize(("how", "words"), [("raises", "ValueError: its own words"), ("exits", "SystemExit: 3")])
 def test_a_model_that_raises_or_exits_is_marked_and_the_other_finishes(scheme, how, words):
-    run = train(model=stateful_code("Changing"), args={"how": how, "after": [5, 99]}, scheme=scheme)
+    run = train(model=stateful_code("Changing"), args={"how": how, "after": [5, 99]}, scheme=scheme, outage_wait=1)
     line = inspect.getsourcelines(getattr(stateful.Changing, how))[1] + 1
     assert run.models[0].error == f"at step 5: stateful.py, line {line}: {words}"
     assert [(model.stopped, model.steps) for model in run.models] == [("error", 5), (None, 12)]
@@ -121,7 +121,7 @@ def test_a_model_that_diverges_keeps_its_last_good_state():
 
 def test_a_model_that_kills_its_worker_is_marked():
     Path("run.toml").write_text('args = { how = "crashes", after = [9, 99] }')
-    flags = as_flags(settings(model=stateful_code("Changing"), scheme="solo:steps=4"))
+    flags = as_flags(settings(model=stateful_code("Changing"), scheme="solo:steps=4", outage_wait=1))
     done = run_sgc("train", "--config", "run.toml", "--json", *flags)
     models = json.loads(done.stdout)["models"]
     assert [(model["stopped"], model["steps"]) for model in models] == [("error", 8), (None, 12)]

@@ -87,9 +87,26 @@ def test_another_protocol_is_refused_but_can_always_ping(store):
     assert json.loads(invoke(b'{"protocol": 99, "action": "ping"}'))["protocol"] == protocol.VERSION
 
 
-def test_a_gradient_call_never_builds_a_pytorch_optimizer(store):
+def test_a_gradient_call_imports_neither_the_compiler_nor_sympy(store):
     """`import torch` brings `torch.optim` itself. The seconds go on the compiler, which its classes import."""
     script = "import sys; from sgc.fleets.local_worker import invoke; body = invoke(sys.argv[1].encode())"
-    script += "; print(body[:4], 'torch._dynamo' in sys.modules)"
+    script += "; print(body[:4], 'torch._dynamo' in sys.modules or 'sympy' in sys.modules)"
     request = Workbench(store, 4, model="mlp").request([(0, 4, 1.0)])
     assert subprocess.check_output([sys.executable, "-c", script, request]).splitlines()[-1] == b"b'SGCF' False"
+
+
+def test_a_slow_start_is_finished_by_the_first_call_and_not_by_init(tmp_path):
+    """The layer unpacks only once the handler has been imported, as it would if that took more than init may."""
+    script = """if True:
+        import concurrent.futures, threading, types
+        from sgc_worker import layer
+        imported, wait = threading.Event(), concurrent.futures.wait
+        layer.activate = imported.wait
+        concurrent.futures.wait = lambda futures, seconds: (print(seconds), wait(futures, 0))[1]
+        from sgc_worker.handler import handler
+        imported.set()
+        context = types.SimpleNamespace(function_name="f", memory_limit_in_mb=1, get_remaining_time_in_millis=lambda: 1e5)
+        print(handler({"action": "ping"}, context)["protocol"])
+    """
+    waited, *_, version = subprocess.check_output([sys.executable, "-c", script], text=True).splitlines()
+    assert (float(waited) < 8, int(version)) == (True, protocol.VERSION)

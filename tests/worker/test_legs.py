@@ -37,7 +37,8 @@ def test_a_leg_at_its_deadline_hands_in_what_it_has(exchange, monkeypatch, limit
     whole = handed_in(take(exchange, 1))
     with monkeypatch.context() as patch:
         if limit == "the function's":
-            patch.setattr(local_worker._CONTEXT, "get_remaining_time_in_millis", lambda: 0)
+            patch.setattr(local_worker._CONTEXT, "get_remaining_time_in_millis", lambda: 60_000)
+            patch.setattr(protocol, "LEG_SHARE", 1e-9)
         early = handed_in(take(exchange, 2, seconds=1e-9 if limit == "its own" else 60.0))
     rest = handed_in(take(exchange, 3, early.key))
     assert (early.progress.steps, rest.progress) == (1, whole.progress)

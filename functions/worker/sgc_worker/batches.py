@@ -1,7 +1,7 @@
 """Which samples make each step's batch, and the form in which a model gets them."""
 
 import functools
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from sgc_worker.stores import Store
-
 Rows = NDArray[np.int64]
+OpenArray = Callable[[str], NDArray[Any]]
 
 
 class Batches:
@@ -32,10 +31,6 @@ class Batches:
 
     def _shuffle(self, epoch: int) -> Rows:
         return np.random.default_rng([*self._seed, epoch]).permutation(self._rows)
-
-
-def open_array(store: Store, key: str, staging: Path) -> NDArray[Any]:
-    return np.asarray(np.load(store.local_path(key, staging), mmap_mode="r", allow_pickle=False))
 
 
 def is_pixels(array: NDArray[Any]) -> bool:

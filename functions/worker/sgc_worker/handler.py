@@ -1,72 +1,58 @@
-"""The Lambda entry point.
+"""The Lambda entry point. It needs the standard library alone, and so is ready long before the rest.
+
+Lambda throws away an init phase that passes 10 s. So the layer and PyTorch load on a thread, and init
+waits for them only while that is safe. The first call waits for what is left.
 
 SGC_STORE   a folder or an `s3://` URL, shared with the master
 SGC_MOUNT   optional: where EFS is mounted
 """
 
-import functools
-import os
-import tempfile
-from pathlib import Path
-from typing import Any
+import math
+import threading
+import time
+from concurrent.futures import Future, wait
+from typing import TYPE_CHECKING, Any
 
-from sgc_worker import layer
+from sgc_worker import deadline, layer
 
-layer.activate()
+if TYPE_CHECKING:
+    from aws_lambda_powertools.utilities.typing import LambdaContext
 
-from aws_lambda_powertools import Logger, Metrics
-from aws_lambda_powertools.metrics import MetricUnit
-from aws_lambda_powertools.utilities.typing import LambdaContext
+    from sgc_worker.actions import Actions
+    from sgc_worker.protocol import Request
 
-from sgc_worker import protocol
-from sgc_worker.service import Service
+_INIT_SECONDS = 6.0
 
-logger = Logger(service="sgc-worker")
-metrics = Metrics(namespace="SGC")
-_cold = True
-_MB_A_CORE = 1769
+_started_at = time.monotonic()
+_actions: "Future[Actions]" = Future()
 
 
-@functools.cache
-def _service(location: str | None, mount: str | None) -> Service:
-    if not location:
-        raise LookupError("SGC_STORE is not set; set it to the folder or s3:// URL that the master uses")
-    return Service(location, Path(mount) if mount else None, Path(tempfile.gettempdir()) / "sgc-data")
-
-
-def handler(event: protocol.Request, context: LambdaContext) -> bytes | dict[str, Any]:
-    global _cold
-    cold, _cold = _cold, False
+def _load() -> None:
     try:
-        return _answer(event, context)
-    except Exception:
-        logger.exception("failed", session=event.get("session"), task=event.get("task"))
+        layer.activate()
+        from sgc_worker import actions
+
+        _actions.set_result(actions.Actions(_started_at))
+    except BaseException as error:
+        _actions.set_exception(error)
+
+
+threading.Thread(target=_load, name="sgc-load", daemon=True).start()
+if wait([_actions], _INIT_SECONDS).done:
+    _actions.result()
+_init_seconds = time.monotonic() - _started_at
+
+
+def handler(event: "Request", context: "LambdaContext") -> bytes | dict[str, Any]:
+    """Init is billed, so it comes out of the first call's deadline."""
+    global _init_seconds
+    init_seconds, _init_seconds = _init_seconds, 0.0
+    seconds = min(event.get("deadline", math.inf) - init_seconds, context.get_remaining_time_in_millis() / 1000)
+    began_at = time.monotonic() - init_seconds
+    try:
+        with deadline.within(seconds) as due:
+            return _actions.result().answer(event, context, began_at, due)
+    except deadline.DeadlineError:
+        if _actions.done():
+            _actions.result().recover()
         raise
-    finally:
-        if cold:
-            metrics.add_metric("ColdStarts", MetricUnit.Count, 1)
-        if metrics.metric_set:
-            metrics.add_dimension("FunctionName", context.function_name)
-            metrics.flush_metrics()
-
-
-def _answer(request: protocol.Request, context: LambdaContext) -> bytes | dict[str, Any]:
-    if request.get("action") == "ping":
-        return {"protocol": protocol.VERSION, "memory_mb": int(context.memory_limit_in_mb)}
-    if request.get("protocol") != protocol.VERSION:
-        raise protocol.ProtocolError(
-            f"the request has protocol {request.get('protocol')} and this worker speaks {protocol.VERSION}; "
-            "run `make deploy` from the master's release"
-        )
-    service = _service(os.environ.get("SGC_STORE"), os.environ.get("SGC_MOUNT"))
-    if request["action"] == "leg":
-        threads = max(1, round(int(context.memory_limit_in_mb) / _MB_A_CORE))
-        frame, outcome = service.leg(request, threads, context.get_remaining_time_in_millis() / 1000)
-    else:
-        frame, outcome = service.warm(request) if request["action"] == "warm" else service.compute(request)
-    logger.info(request["action"], request_id=context.aws_request_id, **outcome)
-    if outcome["status"] == "cancelled":
-        metrics.add_metric("TasksStopped", MetricUnit.Count, 1)
-    elif "compute_seconds" in outcome:
-        metrics.add_metric("ComputeSeconds", MetricUnit.Seconds, outcome["compute_seconds"])
-    return protocol.to_response(frame, raw=request.get("raw", False))

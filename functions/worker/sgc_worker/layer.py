@@ -7,6 +7,8 @@ import tempfile
 from pathlib import Path
 
 _ARCHIVE = "sgc-packages-py{}.tar.zst"
+UNPACKED_BYTES = 850 * 2**20
+"""The part of /tmp that data must leave to the packages."""
 
 
 class LayerError(Exception):
@@ -28,7 +30,7 @@ def activate() -> None:
     if not target.exists():
         import zstandard
 
-        # /tmp outlives an init that timed out, so only a finished tree gets the real name.
+        # /tmp outlives a worker that was ended, so only a finished tree gets the real name.
         partial = target.with_suffix(".partial")
         shutil.rmtree(partial, ignore_errors=True)
         with zstandard.open(archive, "rb") as stream, tarfile.open(fileobj=stream, mode="r|", bufsize=2**16) as tar:

@@ -1,15 +1,12 @@
 """One model with its optimizer and data, which takes whole steps as a plain loop does."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from sgc_worker import building
-from sgc_worker.batches import Batches, take
+from sgc_worker.batches import Batches, OpenArray, take
 from sgc_worker.blame import USER_ERRORS, Failure
 from sgc_worker.carried import Carried, overwrite
 from sgc_worker.optimizer import Optimizer
@@ -18,8 +15,6 @@ from sgc_worker.protocol import LearnerSpec
 from sgc_worker.scoring import score
 from sgc_worker.states import State, joined, weights_of
 from sgc_worker.tensors import all_finite
-
-OpenArray = Callable[[str], NDArray[Any]]
 
 
 class Learner:

@@ -33,7 +33,7 @@ def run_leg(build: Callable[[], Learner], stop: int, due: float, between_steps: 
         if progress.last_loss is not None and not (progress.steps - 1 - start) % spacing:
             losses.append((progress.steps - 1, progress.last_loss))
         between_steps()
-        return time.perf_counter() >= due
+        return time.monotonic() >= due
 
     state = _advance(learner, stop, after_step)
     if state and state.progress.stopped != "diverged":

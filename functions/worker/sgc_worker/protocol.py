@@ -3,13 +3,15 @@
 A request is JSON. Its `action` is one of:
 
 ping      Answered in plain JSON whatever the request's version, so any master can read it.
-warm      Load these models and their data, then stay busy for `hold_seconds`.
+warm      Load these models and their data, rehearse a pass of `samples`, then stay busy for `hold_seconds`.
 compute   Return one weighted sum of gradients for each part.
 leg       Take one model from the state stored at `state` to step `stop`, or as far as `seconds` allow.
           The answer has its progress, and the `key` at which its new state is stored.
+check     Read from and write to each store.
+tidy      Delete these `names` from the mount, and list what is left there.
 
-All but `ping` are answered with a frame: raw if the request asks for that, else as base64 in JSON.
-The frame's `status` is `done`, `cancelled`, or `stored` with the `key` of the real frame.
+`warm`, `compute` and `leg` are answered with a frame: raw if the request asks for that, else as base64 in JSON.
+The frame's `status` is `done`, `cancelled`, or `stored` with the `key` of the real frame. The rest get plain JSON.
 """
 
 import json
@@ -23,9 +25,11 @@ from sgc_worker import frames
 from sgc_worker.metrics import Task
 from sgc_worker.progress import Scoring
 
-VERSION = 3
+VERSION = 4
 PAYLOAD_LIMIT_BYTES = 6_291_456
 _ENVELOPE_BYTES = 1024
+LEG_SHARE = 0.4
+"""Of the time until its deadline. A leg that fails at its last step is taken twice, and must still be stored."""
 
 Wire = Literal["float32", "float16", "bfloat16"]
 Via = Literal["store", "mount"]
@@ -34,7 +38,7 @@ Span = tuple[int, int, float]
 
 
 class ProtocolError(Exception):
-    """The two sides run different releases."""
+    """The two sides run different releases, or the function is set up wrongly."""
 
 
 class Part(TypedDict):
@@ -45,7 +49,13 @@ class Part(TypedDict):
 
 class Request(TypedDict):
     protocol: int
-    action: Literal["ping", "warm", "compute", "leg"]
+    action: Literal["ping", "warm", "compute", "leg", "check", "tidy"]
+    deadline: NotRequired[float]
+    """The most seconds that the call may be billed for, its cold start included."""
+    uncopied: NotRequired[list[str] | None]
+    """The arrays that are too large to copy to the worker. None for all of them."""
+    names: NotRequired[list[str]]
+    samples: NotRequired[int]
     via: NotRequired[Via]
     raw: NotRequired[bool]
     models: NotRequired[list[str]]

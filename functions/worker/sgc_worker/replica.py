@@ -1,17 +1,16 @@
 """A worker's copy of one model, with its data, kept between calls."""
 
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from sgc_worker import building, frames
-from sgc_worker.batches import open_array, take
+from sgc_worker.batches import OpenArray, take
 from sgc_worker.protocol import ModelSpec, Passes, Span
 from sgc_worker.stores import Store
-from sgc_worker.tensors import Partial, fill
+from sgc_worker.tensors import Partial, fill, to_blob
 
 
 def forward_passes(spans: Sequence[Span], passes: Passes, micro_batch: int) -> Iterator[list[Span]]:
@@ -36,13 +35,13 @@ def forward_passes(spans: Sequence[Span], passes: Passes, micro_batch: int) -> I
 
 
 class Replica:
-    def __init__(self, key: str, store: Store, data_store: Store, staging: Path) -> None:
+    def __init__(self, key: str, store: Store, open_array: OpenArray) -> None:
         frame = frames.unpack(store.read(key))
         self._store = store
         self._spec = spec = ModelSpec.from_json(frame.header)
         self._model = building.build_model(spec.architecture, spec.seed, store.read)
         self._loss = building.build_loss(spec.loss, store.read)
-        self._inputs, self._targets = (open_array(data_store, name, staging) for name in (spec.inputs, spec.targets))
+        self._inputs, self._targets = open_array(spec.inputs), open_array(spec.targets)
         tensors = building.named_tensors(self._model)
         fill([tensors[name] for name in spec.constants], frame.blobs)
         self._trainable = [tensors[name] for name in spec.trainable]
@@ -61,6 +60,14 @@ class Replica:
         self._rows = np.frombuffer(rows, np.int64)
         self._step_seed = frame.header["seed"]
         self._weights_key = key
+
+    def rehearse(self, samples: int) -> Partial:
+        """A pass on the model as it was built, so that the first real one finds everything loaded."""
+        names = (*self._spec.statistics, *self._spec.counters)
+        self._buffer_blobs = [to_blob(self._model.get_buffer(name).clone()) for name in names]
+        self._rows = np.arange(min(samples, self._spec.micro_batch)) % len(self._inputs)
+        self._step_seed, self._weights_key = 0, None
+        return self.compute([(0, len(self._rows), 1.0)], lambda: None)
 
     def compute(self, spans: Sequence[Span], between_passes: Callable[[], None]) -> Partial:
         spec = self._spec
@@ -100,15 +107,14 @@ class Replica:
         targets = take(self._targets, rows, pixels=False)
         sizes = [stop - start for start, stop, _ in group]
         pairs = zip(output.split(sizes), targets.split(sizes), strict=True) if len(group) > 1 else [(output, targets)]
-        roots, coefficients = [], []
+        roots = []
         loss = weight = 0.0
         for (_, _, coefficient), pair in zip(group, pairs, strict=True):
             span_loss, span_weight = self._loss(*pair)
             loss += coefficient * span_loss.item()
             weight += coefficient * (span_weight.item() if isinstance(span_weight, Tensor) else float(span_weight))
             if span_loss.requires_grad:
-                roots.append(span_loss)
-                coefficients.append(torch.full_like(span_loss, coefficient))
+                roots.append(span_loss * coefficient)
         if roots:
-            torch.autograd.backward(roots, coefficients)
+            torch.autograd.backward(roots)  # Given the coefficients as gradients, it would import sympy.
         return loss, weight

@@ -1,29 +1,33 @@
-"""The worker's actions, apart from Lambda's calling convention."""
+"""The actions that compute, apart from Lambda's calling convention."""
 
 import functools
 import math
 import time
-from dataclasses import asdict
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from sgc_worker import frames, protocol, roster
-from sgc_worker.batches import open_array
+from sgc_worker.batches import OpenArray
 from sgc_worker.blame import USER_ERRORS, Failure
 from sgc_worker.learner import Learner
 from sgc_worker.legs import run_leg
 from sgc_worker.protocol import LearnerSpec, Request, Via
 from sgc_worker.replica import Replica
+from sgc_worker.shelf import Shelf
 from sgc_worker.states import State
 from sgc_worker.stores import FolderStore, Store, open_store
 from sgc_worker.tensors import Partial, pack_partials
 
 _CACHE_BYTES = 512 * 2**20
 _CACHE_MODELS = 256
-_SHARE_OF_TIME_LEFT = 0.4
-"""A leg that fails at its last step is taken twice, and must still be stored."""
+
+Outcome = tuple[bytes, dict[str, Any]]
+"""The frame to answer with, and a description of it for the log."""
 
 # A gradient's share is small, and one thread makes its rounding the same on every worker.
 torch.set_num_threads(1)
@@ -33,98 +37,144 @@ class Service:
     """Data and states are always at `location`. Weights and results go through `mount` if a request says so."""
 
     def __init__(self, location: str, mount: Path | None, scratch: Path) -> None:
-        self._stores: dict[Via, Store] = {"store": open_store(location)}
+        self.stores: dict[Via, Store] = {"store": open_store(location)}
         if mount:
-            self._stores["mount"] = FolderStore(mount)
-        self._staging = mount or scratch
+            self.stores["mount"] = FolderStore(mount)
         self._replicas: dict[str, Replica] = {}
-        self._open_array = functools.partial(open_array, self._stores["store"], staging=self._staging)
+        self._shelf = Shelf(self.stores["store"], mount, scratch, self._replicas.clear)
 
-    def warm(self, request: Request) -> tuple[bytes, dict[str, Any]]:
-        for key in request["models"]:
-            self._replica(key, request["via"])
-        for fields in request["learners"]:
-            spec = LearnerSpec.from_json(fields)
-            Learner(spec, self._stores[request["via"]].read, self._open_array)
+    def warm(self, request: Request, threads: int) -> Outcome:
+        """A rehearsal that fails is of no account: the model's first real call reports it."""
+        started, samples, store = time.monotonic(), request["samples"], self.stores[request["via"]]
+        store.read(roster.key_of(request["session"]))
+        for key in reversed(request["models"]):
+            self._replica(key, request)
+        specs = [LearnerSpec.from_json(fields) for fields in request["learners"]]
+        for spec in specs:
+            self._fetch_data(spec, request)
+        header = {"status": "done", "loading_seconds": time.monotonic() - started}
+        with suppress(*USER_ERRORS):
+            for key in request["models"][:1] if samples else ():
+                pack_partials([self._replica(key, request).rehearse(samples)], request["wire"], {})
+            for spec in specs if samples else ():
+                small = replace(spec, batch_size=min(spec.batch_size, spec.micro_batch))
+                with _threads(threads):
+                    (learner := Learner(small, store.read, self._opener(request))).step()
+                    learner.state().pack()
         time.sleep(request["hold_seconds"])
         # Every byte value, so that the master learns whether raw bytes survive the trip.
-        header = {"status": "done"}
         return frames.pack(header, [bytes(range(256))]), header
 
-    def compute(self, request: Request) -> tuple[bytes, dict[str, Any]]:
-        """The frame to answer with, and a description of it for the log."""
-        store, task = self._stores[request["via"]], request["task"]
-        watch = roster.Watch(store, request["session"], task, roster.POLL_SECONDS)
-        header: dict[str, Any] = {"session": request["session"], "task": task, "status": "cancelled"}
-        try:
+    def compute(self, request: Request, began_at: float) -> Outcome:
+        with _Task(request, self.stores, roster.POLL_SECONDS, began_at) as task:
             partials, seconds = [], 0.0
             for part in request["parts"]:
-                replica = self._replica(part["model"], request["via"])
+                replica = self._replica(part["model"], request)
                 replica.load(part["weights"])
                 started = time.perf_counter()
                 try:
-                    partials.append(replica.compute(part["spans"], watch.check))
+                    partials.append(replica.compute(part["spans"], task.watch.check))
                 except roster.CancelledError:
                     raise
                 except USER_ERRORS as error:
                     partials.append(Partial(0.0, 0.0, [], [], Failure.of(error)))
                 seconds += time.perf_counter() - started
-            watch.check()
-        except roster.CancelledError:
+            task.watch.check()
+            header = task.header("done", *(each.failure for each in partials), compute_seconds=seconds)
+            frame = pack_partials(partials, request["wire"], header)
+            if protocol.fits_response(len(frame), raw=request.get("raw", False)):
+                return frame, header
+            key = task.leave(frame, request["via"])
+            header |= task.header("stored", key=key, bytes=len(frame))
             return frames.pack(header), header
-        except FileNotFoundError:
-            if watch.is_wanted():
-                raise
-            return frames.pack(header), header  # The job was decoded without us, and its weights deleted.
-        header |= {"status": "done", "compute_seconds": seconds}
-        frame = pack_partials(partials, request["wire"], header)
-        if protocol.fits_response(len(frame), raw=request.get("raw", False)):
-            return frame, header
-        header |= {"status": "stored", "key": f"{request['session']}/results/{task}", "bytes": len(frame)}
-        store.write(header["key"], frame)
-        return frames.pack(header), header
+        return task.cancelled()
 
-    def leg(self, request: Request, threads: int, seconds_left: float) -> tuple[bytes, dict[str, Any]]:
-        """`threads` and `seconds_left` are what the function's memory and timeout allow."""
-        store, states, task = self._stores[request["via"]], self._stores["store"], request["task"]
-        watch = roster.Watch(store, request["session"], task, roster.LEG_POLL_SECONDS)
-        header: dict[str, Any] = {"session": request["session"], "task": task, "status": "cancelled"}
-        spec = LearnerSpec.from_json(request["learners"][0])
-        called = time.perf_counter()
-        torch.set_num_threads(request["threads"] or threads)
-        try:
-            before = State.unpack(states.read(key)) if (key := request["state"]) else None
-            for name in (*spec.train, *spec.held_out):
-                self._open_array(name)  # Staged now, so that a failure of the store is not taken for the model's.
-            started = time.perf_counter()
-            due = started + min(request["seconds"] or math.inf, _SHARE_OF_TIME_LEFT * (called + seconds_left - started))
-            build = functools.partial(Learner, spec, store.read, self._open_array, before)
-            state, losses = run_leg(build, request["stop"], due, watch.check)
-            seconds = time.perf_counter() - started
-        except roster.CancelledError:
-            return frames.pack(header), header
-        except FileNotFoundError:
-            if watch.is_wanted():
-                raise
-            return frames.pack(header), header  # Another call took this leg, and its first state is gone.
-        finally:
-            torch.set_num_threads(1)
-        header |= {"status": "done", "compute_seconds": seconds, "steps": state.progress.steps}
-        if request["keep"]:
-            data = state.pack()
-            header |= {"key": f"{request['session']}/results/{task}", "state_bytes": len(data)}
-            states.write(header["key"], data)
-        return frames.pack(header | {"progress": asdict(state.progress), "losses": losses}), header
+    def leg(self, request: Request, threads: int, began_at: float, due: float) -> Outcome:
+        spec, read = LearnerSpec.from_json(request["learners"][0]), self.stores[request["via"]].read
+        with _Task(request, self.stores, roster.LEG_POLL_SECONDS, began_at) as task, _threads(threads):
+            before = State.unpack(self.stores["store"].read(key)) if (key := request["state"]) else None
+            self._fetch_data(spec, request)
+            started = time.monotonic()
+            hand_in_at = started + min(request["seconds"] or math.inf, protocol.LEG_SHARE * (due - started))
+            build = functools.partial(Learner, spec, read, self._opener(request), before)
+            state, losses = run_leg(build, request["stop"], hand_in_at, task.watch.check)
+            fields: dict[str, Any] = {"compute_seconds": time.monotonic() - started, "steps": state.progress.steps}
+            if request["keep"]:
+                fields |= {"key": task.leave(data := state.pack(), "store"), "state_bytes": len(data)}
+            header = task.header("done", state.progress.error, **fields)
+            return frames.pack(header | {"progress": asdict(state.progress), "losses": losses}), header
+        return task.cancelled()
 
-    def _replica(self, key: str, via: Via) -> Replica:
+    def recover(self) -> None:
+        """After an interruption, which may have left anything half done."""
+        self._replicas.clear()
+        torch.set_grad_enabled(True)
+        torch.set_num_threads(1)
+
+    def _opener(self, request: Request) -> OpenArray:
+        return functools.partial(self._shelf.open, uncopied=request.get("uncopied"))
+
+    def _fetch_data(self, spec: LearnerSpec, request: Request) -> None:
+        """Before the model runs, so that a failure of the store is not taken for the model's."""
+        for key in (*spec.train, *spec.held_out):
+            self._opener(request)(key)
+
+    def _replica(self, key: str, request: Request) -> Replica:
         """Least recently used replicas make room."""
         replicas = self._replicas
         if key in replicas:
             replicas[key] = replicas.pop(key)
             return replicas[key]
-        replica = replicas[key] = Replica(key, self._stores[via], self._stores["store"], self._staging)
+        replica = replicas[key] = Replica(key, self.stores[request["via"]], self._opener(request))
         while len(replicas) > 1 and (
             len(replicas) > _CACHE_MODELS or sum(each.size_bytes for each in replicas.values()) > _CACHE_BYTES
         ):
             del replicas[next(iter(replicas))]
         return replica
+
+
+class _Task:
+    """Its block ends without an error if the task turns out to be unwanted."""
+
+    def __init__(self, request: Request, stores: dict[Via, Store], poll_seconds: float, began_at: float) -> None:
+        self._session, self._number, self._stores, self._began_at = (
+            request["session"],
+            request["task"],
+            stores,
+            began_at,
+        )
+        self.watch = roster.Watch(stores[request["via"]], self._session, self._number, poll_seconds)
+
+    def __enter__(self) -> "_Task":
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        # Work that was done without us has had its weights, or its first state, deleted.
+        gone = isinstance(error, FileNotFoundError) and not self.watch.is_wanted()
+        return gone or isinstance(error, roster.CancelledError)
+
+    def leave(self, result: bytes, via: Via) -> str:
+        """Only if it is still wanted: nobody would delete what is written after its session has ended."""
+        if not self.watch.is_wanted():
+            raise roster.CancelledError
+        self._stores[via].write(key := f"{self._session}/results/{self._number}", result)
+        return key
+
+    def header(self, status: str, *failures: Failure | None, **fields: Any) -> dict[str, Any]:
+        if any(failure and failure.kind == SystemExit.__name__ for failure in failures):
+            fields["exited"] = True
+        seconds = time.monotonic() - self._began_at
+        return {"session": self._session, "task": self._number, "status": status, "seconds": seconds, **fields}
+
+    def cancelled(self) -> Outcome:
+        header = self.header("cancelled")
+        return frames.pack(header), header
+
+
+@contextmanager
+def _threads(count: int) -> Iterator[None]:
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(1)

@@ -22,6 +22,8 @@ from sgc.reporting.progress import Display, printable
 from sgc.reporting.summary import print_summary
 from sgc.results import Result, Training
 
+_LONGEST_MESSAGE = 2000
+
 _Result = TypeVar("_Result", bound=Result)
 
 
@@ -152,17 +154,31 @@ def report(runs: Sequence[Path], out: Path | None, as_json: bool, **settings: An
 @config_option
 @json_option
 def doctor(config: str | None, as_json: bool, **settings: Any) -> None:
-    """Check credentials, stack, quota and one real invocation."""
+    """Check credentials, stack and quota, and have a worker use each store and compute a gradient."""
     from sgc.commands.doctor import examine
 
     findings = []
-    for finding in examine(load_config(config, settings).run):
+    for finding in examine(load_config(config, settings).run, Display().alert):
         findings.append(finding._asdict())
         click.echo(printable(f"{finding.status:8} {finding.check}: {finding.message}"), err=as_json)
     if as_json:
         click.echo(json.dumps({"checks": findings}, indent=2))
     if failed := [finding["check"] for finding in findings if finding["status"] == "problem"]:
         raise RunError(f"these checks failed: {', '.join(failed)}")
+
+
+@sgc.command(cls=Command)
+@setting_options(Use.CLEAN)
+@config_option
+@json_option
+def clean(config: str | None, as_json: bool, **settings: Any) -> None:
+    """Delete what runs have left in the bucket and on EFS.
+
+    Live runs are spared. If there is none, uploaded data goes too.
+    """
+    from sgc.commands.clean import clean
+
+    _show(lambda: clean(load_config(config, settings).run, Display()), as_json)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -191,5 +207,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str, code: int) -> int:
+    if len(message) > _LONGEST_MESSAGE:  # It quotes an absurd value.
+        message = f"{message[: _LONGEST_MESSAGE // 2]} ... {message[-_LONGEST_MESSAGE // 2 :]}"
     click.echo(f"sgc: {printable(message)}", err=True)
     return code

@@ -64,6 +64,8 @@ def _option(name: str, group: Group, *, swept: bool) -> Callable[[_Command], _Co
     kind, text = field.annotation, field.description or ""
     if name == "prices":
         return option(flag(name), name, multiple=True, metavar="NAME=DOLLARS", callback=_prices, help=text)
+    if name == "yes":
+        return option(flag(name), is_flag=True, default=None, help=text)
     if bool in (kind, *get_args(kind)):
         return option(f"{flag(name)}/--no-{flag(name)[2:]}", default=None, help=text)
     if field.default is not None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from sgc.coding.specs import FAMILIES
-from sgc.commands.train import start_run
+from sgc.commands.train import start_if_affordable
 from sgc.config.settings import Config
 from sgc.errors import RunError
 from sgc.planning.plans import make_plan
@@ -31,12 +31,9 @@ def compare(config: Config, schemes: Sequence[str], repeats: int, display: Displ
         for index, (scheme, plan) in enumerate(zip(schemes, plans, strict=True)):
             out = folder / f"{index + 1}-{'auto' if plan.auto else plan.spec.family}-{repeat + 1}"
             display.say(f"Run {repeat * len(schemes) + index + 1} of {repeats * len(schemes)}")
-            run = start_run(
-                config.with_run(scheme=scheme, seed=config.run.seed + repeat, out=str(out), max_cost=budget),
-                display,
-                simulated=True,
-            )
-            if run.stopped:
+            own = config.with_run(scheme=scheme, seed=config.run.seed + repeat, out=str(out), max_cost=budget)
+            run = start_if_affordable(own, display, simulated=True, first=not runs[0])
+            if run is None or run.stopped:
                 raise RunError(f"the comparison would pass --max-cost; its runs so far are in {folder}")
             budget = None if budget is None else max(0.0, budget - run.cost_usd)
             runs[index].append(run)

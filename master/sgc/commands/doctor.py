@@ -1,22 +1,20 @@
 """`sgc doctor`: checks each link between this machine and a worker, and names the remedy."""
 
-import asyncio
 import time
-import uuid
-from collections.abc import Iterator
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from typing import Literal, NamedTuple
 
 from sgc.config.settings import RunSettings
-from sgc.errors import SgcError
-from sgc.fleets.aws import deployment
-from sgc.fleets.aws.deployment import Deployment
-from sgc.fleets.aws.invoker import Invoker
-from sgc.fleets.aws.warmup import WarmUp
-from sgc.fleets.live.background import BackgroundLoop
+from sgc.errors import RunError, SgcError
+from sgc.fleets.aws import deployment, target
+from sgc.fleets.aws.link import Link
+from sgc.fleets.exchange import Exchange
 from sgc.planning.plans import DEFAULT_WORKERS
-from sgc_worker.stores import open_store
+from sgc_worker import housekeeping, protocol
 
-_PATIENCE_SECONDS = 90
+_WAIT_SECONDS, _TIDYING_SECONDS = 15.0, 5.0
+_SAME_GRADIENT = 1e-4
 
 
 class Finding(NamedTuple):
@@ -25,21 +23,28 @@ class Finding(NamedTuple):
     message: str
 
 
-def examine(run: RunSettings) -> Iterator[Finding]:
+def examine(run: RunSettings, alert: Callable[[str], None]) -> Iterator[Finding]:
+    """A check that fails ends the examination, since the later ones build on it."""
     run.check_fleet()
     check = "credentials"
     try:
-        session = deployment.open_session(instance_role=True)
-        yield Finding(check, "ok", f"found, for {session.region_name}")
+        meant = target.resolve(run.stack)
+        session = meant.session()
+        yield Finding(check, "ok", f"found, for {meant.region}")
         check = "stack"
-        found = deployment.find(run, session)
-    except SgcError as error:
+        found = deployment.find(run, meant, session)
+        yield Finding(check, "ok", f"function {found.function}, store {found.store}")
+        yield _quota(found.concurrency(), run.workers or DEFAULT_WORKERS)
+        with closing(Link(found, run.outage_wait or _WAIT_SECONDS, alert)) as link:
+            exchange = Exchange(link.store, "float32", link.mount)
+            try:
+                for check, test in _CHECKS.items():
+                    yield Finding(check, "ok", test(link, exchange))
+            finally:
+                link.store_health.stop_within(_TIDYING_SECONDS)
+                exchange.close()
+    except (SgcError, OSError) as error:
         yield Finding(check, "problem", str(error))
-        return
-    yield Finding(check, "ok", f"function {found.function}, store {found.store}")
-    yield _quota(found.concurrency(), run.workers or DEFAULT_WORKERS)
-    yield _store(found)
-    yield _invocation(found, min(run.call_timeout, _PATIENCE_SECONDS))
 
 
 def _quota(quota: int | None, workers: int) -> Finding:
@@ -51,36 +56,49 @@ def _quota(quota: int | None, workers: int) -> Finding:
     return Finding("quota", "problem", f"only {quota} calls may run at once, too few for {workers} workers; {remedy}")
 
 
-def _store(found: Deployment) -> Finding:
-    store, prefix = open_store(found.store, found.session), f"runs/{uuid.uuid4().hex}/"
+def _store(link: Link, exchange: Exchange) -> str:
+    key, _ = housekeeping.probe_keys(exchange.session)
     try:
-        store.write(prefix + "doctor", b"")
-        store.read(prefix + "doctor")
-        store.clear(prefix)
+        link.store.write(key, housekeeping.PROBE)
+        link.store.read(key)
+        link.store.delete(f"{key}-never-written")
     except OSError as error:
-        return Finding("store", "problem", f"{error}; attach the stack's MasterPolicy to these credentials")
-    return Finding("store", "ok", "written, read and cleaned")
+        raise RunError(f"{error}; these credentials need the stack's MasterPolicy") from None
+    return "this machine can write, read and delete"
 
 
-def _invocation(found: Deployment, timeout_seconds: float) -> Finding:
-    waiting: list[str] = []
-
-    async def ping() -> dict[str, Any]:
-        async with Invoker(found) as invoker:
-            return await asyncio.wait_for(WarmUp(invoker, timeout_seconds, waiting.append).ping(), _PATIENCE_SECONDS)
-
-    network, started = BackgroundLoop(), time.monotonic()
-    try:
-        worker = network.run(ping())
-    except SgcError as error:
-        return Finding("invocation", "problem", str(error))
-    except TimeoutError:
-        return Finding(
-            "invocation", "problem", f"no answer in {_PATIENCE_SECONDS} s; try again soon. {''.join(waiting)}"
-        )
-    finally:
-        network.close()
-    seconds = time.monotonic() - started
-    return Finding(
-        "invocation", "ok", f"protocol {worker['protocol']}, {worker['memory_mb']} MB, answered in {seconds:.1f} s"
+def _invocation(link: Link, exchange: Exchange) -> str:
+    started, worker = time.monotonic(), link.ping()
+    return (
+        f"protocol {worker['protocol']}, {worker['memory_mb']} MB, answered in {time.monotonic() - started:.1f} s; "
+        f"its cold start took {worker['start_seconds']:.1f} s"
     )
+
+
+def _workers_stores(link: Link, exchange: Exchange) -> str:
+    problems = link.ask({"protocol": protocol.VERSION, "action": "check", "session": exchange.session})["problems"]
+    names = {"store": "the store", "mount": "EFS"}
+    for via, problem in problems.items():
+        if problem:
+            raise RunError(
+                f"a worker cannot use {names[via]} ({problem}); "
+                "check its SGC_STORE, SGC_MOUNT and role, or run `make deploy`"
+            )
+    link.store.read(housekeeping.probe_keys(exchange.session)[1])
+    return f"it reads from and writes to {' and '.join(names[via] for via in problems)}"
+
+
+def _gradient(link: Link, exchange: Exchange) -> str:
+    from sgc.models.lineup import borrowing_torch
+    from sgc.training.sample import Sample
+
+    with borrowing_torch():
+        sample = Sample(exchange)
+        answer = link.network.run(link.errands.insist(sample.request, protocol.from_response))
+        error = sample.error(exchange.fetch(answer))
+    if not error <= _SAME_GRADIENT:
+        raise RunError(f"a worker's differs from this machine's by {error:.1g}; run `make deploy` from this release")
+    return f"a worker's is within {error:.1g} of this machine's"
+
+
+_CHECKS = {"store": _store, "invocation": _invocation, "worker": _workers_stores, "gradient": _gradient}

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sgc.commands.train import start_run
+from sgc.commands.train import start_if_affordable
 from sgc.config.settings import MAX_BATCH_SIZE, Config
 from sgc.errors import InputError, RunError
 from sgc.estimates.latencies import fit_slope
@@ -47,7 +47,10 @@ def probe(config: Config, loads: Sequence[int], rounds: int, out: Path, display:
             calls += _replayed(make_plan(step.run), index * rounds)
         else:
             with tempfile.TemporaryDirectory() as folder:
-                run = start_run(step.with_run(fleet="lambda", out=folder), display)
+                if (
+                    run := start_if_affordable(step.with_run(fleet="lambda", out=folder), display, first=not index)
+                ) is None:
+                    break
                 made = read_calls(RunFolder(Path(folder)).record)
                 calls += (call._replace(round=index * rounds + (call.round or 0)) for call in made)
             budget = None if budget is None else max(0.0, budget - run.cost_usd)

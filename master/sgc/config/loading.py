@@ -4,7 +4,6 @@ import itertools
 import math
 import os
 import re
-import tomllib
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,12 +12,11 @@ from pydantic import BaseModel, ValidationError
 
 from sgc.config import search
 from sgc.config.settings import FIELDS, MAX_MODELS, Config, ModelSettings, RunSettings
-from sgc.errors import InputError, suggestion
+from sgc.errors import InputError, shortened, suggestion
 from sgc.estimates.prices import Prices
-from sgc.files.text import read_text
+from sgc.files.toml import read_toml
 
 DEFAULT_MODELS = 4
-_MAX_BYTES = 2**20
 _MODEL_KEYS = ModelSettings.model_fields.keys()
 
 Values = dict[str, Any]
@@ -45,8 +43,10 @@ def load_config(path: str | os.PathLike[str] | None, overrides: Mapping[str, Any
         del values["batch_size"]
     run = check(RunSettings, {key: value for key, value in values.items() if key in RunSettings.model_fields}, origin)
     entries = [_merge(_merge(shared, table), given) for table in given_tables or tables or [{}]]
-    points = [point for entry in entries for point in _grid({key: entry[key] for key in entry if key in _MODEL_KEYS})]
-    _check_count(len(points) * (run.trials or 1))
+    points: list[Values] = []
+    for entry in entries:
+        points += _grid({key: entry[key] for key in entry if key in _MODEL_KEYS})
+        _check_count(len(points) * (run.trials or 1))
     if space := _space(run, given, entries):
         points = [search.draw(space, point, run.seed, trial) for point in points for trial in range(run.trials or 1)]
         searched = {path[0] for path in space}
@@ -69,7 +69,7 @@ def check(kind: type[_Checked], values: Values, origin: Callable[[str], str]) ->
     except ValidationError as errors:
         error = errors.errors()[0]
         problem = error["msg"].removeprefix("Value error, ").replace("Input should", "it must")
-        raise InputError(f"{origin(str(error['loc'][0]))} is {error['input']!r}, but {problem}") from None
+        raise InputError(f"{origin(str(error['loc'][0]))} is {shortened(error['input'])}, but {problem}") from None
 
 
 def _space(run: RunSettings, given: Values, entries: list[Values]) -> dict[search.Path, Any]:
@@ -94,17 +94,7 @@ def _space(run: RunSettings, given: Values, entries: list[Values]) -> dict[searc
 
 
 def _read(path: Path) -> tuple[Values, list[Values]]:
-    text = read_text(path, _MAX_BYTES, "is it really the config?")
-    try:
-        document = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        found = re.search(r"line (\d+)", str(error))
-        line = f" in {text.split(chr(10))[int(found[1]) - 1].strip()[:60]!r}" if found else ""
-        raise InputError(
-            f'{path}: {error}{line}; write key = value, with decimal points, "plain quotes" and # before a comment'
-        ) from None
-    except RecursionError:
-        raise InputError(f"{path} is nested too deeply to be a config; flatten it") from None
+    document, text = read_toml(path)
     if not text.strip():
         raise InputError(f"{path} is empty; put settings in it, or leave out --config")
     shared, tables = _split(document, f"{path}: ")
@@ -133,6 +123,7 @@ def _split(document: Mapping[str, Any], where: str) -> tuple[Values, list[Values
     if not (isinstance(tables, list) and tables and all(isinstance(table, Mapping) for table in tables)):
         return values, []
     del values["model"]
+    _check_count(len(tables))
     tables = [_spelt(table, FIELDS, f"{where}[[model]]: ") for table in tables]
     if misplaced := [key for table in tables for key in table if key not in _MODEL_KEYS]:
         raise InputError(f"{where}{misplaced[0]} is the same for all models; move it above the first [[model]]")
@@ -145,7 +136,7 @@ def _spelt(values: Mapping[str, Any], known: Collection[str], where: str) -> Val
         key = written.strip().lower().replace("-", "_")
         if key not in known:
             meant = {"learning_rate": "lr", "architecture": "model", "arguments": "args"}.get(key, key)
-            raise InputError(f"{where}there is no setting {written!r}; {suggestion(meant, known)}")
+            raise InputError(f"{where}there is no setting {shortened(written)}; {suggestion(meant[:80], known)}")
         if key in spelt:
             raise InputError(f"{where}{key} is set twice; keep one")
         spelt[key] = os.fspath(value) if isinstance(value, os.PathLike) else value
@@ -184,4 +175,5 @@ def _grid(entry: Values) -> list[Values]:
 
 def _check_count(models: int) -> None:
     if models > MAX_MODELS:
-        raise InputError(f"the sweep has {models:,} models and the limit is {MAX_MODELS}; split it into several runs")
+        count = f"{models:,}" if models < 10**9 else "billions of"
+        raise InputError(f"the sweep has {count} models and the limit is {MAX_MODELS}; split it into several runs")

@@ -44,12 +44,14 @@ class Use(Flag):
     PROBE = auto()
     REPORT = auto()
     DOCTOR = auto()
+    CLEAN = auto()
 
 
 _PLANNED = Use.TRAIN | Use.SIMULATE | Use.TUNE
 _PROBED = Use.TRAIN | Use.PROBE
 _MEASURED = _PLANNED | Use.PROBE
 _CONNECTED = _PROBED | Use.DOCTOR
+_DEPLOYED = _CONNECTED | Use.CLEAN
 
 
 @dataclass(frozen=True)
@@ -245,14 +247,21 @@ class RunSettings(_Batched):
 
     fleet: Literal["auto", "local", "lambda"] = _setting("auto", Group.FLEET, "Where the workers run.", _PROBED)
     stack: str | None = _setting(
-        None, Group.FLEET, "The deployed stack. Default: the one in samconfig.toml.", _CONNECTED
+        None, Group.FLEET, "The deployed stack. Default: the one in samconfig.toml.", _DEPLOYED
     )
     function: str | None = _setting(
-        None, Group.FLEET, "A function to use with --store, in place of a stack.", _CONNECTED
+        None, Group.FLEET, "A function to use with --store, in place of a stack.", _DEPLOYED
     )
-    store: str | None = _setting(None, Group.FLEET, "The folder or s3:// URL that the function reads.", _CONNECTED)
+    store: str | None = _setting(None, Group.FLEET, "The folder or s3:// URL that the function reads.", _DEPLOYED)
     call_timeout: float = _setting(
         300.0, Group.FLEET, "Seconds after which any call counts as failed.", _CONNECTED | Use.RESUME, gt=0, le=900
+    )
+    outage_wait: float | None = _setting(
+        None,
+        Group.FLEET,
+        "Seconds to wait while nothing succeeds, before saving and stopping. Default: 600, or 30 for local workers.",
+        _DEPLOYED | Use.RESUME,
+        gt=0,
     )
 
     verify: bool = _setting(
@@ -260,6 +269,12 @@ class RunSettings(_Batched):
     )
     max_cost: float | None = _setting(
         None, Group.RUN, "Stop at a checkpoint before spending more dollars than this.", _PROBED | Use.RESUME, ge=0
+    )
+    yes: bool = _setting(
+        False,
+        Group.RUN,
+        "Do not ask before a run that is estimated at over $5, or before deleting.",
+        _PROBED | Use.RESUME | Use.CLEAN,
     )
     checkpoint_seconds: float = _setting(3.0, Group.RUN, "The time between checkpoints.", ge=0)
     out: str | None = _setting(None, Group.FIRST, "The run's folder. Default: a new one in runs/.", min_length=1)

@@ -1,20 +1,21 @@
 """What a run uses, and what that costs.
 
 The estimate leans high. It bills each call from dispatch to response, which includes the network,
-and assumes that no worker has the weights cached.
+and assumes that no worker has the weights cached. A call whose end nobody saw is billed until its deadline.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from sgc.estimates.workload import Workload
-from sgc.scheduling.actions import Accept, Action, Decode, HandIn, Keep, RoundEnded, Start, Task
+from sgc.scheduling.actions import Accept, Action, Decode, HandIn, Keep, RoundEnded, Task
 from sgc.scheduling.events import Ended, Event
 from sgc_worker.roster import LEG_POLL_SECONDS, POLL_SECONDS
 
 _GB = 2**30
 _LOG_BYTES_A_CALL = 1000
-_COLD_START_SECONDS = 10.0
+_HEADER_BYTES = 2**14
+HEARTBEAT_SECONDS = 3.0
+"""How often a master tells the store that it is alive."""
 
 
 @dataclass(kw_only=True, slots=True)
@@ -41,6 +42,10 @@ class Usage:
     state_writes: float = 0
     state_bytes: float = 0
     """States always pass through S3, so they are counted apart from what may pass through EFS."""
+    efs_data_read_bytes: float = 0
+    efs_data_write_bytes: float = 0
+    unseen_usd: float = 0.0
+    """What a master that was killed may have spent after its last checkpoint."""
 
     @property
     def bytes_moved(self) -> float:
@@ -57,10 +62,14 @@ def itemise(usage: Usage, workload: Workload) -> dict[str, float]:
         reads = usage.store_reads + polls
         writes = usage.store_writes + min(usage.invocations, usage.seconds / POLL_SECONDS)
         storage = reads * prices.s3_read + writes * prices.s3_write
+    storage += (
+        usage.state_reads * prices.s3_read + (usage.state_writes + usage.seconds / HEARTBEAT_SECONDS) * prices.s3_write
+    )
+    storage += (usage.efs_data_read_bytes * prices.efs_read_gb + usage.efs_data_write_bytes * prices.efs_write_gb) / _GB
     return {
-        "compute": usage.invocation_seconds * workload.memory_mb / 1024 * prices.lambda_gb_second,
+        "compute": usage.invocation_seconds * workload.memory_mb / 1024 * prices.lambda_gb_second + usage.unseen_usd,
         "requests": usage.invocations * prices.lambda_request,
-        "storage": storage + usage.state_reads * prices.s3_read + usage.state_writes * prices.s3_write,
+        "storage": storage,
         "data_out": 0.0 if workload.in_region else usage.bytes_to_master / _GB * prices.data_out_gb,
         "logs": usage.invocations * _LOG_BYTES_A_CALL / _GB * prices.logs_gb,
     }
@@ -76,25 +85,19 @@ class Meter:
     def __init__(self, workload: Workload, usage: Usage | None = None) -> None:
         self.workload = workload
         self.usage = usage or Usage()
-        self._out: dict[int, Task] = {}
         self._stored_bytes = 0
-        self._longest_seconds = 0.0
+        self._unkept: set[int] = set()
+        self.owed = Usage()
+        """For bringing the models' latest states into the run's folder."""
 
     def record(self, happening: Action | Event) -> None:
         usage = self.usage
         if isinstance(happening, Ended):
-            self._out.pop(happening.task.id, None)
             if happening.outcome != "unsent":
                 self._add_call(usage, happening)
             self._stored_bytes = happening.stored_bytes
-            self._longest_seconds = max(self._longest_seconds, happening.seconds)
         elif isinstance(happening, Accept):
-            # The master fetches a stored result only if it has a use for it.
-            usage.bytes_to_master += self._stored_bytes
-            usage.store_reads += bool(self._stored_bytes)
-            usage.store_read_bytes += self._stored_bytes if self.workload.in_region else 0
-        elif isinstance(happening, Start):
-            self._out |= {task.id: task for task in happening.tasks}
+            self._add_fetch(usage, self._stored_bytes)
         elif isinstance(happening, Decode):
             usage.jobs += 1
             usage.seconds = happening.time
@@ -103,53 +106,71 @@ class Meter:
         elif isinstance(happening, HandIn):
             usage.jobs += happening.steps
             usage.seconds = happening.time
+            if happening.handed.key and happening.leg.model not in self._unkept:
+                self._unkept.add(happening.leg.model)
+                self._add_keep(self.owed, happening.leg.model)
         elif isinstance(happening, Keep):
-            usage.state_reads += 1
-            usage.bytes_to_master += self.workload.courses[happening.model].state_bytes
+            self._add_keep(usage, happening.model)
+            self._add_keep(self.owed, happening.model, -(happening.model in self._unkept))
+            self._unkept.discard(happening.model)
         elif isinstance(happening, RoundEnded):
             usage.rounds += 1
             usage.stragglers += len(happening.stragglers)
             usage.wait_outs += happening.waited
             usage.dispatch_seconds += happening.dispatch_seconds
 
-    def add_warm_up(self, calls_seconds: Sequence[float]) -> None:
-        self.usage.invocations += len(calls_seconds)
-        self.usage.invocation_seconds += sum(calls_seconds)
+    def add_errand(self, seconds: float) -> None:
+        """A call that is no task, and may have been a cold start."""
+        self.usage.invocations += 1
+        self.usage.invocation_seconds += seconds
 
-    def committed_to_warm_up(self, workers: int) -> float:
-        """Dollars once this many workers have started cold."""
-        meter = Meter(self.workload, replace(self.usage))
-        meter.add_warm_up([_COLD_START_SECONDS] * workers)
-        return dollars(meter.usage, self.workload)
-
-    def committed(self, start: Start, expected_seconds: float) -> float:
-        """Dollars once the calls in flight, and these, have ended, if they take twice as long as usual."""
-        usage = replace(self.usage)
-        usual = max(expected_seconds, usage.invocation_seconds / max(1, usage.invocations))
-        for task in (*self._out.values(), *start.tasks):
-            response, stored = self.workload.answer_bytes(task)
-            self._add_call(usage, Ended(task, 0.0, "answered", 2 * usual, (response + stored) * 4 // 3, stored))
-        usage.invocation_seconds += 2 * self._longest_seconds
-        usage.seconds += 2 * usual
-        usage.store_writes += self.workload.models
-        usage.store_write_bytes += sum(size.weights for size in self.workload.sizes)
-        return dollars(usage, self.workload)
+    def worst_case(self, task: Task, seconds: float) -> Usage:
+        """Of a call that lasts this long, with all that its answer can lead to."""
+        usage = Usage(seconds=seconds)
+        self._add_call(usage, Ended(task._replace(deadline=seconds), 0.0, "failed", seconds, unheard=True))
+        if task.leg and task.leg.trains:
+            self._add_keep(usage, task.leg.model)
+        self._add_fetch(usage, self.workload.answer_bytes(task)[1])
+        return usage
 
     def _add_call(self, usage: Usage, call: Ended) -> None:
+        workload, task, seconds = self.workload, call.task, call.billed_seconds
+        response_bytes, stored_bytes = call.response_bytes, call.stored_bytes
+        if call.unheard:
+            response_bytes, stored_bytes = workload.answer_bytes(task)
+            response_bytes = response_bytes * 4 // 3 + _HEADER_BYTES
         usage.invocations += 1
-        usage.invocation_seconds += call.seconds
+        usage.invocation_seconds += seconds
         usage.failed_calls += call.outcome == "failed"
-        usage.backups += call.task.reason == "backup"
-        usage.bytes_to_master += call.response_bytes
-        if leg := call.task.leg:
+        usage.backups += task.reason == "backup"
+        usage.bytes_to_master += response_bytes
+        usage.efs_data_read_bytes += workload.efs_bytes(task)
+        if leg := task.leg:
             # For a score, the master writes the weights and the worker reads them.
-            usage.leg_seconds += call.seconds
+            usage.leg_seconds += seconds
             usage.state_reads += bool(leg.start)
             usage.state_writes += 1
-            usage.state_bytes += self.workload.leg_bytes(leg) * (1 + bool(leg.start))
-        for work in call.task.works:
+            usage.state_bytes += workload.leg_bytes(leg) * (1 + bool(leg.start))
+        for work in task.works:
             usage.store_reads += 1
-            usage.store_read_bytes += self.workload.sizes[work.job.model].weights
-        if call.stored_bytes:
+            usage.store_read_bytes += workload.sizes[work.job.model].weights
+        if stored_bytes:
             usage.store_writes += 1
-            usage.store_write_bytes += call.stored_bytes
+            usage.store_write_bytes += stored_bytes
+
+    def _add_fetch(self, usage: Usage, stored_bytes: int) -> None:
+        """The master fetches a stored result only if it has a use for it."""
+        usage.bytes_to_master += stored_bytes
+        usage.store_reads += bool(stored_bytes)
+        usage.store_read_bytes += stored_bytes if self.workload.in_region else 0
+
+    def _add_keep(self, usage: Usage, model: int, times: int = 1) -> None:
+        usage.state_reads += times
+        usage.bytes_to_master += times * self.workload.courses[model].state_bytes
+
+
+def data_traffic(workload: Workload, workers: int) -> Usage:
+    """Over EFS, as this many workers start."""
+    if workload.store_on_efs:
+        return Usage(efs_data_read_bytes=workers * workload.copied_bytes)
+    return Usage(efs_data_write_bytes=workload.staged_bytes)

@@ -1,6 +1,5 @@
-"""From prices and a budget to the seconds in which a scheduler reckons legs."""
+"""From prices to the seconds in which a scheduler reckons legs."""
 
-import math
 from dataclasses import replace
 
 from sgc.estimates.cost import Usage, dollars
@@ -11,8 +10,8 @@ _KEEPING_SHARE = 0.1
 _KEEP_SECONDS = 30.0
 
 
-def paced(workload: Workload, dollars_left: float | None = None) -> Workload:
-    """The workload, with its rules told how often to fetch states and how much is left to spend."""
+def paced(workload: Workload) -> Workload:
+    """The workload, with its rules told how often to fetch states."""
     second = dollars(Usage(invocation_seconds=1, leg_seconds=1), workload)
     a_byte = dollars(Usage(bytes_to_master=1), workload) / second / _KEEPING_SHARE if second else 0.0
     at_once = min(workload.workers, workload.models)
@@ -21,12 +20,4 @@ def paced(workload: Workload, dollars_left: float | None = None) -> Workload:
         keep_seconds=_KEEP_SECONDS,
         keep_seconds_a_byte=max(a_byte, at_once * workload.seconds_per_byte),
     )
-    if dollars_left is not None and second:
-        last_states = Usage(state_reads=workload.models, bytes_to_master=sum(c.state_bytes for c in workload.courses))
-        call = Usage(invocations=1, seconds=math.inf, state_reads=2, state_writes=1)
-        pace = replace(
-            pace,
-            budget_seconds=(dollars_left - dollars(last_states, workload)) / second / (1 + _KEEPING_SHARE),
-            call_cost_seconds=dollars(call, workload) / second,
-        )
     return replace(workload, rules=replace(workload.rules, pace=pace))

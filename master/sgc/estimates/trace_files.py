@@ -1,37 +1,67 @@
 """Reads a trace's file, in any form that people save a table in."""
 
+from collections import deque
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sgc.errors import InputError
-from sgc.estimates.traces import COLUMNS, FORMAT, Trace, assemble
+from sgc.estimates.traces import COLUMNS, FORMAT, Trace
 from sgc.files.cells import NUMBERS, Cells
-from sgc.files.reading import read_table
+from sgc.files.reading import read_pieces
 
 MAX_CELLS = 20_000_000
 
 
+class _Piece(NamedTuple):
+    """Some rows as numbers, which take a twentieth of the room of their text."""
+
+    rounds: NDArray[np.float64]
+    workers: NDArray[np.float64]
+    samples: NDArray[np.float64]
+    seconds: NDArray[np.float64]
+    answered: NDArray[np.bool_]
+    lines: NDArray[np.int64]
+
+
 def read_trace(path: Path) -> Trace:
-    table = read_table(path, COLUMNS)
-    cells = Cells(table)
-    if table.find("format") is not None and _measure(cells, "format").max() > FORMAT:
-        raise InputError(f"{path} is a trace of a later format than {FORMAT}; upgrade sgc")
-    rounds, workers, samples, seconds = (_measure(cells, name) for name in COLUMNS)
-    answered = np.ones(len(table), bool) if table.find("answered") is None else _measure(cells, "answered") == 1
-    round_names, round_index = np.unique(rounds, return_inverse=True)
-    worker_names, worker_index = np.unique(workers, return_inverse=True)
-    shape = len(round_names), len(worker_names)
-    if shape[0] * shape[1] > MAX_CELLS:
-        raise InputError(f"{path} spans {shape[0]} rounds of {shape[1]} workers; keep it to {MAX_CELLS:,} calls")
-    _, firsts = np.unique(round_index * shape[1] + worker_index, return_index=True)
-    if len(firsts) < len(rounds):
-        row = int(np.setdiff1d(np.arange(len(rounds)), firsts)[0])
-        raise InputError(f"{table.place(row)}: round {rounds[row]:g} has worker {workers[row]:g} twice; keep one")
-    if not answered.any():
+    pieces, rounds, workers = deque[_Piece](), np.empty(0), np.empty(0)
+    for piece in _pieces(path):
+        pieces.append(piece)
+        rounds, workers = np.union1d(rounds, piece.rounds), np.union1d(workers, piece.workers)
+        if len(rounds) * len(workers) > MAX_CELLS:
+            raise InputError(
+                f"{path} spans {len(rounds)} rounds of {len(workers)} workers; keep it to {MAX_CELLS:,} calls"
+            )
+    trace = Trace.empty(len(rounds), len(workers))
+    while pieces:
+        piece = pieces.popleft()
+        cells = rounds.searchsorted(piece.rounds), workers.searchsorted(piece.workers)
+        repeated = np.ones(len(piece.lines), bool)
+        repeated[np.unique(cells[0] * len(workers) + cells[1], return_index=True)[1]] = False
+        for row in np.flatnonzero(repeated | ~np.isnan(trace.seconds[cells]))[:1]:
+            raise InputError(
+                f"{path}, row {piece.lines[row]}: "
+                f"round {piece.rounds[row]:g} has worker {piece.workers[row]:g} twice; keep one"
+            )
+        trace.samples[cells], trace.seconds[cells], trace.answered[cells] = piece.samples, piece.seconds, piece.answered
+    if not trace.answered.any():
         raise InputError(f"{path}: no call in it answered; record another with `sgc probe`")
-    return assemble(shape, (round_index, worker_index), samples, seconds, answered)
+    return trace
+
+
+def _pieces(path: Path) -> Iterator[_Piece]:
+    cells = None
+    for table in read_pieces(path, COLUMNS):
+        cells = Cells(table, cells)
+        if table.find("format") is not None and _measure(cells, "format").max() > FORMAT:
+            raise InputError(f"{path} is a trace of a later format than {FORMAT}; upgrade sgc")
+        rounds, workers, samples, seconds = (_measure(cells, name) for name in COLUMNS)
+        answered = np.ones(len(table), bool) if table.find("answered") is None else _measure(cells, "answered") == 1
+        yield _Piece(rounds, workers, samples, seconds, answered, table.lines)
 
 
 def _measure(cells: Cells, name: str) -> NDArray[np.float64]:

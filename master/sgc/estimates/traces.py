@@ -4,8 +4,8 @@ The file is a table with the columns `round`, `worker`, `samples` and `seconds`,
 `answered` (0 for a call that never did). That is format 1. A later one will have a `format` column.
 """
 
-import csv
 from collections.abc import Iterable
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -14,10 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sgc.scheduling.events import Ended
-from sgc_worker.stores import replacing
 
 FORMAT = 1
 COLUMNS = ("round", "worker", "samples", "seconds")
+_OPEN_ROUNDS = 4096
+"""A call that ends this many rounds late gets a row to itself."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,10 @@ class Trace:
     seconds: NDArray[np.float64]
     samples: NDArray[np.float64]
     answered: NDArray[np.bool_]
+
+    @classmethod
+    def empty(cls, *shape: int) -> "Trace":
+        return cls(np.full(shape, np.nan), np.zeros(shape), np.zeros(shape, bool))
 
     def rounds(self, which: slice) -> "Trace":
         return Trace(self.seconds[which], self.samples[which], self.answered[which])
@@ -61,37 +66,67 @@ def call_of(ended: Ended) -> Call | None:
     return Call(task.round, task.worker, task.samples, ended.seconds, ended.outcome == "answered")
 
 
+class Seating:
+    """Gives calls their places in a trace as they come. Those with no round are laid into rounds of their own."""
+
+    def __init__(self, workers: int) -> None:
+        self._workers = workers
+        self._rows: dict[int, int] = {}
+        self._loose = self._loose_row = self.rows = 0
+
+    def place(self, call: Call) -> tuple[int, int]:
+        if call.round is None:
+            if not (column := self._loose % self._workers):
+                self._loose_row, self.rows = self.rows, self.rows + 1
+            self._loose += 1
+            return self._loose_row, column
+        if call.round not in self._rows:
+            if len(self._rows) >= 2 * _OPEN_ROUNDS:
+                self._rows = dict(list(self._rows.items())[_OPEN_ROUNDS:])
+            self._rows[call.round], self.rows = self.rows, self.rows + 1
+        return self._rows[call.round], call.worker
+
+
 def from_calls(calls: Iterable[Call], workers: int) -> Trace | None:
-    """Calls with no round are laid into rounds of their own, in order. None if no call answered."""
-    rows: dict[tuple[bool, int], int] = {}
-    cells, loose = [], 0
-    for number, worker, *values in calls:
-        key = (True, loose // workers) if number is None else (False, number)
-        cells.append((rows.setdefault(key, len(rows)), loose % workers if number is None else worker, *values))
-        loose += number is None
-    if not any(cell[-1] for cell in cells):
+    """None if no call answered."""
+    seating = Seating(workers)
+    cells = np.fromiter(((*seating.place(call), *call[2:]) for call in calls), np.dtype((float, 5)))
+    rows, columns, samples, seconds, answered = cells.T
+    if not answered.any():
         return None
-    round_index, worker_index, samples, seconds, answered = np.array(cells, float).T
-    return assemble(
-        (len(rows), workers), (round_index.astype(int), worker_index.astype(int)), samples, seconds, answered
-    )
-
-
-def assemble(shape: tuple[int, int], cells: tuple[NDArray[np.intp], ...], *columns: NDArray[np.generic]) -> Trace:
-    trace = Trace(np.full(shape, np.nan), np.zeros(shape), np.zeros(shape, bool))
-    trace.samples[cells], trace.seconds[cells], trace.answered[cells] = columns
+    trace, seats = Trace.empty(seating.rows, workers), (rows.astype(int), columns.astype(int))
+    trace.samples[seats], trace.seconds[seats], trace.answered[seats] = samples, seconds, answered
     return trace
 
 
+class TraceWriter:
+    """A line at a time. The file gets its name when it is closed, if any call answered."""
+
+    def __init__(self, path: Path, workers: int) -> None:
+        self._path, self._partial = path, path.with_name(f".{path.name}.partial")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self._file = self._partial.open("w", newline="")
+        self._file.write(",".join([*COLUMNS, "answered"]) + "\n")
+        self._seating, self._any_answered = Seating(workers), False
+
+    def add(self, call: Call) -> None:
+        row, column = self._seating.place(call)
+        self._file.write(f"{row},{column},{call.samples},{round(call.seconds, 6)},{call.answered:d}\n")
+        self._any_answered |= call.answered
+
+    def close(self) -> None:
+        try:
+            self._file.close()
+            if self._any_answered:
+                self._partial.replace(self._path)
+        finally:
+            self._partial.unlink(missing_ok=True)
+
+
 def write_trace(path: Path, trace: Trace) -> None:
-    made = ~np.isnan(trace.seconds)
-    columns = (
-        *np.nonzero(made),
-        trace.samples[made].astype(int),
-        trace.seconds[made].round(6),
-        trace.answered[made] * 1,
-    )
-    with replacing(path) as partial, partial.open("w", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow([*COLUMNS, "answered"])
-        writer.writerows(zip(*(column.tolist() for column in columns), strict=True))
+    with closing(TraceWriter(path, trace.seconds.shape[1])) as writer:
+        for row, (seconds, samples, answered) in enumerate(
+            zip(trace.seconds, trace.samples, trace.answered, strict=True)
+        ):
+            for worker in np.flatnonzero(~np.isnan(seconds)).tolist():
+                writer.add(Call(row, worker, int(samples[worker]), float(seconds[worker]), bool(answered[worker])))

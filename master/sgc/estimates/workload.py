@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
+from sgc.estimates.placement import ROOM_BYTES, StoredArray, uncopied
 from sgc.estimates.prices import Prices
 from sgc.scheduling import halving
 from sgc.scheduling.actions import Leg, Task
@@ -49,6 +50,12 @@ class Workload:
     """The master is in the VPC: it uses EFS in place of S3, and nothing leaves the region."""
     memory_mb: int = MEMORY_MB
     prices: Prices = field(default_factory=Prices)
+    arrays: tuple[tuple[StoredArray, ...], ...] = ()
+    """For each model, if its data is known."""
+    room_bytes: int = ROOM_BYTES
+    """For data on a worker's own disk."""
+    store_on_efs: bool = False
+    """There is no bucket, so even a worker's own copy of the data is read from EFS."""
 
     @property
     def models(self) -> int:
@@ -57,6 +64,38 @@ class Workload:
     @functools.cached_property
     def mean_size(self) -> Size:
         return Size(*(sum(values) // self.models for values in zip(*self.sizes, strict=True)))
+
+    @functools.cached_property
+    def uncopied(self) -> dict[int, list[StoredArray]]:
+        """By model, for those that have any."""
+        found = ((model, uncopied(own, self.room_bytes)) for model, own in enumerate(self.arrays))
+        return {model: left for model, left in found if left}
+
+    @functools.cached_property
+    def staged_bytes(self) -> int:
+        return sum({each.digest: each.size_bytes for own in self.uncopied.values() for each in own}.values())
+
+    @functools.cached_property
+    def copied_bytes(self) -> int:
+        """By each worker that starts cold."""
+        everything = sum({each.digest: each.size_bytes for own in self.arrays for each in own}.values())
+        return min(everything - self.staged_bytes, self.room_bytes)
+
+    def efs_bytes(self, task: Task) -> int:
+        """The most that the task reads of data which is too large to copy."""
+        if not self.uncopied:
+            return 0
+        scored = 0
+        if leg := task.leg:
+            course = self.courses[leg.model]
+            scored = course.held_out_rows * course.scores_between(leg.start, leg.stop)
+        return max(
+            sum(
+                each.efs_bytes_a_row * (scored if each.held_out else task.samples)
+                for each in self.uncopied.get(model, ())
+            )
+            for model in task.models
+        )
 
     @property
     def jobs(self) -> int:

@@ -42,9 +42,9 @@ class Grid:
         self._header = next(self._rows)[1]
         self._names = list(map(tidy, self._header))
 
-    def tables(self, *, whole: bool) -> Iterator[Table]:
-        """One, or a piece at a time. Pieces are for predicting, so they keep a row of gaps that stands among others."""
-        pieces = self._pieces(self._filled_rows(keep_gaps=not whole))
+    def tables(self, *, whole: bool, keep_gaps: bool) -> Iterator[Table]:
+        """One, or a piece at a time."""
+        pieces = self._pieces(self._filled_rows(keep_gaps=keep_gaps))
         if whole and (all_pieces := list(pieces)):
             lines, cells = zip(*all_pieces, strict=True)
             pieces = iter([(np.concatenate(lines), pa.concat_arrays(cells))])

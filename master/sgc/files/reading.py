@@ -16,13 +16,18 @@ _LIMIT = Limit(256 * 2**20, "use fewer rows, or convert it to .npy or .npz")
 
 def read_table(path: Path, wanted: Sequence[str]) -> "Table":
     """`wanted` names the columns by which to tell the header from a title."""
-    (table,) = _tables(path, wanted, _LIMIT)
+    (table,) = _tables(path, wanted, _LIMIT, whole=True)
     return table
+
+
+def read_pieces(path: Path, wanted: Sequence[str]) -> Iterator["Table"]:
+    """The rows that `read_table` would give, a piece at a time."""
+    return _tables(path, wanted, _LIMIT, whole=False)
 
 
 def stream_table(path: Path, wanted: Sequence[str]) -> Iterator["Table"]:
     """Of any length, and without a row of totals. The last piece has all the notes."""
-    pieces = _tables(path, wanted, None)
+    pieces = _tables(path, wanted, None, whole=False)
     last = next(pieces)
     for piece in pieces:
         yield last
@@ -30,8 +35,8 @@ def stream_table(path: Path, wanted: Sequence[str]) -> Iterator["Table"]:
     yield last.without_totals()
 
 
-def _tables(path: Path, wanted: Sequence[str], limit: Limit | None) -> Iterator["Table"]:
-    whole = limit is not None
+def _tables(path: Path, wanted: Sequence[str], limit: Limit | None, *, whole: bool) -> Iterator["Table"]:
+    """With no limit the table is for predicting, and so keeps a row of gaps that stands among others."""
     if path.suffix.lower() in _PARQUET:
         from sgc.files.typed import read_parquet
 
@@ -40,8 +45,8 @@ def _tables(path: Path, wanted: Sequence[str], limit: Limit | None) -> Iterator[
         from sgc.files.workbooks import open_workbook
 
         with open_workbook(path, wanted, limit) as grid:
-            yield from grid.tables(whole=whole)
+            yield from grid.tables(whole=whole, keep_gaps=not limit)
     else:
         from sgc.files.delimited import open_delimited
 
-        yield from open_delimited(path, wanted, limit).tables(whole=whole)
+        yield from open_delimited(path, wanted, limit).tables(whole=whole, keep_gaps=not limit)

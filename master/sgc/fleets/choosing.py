@@ -1,6 +1,7 @@
 """Decides where the workers run, and says why."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -24,10 +25,11 @@ def find_deployment(run: RunSettings) -> tuple["Deployment | None", str]:
     asked = run.fleet == "lambda" or bool(run.function or run.stack)
     if run.trace and not asked:
         return None, "because --trace gives the latencies"
-    from sgc.fleets.aws import deployment
+    from sgc.fleets.aws import deployment, target
 
     try:
-        found = deployment.find(run, deployment.open_session(instance_role=asked))
+        meant = target.resolve(run.stack)
+        found = deployment.find(run, meant, meant.session(instance_role=asked))
     except SgcError as error:
         if asked:
             raise
@@ -35,13 +37,28 @@ def find_deployment(run: RunSettings) -> tuple["Deployment | None", str]:
     return found, "as asked" if asked else f"because the stack {found.stack} exists"
 
 
-def open_fleet(run: RunSettings, workers: int, scratch: Path, say: Say) -> ComputingFleet:
+@contextmanager
+def using(fleet: ComputingFleet) -> Iterator[ComputingFleet]:
+    """After a failure or Ctrl-C, it is closed in haste."""
+    try:
+        yield fleet
+    except BaseException as error:
+        fleet.abort(error)
+        raise
+    finally:
+        fleet.close()
+
+
+def open_fleet(run: RunSettings, workers: int, scratch: Path, say: Say, alert: Say) -> ComputingFleet:
+    """`alert` is for lines that cannot wait."""
     found, why = find_deployment(run)
     if found is None:
-        return LocalFleet(scratch, run, min(cores(), workers), lambda what: say(f"Fleet: local ({what}), {why}."))
+        return LocalFleet(
+            scratch, run, min(cores(), workers), lambda what: say(f"Fleet: local ({what}), {why}."), alert
+        )
     from sgc.fleets.aws.fleet import LambdaFleet
 
     say(f"Fleet: lambda ({found.function} in {found.region}), {why}.")
     if found.dashboard_url:
         say(f"Dashboard: {found.dashboard_url}")
-    return LambdaFleet(found, run.wire, run.call_timeout, say)
+    return LambdaFleet(found, run, say, alert)

@@ -3,9 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple, Protocol
 
+from sgc.estimates.budget import Budget
+from sgc.estimates.deadlines import Deadlines
 from sgc.estimates.latencies import Latencies
 from sgc.estimates.workload import Workload
 from sgc.fleets.exchange import Exchange
+from sgc.runs.ledger import Ledger
 from sgc.scheduling.actions import Accept, Job, Work
 from sgc.scheduling.events import Clock, Fleet
 from sgc_worker.frames import Frame
@@ -22,6 +25,7 @@ class ComputingFleet(Protocol):
     clock: Clock
     name: Literal["local", "lambda"]
     exchange: Exchange
+    deadlines: Deadlines
     answers_at_once: int
     """How many `Answer` callables are worth running side by side."""
 
@@ -32,10 +36,16 @@ class ComputingFleet(Protocol):
         """Called once the scheme is known, since the local fleet's clock depends on it."""
 
     def priced(self, workload: Workload) -> Workload:
-        """The workload with this fleet's real memory and location."""
+        """The workload with this fleet's location and prices. It makes no call."""
 
-    def warm_up(self, workers: int) -> list[float]:
-        """Have workers load the exchange's models. Returns the seconds of each call that it made."""
+    def start_seconds(self, workload: Workload, workers: int) -> float:
+        """What each of this many workers may be billed for its cold start."""
+
+    def connect(self, budget: Budget, ledger: Ledger) -> None:
+        """Clear what earlier sittings left, and give the budget's workload what the workers say of themselves."""
+
+    def warm_up(self, workers: int, samples: int) -> None:
+        """Have workers load the exchange's models, and rehearse a call of this size."""
 
     def start(self, workload: Workload, latencies: Latencies, start_seconds: float) -> Fleet:
         """What the scheduler drives. Its clock runs on from `start_seconds`, at the first dispatch."""
@@ -47,6 +57,9 @@ class ComputingFleet(Protocol):
 
     def settle(self) -> None:
         """All the results so far are in hand, so a wall clock counts until now."""
+
+    def abort(self, reason: BaseException) -> None:
+        """The run is ending, and nothing may wait for long. Any thread may call this."""
 
     def bandwidth_mbps(self) -> float | None: ...
     def close(self) -> None: ...

@@ -7,13 +7,13 @@ runs/ID/weights/M-STEP      deleted once its job is decoded and no call still na
 runs/ID/states/M-STEP       a state that the master wrote, for a leg to start from
 runs/ID/results/TASK        a large gradient, or the state after a leg; deleted once it is of no more use
 runs/ID/roster.json         which tasks are still wanted
+runs/ID/alive               rewritten every few seconds, so that `sgc clean` spares the session
 """
 
 import hashlib
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
@@ -21,6 +21,7 @@ import numpy as np
 
 from sgc.data.dataset import Array
 from sgc.errors import RunError
+from sgc.fleets.live.health import Health
 from sgc.fleets.promises import Promises
 from sgc.fleets.throughput import Throughput
 from sgc.scheduling.actions import Handed, Leg, Task, Work
@@ -31,6 +32,7 @@ from sgc_worker.protocol import LearnerSpec, Part, Request, Wire
 from sgc_worker.stores import Store
 
 _READ_ATTEMPTS = 3
+_WORTH_A_WORD_BYTES = 2**24
 _WARMED_MODELS, _WARMED_LEARNERS = 256, 1
 
 
@@ -48,8 +50,9 @@ def handed_in(header: dict[str, Any]) -> Handed:
 
 
 class Exchange:
-    def __init__(self, store: Store, wire: Wire, mount: Store | None = None) -> None:
-        """Data and states go to `store`. The rest goes to `mount` where the master has one."""
+    def __init__(self, store: Store, wire: Wire, mount: Store | None = None, health: Health | None = None) -> None:
+        """Data and states go to `store`. The rest goes to `mount` where the master has one. `health` is theirs."""
+        self._health = health
         self._data_store, self._store, self._wire = store, mount or store, wire
         self._common: Request = {
             "protocol": protocol.VERSION,
@@ -58,7 +61,7 @@ class Exchange:
         }
         self.session = f"runs/{uuid.uuid4().hex}"
         self.models: list[str] = []
-        self._data_bytes: dict[str, int] = {}
+        self._data_keys: set[str] = set()
         self.learners: list[LearnerSpec] = []
         self.threads: int | None = None
         self.solo = False
@@ -70,14 +73,21 @@ class Exchange:
         self.downloads = Throughput()
 
     @property
-    def data_bytes(self) -> int:
-        return sum(self._data_bytes.values())
+    def failure(self) -> RunError | None:
+        """The store has failed for longer than the run waits."""
+        return self._health.failure if self._health else None
 
-    def put_data(self, array: Array, digest: str) -> None:
+    def copy_data(self, apart_from: Iterable[str]) -> None:
+        """Have workers copy the arrays to their own disks, apart from those with these digests."""
+        self._common["uncopied"] = sorted(set(map(data_key, apart_from)))
+
+    def put_data(self, array: Array, digest: str, say: Callable[[str], None]) -> None:
         key = data_key(digest)
-        if key not in self._data_bytes and not self._data_store.exists(key):
+        if key not in self._data_keys and not self._data_store.exists(key):
+            if self._health and array.nbytes > _WORTH_A_WORD_BYTES:
+                say(f"Uploading {array.nbytes / 1e6:,.0f} MB of data.")
             self._data_store.upload(key, lambda file: np.save(file, array))
-        self._data_bytes[key] = array.nbytes
+        self._data_keys.add(key)
 
     def put_code(self, source: bytes) -> None:
         self._store.write(code_key(source), source)
@@ -158,13 +168,16 @@ class Exchange:
             "keep": self.solo,
         }
 
-    def warm_request(self, hold_seconds: float, *, raw: bool) -> Request:
+    def warm_request(self, samples: int, hold_seconds: float, *, raw: bool) -> Request:
         return {
             **self._common,
             "action": "warm",
             "raw": raw,
             "models": self.models[:_WARMED_MODELS],
             "learners": [asdict(spec) for spec in self.learners[:_WARMED_LEARNERS]],
+            "session": self.session,
+            "wire": self._wire,
+            "samples": samples,
             "hold_seconds": hold_seconds,
         }
 
@@ -181,27 +194,29 @@ class Exchange:
 
     def clear(self, session: str) -> None:
         for store in dict.fromkeys((self._store, self._data_store)):
-            with suppress(OSError):  # The bucket expires what is left.
-                store.clear(f"{session}/")
+            store.clear(f"{session}/")
 
-    def close(self) -> None:
+    def close(self) -> bool:
+        """Returns whether the session has left nothing behind."""
         self._promises.close()
         self._chores.shutdown(cancel_futures=True)
-        if self.leave_states:
-            with suppress(OSError):  # With no roster, the legs that are still running stop.
-                self._store.delete(roster.key_of(self.session))
-        else:
-            self.clear(self.session)
+        try:
+            self._store.delete(roster.key_of(self.session))  # With no roster, calls that still run store nothing.
+            if not self.leave_states:
+                self.clear(self.session)
+        except OSError:
+            return False
+        return not self.leave_states
 
     def _download(self, store: Store, key: str) -> tuple[bytes, frames.Frame]:
         for _ in range(_READ_ATTEMPTS):
+            with self.downloads.under_way() as received:
+                received(len(data := store.read(key)))
             try:
-                with self.downloads.under_way() as received:
-                    received(len(data := store.read(key)))
                 return data, frames.unpack(data)
-            except (OSError, frames.FrameError) as error:
-                problem = error
-        raise problem if isinstance(problem, OSError) else OSError(str(problem))
+            except frames.FrameError as error:
+                problem = str(error)
+        raise OSError(problem)
 
     def _weights_key(self, model: int, step: int) -> str:
         return f"{self.session}/weights/{model}-{step}"

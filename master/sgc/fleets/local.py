@@ -5,6 +5,7 @@ when each task answers, and only the answers that are used get computed.
 """
 
 import json
+import math
 import weakref
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -14,15 +15,21 @@ from typing import Literal
 
 from sgc.config.settings import RunSettings
 from sgc.errors import RunError
+from sgc.estimates.budget import Budget
+from sgc.estimates.deadlines import Deadlines
 from sgc.estimates.latencies import Latencies
 from sgc.estimates.prices import Prices
 from sgc.estimates.workload import Workload
 from sgc.fleets.computing import Answer
 from sgc.fleets.exchange import Exchange, handed_in
+from sgc.fleets.live.answers import blamed, read_answer
+from sgc.fleets.live.background import BackgroundLoop
 from sgc.fleets.live.failures import CallError
 from sgc.fleets.live.fleet import LiveFleet
+from sgc.fleets.live.health import LOCAL_WAIT_SECONDS, Attempts, Health
 from sgc.fleets.processes import Processes, cores
 from sgc.fleets.replay import ReplayFleet
+from sgc.runs.ledger import Ledger
 from sgc.scheduling.actions import Accept, Action, Handed, Job, Leg, Start, Task
 from sgc.scheduling.events import Clock, Ended, Event, Fleet
 from sgc_worker import frames, protocol
@@ -37,11 +44,21 @@ class LocalFleet:
     name: Literal["local", "lambda"] = "local"
     clock: Clock = "simulated"
 
-    def __init__(self, store: Path, run: RunSettings, processes: int, describe: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        store: Path,
+        run: RunSettings,
+        processes: int,
+        describe: Callable[[str], None],
+        alert: Callable[[str], None],
+    ) -> None:
         self.exchange = Exchange(FolderStore(store), run.wire)
         self.answers_at_once = processes
         self._run, self._describe = run, describe
         self._processes = Processes(store, processes)
+        self._health = Health("the local workers", run.outage_wait or LOCAL_WAIT_SECONDS, alert)
+        self.deadlines = Deadlines()
+        self._network: BackgroundLoop | None = None
         self._live: LiveFleet | None = None
 
     def quota(self) -> int | None:
@@ -49,6 +66,7 @@ class LocalFleet:
 
     def suit(self, *, solo_on_wall_clock: bool) -> None:
         self.clock = "wall" if solo_on_wall_clock else "simulated"
+        self.deadlines = Deadlines(self._run.call_timeout if solo_on_wall_clock else math.inf)
         self._describe(f"{self._processes.count} processes" + ("" if solo_on_wall_clock else ", simulated clock"))
 
     def priced(self, workload: Workload) -> Workload:
@@ -62,16 +80,24 @@ class LocalFleet:
         pace = replace(workload.rules.pace, overhead_seconds=0.0, store_seconds_a_byte=0.0, backups=False)
         rules = replace(workload.rules, pace=pace)
         prices = _FREE if self._run.max_cost is None else workload.prices
-        return replace(workload, workers=workers, rules=rules, prices=prices, bandwidth_mbps=None, in_region=True)
+        return replace(
+            workload, workers=workers, rules=rules, prices=prices, bandwidth_mbps=None, in_region=True, arrays=()
+        )
 
-    def warm_up(self, workers: int) -> list[float]:
+    def start_seconds(self, workload: Workload, workers: int) -> float:
+        return 0.0
+
+    def connect(self, budget: Budget, ledger: Ledger) -> None:
+        pass
+
+    def warm_up(self, workers: int, samples: int) -> None:
         self._processes.wait_until_started()
-        return []
 
     def start(self, workload: Workload, latencies: Latencies, start_seconds: float) -> Fleet:
         if self.clock == "simulated":
             return _ReplayWithLegs(latencies, workload, start_seconds, self._start_leg)
-        self._live = LiveFleet(self._processes, self.exchange, self._run.call_timeout)
+        self._network = BackgroundLoop()
+        self._live = LiveFleet(self._network, self._processes, self.exchange, self._health, self.deadlines)
         self._live.calls.raw = True
         self._live.set_clock(start_seconds)
         return self._live
@@ -81,7 +107,7 @@ class LocalFleet:
         for work in accept.works:
             self.exchange.published(work.job.model, work.job.step).result()
         request = self.exchange.request(accept.task.id, accept.works, raw=True)
-        return Answer(accept.works, lambda: self.exchange.fetch(self._invoke(request)))
+        return Answer(accept.works, lambda: self.exchange.fetch(self._insist(request, Attempts())))
 
     def applied(self, job: Job, loss: float | None) -> None:
         self.exchange.retire(job.model, job.step)
@@ -90,38 +116,67 @@ class LocalFleet:
         if self._live:
             self._live.settled_at = self._live.now()
 
+    def abort(self, reason: BaseException) -> None:
+        self.exchange.abort(reason)
+        self._health.stop_within(0)
+        if self.clock == "simulated":  # The loop may be waiting for a call that hangs.
+            self._processes.kill()
+
     def bandwidth_mbps(self) -> float | None:
         return None
 
     def close(self) -> None:
-        if self._live:
-            self._live.close()
+        self._health.stop_within(0)
+        if self._network:
+            self._network.close()
         self._processes.close()
         self.exchange.close()
 
-    def _start_leg(self, task: Task, leg: Leg) -> Future[Handed]:
+    def _start_leg(self, task: Task, leg: Leg, stop: int) -> Future[Handed]:
         (state,) = self.exchange.needs(task)
 
         def compute() -> Handed:
-            request = self.exchange.leg_request(task.id, leg, state.result(), raw=True)
-            request["seconds"] = None  # Its deadline is in simulated time.
-            return handed_in(self._invoke(request).header)
+            request, attempts = self.exchange.leg_request(task.id, leg, state.result(), raw=True), Attempts()
+            request["stop"], request["seconds"] = stop, None  # Its seconds are simulated ones.
+            try:
+                return handed_in(self._insist(request, attempts).header)
+            except RunError as error:
+                if (
+                    self.exchange.solo
+                    and isinstance(last := error.__context__, CallError)
+                    and (handed := blamed(leg, last, attempts, self._health))
+                ):
+                    return handed
+                raise
 
         return self._processes.threads.submit(compute)
 
-    def _invoke(self, request: protocol.Request) -> frames.Frame:
-        try:
-            return protocol.from_response(self._processes.call(json.dumps(request).encode()))
-        except CallError as error:
-            remedy = "; if it ran out of memory, lower --micro-batch or --batch-size" if error.is_crash else ""
-            raise RunError(f"{error}{remedy}") from None
+    def _insist(self, request: protocol.Request, attempts: Attempts) -> frames.Frame:
+        """The simulated clock sees nothing of a real failure, and so the call is made again here."""
+        request["deadline"] = seconds = self._run.call_timeout
+        while not self._health.stopping:
+            try:
+                frame = read_answer(
+                    self._processes.call(json.dumps(request).encode(), seconds), request, attempts, self._health
+                )
+            except CallError as error:
+                self._health.failed(attempts, error)
+                self._health.pause(attempts)
+            else:
+                self._health.succeeded()
+                return frame
+        raise RunError("the run has ended")
 
 
 class _ReplayWithLegs(ReplayFleet):
     """A leg's real outcome steers the schedule. It is computed once, however many calls the replay makes for it."""
 
     def __init__(
-        self, latencies: Latencies, workload: Workload, start: float, compute: Callable[[Task, Leg], Future[Handed]]
+        self,
+        latencies: Latencies,
+        workload: Workload,
+        start: float,
+        compute: Callable[[Task, Leg, int], Future[Handed]],
     ) -> None:
         super().__init__(latencies, workload, start)
         self._compute = compute
@@ -131,10 +186,10 @@ class _ReplayWithLegs(ReplayFleet):
         super().apply(action)
         for task in action.tasks if isinstance(action, Start) else ():
             if task.leg and task.leg not in self._outcomes:
-                self._outcomes[task.leg] = self._compute(task, task.leg)
+                self._outcomes[task.leg] = self._compute(task, task.leg, self._last_step(task, task.leg))
 
     def next_event(self, deadline: float) -> Event:
         event = super().next_event(deadline)
-        if isinstance(event, Ended) and event.task.leg:
+        if isinstance(event, Ended) and event.task.leg and event.handed:
             return event._replace(handed=self._outcomes[event.task.leg].result())
         return event

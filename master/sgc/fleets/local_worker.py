@@ -1,8 +1,12 @@
 """What Lambda's runtime does for the handler, over a socket that the parent process passed in."""
 
+import fcntl
 import json
 import math
+import os
+import signal
 import sys
+import threading
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from types import SimpleNamespace
@@ -27,7 +31,18 @@ def invoke(payload: bytes) -> bytes:
     return response if isinstance(response, bytes) else json.dumps(response).encode()
 
 
+def _end_with_the_master(lifeline: int) -> None:
+    """The master holds the pipe's other end, and never writes. Linux can end this process even if it is stuck in C."""
+    if sys.platform == "linux":
+        fcntl.fcntl(lifeline, fcntl.F_SETOWN, -os.getpid())
+        fcntl.fcntl(lifeline, fcntl.F_SETSIG, signal.SIGKILL)
+        fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
+    os.read(lifeline, 1)
+    os.killpg(0, signal.SIGKILL)
+
+
 if __name__ == "__main__":
+    threading.Thread(target=_end_with_the_master, args=(int(sys.argv[2]),), daemon=True).start()
     with Connection(int(sys.argv[1])) as connection, suppress(EOFError, ConnectionError):
         while True:
             connection.send_bytes(invoke(connection.recv_bytes()))

@@ -1,24 +1,26 @@
 """The real handler in processes on this machine."""
 
 import asyncio
+import math
 import os
 import queue
 import socket
 import subprocess
 import sys
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
 
 from sgc.fleets.live.calls import Timing
-from sgc.fleets.live.failures import CallError, Kind
+from sgc.fleets.live.clock import awake
+from sgc.fleets.live.failures import CallError, Kind, from_worker
 from sgc_worker import protocol
 
 # Left alone, glibc hands each large tensor back to the kernel, and pays for its pages again.
 ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28)}
+_START_SECONDS, _SLACK_SECONDS, _LOOK_SECONDS = 120.0, 1.0, 0.25
 
 
 def cores() -> int:
@@ -26,36 +28,56 @@ def cores() -> int:
 
 
 class WorkerProcess:
-    """It exits when its connection closes, so it never outlives the master."""
+    """It ends when the master does, whatever it is doing."""
 
     def __init__(self, store: Path) -> None:
-        ours, theirs = socket.socketpair()
-        with theirs:
+        (ours, theirs), (lifeline, self._lifeline) = socket.socketpair(), os.pipe()
+        with theirs, open(lifeline, "rb"):
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "sgc.fleets.local_worker", str(theirs.fileno())],
+                [sys.executable, "-P", "-m", "sgc.fleets.local_worker", str(theirs.fileno()), str(lifeline)],
                 env=ALLOCATOR | os.environ | {"SGC_STORE": str(store), "OMP_NUM_THREADS": "1"},
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
-                pass_fds=[theirs.fileno()],
+                pass_fds=[theirs.fileno(), lifeline],
                 start_new_session=True,  # Ctrl-C is the master's to handle.
             )
         self._connection = Connection(ours.detach())
+        self._started = False
 
-    def invoke(self, payload: bytes) -> bytes:
-        try:
-            self._connection.send_bytes(payload)
-            return self._connection.recv_bytes()
-        except (EOFError, OSError):
-            raise CallError(Kind.DIED, "a local worker died") from None
+    def start(self) -> None:
+        """Wait until it has loaded torch, which no call's time should include."""
+        if not self._started:
+            self._exchange(b'{"action": "ping"}', _START_SECONDS)
+            self._started = True
+
+    def invoke(self, payload: bytes, seconds: float = math.inf) -> bytes:
+        """After a `CallError` it is of no more use."""
+        self.start()
+        return self._exchange(payload, seconds + _SLACK_SECONDS)
+
+    def kill(self) -> None:
+        self._process.kill()
 
     def close(self) -> None:
-        self._process.kill()
+        self.kill()
         self._process.wait()
         self._connection.close()
+        os.close(self._lifeline)
+
+    def _exchange(self, payload: bytes, seconds: float) -> bytes:
+        started = awake()
+        try:
+            self._connection.send_bytes(payload)
+            while not self._connection.poll(_LOOK_SECONDS):
+                if awake() - started > seconds:
+                    raise CallError(Kind.SILENT, f"a local worker gave no answer in {seconds:.0f} s")
+            return self._connection.recv_bytes()
+        except (EOFError, OSError):
+            raise CallError(Kind.CRASH, "a local worker died") from None
 
 
 class Processes:
-    """A call waits for an idle process. One that dies is replaced."""
+    """A call waits for an idle process. One that dies, or outlasts the call's deadline, is replaced."""
 
     loses_calls = False
 
@@ -67,39 +89,47 @@ class Processes:
             self._idle.put(process)
         self.threads = ThreadPoolExecutor(count, "sgc-local")
         self._lock = threading.Lock()
+        self._killed = False
 
-    def call(self, payload: bytes) -> bytes:
+    def call(self, payload: bytes, seconds: float) -> bytes:
         process = self._idle.get()
         try:
-            body = process.invoke(payload)
+            body = process.invoke(payload, seconds)
         except CallError:
             process = self._replace(process)
             raise
         finally:
             self._idle.put(process)
         if problem := protocol.function_error(body):
-            raise CallError(Kind.LOCAL, f"the worker said {problem}")
+            raise from_worker(problem)
         return body
 
     async def invoke(self, payload: bytes, timing: Timing) -> bytes:
-        body = await asyncio.wrap_future(self.threads.submit(self.call, payload))
-        timing.headers_at = timing.heard_at = time.monotonic()
+        body = await asyncio.wrap_future(self.threads.submit(self.call, payload, timing.deadline))
+        timing.headers_at = timing.heard_at = awake()
         return body
 
     def wait_until_started(self) -> None:
         for process in self._all:
             with suppress(CallError):  # The first real call finds it dead, and replaces it.
-                process.invoke(b'{"action": "ping"}')
+                process.start()
+
+    def kill(self) -> None:
+        """Every call then fails at once. Any thread may call this."""
+        with self._lock:
+            self._killed = True
+            for process in self._all:
+                process.kill()
 
     def close(self) -> None:
-        with self._lock:
-            while self._all:
-                self._all.pop().close()
+        self.kill()
         self.threads.shutdown(wait=False, cancel_futures=True)
+        for process in self._all:
+            process.close()
 
     def _replace(self, dead: WorkerProcess) -> WorkerProcess:
         with self._lock:
-            if dead not in self._all:
+            if self._killed:
                 return dead
             dead.close()
             self._all[self._all.index(dead)] = fresh = WorkerProcess(self._store)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable
 from concurrent.futures import Future, InvalidStateError, ThreadPoolExecutor
 from contextlib import suppress
 
-from sgc.errors import RunError
+from sgc.errors import RunError, explained
 from sgc_worker.stores import Store
 
 
@@ -37,10 +37,12 @@ class Promises:
         def write() -> None:
             try:
                 store.write(key, content())
-            except Exception as error:
-                future.set_exception(RunError(f"cannot write weights to the store: {error}"))
+            except BaseException as error:
+                with suppress(InvalidStateError):
+                    future.set_exception(RunError(f"cannot write weights to the store: {explained(error)}"))
             else:
-                future.set_result(key)
+                with suppress(InvalidStateError):
+                    future.set_result(key)
 
         self._uploads.submit(write)
 
@@ -52,6 +54,7 @@ class Promises:
 
     def abort(self, reason: BaseException) -> None:
         """Nothing more will be written."""
+        reason = reason if isinstance(reason, Exception) else RunError("interrupted")  # It is raised on other threads.
         with self._lock:
             self._aborted = reason
             for future in self._futures.values():
@@ -59,4 +62,5 @@ class Promises:
                     future.set_exception(reason)
 
     def close(self) -> None:
+        self.abort(RunError("the run has ended"))
         self._uploads.shutdown(cancel_futures=True)

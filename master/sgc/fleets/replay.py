@@ -1,6 +1,7 @@
 """A fleet that computes nothing: on a simulated clock, it says when each task would have answered.
 
-An abandoned call runs to its end. The master's link carries one transfer at a time in each direction.
+An abandoned call runs to its end, or to its deadline.
+The master's link carries one transfer at a time in each direction.
 """
 
 import heapq
@@ -14,6 +15,7 @@ from sgc.estimates.workload import Workload
 from sgc.scheduling.actions import Accept, Action, Decode, Handed, Keep, Leg, Start, Task
 from sgc.scheduling.events import Clock, Dispatched, Ended, Event, Tick
 from sgc_worker.progress import Progress
+from sgc_worker.protocol import LEG_SHARE
 
 _SHORTEST_CALL_SECONDS = 1e-6
 _SCORING_IN_STEPS = 1 / 3
@@ -90,20 +92,27 @@ class ReplayFleet:
             else:
                 seconds = max(_SHORTEST_CALL_SECONDS, base + latencies.slope * task.samples)
                 ended = Ended(task, time + seconds, "answered", seconds, *self._workload.answer_bytes(task))
+            if ended.seconds > task.deadline:
+                ended = Ended(task, time + task.deadline, "failed", task.deadline, error="it passed its deadline")
             crossing = bool(self._seconds_per_byte and ended.response_bytes)
             heapq.heappush(self._queue, (ended.time, next(self._order), ended, crossing))
 
     def _leg(self, task: Task, leg: Leg, time: float, call_seconds: float) -> Ended:
         """No model stops early, and all tie at each rung."""
         course, size = self._workload.courses[leg.model], self._workload.leg_bytes(leg)
-        every = course.scoring.every or course.steps + 1
-        scores = max(leg.stop // every - leg.start // every, course.scoring.is_due(leg.stop))
-        computing = course.sample_seconds * (task.samples + scores * course.held_out_rows * _SCORING_IN_STEPS)
+        stop = self._last_step(task, leg)
+        scored = course.scores_between(leg.start, stop) * course.held_out_rows
+        computing = course.sample_seconds * ((stop - leg.start) * course.batch_size + scored * _SCORING_IN_STEPS)
         seconds = call_seconds + computing + (self._storage.read_seconds(size) if leg.start else 0.0)
         seconds += self._storage.write_seconds(size) if leg.trains else 0.0
-        ranks = ((0.0, 0.0),) * sum(rung <= leg.stop for rung in course.scoring.rungs)
-        handed = Handed(Progress(steps=leg.stop, scored=leg.stop, ranks=ranks), "simulated" if leg.trains else None)
+        ranks = ((0.0, 0.0),) * sum(rung <= stop for rung in course.scoring.rungs)
+        handed = Handed(Progress(steps=stop, scored=stop, ranks=ranks), "simulated" if leg.trains else None)
         return Ended(task, time + seconds, "answered", seconds, compute_seconds=computing, handed=handed)
+
+    def _last_step(self, task: Task, leg: Leg) -> int:
+        """A worker hands in early if the call's deadline is near."""
+        fitting = LEG_SHARE * task.deadline / max(self._workload.courses[leg.model].step_seconds, 1e-9)
+        return int(min(leg.stop, leg.start + max(1, fitting)))
 
     def _download(self, size_bytes: int) -> float:
         self._downlink_free = max(self._downlink_free, self._now) + size_bytes * self._seconds_per_byte

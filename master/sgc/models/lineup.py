@@ -12,6 +12,7 @@ from sgc.coding.specs import SoloSpec
 from sgc.config.settings import ModelSettings
 from sgc.data.loading import BUILT_IN
 from sgc.errors import InputError
+from sgc.estimates.placement import StoredArray
 from sgc.models import splitting, timing, travel
 from sgc.models.entrants import Entrant
 from sgc.models.recipes import Recipe, make_recipes
@@ -24,6 +25,7 @@ from sgc.runs.folder import Fixed
 from sgc.scheduling.courses import Course
 from sgc_worker import building
 from sgc_worker.metrics import METRICS, Metric
+from sgc_worker.protocol import StoredRows
 
 
 @contextmanager
@@ -148,4 +150,9 @@ def _profile(recipe: Recipe, basics: Basics, *, as_adam: bool) -> Profile:
     settings = recipe.settings
     moments = 2 if as_adam or settings.optimizer != "sgd" else bool(settings.momentum)
     state_bytes = basics.weights_bytes * (1 + bool(settings.patience)) + 4 * basics.parameters * moments
-    return Profile(basics.parameters, state_bytes, len(recipe.data.train_rows), len(recipe.data.held_out_rows))
+    data = recipe.data
+    arrays = tuple(
+        StoredArray(digest, array.nbytes, len(array), held_out=place >= len(StoredRows._fields))
+        for place, (digest, array) in enumerate(data.arrays)
+    )
+    return Profile(basics.parameters, state_bytes, len(data.train_rows), len(data.held_out_rows), arrays)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from sgc.config.settings import MAX_JOBS, ModelSettings, RunSettings
 from sgc.errors import InputError
+from sgc.estimates.placement import StoredArray
 from sgc.scheduling.courses import Course
 from sgc.scheduling.desk import share_out
 from sgc.scheduling.halving import place_rungs
@@ -22,6 +23,7 @@ class Profile(NamedTuple):
     state_bytes: int
     train_rows: int = 0
     held_out_rows: int = 0
+    arrays: tuple[StoredArray, ...] = ()
 
     @classmethod
     def assumed(cls, parameters: int) -> "Profile":

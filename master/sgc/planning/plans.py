@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from sgc.coding.specs import Spec, describe, parse
+from sgc.coding.specs import SoloSpec, Spec, describe, parse
 from sgc.config.settings import MAX_WORKERS, Config, ModelSettings, RunSettings
 from sgc.errors import InputError
 from sgc.estimates.latencies import DEFAULT_SLOPE, Latencies, built_in_trace, fit_slope
+from sgc.estimates.placement import StoredArray
 from sgc.estimates.storage import bytes_a_second
 from sgc.estimates.traces import Trace
 from sgc.estimates.workload import MAX_AMPLIFICATION, Size, Workload
@@ -46,6 +47,7 @@ class Plan:
     """Neither a setting nor the trace gives the time that a sample takes."""
     notes: tuple[str, ...]
     """About the latencies."""
+    arrays: tuple[tuple[StoredArray, ...], ...] = ()
 
     @property
     def models(self) -> int:
@@ -54,6 +56,10 @@ class Plan:
     @property
     def jobs(self) -> int:
         return sum(course.steps for course in self.courses)
+
+    @property
+    def busy_workers(self) -> int:
+        return min(self.spec.workers, self.models) if isinstance(self.spec, SoloSpec) else self.spec.workers
 
     @property
     def may_pick_solo(self) -> bool:
@@ -70,7 +76,8 @@ class Plan:
         jobs = None if any(model.epochs for model in models) else self.settings.jobs
         settings = self.settings.model_copy(update={"metric": metric, "jobs": jobs})
         courses = make_courses(settings, models, profiles, self.latencies.slope, watched)
-        return replace(self, settings=settings, courses=courses, parameters=tuple(each.parameters for each in profiles))
+        parameters, arrays = zip(*((each.parameters, each.arrays) for each in profiles), strict=True)
+        return replace(self, settings=settings, courses=courses, parameters=parameters, arrays=arrays)
 
     def costed(self, sample_seconds: Sequence[float]) -> "Plan":
         """With each model's own cost on a worker, unless a better figure is known."""
@@ -108,6 +115,7 @@ class Plan:
             in_region=run.in_region,
             memory_mb=run.memory_mb,
             prices=run.prices,
+            arrays=self.arrays,
         )
 
     def notes_after(self, rounds: float) -> tuple[str, ...]:

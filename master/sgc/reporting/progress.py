@@ -1,16 +1,20 @@
 """What the user sees while a run goes on. All of it goes to stderr."""
 
 import re
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import click
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
+from sgc.errors import Interrupted
 from sgc.estimates.cost import Usage
 
 _LOG_EVERY_SECONDS = 10
+_WORTH_ASKING_USD = 5.0
 
 
 def printable(text: str) -> str:
@@ -25,6 +29,16 @@ def make_console(*, stderr: bool = False, quiet: bool = False) -> Console:
     return console
 
 
+def agrees(question: str) -> bool:
+    """Only a terminal is asked."""
+    if not (sys.stdin and sys.stdin.isatty() and sys.stderr.isatty()):
+        return True
+    try:
+        return click.confirm(printable(question), err=True)
+    except click.Abort:
+        raise Interrupted("interrupted") from None
+
+
 class Display:
     def __init__(self, *, quiet: bool = False, hints: bool = True) -> None:
         self._console = make_console(stderr=True, quiet=quiet)
@@ -33,12 +47,25 @@ class Display:
         self._bar: Progress | None = None
         self._losses: dict[int, float] = {}
         self._unit, self._logged_at = "s", 0.0
+        self._estimated, self._approved = 0.0, False
 
     def say(self, line: str) -> None:
         if self._held is None:
             self._console.print(printable(line), soft_wrap=True)
         else:
             self._held.append(line)
+
+    def alert(self, line: str) -> None:
+        self.release()
+        self.say(line)
+
+    def approves(self, dollars: float) -> bool:
+        """A command of several runs asks once, when their estimates pass the limit together."""
+        self._estimated += dollars
+        if self._estimated > _WORTH_ASKING_USD and not self._approved:
+            self._approved = agrees(f"The estimate is ${self._estimated:,.2f}. Go on?")
+            return self._approved
+        return True
 
     def hold(self) -> None:
         self._held = []

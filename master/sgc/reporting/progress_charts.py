@@ -1,12 +1,14 @@
 """The charts of how runs got on, from their records: steps and training loss, against time and dollars."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from sgc.reporting.charts import Chart, Curve, curves
 from sgc.runs.folder import RunFolder
 from sgc.runs.record import read_events
+
+_MOST_POINTS, _POINTS_A_MODEL = 20_000, 100
 
 _Events = list[dict[str, Any]]
 
@@ -24,7 +26,7 @@ def progress_charts(groups: dict[str, list[RunFolder]], order: Sequence[int] = (
     folders = [folder for group in groups.values() for folder in group]
     clocks = {event["clock"] for folder in folders for event in read_events(folder.record, "start")}
     time = {"wall": "seconds", "simulated": "simulated seconds"}.get("".join(clocks), "seconds, some simulated")
-    events = {folder: [list(read_events(folder.record, kind)) for kind in ("job", "leg")] for folder in folders}
+    events = {folder: _thinned(folder) for folder in folders}
     runs = {name: [_losses(*events[folder]) for folder in group] for name, group in groups.items()}
     caption = "The loss of training batches, averaged over the models."
     if len(folders) == 1:
@@ -42,6 +44,31 @@ def progress_charts(groups: dict[str, list[RunFolder]], order: Sequence[int] = (
         charts.append(curves(title, caption, (label, "loss"), losses, log=True))
     done = {name: [_steps_done(*events[folder]) for folder in group] for name, group in groups.items()}
     return [*charts, curves("Jobs against time", "Steps taken, over all models.", (time, "jobs"), done)]
+
+
+def _thinned(folder: RunFolder) -> tuple[_Events, _Events]:
+    """Jobs and legs. Of a long run, evenly spaced ones of each model, and its last."""
+    kept: defaultdict[tuple[str, int], _Events] = defaultdict(list)
+    counts, last = Counter[tuple[str, int]](), {}
+    stride, points = 1, 0
+    for event in read_events(folder.record, "job", "leg"):
+        last[key := (event["event"], event["model"])] = event
+        if not counts[key] % stride:
+            kept[key].append(event)
+            points += _weight(event)
+        counts[key] += 1
+        if points > _MOST_POINTS + _POINTS_A_MODEL * len(kept):
+            for own in kept.values():
+                del own[1::2]
+            stride, points = 2 * stride, sum(_weight(each) for own in kept.values() for each in own)
+    for key, own in kept.items():
+        own += [last[key]] * (own[-1] is not last[key])
+    jobs, legs = ([each for key, own in kept.items() if key[0] == kind for each in own] for kind in ("job", "leg"))
+    return jobs, legs
+
+
+def _weight(event: dict[str, Any]) -> int:
+    return 1 + len(event.get("losses", ()))
 
 
 def _losses(jobs: _Events, legs: _Events) -> list[_Point]:

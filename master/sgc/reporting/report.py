@@ -1,5 +1,6 @@
 """`sgc report`: gathers runs, comparisons and traces into one page."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,7 +12,7 @@ from sgc.config.settings import RunSettings
 from sgc.errors import InputError
 from sgc.estimates.latencies import fit_slope
 from sgc.estimates.trace_files import read_trace
-from sgc.estimates.traces import Trace
+from sgc.estimates.traces import Trace, from_calls
 from sgc.estimates.workload import Workload
 from sgc.planning.plans import Plan, make_plan
 from sgc.planning.screening import screen
@@ -26,13 +27,15 @@ from sgc.reporting.summary import fleet_table, tables
 from sgc.reporting.tables import Table
 from sgc.results import Comparison, Training
 from sgc.runs.folder import COMPARISON, RunFolder, read_result
-from sgc.runs.record import read_events, trace_of
+from sgc.runs.record import read_calls, read_events
 from sgc.scheduling.actions import Action, Decode
 from sgc.scheduling.events import Event
 from sgc.scheduling.scheduler import Scheduler
 from sgc_worker.stores import replacing
 
 _ROUNDS_TO_TUNE_ON = 80
+_MOST_CALLS = 2**17
+_ONLY_THE_START = f"From the first {_MOST_CALLS:,} calls."
 
 
 @dataclass
@@ -95,8 +98,12 @@ def _fleet_of(folder: RunFolder) -> list[Chart]:
     run = folder.read_config()[0].run
     # A local run on the wall clock has no latencies to speak of.
     timed_here = run.fleet == "local" and any(each["clock"] == "wall" for each in read_events(folder.record, "start"))
-    trace = None if timed_here else trace_of(folder.record, run.workers or 1)
-    return _fleet(trace, *_planned(trace, run)) if trace else []
+    calls = read_calls(folder.record)
+    trace = None if timed_here else from_calls(itertools.islice(calls, _MOST_CALLS), run.workers or 1)
+    charts = _fleet(trace, *_planned(trace, run)) if trace else []
+    return (
+        [each._replace(caption=f"{each.caption} {_ONLY_THE_START}") for each in charts] if next(calls, None) else charts
+    )
 
 
 def _planned(trace: Trace, run: RunSettings) -> tuple[Plan, Workload]:
@@ -122,6 +129,11 @@ def _fleet(trace: Trace, plan: Plan, workload: Workload) -> list[Chart]:
 
 def _trace(path: Path, run: RunSettings) -> Section:
     trace = read_trace(path)
+    rounds = max(1, _MOST_CALLS // trace.seconds.shape[1])
+    cut = [f"The trace has {len(trace.seconds):,} rounds, and this page shows the first {rounds:,}."] * (
+        len(trace.seconds) > rounds
+    )
+    trace = trace.rounds(slice(rounds)) if trace.answered[:rounds].any() else trace
     plan, workload = _planned(trace, run)
     tuning = tune(workload, plan.latencies, "time", fixed_workers=True)
 
@@ -137,4 +149,4 @@ def _trace(path: Path, run: RunSettings) -> Section:
 
     done = {each.scheme: [jobs_done(each.scheme)] for each in tuning.candidates}
     jobs = curves("Jobs against time", "Each scheme's best, replayed.", ("simulated seconds", "jobs"), done)
-    return Section(f"Trace {path.name}", tables(tuning), [jobs, *_fleet(trace, plan, workload)], plan.notes)
+    return Section(f"Trace {path.name}", tables(tuning), [jobs, *_fleet(trace, plan, workload)], [*plan.notes, *cut])

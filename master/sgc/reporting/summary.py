@@ -10,7 +10,18 @@ from sgc.reporting import ranking
 from sgc.reporting.model_tables import BARS, model_tables
 from sgc.reporting.progress import make_console, printable
 from sgc.reporting.tables import Table, dollars
-from sgc.results import Candidate, Comparison, Prediction, Probing, Result, Simulation, Spread, Training, Tuning
+from sgc.results import (
+    Candidate,
+    Cleaning,
+    Comparison,
+    Prediction,
+    Probing,
+    Result,
+    Simulation,
+    Spread,
+    Training,
+    Tuning,
+)
 from sgc.training.baselines import guess_of
 
 
@@ -30,6 +41,9 @@ def tables(result: Result) -> list[Table]:
         ]
     if isinstance(result, Comparison):
         return [_comparison(result)]
+    if isinstance(result, Cleaning):
+        rows = [["Runs cleared", f"{result.runs:,}"], ["Deleted", f"{result.bytes_deleted / 1e6:,.1f} MB"]]
+        return [Table("The store", [], [*rows, ["Live runs spared", f"{result.live_runs:,}"]])]
     assert isinstance(result, Probing)
     rows = [[str(load), f"{median:.3f}"] for load, median in zip(result.loads, result.median_seconds, strict=True)]
     return [Table(f"{result.workers} workers ({result.clock} clock)", ["Samples a call", "Median seconds"], rows)]

@@ -53,7 +53,7 @@ def read_json(path: Path, *keys: str, version: int = FORMAT) -> dict[str, Any]:
     try:
         fields = json.loads(path.read_bytes())
         later = fields.pop("format") > version
-    except (ValueError, KeyError, TypeError, AttributeError):
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         fields, later = {}, False
     if later:
         raise InputError(f"{path} has a later format than {version}; upgrade sgc")
@@ -81,6 +81,7 @@ class RunFolder:
         self.weights = path / "weights"
         self.scaled_weights = path / "scaled-weights"
         self.preparations = path / "preparation.json"
+        self.ledger = path / "ledger.json"
         self.scratch = path / "scratch"
 
     @classmethod

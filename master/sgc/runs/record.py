@@ -1,13 +1,15 @@
-"""`events.jsonl`: one line for each task, round, job and leg of a run."""
+"""`events.jsonl`: one line for each task, round, job and leg of a run. Its trace is written alongside."""
 
 import json
 import threading
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 from sgc.errors import InputError
-from sgc.estimates.traces import Call, Trace, call_of, call_of_leg, from_calls
+from sgc.estimates.traces import Call, TraceWriter, call_of, call_of_leg
+from sgc.runs.folder import RunFolder
 from sgc.scheduling.actions import HandIn, RoundEnded
 from sgc.scheduling.events import Ended
 
@@ -15,9 +17,26 @@ FORMAT = 2
 _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 
 
+class _Rounds:
+    """After a crash, a run may use a round's number again."""
+
+    def __init__(self) -> None:
+        self._offset = self._next = 0
+
+    def restart(self) -> None:
+        self._offset = self._next
+
+    def renumber(self, call: Call) -> Call:
+        if call.round is None:
+            return call
+        self._next = max(self._next, call.round + self._offset + 1)
+        return call._replace(round=call.round + self._offset) if self._offset else call
+
+
 class Record:
-    def __init__(self, path: Path, keep_bytes: int | None) -> None:
+    def __init__(self, folder: RunFolder, keep_bytes: int | None, workers: int) -> None:
         """What follows `keep_bytes` is past the checkpoint, and is about to happen again. None keeps every line."""
+        path = folder.record
         self._file = path.open("a+b")
         size = path.stat().st_size
         self._file.truncate(size := size if keep_bytes is None else min(keep_bytes, size))
@@ -25,6 +44,10 @@ class Record:
         if self._file.read(1) not in (b"", b"\n"):
             self._file.write(b"\n")
         self._lock = threading.Lock()
+        self._trace = TraceWriter(folder.trace, workers)
+        self._rounds = _Rounds()
+        for call in read_calls(path, self._rounds):
+            self._trace.add(call)
 
     def write(self, event: str, **fields: Any) -> None:
         line = f"{_encode({'event': event, **fields})}\n".encode()
@@ -32,10 +55,13 @@ class Record:
             self._file.write(line)
 
     def start(self, scheme: str, clock: str, time: float) -> None:
+        self._rounds.restart()
         self.write("start", format=FORMAT, scheme=scheme, clock=clock, time=time)
 
     def task(self, ended: Ended) -> None:
         task = ended.task
+        if call := call_of(ended):
+            self._trace.add(self._rounds.renumber(call))
         self.write(
             "task",
             round=task.round,
@@ -46,7 +72,7 @@ class Record:
             time=round(ended.time, 6),
             seconds=round(ended.seconds, 6),
             outcome=ended.outcome,
-            traced=call_of(ended) is not None,
+            traced=call is not None,
             **(
                 {"leg": (task.leg.model, task.leg.start, task.leg.stop), "computing": ended.compute_seconds}
                 if task.leg
@@ -78,12 +104,13 @@ class Record:
             return self._file.tell()
 
     def close(self) -> None:
-        self._file.close()
+        with closing(self._trace):
+            self._file.close()
 
 
-def read_events(path: Path, kind: str) -> Iterator[dict[str, Any]]:
+def read_events(path: Path, *kinds: str) -> Iterator[dict[str, Any]]:
     """A line that a crash cut off is skipped."""
-    prefixes = tuple(f'{{"event":"{name}"'.encode() for name in (kind, "start"))
+    prefixes = tuple(f'{{"event":"{name}"'.encode() for name in (*kinds, "start"))
     with path.open("rb") as file:
         for line in file:
             try:
@@ -92,17 +119,17 @@ def read_events(path: Path, kind: str) -> Iterator[dict[str, Any]]:
                 continue
             if event.get("format", FORMAT) > FORMAT:
                 raise InputError(f"{path} has a later format than {FORMAT}; upgrade sgc")
-            if event.get("event") == kind:
+            if event.get("event") in kinds:
                 yield event
 
 
-def read_calls(path: Path) -> Iterator[Call]:
-    for task in read_events(path, "task"):
-        if task["traced"] and "leg" in task:
-            yield call_of_leg(task["seconds"], task["computing"])
-        elif task["traced"]:
-            yield Call(task["round"], task["worker"], task["samples"], task["seconds"], task["outcome"] == "answered")
-
-
-def trace_of(path: Path, workers: int) -> Trace | None:
-    return from_calls(read_calls(path), workers)
+def read_calls(path: Path, rounds: _Rounds | None = None) -> Iterator[Call]:
+    rounds = rounds or _Rounds()
+    for event in read_events(path, "task", "start"):
+        if event["event"] == "start":
+            rounds.restart()
+        elif event["traced"] and "leg" in event:
+            yield call_of_leg(event["seconds"], event["computing"])
+        elif event["traced"]:
+            answered = event["outcome"] == "answered"
+            yield rounds.renumber(Call(event["round"], event["worker"], event["samples"], event["seconds"], answered))

@@ -1,5 +1,6 @@
 """What a scheduler asks for, and the jobs and tasks that it speaks of."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
@@ -81,6 +82,12 @@ class Task(NamedTuple):
     reason: Reason
     round: int | None
     leg: Leg | None = None
+    deadline: float = math.inf
+    """The seconds after which the worker ends the call. It is set on the way to the fleet."""
+
+    @property
+    def models(self) -> list[int]:
+        return [self.leg.model] if self.leg else [work.job.model for work in self.works]
 
     @property
     def worker(self) -> int:

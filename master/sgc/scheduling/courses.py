@@ -1,6 +1,5 @@
-"""What lies ahead of each model, and what a leg may cost."""
+"""What lies ahead of each model, and how long a leg may be."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -22,6 +21,10 @@ class Course:
     def step_seconds(self) -> float:
         return self.sample_seconds * self.batch_size
 
+    def scores_between(self, start: int, stop: int) -> int:
+        every = self.scoring.every or self.steps + 1
+        return max(stop // every - start // every, self.scoring.is_due(stop))
+
 
 def at_speeds(courses: Sequence[Course], sample_seconds: Sequence[float]) -> tuple[Course, ...]:
     return tuple(replace(each, sample_seconds=own) for each, own in zip(courses, sample_seconds, strict=True))
@@ -29,7 +32,7 @@ def at_speeds(courses: Sequence[Course], sample_seconds: Sequence[float]) -> tup
 
 @dataclass(frozen=True, kw_only=True)
 class Pace:
-    """What bounds the length of legs. Money is counted in seconds of a call."""
+    """What bounds the length of legs."""
 
     overhead_seconds: float = 1.0
     """What a call adds to its computing and its transfers, until calls measure it."""
@@ -39,7 +42,4 @@ class Pace:
     keep_seconds: float = 0.0
     keep_seconds_a_byte: float = 0.0
     """With `keep_seconds`, how much work must be at stake before an unfinished model's state is fetched."""
-    budget_seconds: float = math.inf
-    call_cost_seconds: float = 0.0
-    """The price of a call apart from its duration."""
     verify: bool = False

@@ -28,6 +28,12 @@ class Ended(NamedTuple):
     compute_seconds: float | None = None
     error: str | None = None
     handed: Handed | None = None
+    unheard: bool = False
+    """Nobody saw the call end, so it may run until its deadline."""
+
+    @property
+    def billed_seconds(self) -> float:
+        return self.task.deadline if self.unheard else min(self.seconds, self.task.deadline)
 
 
 class Tick(NamedTuple):
@@ -41,8 +47,10 @@ Event = Dispatched | Ended | Tick
 
 class Fleet(Protocol):
     clock: Clock
-    settled_at: float
-    """When the last job's results were all in hand. A stored one arrives after the scheduler's `Decode`."""
+
+    @property
+    def settled_at(self) -> float:
+        """When the last job's results were all in hand. A stored one arrives after the scheduler's `Decode`."""
 
     def now(self) -> float: ...
     def apply(self, action: Action) -> None: ...

@@ -1,7 +1,7 @@
 """Legs: all the steps of `solo`, and the held-out scores of the schemes that split a batch.
 
 A free slot goes to a leg whose calls have failed, else to a backup, else to a new leg. A worker hands
-in by the leg's deadline whatever its speed, so a call that is well past it is lost or stuck.
+in by the leg's `seconds` whatever its speed, so a call that is well past it is lost or stuck.
 """
 
 import math
@@ -20,7 +20,7 @@ _SHORTEST_SECONDS, _LONG_SECONDS = 2.0, 30.0
 """A leg grows until its overhead is the first share. Past the long time, it grows only for the second."""
 _SHARE_OF_THE_REST = 1 / 3
 _SLACK, _SLACK_SECONDS = 1.25, 1.0
-"""A leg's deadline, from the time that it should take."""
+"""When a leg is to be handed in, from the time that it should take."""
 _LATE_IN_OVERHEADS = 3
 _VERIFIED_MODELS, _VERIFIED_EVERY, _VERIFIED_STEPS = 8, 10, 3
 """Verified legs are short, since rounding that differs between two processors grows with every step."""
@@ -35,8 +35,8 @@ class Legs:
     def __init__(self, desk: Desk, pace: Pace) -> None:
         self._desk, self._pace = desk, pace
         self._queues: dict[Reason, deque[_Open]] = {"retry": deque(), "backup": deque()}
-        self._calls: dict[int, tuple[_Open, float]] = {}
-        """By task, abandoned ones included, with the seconds of the budget that each has taken."""
+        self._calls: dict[int, _Open] = {}
+        """By task, abandoned ones included."""
         self.timers = Timers[_Open]()
         self._step_seconds = [course.step_seconds for course in desk.courses]
         self._counts = [0] * len(desk.courses)
@@ -44,19 +44,16 @@ class Legs:
         self._call_seconds = pace.overhead_seconds
         self._at_stake: dict[int, float] = {}
         """For each model, the seconds of work since its state was last kept."""
-        self._budget = pace.budget_seconds
-        self.out_of_budget = False
 
     def dispatched(self, task: Task, now: float) -> None:
-        entry, _ = self._calls[task.id]
+        entry = self._calls[task.id]
         if self._pace.backups and not entry.timed:
             entry.timed = True
             late = entry.leg.seconds + _LATE_IN_OVERHEADS * self._overhead(entry.leg.model)
             self.timers.set(entry, now, late)
 
     def ended(self, task: Task, seconds: float, now: float, handed: Handed | None, compute_seconds: float) -> None:
-        entry, reserved = self._calls.pop(task.id)
-        self._budget += reserved - seconds - self._pace.call_cost_seconds
+        entry = self._calls.pop(task.id)
         del entry.calls[task.id]
         if entry.done:
             return
@@ -80,47 +77,33 @@ class Legs:
     def advance(self, now: float, spec: Spec) -> None:
         desk = self._desk
         self._queues["backup"] += self.timers.due(now)
-        affordable = True
-        while affordable and len(desk.in_flight) < spec.workers:
+        while len(desk.in_flight) < spec.workers:
             if waiting := self._next_waiting():
-                affordable = self._call_again(*waiting)
+                self._call(*waiting)
             elif desk.unscored:
                 model = desk.unscored.popleft()
                 self._call(_Open(self._scoring_leg(model, now)), "first")
             elif isinstance(spec, SoloSpec) and desk.ready:
-                affordable = self._open(spec, now)
+                self._call(_Open(self._next_leg(spec, now)), "first")
             else:
                 break
-        if not (affordable or self._calls):
-            self.out_of_budget = True
-            desk.give_up()
         while desk.retired:
             self._keep(desk.retired.popleft(), final=True)
         for model in list(self._at_stake) if desk.finished else ():
             self._keep(model, final=True)
 
-    def _next_waiting(self) -> tuple[Reason, deque[_Open]] | None:
+    def _next_waiting(self) -> tuple[_Open, Reason] | None:
         for reason, queue in self._queues.items():
-            while queue and queue[0].done:
-                queue.popleft()
-            if queue:
-                return reason, queue
+            while queue:
+                if not (entry := queue.popleft()).done:
+                    return entry, reason
         return None
 
-    def _call_again(self, reason: Reason, queue: deque[_Open]) -> bool:
-        if self._worst_case(queue[0].leg.model, queue[0].leg.seconds) > self._budget:
-            return False
-        entry = queue.popleft()
+    def _call(self, entry: _Open, reason: Reason) -> None:
         if reason == "backup":
             entry.back_up()
-        self._call(entry, reason)
-        return True
-
-    def _call(self, entry: _Open, reason: Reason) -> None:
         task = self._desk.start((), reason, leg=entry.leg)
-        reserved = self._worst_case(entry.leg.model, entry.leg.seconds)
-        entry.calls[task.id], self._calls[task.id] = task, (entry, reserved)
-        self._budget -= reserved
+        entry.calls[task.id], self._calls[task.id] = task, entry
 
     def _transfer_seconds(self, model: int) -> float:
         return 2 * self._desk.courses[model].state_bytes * self._pace.store_seconds_a_byte
@@ -128,32 +111,20 @@ class Legs:
     def _overhead(self, model: int) -> float:
         return self._call_seconds + self._transfer_seconds(model)
 
-    def _worst_case(self, model: int, deadline_seconds: float) -> float:
-        return deadline_seconds + 2 * self._overhead(model) + self._pace.call_cost_seconds
-
     def _scoring_leg(self, model: int, now: float) -> Leg:
         course, step = self._desk.courses[model], self._desk.steps[model]
         return Leg(model, step, step, course.held_out_rows * course.sample_seconds + _SLACK_SECONDS, now)
 
-    def _open(self, spec: SoloSpec, now: float) -> bool:
-        """False if the budget does not cover a step."""
+    def _next_leg(self, spec: SoloSpec, now: float) -> Leg:
         desk, model = self._desk, self._desk.next_model
         start, step_seconds = desk.steps[model], max(self._step_seconds[model], 1e-9)
-        left, overhead = desk.limit(model) - start, self._overhead(model)
+        left = desk.limit(model) - start
         most = max(1, math.floor(self._length(spec, model, left * step_seconds) / step_seconds))
         steps = min(left, spec.steps or math.ceil(left / math.ceil(left / most)))
         if verified := self._is_verified(model):
             steps = min(steps, _VERIFIED_STEPS)
-        # The budget is shared among the legs that could start now. If that leaves too little, this one gets it all.
-        for sharers in (min(desk.ready, spec.workers - len(desk.in_flight)), 1):
-            room = (self._budget / sharers - self._worst_case(model, _SLACK_SECONDS)) / _SLACK
-            if room >= max(step_seconds, min(steps * step_seconds, overhead)):
-                steps = math.floor(min(steps, room / step_seconds))
-                self._counts[desk.take()] += 1
-                seconds = steps * step_seconds * _SLACK + _SLACK_SECONDS
-                self._call(_Open(Leg(model, start, start + steps, seconds, now, verified)), "first")
-                return True
-        return False
+        self._counts[desk.take()] += 1
+        return Leg(model, start, start + steps, steps * step_seconds * _SLACK + _SLACK_SECONDS, now, verified)
 
     def _length(self, spec: SoloSpec, model: int, left_seconds: float) -> float:
         """The most seconds that the model's next leg should take."""

@@ -73,10 +73,6 @@ class Scheduler:
         return self._desk.finished
 
     @property
-    def out_of_budget(self) -> bool:
-        return self._legs.out_of_budget
-
-    @property
     def deadline(self) -> float:
         """When to call `advance` if nothing happens before."""
         return min(self._legs.timers.deadline, self._policy.deadline if self._policy else math.inf)
@@ -124,6 +120,10 @@ class Scheduler:
         else:
             self._next_spec = spec
             self._desk.paused |= spec != self.spec
+
+    def give_up(self) -> None:
+        """Finish at the next `advance`, and leave what is open undone."""
+        self._desk.give_up()
 
     def stop_model(self, model: int) -> None:
         """Open no further job for it."""

@@ -58,9 +58,7 @@ class Archive:
             with ThreadPoolExecutor(_FETCHES_AT_ONCE) as pool:
                 if gone := sum(not found for found in pool.map(fetch, stored, stored.values())):
                     self._say(f"{gone} of them are no longer there, and go on from the run's folder.")
-        if self.position.session:
-            exchange.clear(self.position.session)
-        self.position = self.position.model_copy(update={"stored": {}, "session": None})
+        self.position = self.position.model_copy(update={"stored": {}})
 
     def reconcile(self, courses: Sequence[Course], factor: float | None) -> None:
         """Bring `progress` in line with the run as it now stands."""
@@ -78,6 +76,10 @@ class Archive:
                 if self.progress[index].steps < courses[index].steps:
                     self.progress[index].stopped = "halving"
         self.position.usage.jobs = sum(own.steps for own in self.progress)
+
+    def steps_left(self, courses: Sequence[Course]) -> int:
+        pairs = zip(courses, self.progress, strict=True)
+        return sum(course.steps - own.steps for course, own in pairs if not own.stopped)
 
     def forget_result(self) -> None:
         """The models are about to move on from it."""

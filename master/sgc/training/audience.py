@@ -11,6 +11,9 @@ class Audience(Protocol):
 
     def say(self, line: str) -> None: ...
 
+    def approves(self, dollars: float) -> bool:
+        """Whether a run with this estimate may start."""
+
     def hold(self) -> None:
         """Keep lines back until `release`, so that a message about bad input stands alone."""
 

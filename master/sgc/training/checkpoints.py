@@ -34,7 +34,6 @@ class Position(BaseModel):
     next_round: int = 0
     record_bytes: int | None = 0
     clock: Clock | None = None
-    session: str | None = None
     stored: dict[int, str] = {}
     """The keys of states that are newer than the run's folder has, by model."""
     decode_seconds: float = 0.0

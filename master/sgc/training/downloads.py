@@ -15,8 +15,8 @@ _FINAL, _LATER, _STOP = range(3)
 class Downloads:
     """A download takes whichever state is the model's latest when its turn comes."""
 
-    def __init__(self, exchange: Exchange, archive: Archive, on_error: Callable[[OSError], None]) -> None:
-        self._exchange, self._archive, self._on_error = exchange, archive, on_error
+    def __init__(self, exchange: Exchange, archive: Archive, on_disk_error: Callable[[OSError], None]) -> None:
+        self._exchange, self._archive, self._on_disk_error = exchange, archive, on_disk_error
         self._stored: dict[int, str] = {}
         self._lock, self._order = threading.Lock(), itertools.count()
         self._queues = [queue.PriorityQueue[tuple[int, int, int]]() for _ in range(_THREADS)]
@@ -58,7 +58,6 @@ class Downloads:
                 self._fetch(entry[2])
             except OSError as error:
                 self.last_error = error
-                self._on_error(error)
 
     def _fetch(self, model: int) -> None:
         while key := self._stored.get(model):
@@ -69,8 +68,15 @@ class Downloads:
                     raise
                 continue  # A later state has taken its place.
             if not self._abandoned:
-                self._archive.write(model, data)
+                self._write(model, data)
                 with self._lock:
                     if self._stored[model] == key:
                         del self._stored[model]
             return
+
+    def _write(self, model: int, data: bytes) -> None:
+        try:
+            self._archive.write(model, data)
+        except OSError as error:
+            self._on_disk_error(error)
+            raise

@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from sgc.coding.specs import SoloSpec
 from sgc.errors import Interrupted
-from sgc.estimates.cost import Meter, dollars
+from sgc.estimates.budget import Budget
+from sgc.estimates.cost import dollars
+from sgc.fleets.gate import Gate
 from sgc.planning.advisor import Advisor
 from sgc.planning.plans import Plan
 from sgc.scheduling.actions import Decode, RoundEnded, Start
@@ -19,10 +20,11 @@ from sgc.training.steward import Account, Setup, Steward
 
 
 class Loop:
-    def __init__(self, plan: Plan, setup: Setup, steward: Steward, meter: Meter, tasks_issued: int = 0) -> None:
-        workload = meter.workload
-        self._plan, self._steward, self._meter, self._record = plan, steward, meter, setup.record
-        self._fleet = setup.fleet.start(workload, plan.latencies, meter.usage.seconds)
+    def __init__(self, plan: Plan, setup: Setup, steward: Steward, budget: Budget, tasks_issued: int = 0) -> None:
+        meter, workload = budget.meter, budget.meter.workload
+        self._steward, self._meter, self._record = steward, meter, setup.record
+        fleet = setup.fleet.start(workload, plan.latencies, meter.usage.seconds)
+        self._fleet = Gate(fleet, setup.fleet.deadlines, budget, plan.latencies)
         self._next_round, self.tasks_issued = setup.archive.position.next_round, tasks_issued
         self.scheduler = Scheduler(
             plan.spec,
@@ -58,15 +60,11 @@ class Loop:
             gc.unfreeze()
             steward.join()
         self._meter.usage.seconds = max(self._meter.usage.seconds, self._fleet.settled_at)
-        self.over_budget |= self.scheduler.out_of_budget
 
     def _train(self) -> None:
         steward = self._steward
         for happening in drive(self.scheduler, self._fleet):
             if isinstance(happening, Start):
-                if self._would_overspend(happening):
-                    self.over_budget = True
-                    return
                 self.tasks_issued = happening.tasks[-1].id
                 rounds = [task.round + 1 for task in happening.tasks if task.round is not None]
                 self._next_round = max([self._next_round, *rounds])
@@ -76,20 +74,15 @@ class Loop:
                 self._record.task(happening)
             elif isinstance(happening, RoundEnded):
                 self._record.round(happening)
+            elif isinstance(happening, Tick) and self._fleet.exhausted:
+                self.over_budget = True
+                self.scheduler.give_up()
             elif not isinstance(happening, Dispatched | Tick):
                 if isinstance(happening, Decode) and steward.progress(happening.job.model).stopped:
                     self.scheduler.stop_model(happening.job.model)
                 steward.handle(happening, self.account)
             if steward.failure:
                 return
-
-    def _would_overspend(self, start: Start) -> bool:
-        """Under `solo` the scheduler fits its legs to the budget, and this only catches calls that overran."""
-        if (budget := self._plan.settings.max_cost) is None:
-            return False
-        if isinstance(self._plan.spec, SoloSpec):
-            return self.account().cost_usd > budget
-        return self._meter.committed(start, self._plan.latencies.typical_seconds(start.tasks[-1].samples)) > budget
 
 
 @contextmanager

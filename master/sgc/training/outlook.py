@@ -12,15 +12,20 @@ from sgc.planning.tuning import forecast
 _NOTICEABLE = 1.5
 
 
-def before_lambda(plan: Plan, workload: Workload, costs: Sequence[Cost], share_left: float) -> str:
+def before_lambda(
+    plan: Plan, workload: Workload, costs: Sequence[Cost], share_left: float, start_usd: float
+) -> tuple[float, str]:
+    """The dollars, and a line about them."""
     guess = forecast(plan.spec, workload, plan.latencies)
+    cost = guess.cost_usd * share_left + start_usd
     there = guess.seconds_per_job * workload.expected_jobs * share_left
     alone = [cost.sample_seconds * each.batch_size * each.steps for cost, each in zip(costs, plan.courses, strict=True)]
     here = max(max(alone), sum(alone) / cores() * workload.expected_jobs / workload.jobs) * share_left
     verdict = ", so it would be faster: use --fleet local --scheme solo" if here < there else ""
     link = f"{workload.bandwidth_mbps:g} Mbit/s" if workload.bandwidth_mbps else "an unlimited link"
-    return (
-        f"Estimated cost: ${guess.cost_usd * share_left:.3g} and {_about(there)} on Lambda, simulated with {link}; "
+    price = f"{cost:.3g}" if cost < 100 else f"{cost:,.0f}"
+    return cost, (
+        f"Estimated cost: ${price} and {_about(there)} on Lambda, simulated with {link}; "
         f"this machine would take {_about(here)} for $0{verdict}. --max-cost sets a limit."
     )
 

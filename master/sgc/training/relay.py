@@ -60,7 +60,7 @@ class Relay:
 
     def abort(self, reason: BaseException) -> None:
         self.failure, self._failed_at = self.failure or reason, min(self._failed_at, time.monotonic())
-        self._exchange.abort(reason)
+        self._setup.fleet.abort(reason)
 
     def join(self) -> None:
         self._exchange.leave_states = True
@@ -105,7 +105,7 @@ class Relay:
     def _checkpoint(self, account: Account) -> None:
         position = self._archive.position
         position.models, position.usage, position.record_bytes = [], account.usage, None
-        position.session, position.stored = self._exchange.session, self._downloads.stored
+        position.stored = self._downloads.stored
         self._setup.record.flush()
         self._archive.checkpoints.save(position, [])
         self._verifying = {future: keys for future, keys in self._verifying.items() if not future.done()}

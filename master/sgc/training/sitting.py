@@ -11,7 +11,6 @@ from sgc.coding.specs import SoloSpec
 from sgc.config.settings import Config
 from sgc.errors import Interrupted, RunError, SgcError, explained
 from sgc.estimates.cost import Meter, Usage
-from sgc.estimates.traces import write_trace
 from sgc.fleets.computing import ComputingFleet
 from sgc.models import fingerprints
 from sgc.models.lineup import Lineup, Past, borrowing_torch
@@ -22,8 +21,10 @@ from sgc.planning.simulation import summarise
 from sgc.preparation.preparations import read_preparations, write_preparations
 from sgc.results import Training
 from sgc.runs.folder import Fixed, RunFolder, write_json
-from sgc.runs.record import Record, trace_of
+from sgc.runs.ledger import Ledger
+from sgc.runs.record import Record
 from sgc.training import outlook
+from sgc.training.admission import admit
 from sgc.training.archive import Archive
 from sgc.training.audience import Audience
 from sgc.training.baselines import no_better_than_guessing
@@ -55,7 +56,10 @@ def run_sitting(call: Call, fleet: ComputingFleet, closing_fleet: ExitStack, aud
         if call.fixed is None:
             stack.enter_context(folder.locked())
             folder.require_unused()
-        sitting.open()
+        try:
+            sitting.open()
+        except OSError as error:
+            raise RunError(explained(error)) from error
         stack.callback(sitting.tidy)
         stack.push(closing_fleet.pop_all())  # Local workers must be gone before their store is.
         try:
@@ -101,15 +105,18 @@ class _Sitting:
         self._archive = archive = Archive(folder, plan.models, self._audience.say)
         archive.fetch_stored(fleet.exchange)
         archive.reconcile(plan.courses, plan.settings.halving)
-        self._audience.release()
         position = archive.position
         clock_before = position.clock or ("simulated" if fleet.name == "local" else "wall")
         if position.usage.jobs and clock_before != fleet.clock:
             position.usage = Usage(jobs=position.usage.jobs)
             self._notes.append("The run changed its clock, so its time and cost count from this resume.")
         position.clock = fleet.clock
-        self._meter = Meter(fleet.priced(self._cast.workload), replace(position.usage))
-        settings = plan.settings.model_copy(update={"fleet": fleet.name, "out": None})
+        self._meter = meter = Meter(fleet.priced(self._cast.workload), replace(position.usage))
+        ledger, resumed = Ledger(folder.ledger), bool(self._call.fixed)
+        self._budget = admit(self._cast, meter, archive, ledger, fleet, self._audience, resumed=resumed)
+        self._audience.release()
+        kept = {"fleet": fleet.name, "memory_mb": meter.workload.memory_mb, "out": None, "yes": False}
+        settings = plan.settings.model_copy(update=kept)
         fixed = Fixed(
             fingerprint=fingerprints.fingerprint(recipes),
             rungs=[list(course.scoring.rungs) for course in plan.courses] if settings.halving else [],
@@ -129,15 +136,10 @@ class _Sitting:
 
     def train(self) -> Loop:
         folder, archive = self._folder, self._archive
-        with closing(Record(folder.record, archive.position.record_bytes)) as record:
+        with closing(Record(folder, archive.position.record_bytes, self._plan.workers)) as record:
             setup = Setup(self._plan.settings, self._entrants, self._fleet, archive, record, self._audience)
-            stages = Stages(self._cast, self._lineup, setup, self._meter)
-            try:
-                loop = stages.run()
-            finally:
-                record.flush()
-                if trace := trace_of(folder.record, self._plan.workers):
-                    write_trace(folder.trace, trace)
+            stages = Stages(self._cast, self._lineup, setup, self._budget)
+            loop = stages.run()
         if all(own.error for own in archive.progress):
             raise RunError(f"every model failed, the first {self._entrants[0].problem(archive.progress[0])}")
         self._notes += stages.switches

@@ -1,14 +1,15 @@
 """Takes a sitting's models through their steps. That is one stage, or two if `auto` hands over to `solo`."""
 
+import math
 from dataclasses import replace
 
 from sgc.coding.specs import SoloSpec, describe
 from sgc.errors import SgcError
-from sgc.estimates.cost import Meter, dollars
+from sgc.estimates.budget import Budget, OverBudgetError
 from sgc.estimates.pacing import paced
 from sgc.models.lineup import Lineup
 from sgc.planning.plans import Plan
-from sgc.training import outlook
+from sgc.planning.simulation import loads
 from sgc.training.casting import Cast
 from sgc.training.loop import Loop, stopping_on_signals
 from sgc.training.master_copy import MasterCopy
@@ -19,8 +20,8 @@ from sgc.training.updater import Updater
 
 
 class Stages:
-    def __init__(self, cast: Cast, lineup: Lineup, setup: Setup, meter: Meter) -> None:
-        self._cast, self._lineup, self._setup, self._meter = cast, lineup, setup, meter
+    def __init__(self, cast: Cast, lineup: Lineup, setup: Setup, budget: Budget) -> None:
+        self._cast, self._lineup, self._setup, self._budget = cast, lineup, setup, budget
         self.switches: list[str] = []
 
     def run(self) -> Loop:
@@ -32,21 +33,18 @@ class Stages:
         return loop
 
     def _stage(self, plan: Plan, earlier: Loop | None) -> Loop:
-        meter, setup, budget = self._meter, self._setup, plan.settings.max_cost
+        meter, setup = self._budget.meter, self._setup
         if solo := isinstance(plan.spec, SoloSpec):
             plan = replace(plan, spec=replace(plan.spec, workers=min(plan.spec.workers, meter.workload.workers)))
-            meter.workload = meter.workload.for_solo()
+            meter.workload = paced(meter.workload.for_solo())
             entrants = self._lineup.entrants(meter.workload.courses, self._cast.channels_last)
             setup = replace(setup, entrants=entrants)
         copies = [] if solo else self._copies()
         scheme = "auto" if plan.auto else describe(plan.spec, meter.workload.workers)
         self._get_ready(plan, scheme, setup, copies, first=earlier is None)
-        if solo:
-            left = None if budget is None else budget - dollars(meter.usage, meter.workload)
-            meter.workload = paced(meter.workload, left)
         setup.record.start(scheme, setup.fleet.clock, meter.usage.seconds)
         steward: Steward = Relay(setup) if solo else Updater(setup, copies)
-        loop = Loop(plan, setup, steward, meter, earlier.tasks_issued if earlier else 0)
+        loop = Loop(plan, setup, steward, self._budget, earlier.tasks_issued if earlier else 0)
         with stopping_on_signals(steward.abort):
             with setup.audience.progress(int(meter.usage.jobs), meter.workload.expected_jobs, setup.fleet.clock):
                 loop.run()
@@ -69,24 +67,24 @@ class Stages:
         return copies
 
     def _get_ready(self, plan: Plan, scheme: str, setup: Setup, copies: list[MasterCopy], *, first: bool) -> None:
-        fleet, meter, say, budget = setup.fleet, self._meter, setup.audience.say, plan.settings.max_cost
-        pairs = list(zip(meter.workload.courses, setup.archive.progress, strict=True))
-        left = sum(course.steps - own.steps for course, own in pairs if not own.stopped)
+        fleet, meter, say = setup.fleet, self._budget.meter, setup.audience.say
+        pairs = zip(meter.workload.courses, setup.archive.progress, strict=True)
+        left = setup.archive.steps_left(meter.workload.courses)
         low, high = (pick(course.batch_size for course in plan.courses) for pick in (min, max))
         most = "up to " if plan.settings.halving or any(course.scoring.patience for course in plan.courses) else ""
         sizes = f"{low}" if low == high else f"{low} to {high}"
         say(f"Scheme: {scheme} on {meter.workload.workers} workers; {most}{left} jobs of {sizes} samples to do.")
-        if not (left or any(own.owes_score(course.scoring) for course, own in pairs)):
+        if self._budget.closed or not (left or any(own.owes_score(course.scoring) for course, own in pairs)):
             return
-        if first and fleet.name == "lambda":
-            expected = meter.workload.expected_jobs
-            share_left = min(left, max(1, expected - meter.usage.jobs)) / expected
-            say(outlook.before_lambda(plan, meter.workload, self._cast.costs, share_left))
         setup.archive.forget_result()
         if copies:
-            share(copies, fleet.exchange)
+            share(copies, fleet.exchange, say)
         if not copies or any(course.scoring.last for course in plan.courses):
-            share_for_legs(setup.entrants, fleet.exchange)
-        workers = plan.spec.workers if copies else min(plan.spec.workers, plan.models)
-        if first and (fleet.name == "local" or budget is None or meter.committed_to_warm_up(workers) <= budget):
-            meter.add_warm_up(fleet.warm_up(workers))
+            share_for_legs(setup.entrants, fleet.exchange, say)
+        try:
+            if first:
+                fleet.warm_up(
+                    plan.busy_workers, math.ceil(loads(plan.spec, meter.workload)[0] * plan.courses[0].batch_size)
+                )
+        except OverBudgetError:
+            self._budget.closed = True

@@ -58,7 +58,7 @@ class Updater:
         """Skip the queued work, and wake whoever waits for weights."""
         self.failure = self.failure or reason
         self._pipeline.abandon()
-        self._fleet.exchange.abort(reason)
+        self._fleet.abort(reason)
 
     def join(self) -> None:
         self._pipeline.join()

@@ -1,25 +1,32 @@
 """Workers on Lambda."""
 
-import os
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Literal
 
-from sgc.errors import InputError
+from sgc.config.settings import RunSettings
+from sgc.errors import RunError
+from sgc.estimates.budget import Budget
+from sgc.estimates.cost import data_traffic, dollars
+from sgc.estimates.deadlines import Deadlines
 from sgc.estimates.latencies import Latencies
 from sgc.estimates.workload import Workload
+from sgc.fleets.aws import heartbeat, warmup
 from sgc.fleets.aws.deployment import Deployment
-from sgc.fleets.aws.invoker import Invoker
+from sgc.fleets.aws.link import Link
 from sgc.fleets.aws.metrics import Metrics
-from sgc.fleets.aws.warmup import WarmUp
 from sgc.fleets.computing import Answer
 from sgc.fleets.exchange import Exchange
 from sgc.fleets.live.fleet import LiveFleet
+from sgc.fleets.live.health import LAMBDA_WAIT_SECONDS
+from sgc.runs.ledger import Ledger
 from sgc.scheduling.actions import Accept, Job
 from sgc.scheduling.events import Clock, Fleet
-from sgc_worker.protocol import Wire
-from sgc_worker.stores import FolderStore, open_store
+
+_ABORTING_SECONDS = 5.0
+"""From Ctrl-C, or a failure, until the store is left as it is."""
+_TIDYING_SECONDS, _LAST_WORD_SECONDS = 60.0, 1.0
 
 
 class LambdaFleet:
@@ -27,18 +34,21 @@ class LambdaFleet:
     clock: Clock = "wall"
     answers_at_once = 3
 
-    def __init__(self, deployment: Deployment, wire: Wire, timeout_seconds: float, say: Callable[[str], None]) -> None:
-        self._mount = os.environ.get("SGC_MOUNT")
-        if self._mount and not Path(self._mount).is_dir():
-            raise InputError(f"SGC_MOUNT is {self._mount}, which is no folder; mount EFS there, or unset it")
-        mount = FolderStore(Path(self._mount)) if self._mount else None
-        self.exchange = Exchange(open_store(deployment.store, deployment.session), wire, mount)
-        self._deployment, self._say, self._invoker = deployment, say, Invoker(deployment)
-        self._warm_up = WarmUp(self._invoker, timeout_seconds, say)
-        self._metrics = Metrics(deployment, say)
-        self._live = LiveFleet(self._invoker, self.exchange, timeout_seconds, self._metrics.observe)
-        self._network = self._live.network
-        self._network.run(self._invoker.__aenter__())
+    def __init__(
+        self, deployment: Deployment, run: RunSettings, say: Callable[[str], None], alert: Callable[[str], None]
+    ) -> None:
+        self._deployment, self._say = deployment, say
+        self._link = link = Link(deployment, run.outage_wait or LAMBDA_WAIT_SECONDS, alert)
+        self.exchange = Exchange(link.store, run.wire, link.mount, link.store_health)
+        self.deadlines = Deadlines(run.call_timeout, tight=True)
+        self._metrics = Metrics(deployment, link.keys.session, say)
+        self._live = LiveFleet(
+            link.network, link.invoker, self.exchange, link.health, self.deadlines, self._metrics.observe
+        )
+        self._closing = ExitStack()
+        self._cold_seconds, self._aborted = 0.0, False
+        self._on_efs: set[str] = set()
+        """Earlier sessions with files on EFS, which only a worker can reach."""
 
     def quota(self) -> int | None:
         if (quota := self._deployment.concurrency()) is None:
@@ -49,13 +59,49 @@ class LambdaFleet:
         pass
 
     def priced(self, workload: Workload) -> Workload:
-        worker = self._network.run(self._warm_up.ping())
-        return replace(workload, memory_mb=worker["memory_mb"], in_region=workload.in_region or bool(self._mount))
+        in_region, on_efs = workload.in_region or bool(self._link.mount), not self._deployment.store.startswith("s3://")
+        return replace(workload, in_region=in_region, store_on_efs=on_efs)
 
-    def warm_up(self, workers: int) -> list[float]:
+    def start_seconds(self, workload: Workload, workers: int) -> float:
+        return warmup.start_seconds(workload, workers, self._cold_seconds)
+
+    def connect(self, budget: Budget, ledger: Ledger) -> None:
+        link, session, earlier = self._link, self.exchange.session, ledger.sessions
+        self._budget = link.errands.budget = budget
+        self._closing.callback(self._settle, ledger, earlier)
+        self._on_efs = {each for each, mounted in earlier.items() if mounted and not link.mount}
+        ledger.open(session, mounted=bool(link.mount))
+        link.store.write(heartbeat.key_of(session), b"0")
+        self._closing.callback(heartbeat.Heartbeat(link.bare_store, session).stop, _LAST_WORD_SECONDS)
+        for each in earlier:
+            self.exchange.clear(each)
+        worker = link.ping()
+        self._cold_seconds = worker["start_seconds"]
+        budget.meter.workload = replace(
+            budget.meter.workload, memory_mb=worker["memory_mb"], room_bytes=worker["room_bytes"]
+        )
+        self.exchange.copy_data(
+            apart_from=(each.digest for own in budget.meter.workload.uncopied.values() for each in own)
+        )
+        if self._on_efs:
+            self._on_efs &= link.tidy_mount(self._on_efs).keys()
+
+    def warm_up(self, workers: int, samples: int) -> None:
         self._say(f"Warming up {workers} workers.")
-        self._live.calls.raw = self._network.run(self._warm_up.warm(self.exchange, workers))
-        return self._warm_up.calls_seconds
+        link, meter = self._link, self._budget.meter
+        traffic = data_traffic(meter.workload, workers)
+        meter.usage.efs_data_read_bytes += traffic.efs_data_read_bytes
+        meter.usage.efs_data_write_bytes += traffic.efs_data_write_bytes
+        try:
+            self._live.calls.raw, self.deadlines.start_seconds = link.network.run(
+                warmup.warm(link.errands, self.exchange, meter.workload, workers, samples, self._cold_seconds)
+            )
+        except RunError as error:
+            if link.mount and "FileNotFoundError" in str(error):
+                raise RunError(
+                    "the workers do not see what is written to SGC_MOUNT; mount EFS there, or unset it"
+                ) from None
+            raise
 
     def start(self, workload: Workload, latencies: Latencies, start_seconds: float) -> Fleet:
         self._live.set_clock(start_seconds)
@@ -72,12 +118,37 @@ class LambdaFleet:
     def settle(self) -> None:
         self._live.settled_at = self._live.now()
 
+    def abort(self, reason: BaseException) -> None:
+        self._aborted = True
+        self.exchange.abort(reason)
+        self._link.health.stop_within(0)
+        self._link.store_health.stop_within(_ABORTING_SECONDS)
+
     def bandwidth_mbps(self) -> float | None:
-        return self.exchange.downloads.mbps() or self._invoker.downloads.mbps()
+        return self.exchange.downloads.mbps() or self._link.invoker.downloads.mbps()
 
     def close(self) -> None:
-        self._network.call_soon(self._live.calls.hang_up)
-        self._network.run(self._invoker.__aexit__())
-        self._live.close()
-        self.exchange.close()
-        self._metrics.close()
+        link = self._link
+        link.store_health.stop_within(_TIDYING_SECONDS)
+        try:
+            link.network.cancel_all()
+            self._closing.close()
+        finally:
+            link.close()
+            self._metrics.close(_LAST_WORD_SECONDS)
+
+    def _settle(self, ledger: Ledger, earlier: dict[str, bool]) -> None:
+        """Earlier sessions are cleared once more, since calls of theirs may still have been running."""
+        exchange, meter, cleared = self.exchange, self._budget.meter, set()
+        try:
+            if exchange.close():
+                cleared.add(exchange.session)
+            with suppress(OSError):
+                for session in earlier:
+                    exchange.clear(session)
+                    cleared.add(session)
+        finally:
+            with suppress(OSError):  # The last promise stands.
+                ledger.settle(cleared - self._on_efs, dollars(meter.usage, meter.workload))
+        if ledger.sessions and not self._aborted:
+            self._say("Some of the run's files are still in the store; `sgc clean` deletes them.")

@@ -1,6 +1,6 @@
 """Lambda's Invoke over kept-alive connections. One attempt is one request: nothing is repeated here."""
 
-import asyncio
+import os
 import resource
 import ssl
 import time
@@ -8,76 +8,78 @@ from contextlib import suppress
 from urllib.parse import quote
 
 import aiohttp
-from botocore.httpsession import get_cert_path
+from botocore.httpsession import ProxyConfiguration, get_cert_path
 from botocore.utils import get_environ_proxies
 from yarl import URL
 
-from sgc.errors import SgcError
-from sgc.fleets.aws.deployment import Deployment, open_session
+from sgc.errors import InputError
+from sgc.fleets.aws.deployment import Deployment
+from sgc.fleets.aws.keys import Keys
 from sgc.fleets.aws.signing import Signer
 from sgc.fleets.live.calls import Timing
-from sgc.fleets.live.failures import CallError, Kind, from_http
+from sgc.fleets.live.clock import awake
+from sgc.fleets.live.failures import CallError, Kind, from_http, from_worker
 from sgc.fleets.throughput import Throughput
 from sgc_worker import protocol
 
-_REFRESH_SECONDS = 20.0
+_CONNECT_SECONDS = 8.0
 _OPEN_FILES = 10_240
+_NEVER_SENT = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError, aiohttp.ClientHttpProxyError)
 
 
 class Invoker:
-    """Use it inside `async with`, on one event loop."""
+    """Open it, use it and close it on one event loop."""
 
     loses_calls = True
 
-    def __init__(self, deployment: Deployment) -> None:
-        self._deployment, self._session = deployment, deployment.session
-        endpoint = self._session.client("lambda").meta.endpoint_url.rstrip("/")
+    def __init__(self, deployment: Deployment, keys: Keys) -> None:
+        endpoint = keys.session.client("lambda").meta.endpoint_url.rstrip("/")
         self._url = URL(
             f"{endpoint}/2015-03-31/functions/{quote(deployment.function, safe='')}/invocations", encoded=True
         )
-        self._proxy = get_environ_proxies(endpoint).get(self._url.scheme)
-        self._expired = asyncio.Event()
+        self._proxy = ProxyConfiguration(get_environ_proxies(endpoint)).proxy_url_for(endpoint)
+        self._tls = _trusting(deployment) if self._url.scheme == "https" else None
+        self._keys, self._region = keys, deployment.region
+        self._signer = Signer(str(self._url), self._region, keys.get_frozen_credentials())
         self.downloads = Throughput()
-        self._sign_with_fresh_credentials(reload=False)
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         if 0 <= soft < _OPEN_FILES:  # Each call holds a socket, and macOS allows 256 by default.
             with suppress(ValueError, OSError):
                 resource.setrlimit(resource.RLIMIT_NOFILE, (min(_OPEN_FILES, hard) if hard > 0 else _OPEN_FILES, hard))
 
-    async def __aenter__(self) -> "Invoker":
-        bundle = self._session._session.get_config_variable("ca_bundle") or get_cert_path(True)
-        tls = ssl.create_default_context(cafile=bundle) if self._url.scheme == "https" else True
+    async def open(self) -> None:
         self._http = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=55, ssl=tls),
-            timeout=aiohttp.ClientTimeout(),
+            connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=55, ssl=self._tls or True),
+            timeout=aiohttp.ClientTimeout(sock_connect=_CONNECT_SECONDS),
             cookie_jar=aiohttp.DummyCookieJar(),
             headers={"Accept-Encoding": "identity"},
             read_bufsize=protocol.PAYLOAD_LIMIT_BYTES,
         )
-        self._refreshing = asyncio.create_task(self._keep_credentials_fresh())
-        return self
 
-    async def __aexit__(self, *error: object) -> None:
-        self._refreshing.cancel()
+    async def close(self) -> None:
         await self._http.close()
 
     async def invoke(self, payload: bytes, timing: Timing) -> bytes:
+        if (credentials := self._keys.get_frozen_credentials()) != self._signer.credentials:
+            self._signer = Signer(str(self._url), self._region, credentials)
         headers = self._signer.headers(payload, time.time())
         try:
             async with self._http.post(
                 self._url, data=payload, headers=headers, proxy=self._proxy, allow_redirects=False
             ) as response:
-                timing.headers_at = timing.heard_at = time.monotonic()
+                timing.headers_at = timing.heard_at = awake()
+                timing.over = response.status == 200
                 body = await self._read(response, timing)
         except (aiohttp.ClientError, OSError) as error:
+            timing.over |= isinstance(error, _NEVER_SENT)
             raise CallError(Kind.TRANSIENT, f"{type(error).__name__}: {error}") from error
         if response.status != 200:
-            failure = from_http(response.status, response.headers, body)
+            failure, timing.over = from_http(response.status, response.headers, body)
             if failure.kind is Kind.CREDENTIALS:
-                self._expired.set()
+                self._keys.renew()
             raise failure
         if (problem := protocol.function_error(body)) or "X-Amz-Function-Error" in response.headers:
-            raise CallError(Kind.FUNCTION, f"the worker said {problem or body[:300].decode(errors='replace')}")
+            raise from_worker(problem or body[:300].decode(errors="replace"))
         return body
 
     async def _read(self, response: aiohttp.ClientResponse, timing: Timing) -> bytes:
@@ -87,26 +89,19 @@ class Invoker:
             while piece := await response.content.readany():
                 pieces.append(piece)
                 received(len(piece))
-                timing.heard_at = time.monotonic()
+                timing.heard_at = awake()
                 timing.received_bytes += len(piece)
                 if timing.received_bytes > 2 * protocol.PAYLOAD_LIMIT_BYTES:
                     raise CallError(Kind.TRANSIENT, "the response is larger than Lambda allows")
         return b"".join(pieces)
 
-    async def _keep_credentials_fresh(self) -> None:
-        while True:
-            with suppress(TimeoutError):
-                await asyncio.wait_for(self._expired.wait(), _REFRESH_SECONDS)
-            reload = self._expired.is_set()
-            self._expired.clear()
-            # A refresh may use the network. If it fails, the old credentials serve until AWS refuses them.
-            with suppress(Exception):
-                await asyncio.to_thread(self._sign_with_fresh_credentials, reload=reload)
 
-    def _sign_with_fresh_credentials(self, *, reload: bool) -> None:
-        """botocore renews credentials that know when they expire. `reload` finds those that a tool rewrote."""
-        if reload:
-            self._session = open_session(instance_role=True)
-        if (credentials := self._session.get_credentials()) is None:
-            raise SgcError("the AWS credentials are gone; log in again")
-        self._signer = Signer(str(self._url), self._deployment.region, credentials.get_frozen_credentials())
+def _trusting(deployment: Deployment) -> ssl.SSLContext:
+    """The certificates that boto3 would trust."""
+    own = deployment.target.bare_session().get_config_variable("ca_bundle") or os.environ.get("REQUESTS_CA_BUNDLE")
+    try:
+        return ssl.create_default_context(cafile=own or get_cert_path(True))
+    except OSError as error:
+        raise InputError(
+            f"cannot load the certificates in {own} ({error}); correct AWS_CA_BUNDLE or REQUESTS_CA_BUNDLE"
+        ) from None

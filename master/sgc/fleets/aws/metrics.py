@@ -6,9 +6,10 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from botocore.exceptions import BotoCoreError, ClientError
+import boto3
 
-from sgc.fleets.aws.deployment import QUICK, Deployment
+from sgc.fleets.aws.deployment import Deployment
+from sgc.fleets.aws.target import QUICK
 from sgc.scheduling.actions import Action, Cancel, Decode, HandIn, RoundEnded
 from sgc.scheduling.events import Ended, Event
 
@@ -22,9 +23,9 @@ _SEND_EVERY_SECONDS = 10.0
 class Metrics:
     """With no stack there is no dashboard, and nothing is gathered."""
 
-    def __init__(self, deployment: Deployment, say: Callable[[str], None]) -> None:
+    def __init__(self, deployment: Deployment, session: boto3.Session, say: Callable[[str], None]) -> None:
         self._function, self._say = deployment.function, say
-        self._client = deployment.session.client("cloudwatch", config=QUICK) if deployment.stack else None
+        self._client = session.client("cloudwatch", config=QUICK) if deployment.stack else None
         self._values: defaultdict[str, list[float]] = defaultdict(list)
         self._lock, self._closing = threading.Lock(), threading.Event()
         self._thread = threading.Thread(target=self._keep_sending, name="sgc-metrics", daemon=True)
@@ -49,9 +50,10 @@ class Metrics:
             with self._lock:
                 self._values[name].append(float(value))
 
-    def close(self) -> None:
+    def close(self, seconds: float) -> None:
+        """The last values are lost if they take longer to send."""
         self._closing.set()
-        self._thread.join()
+        self._thread.join(seconds)
 
     def _observe_leg(self, hand_in: HandIn) -> None:
         progress = hand_in.handed.progress
@@ -72,8 +74,8 @@ class Metrics:
             try:
                 if data := [self._datum(name, values) for name, values in gathered.items()]:
                     self._client.put_metric_data(Namespace=NAMESPACE, MetricData=data)
-            except (BotoCoreError, ClientError) as error:
-                if not warned:
+            except Exception as error:
+                if not (warned or self._closing.is_set()):
                     self._say(f"The dashboard will have gaps, since metrics cannot be sent: {error}")
                 warned = True
 

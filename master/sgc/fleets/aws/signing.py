@@ -18,7 +18,7 @@ class Signer:
     def __init__(self, url: str, region: str, credentials: ReadOnlyCredentials) -> None:
         parts = urlsplit(url)
         self._host = parts.netloc.removesuffix(":443" if parts.scheme == "https" else ":80").lower()
-        self._path, self._region, self._credentials = quote(parts.path, safe="/~"), region, credentials
+        self._path, self._region, self.credentials = quote(parts.path, safe="/~"), region, credentials
         self._second = -1
 
     def headers(self, body: bytes, now: float) -> dict[str, str]:
@@ -30,7 +30,7 @@ class Signer:
         return {**self._headers, "Authorization": self._authorization + signature.hexdigest()}
 
     def _prepare(self, second: int) -> None:
-        credentials, stamp = self._credentials, time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(second))
+        credentials, stamp = self.credentials, time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(second))
         self._second = second
         self._headers = {"Host": self._host, "X-Amz-Date": stamp}
         if credentials.token:

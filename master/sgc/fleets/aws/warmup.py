@@ -1,97 +1,61 @@
-"""The calls before training: is the worker there, do raw bytes survive, and are enough workers warm?"""
+"""The calls before training: are enough workers warm, how long does a start take, and do raw bytes survive?"""
 
 import asyncio
-import json
-import time
-from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import NamedTuple
 
-from sgc.errors import RunError
-from sgc.fleets.aws.invoker import Invoker
+from sgc.estimates.budget import OverBudgetError
+from sgc.estimates.deadlines import COLD_START_SECONDS
+from sgc.estimates.storage import bytes_a_second
+from sgc.estimates.workload import Workload
+from sgc.fleets.aws.errands import Errands
 from sgc.fleets.exchange import Exchange
-from sgc.fleets.live.calls import Timing
-from sgc.fleets.live.failures import Attempts, CallError, Kind
+from sgc.fleets.live.clock import awake
+from sgc.fleets.live.failures import CallError
 from sgc_worker import frames, protocol
-from sgc_worker.protocol import Request
 
-_PATIENCE_SECONDS = 5.0
 _STAGING_BYTES_A_SECOND = 20e6
+_SLOW_START = 1.5
 _RAW_ATTEMPTS = 3
-_LONGEST_SECONDS = 60.0
-
-_Value = TypeVar("_Value")
 
 
-class WarmUp:
-    def __init__(self, invoker: Invoker, timeout_seconds: float, say: Callable[[str], None]) -> None:
-        self._invoker, self._timeout_seconds, self._say = invoker, timeout_seconds, say
-        self.calls_seconds: list[float] = []
-
-    async def ping(self) -> dict[str, Any]:
-        reply = await self._insist({"protocol": protocol.VERSION, "action": "ping"}, json.loads, _PATIENCE_SECONDS)
-        version = reply.get("protocol") if isinstance(reply, dict) else None
-        if version != protocol.VERSION:
-            raise RunError(
-                f"the worker speaks protocol {version} and this master {protocol.VERSION}; "
-                "run `make deploy` from the master's release"
-            )
-        return dict(reply)
-
-    async def warm(self, exchange: Exchange, workers: int) -> bool:
-        """Returns whether raw bytes survive. One worker goes first, and stages the data for all."""
-        patience = _PATIENCE_SECONDS + exchange.data_bytes / _STAGING_BYTES_A_SECOND
-        await self._insist(exchange.warm_request(0, raw=False), protocol.from_response, patience)
-        # Each call holds its worker until the last is out, so that none answers twice.
-        request = exchange.warm_request(0.1 + workers / 500, raw=False)
-        calls = [asyncio.create_task(self._call(request, protocol.from_response)) for _ in range(workers)]
-        started = time.monotonic()
-        # Three quarters must be warm. The rest get as long again.
-        while sum(not call.done() for call in calls) > workers // 4 and time.monotonic() - started < _LONGEST_SECONDS:
-            await asyncio.wait(calls, timeout=0.1)
-        await asyncio.wait(calls, timeout=max(1.0, time.monotonic() - started))
-        await _cancel(calls)
-        for _ in range(_RAW_ATTEMPTS):
-            with suppress(CallError, TimeoutError):
-                await asyncio.wait_for(self._call(exchange.warm_request(0, raw=True), frames.unpack), _PATIENCE_SECONDS)
-                return True
-        return False
-
-    async def _call(self, request: Request, read: Callable[[bytes], _Value]) -> _Value:
-        started = time.monotonic()
-        try:
-            return read(await self._invoker.invoke(json.dumps(request).encode(), Timing(started, started)))
-        except ValueError as error:
-            raise CallError(Kind.TRANSIENT, f"the response is damaged: {error}") from error
-        finally:
-            self.calls_seconds.append(time.monotonic() - started)
-
-    async def _insist(self, request: Request, read: Callable[[bytes], _Value], patience: float) -> _Value:
-        """A slow call may be a cold start, so it is joined by another, not dropped."""
-        attempts, silent_seconds, told = Attempts(), 0.0, False
-        pending: set[asyncio.Task[_Value]] = set()
-        try:
-            while silent_seconds < self._timeout_seconds or len(pending) < Kind.SILENT.value[0]:
-                pending.add(asyncio.create_task(self._call(request, read)))
-                wait = min(patience, self._timeout_seconds)
-                done, pending = await asyncio.wait(pending, timeout=wait, return_when=asyncio.FIRST_COMPLETED)
-                for call in done:
-                    try:
-                        return call.result()
-                    except CallError as error:
-                        attempts.failed(error)
-                        if error.kind in (Kind.WAKING, Kind.MOUNTING) and not told:
-                            told = True
-                            self._say(f"Waiting for the function, which can take some minutes: {error}")
-                        await asyncio.sleep(attempts.pause_seconds())
-                if not done:
-                    silent_seconds, patience = silent_seconds + wait, 2 * patience
-        finally:
-            await _cancel(list(pending))
-        raise RunError(f"the function did not answer in {silent_seconds:.0f} s; check the network, and its log")
+class Warmed(NamedTuple):
+    raw: bool
+    start_seconds: float
 
 
-async def _cancel(calls: list[asyncio.Task[_Value]]) -> None:
+def start_seconds(workload: Workload, workers: int, cold_seconds: float = 0.0) -> float:
+    """What a new worker is allowed for its cold start, of which one took `cold_seconds`, and for copying the data."""
+    return max(COLD_START_SECONDS, _SLOW_START * cold_seconds) + workload.copied_bytes / bytes_a_second(workers)
+
+
+async def warm(
+    errands: Errands, exchange: Exchange, workload: Workload, workers: int, samples: int, cold_seconds: float
+) -> Warmed:
+    """One worker goes first, and stages for all whatever data is too large to copy."""
+    # If the model's own code is what fails, the run's first call is the one to say so.
+    first, plain = (exchange.warm_request(size, 0, raw=False) for size in (samples, 0))
+    loading = (workload.staged_bytes + workload.copied_bytes) / _STAGING_BYTES_A_SECOND
+    header = (await errands.insist(first, protocol.from_response, loading, again=plain)).header
+    if not workload.staged_bytes:
+        cold_seconds += header.get("loading_seconds", 0.0)
+    start, hold = start_seconds(workload, workers, cold_seconds), 0.1 + workers / 500
+    # Each call holds its worker until the last is out, so that none answers twice.
+    request = exchange.warm_request(samples, hold, raw=False)
+    calls = [
+        asyncio.create_task(errands.once(request, protocol.from_response, start, 2 * start + hold, workers))
+        for _ in range(workers)
+    ]
+    started = awake()
+    # Three quarters must be warm. The rest get as long again.
+    while sum(not call.done() for call in calls) > workers // 4:
+        await asyncio.wait(calls, timeout=0.1)
+    await asyncio.wait(calls, timeout=max(1.0, awake() - started))
     for call in calls:
         call.cancel()
     await asyncio.gather(*calls, return_exceptions=True)
+    for _ in range(_RAW_ATTEMPTS):
+        with suppress(CallError, OverBudgetError):
+            await errands.once(exchange.warm_request(0, 0, raw=True), frames.unpack, start, start)
+            return Warmed(True, start)
+    return Warmed(False, start)

@@ -7,10 +7,12 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 
+from sgc.estimates.deadlines import Deadlines
 from sgc.fleets.computing import Answer
 from sgc.fleets.exchange import Exchange
 from sgc.fleets.live.background import BackgroundLoop
 from sgc.fleets.live.calls import Calls, Invoking, Report
+from sgc.fleets.live.health import Health
 from sgc.scheduling.actions import Accept, Action, Cancel, Decode, Job, Start
 from sgc.scheduling.events import Clock, Ended, Event, Tick
 from sgc_worker.frames import Frame
@@ -24,9 +26,11 @@ class LiveFleet:
 
     def __init__(
         self,
+        network: BackgroundLoop,
         invoker: Invoking,
         exchange: Exchange,
-        timeout_seconds: float,
+        health: Health,
+        deadlines: Deadlines,
         observe: Callable[[Action | Event], None] = lambda happening: None,
     ) -> None:
         self._exchange, self._observe = exchange, observe
@@ -40,11 +44,11 @@ class LiveFleet:
         self._decoded: set[Job] = set()
         self._time = self.settled_at = 0.0
         self._out = 0
-        self.network = BackgroundLoop()
-        self.network.run(self._open(invoker, timeout_seconds))
+        self._network = network
+        network.run(self._open(invoker, health, deadlines))
 
-    async def _open(self, invoker: Invoking, timeout_seconds: float) -> None:
-        self.calls = Calls(invoker, self._exchange, timeout_seconds, self._inbox.put)
+    async def _open(self, invoker: Invoking, health: Health, deadlines: Deadlines) -> None:
+        self.calls = Calls(invoker, self._exchange, health, deadlines, self._inbox.put)
         self._supervising = asyncio.create_task(self.calls.supervise())
 
     def set_clock(self, seconds: float) -> None:
@@ -59,9 +63,9 @@ class LiveFleet:
         if isinstance(action, Start):
             self._out += len(action.tasks)
             self._users.update(work.job for task in action.tasks for work in task.works)
-            self.network.call_soon(self.calls.start, action.tasks)
+            self._network.call_soon(self.calls.start, action.tasks)
         elif isinstance(action, Cancel):
-            self.network.call_soon(self.calls.cancel, action.tasks)
+            self._network.call_soon(self.calls.cancel, action.tasks)
         elif isinstance(action, Decode):
             self._decoded.add(action.job)
             self._retire_if_spent(action.job)
@@ -90,11 +94,11 @@ class LiveFleet:
         return event if event.time == self._time else event._replace(time=self._time)
 
     def drain(self) -> Iterator[Ended]:
-        self.network.call_soon(self.calls.cancel)
+        self._network.call_soon(self.calls.cancel)
         hang_up_at = time.monotonic() + self._drain_seconds
         while self._out:
             if time.monotonic() >= hang_up_at:
-                self.network.call_soon(self.calls.hang_up)
+                self._network.call_soon(self.calls.hang_up)
             try:
                 event = self.next_event(float("inf"))
             except Exception:  # The run is over, and one failure was reported already.
@@ -107,10 +111,6 @@ class LiveFleet:
         assert frame is not None
         stored = frame.header["status"] == "stored"
         return Answer(accept.task.works, functools.partial(self._exchange.fetch, frame) if stored else frame)
-
-    def close(self) -> None:
-        self.network.call_soon(self.calls.hang_up)
-        self.network.close()
 
     def _retire_if_spent(self, job: Job) -> None:
         if job in self._decoded and not self._users[job]:

@@ -1,0 +1,44 @@
+"""TOML files. What would take the parser minutes, or all the memory, is refused before it starts."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from sgc.errors import InputError
+from sgc.files.text import read_text
+
+_MAX_BYTES = 2**20
+_MAX_DEPTH = 32
+_DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{_MAX_DEPTH}}}""")
+_LARGEST = 2**64
+
+
+def read_toml(path: Path) -> tuple[dict[str, Any], str]:
+    """The document, and its text."""
+    text = read_text(path, _MAX_BYTES, "is it really the config?")
+    try:
+        if _DEEP_KEY.search(text):
+            raise RecursionError
+        _check(document := tomllib.loads(text), 0)
+    except tomllib.TOMLDecodeError as error:
+        found = re.search(r"line (\d+)", str(error))
+        line = f" in {text.split(chr(10))[int(found[1]) - 1].strip()[:60]!r}" if found else ""
+        raise InputError(
+            f"{path}: {str(error)[-200:]}{line}; "
+            'write key = value, with decimal points, "plain quotes" and # before a comment'
+        ) from None
+    except RecursionError:
+        raise InputError(f"{path} is nested more than {_MAX_DEPTH} deep; flatten it") from None
+    except ValueError:
+        raise InputError(f"{path} has a whole number past 2^64; correct it") from None
+    return document, text
+
+
+def _check(value: object, depth: int) -> None:
+    if depth > _MAX_DEPTH:
+        raise RecursionError
+    if isinstance(value, int) and abs(value) > _LARGEST:
+        raise ValueError
+    for inner in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
+        _check(inner, depth + 1)

@@ -1,0 +1,85 @@
+"""The master's view of a store that is across a network."""
+
+from collections.abc import Callable
+from concurrent.futures import wait
+from pathlib import Path
+from typing import IO, TypeVar
+
+from sgc.errors import RunError
+from sgc.fleets.live.background import Daemons
+from sgc.fleets.live.clock import awake
+from sgc.fleets.live.failures import CallError, Kind
+from sgc.fleets.live.health import LOOK_SECONDS, Attempts, Health
+from sgc_worker.stores import ExpiredKeysError, Store, may_pass
+
+_SILENCE_SECONDS = 10.0
+_SLOWEST_BYTES_A_SECOND = 1e5
+
+_Value = TypeVar("_Value")
+
+
+class PatientStore:
+    """It waits out what can pass, and stops waiting as soon as its health says so, even in mid-request."""
+
+    def __init__(self, store: Store, health: Health, renew_keys: Callable[[], None]) -> None:
+        self._store, self._health, self._renew_keys = store, health, renew_keys
+        self._threads = Daemons()
+        self._largest_bytes = 0
+        """What a read may bring, going by all that was moved before."""
+
+    def read(self, key: str) -> bytes:
+        data = self._insist(lambda: self._store.read(key), lambda: self._largest_bytes)
+        self._largest_bytes = max(self._largest_bytes, len(data))
+        return data
+
+    def write(self, key: str, data: bytes) -> None:
+        self._largest_bytes = max(self._largest_bytes, len(data))
+        self._insist(lambda: self._store.write(key, data), lambda: len(data))
+
+    def upload(self, key: str, save: Callable[[IO[bytes]], None]) -> None:
+        sizes = [0]
+
+        def measured(file: IO[bytes]) -> None:
+            save(file)
+            sizes.append(file.tell())
+
+        self._insist(lambda: self._store.upload(key, measured), lambda: sizes[-1])
+
+    def download(self, key: str, path: Path) -> None:
+        self._insist(lambda: self._store.download(key, path), lambda: self._largest_bytes)
+
+    def exists(self, key: str) -> bool:
+        return self._insist(lambda: self._store.exists(key))
+
+    def delete(self, key: str) -> None:
+        self._insist(lambda: self._store.delete(key))
+
+    def clear(self, prefix: str) -> None:
+        self._insist(lambda: self._store.clear(prefix))
+
+    def sizes(self, prefix: str) -> list[tuple[str, int]]:
+        return self._insist(lambda: self._store.sizes(prefix))
+
+    def path_of(self, key: str) -> Path | None:
+        return self._store.path_of(key)
+
+    def _insist(self, request: Callable[[], _Value], size_bytes: Callable[[], int] = int) -> _Value:
+        health, attempts = self._health, Attempts()
+        try:
+            while not health.stopped:
+                started, future = awake(), self._threads.submit(request)
+                while not (wait([future], LOOK_SECONDS).done or health.stopped):
+                    if (took := awake() - started) > _SILENCE_SECONDS + size_bytes() / _SLOWEST_BYTES_A_SECOND:
+                        health.failed(attempts, CallError(Kind.TRANSIENT, f"no answer in {took:.0f} s"), took)
+                if not future.done():
+                    break
+                if not (isinstance(error := future.exception(), OSError) and may_pass(error)):
+                    health.succeeded()
+                    return future.result()
+                if expired := isinstance(error, ExpiredKeysError):
+                    self._renew_keys()
+                health.failed(attempts, CallError(Kind.CREDENTIALS if expired else Kind.TRANSIENT, str(error)))
+                health.pause(attempts)
+        except RunError:
+            pass
+        raise OSError(str(health.failure or "the store did not answer before the run ended"))

@@ -1,0 +1,53 @@
+"""`ledger.json`: what a run may have outside its folder. Each entry is written before it can come true."""
+
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, ValidationError
+
+from sgc.runs.folder import damaged, read_json, write_json
+
+FORMAT = 1
+
+
+class _Entries(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    sessions: dict[Annotated[str, Field(pattern=r"^runs/[0-9a-f]{32}$")], bool] = {}
+    most_usd: NonNegativeFloat = 0.0
+
+
+class Ledger:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        try:
+            self._entries = _Entries.model_validate(
+                read_json(path, "sessions", version=FORMAT) if path.exists() else {}
+            )
+        except ValidationError:
+            raise damaged(path) from None
+
+    @property
+    def sessions(self) -> dict[str, bool]:
+        """Those that may have files in the store, each with whether some are on EFS."""
+        return dict(self._entries.sessions)
+
+    @property
+    def most_usd(self) -> float:
+        """No more than this was spent."""
+        return self._entries.most_usd
+
+    def open(self, session: str, *, mounted: bool) -> None:
+        self._entries.sessions[session] = mounted
+        self._write()
+
+    def promise(self, most_usd: float) -> None:
+        self._entries.most_usd = most_usd
+        self._write()
+
+    def settle(self, cleared: set[str], spent_usd: float) -> None:
+        self._entries.sessions = {name: mounted for name, mounted in self.sessions.items() if name not in cleared}
+        self.promise(spent_usd)
+
+    def _write(self) -> None:
+        write_json(self._path, self._entries.model_dump(), FORMAT)

@@ -1,0 +1,32 @@
+"""Notes on pieces of work, which outlive the calls that are made for them."""
+
+import weakref
+from typing import Generic, TypeVar
+
+from sgc.scheduling.actions import Job, Leg, Task
+
+_Note = TypeVar("_Note")
+
+
+class ByPiece(Generic[_Note]):
+    """Every call for the same leg, or the same share of a job, finds the same note. It goes when the job does."""
+
+    def __init__(self) -> None:
+        self._notes = weakref.WeakKeyDictionary[Job | Leg, dict[tuple[int, int], _Note]]()
+
+    def get(self, task: Task) -> _Note | None:
+        if not self._notes:
+            return None
+        whole, part = _piece(task)
+        return self._notes.get(whole, {}).get(part)
+
+    def set(self, task: Task, note: _Note) -> None:
+        whole, part = _piece(task)
+        self._notes.setdefault(whole, {})[part] = note
+
+
+def _piece(task: Task) -> tuple[Job | Leg, tuple[int, int]]:
+    if task.leg:
+        return task.leg, (0, 0)
+    job, layer, worker = task.works[0]
+    return job, (layer, worker)

@@ -1,0 +1,103 @@
+"""The scheduler, the gate and the budget, against a fleet that keeps its own bill."""
+
+import heapq
+import itertools
+import random
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from sgc.config.loading import load_config
+from sgc.estimates.budget import Budget
+from sgc.estimates.cost import Meter
+from sgc.estimates.deadlines import Deadlines
+from sgc.estimates.pacing import paced
+from sgc.fleets.gate import Gate
+from sgc.planning.plans import make_plan
+from sgc.scheduling.actions import Decode, Handed, Keep, Start
+from sgc.scheduling.events import Dispatched, Ended, Tick, drive
+from sgc.scheduling.scheduler import Scheduler
+from sgc_worker.progress import Progress
+
+A_SECOND, A_REQUEST, A_BYTE, A_WRITE, A_READ = 2 * 0.0000166667, 0.2e-6, 0.09 / 2**30, 5e-6, 0.4e-6
+TIMEOUT, COLD, BATCH, A_SAMPLE = 300, 10, 256, 0.00055
+SCHEMES = st.sampled_from(["uncoded", "gc", "m-sgc", "sr-sgc", "hedged", "solo"])
+SIZES = st.sampled_from([100, 270_000])
+
+
+class Billing:
+    """A worker does as the real one: it ends by its deadline, and a leg hands in early if that is near."""
+
+    clock, settled_at = "wall", 0.0
+
+    def __init__(self, seed, parameters, hung=0.0, broken=0.0, cold=0.0):
+        self._chance, self._bytes, self._rates = random.Random(seed), 4 * parameters, (hung, broken, cold)
+        self._events, self._order, self._now = [], itertools.count(), 0.0
+        self.dollars = 0.0
+
+    def now(self):
+        return self._now
+
+    def apply(self, action):
+        for task in action.tasks if isinstance(action, Start) else ():
+            for event in (Dispatched([task], self._now), self._call(task)):
+                heapq.heappush(self._events, (event.time, next(self._order), event))
+        if isinstance(action, Decode):
+            self.dollars += A_WRITE
+        elif isinstance(action, Keep):
+            self.dollars += A_READ + 3 * self._bytes * A_BYTE
+
+    def next_event(self, deadline):
+        if self._events and self._events[0][0] <= deadline:
+            self._now, _, event = heapq.heappop(self._events)
+            return event
+        self._now = max(self._now, deadline)
+        return Tick(self._now)
+
+    def drain(self):
+        return (event for *_, event in self._events if isinstance(event, Ended))
+
+    def _call(self, task):
+        hung, broken, cold = (self._chance.random() < rate for rate in self._rates)
+        seconds, leg, handed = self._chance.uniform(0.5, 0.9) + COLD * cold * self._chance.random(), task.leg, None
+        if leg:
+            steps = int(min(leg.stop - leg.start, max(1, 0.4 * (task.deadline - seconds) / (BATCH * A_SAMPLE))))
+            handed = Handed(Progress(steps=leg.start + steps), "key")
+        computing = (steps * BATCH if leg else task.samples) * A_SAMPLE
+        seconds = min(TIMEOUT if hung else seconds + computing, task.deadline)
+        answered, size = seconds < task.deadline, len(task.works) * self._bytes
+        self.dollars += seconds * A_SECOND + A_REQUEST + A_READ * len(task.works) + bool(leg) * A_WRITE
+        self.dollars += answered * size * A_BYTE
+        if broken:
+            heard = seconds * self._chance.random()
+            return Ended(task, self._now + heard, "failed", heard, unheard=True)
+        if not answered:
+            return Ended(task, self._now + seconds, "failed", seconds)
+        return Ended(task, self._now + seconds, "answered", seconds, size, 0, computing, None, handed)
+
+
+def run_out_of_money(fleet, scheme, workers, parameters, limit):
+    sizes = {"workers": workers, "models": 4, "jobs": 10**6, "batch_size": BATCH, "parameters": parameters}
+    plan = make_plan(load_config(None, {"scheme": scheme, **sizes}).run)
+    meter, promised = Meter(workload := paced(plan.workload())), [0.0]
+    gate = Gate(fleet, Deadlines(TIMEOUT, COLD, tight=True), Budget(meter, limit, promised.append), plan.latencies)
+    scheduler = Scheduler(plan.spec, workload.rules, workload.courses)
+    for happening in drive(scheduler, gate):
+        meter.record(happening)
+        if gate.exhausted:
+            scheduler.give_up()
+        assert fleet.dollars <= promised[-1] <= limit, "a master that is killed now has left a true bound"
+    assert fleet.dollars <= limit
+
+
+@settings(max_examples=150)
+@given(SCHEMES, st.integers(4, 24), SIZES, st.floats(0, 0.02), st.integers(), *[st.sampled_from([0, 0.02, 0.2, 1])] * 3)
+def test_the_bill_never_passes_the_budget(scheme, workers, parameters, limit, seed, hung, broken, cold):
+    run_out_of_money(Billing(seed, parameters, hung, broken, cold), scheme, workers, parameters, limit)
+
+
+@settings(max_examples=60)
+@given(SCHEMES, st.integers(4, 24), SIZES, st.floats(0.006, 0.03), st.integers())
+def test_with_no_faults_a_run_can_use_four_fifths_of_it(scheme, workers, parameters, limit, seed):
+    run_out_of_money(fleet := Billing(seed, parameters), scheme, workers, parameters, limit)
+    assert fleet.dollars >= 0.8 * limit

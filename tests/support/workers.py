@@ -1,0 +1,35 @@
+"""Real handlers for an endpoint, which come back after a crash as Lambda's do."""
+
+import os
+import tempfile
+from unittest import mock
+
+from sgc.fleets.live.failures import CallError
+from sgc.fleets.processes import WorkerProcess
+
+EXITED = b'{"errorType": "Runtime.ExitError", "errorMessage": "Runtime exited with error: exit status 1"}'
+
+
+class Sandbox:
+    def __init__(self, store, **environment):
+        self._scratch = tempfile.TemporaryDirectory()
+        self._store, self._environment = store, os.environ | {"TMPDIR": self._scratch.name} | environment
+        self.scratch, self.deaths = self._scratch.name, 0
+        self._start()
+
+    def invoke(self, payload):
+        try:
+            return self._process.invoke(payload)
+        except CallError:
+            self.deaths += 1
+            self._process.close()
+            self._start()
+            return EXITED
+
+    def close(self):
+        self._process.close()
+        self._scratch.cleanup()
+
+    def _start(self):
+        with mock.patch.dict(os.environ, self._environment):
+            self._process = WorkerProcess(self._store)

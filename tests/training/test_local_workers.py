@@ -1,0 +1,42 @@
+"""Local workers that die, hang or exit."""
+
+import signal
+import subprocess
+import time
+
+import pytest
+
+import sgc
+from sgc.fleets import choosing
+from tests.support.masters import master
+from tests.support.mishaps import unlucky, victims
+from tests.support.training import assert_same_weights, small_run, weights_of
+
+
+def is_gone(pid):
+    for _ in range(200):
+        state = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True).stdout.strip()
+        if state[:1] in ("", "Z"):
+            return True
+        time.sleep(0.05)
+    return False
+
+
+@pytest.mark.parametrize(
+    ("scheme", "mishaps"), [("solo", ["killed", "exits", "frozen"]), ("m-sgc", ["exits", "sleeps", "in_c"])]
+)
+def test_a_worker_that_is_lost_is_replaced_and_no_weight_changes(request, monkeypatch, scheme, mishaps):
+    monkeypatch.setattr(choosing, "cores", lambda: 1)
+    run = sgc.train(quiet=True, **small_run(scheme=scheme, call_timeout=1, **unlucky(*mishaps)))
+    assert len(victims()) == len(mishaps)
+    assert all(map(is_gone, victims()))
+    request.getfixturevalue("quick_workers")
+    assert_same_weights(weights_of(run), weights_of(sgc.train(quiet=True, **small_run(scheme=scheme, **unlucky()))))
+
+
+@pytest.mark.parametrize(("number", "code"), [(signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130)])
+def test_a_hung_worker_neither_outlives_its_master_nor_holds_it_up(number, code):
+    with master(small_run(scheme="uncoded", workers=1, **unlucky("in_c")), until=victims) as process:
+        process.send_signal(number)
+        assert process.wait(20) == code
+    assert all(map(is_gone, victims()))

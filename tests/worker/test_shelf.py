@@ -1,0 +1,73 @@
+"""Where data is kept, and what reading it costs."""
+
+import errno
+import io
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from sgc.config.loading import load_config
+from sgc.estimates.placement import StoredArray
+from sgc.planning.plans import make_plan
+from sgc.planning.simulation import simulate
+from sgc_worker.shelf import Shelf
+
+KEY, ARRAY = "data/array.npy", np.arange(1000)
+
+
+class Bucket:
+    def __init__(self, during=lambda: None):
+        self.during = during
+
+    def path_of(self, key):
+        return None
+
+    def download(self, key, path):
+        self.during()
+        np.save(content := io.BytesIO(), ARRAY)
+        path.write_bytes(content.getvalue())
+
+
+def shelf(tmp_path, store, let_go=None):
+    return Shelf(store, tmp_path / "efs", tmp_path / "own", let_go)
+
+
+@pytest.mark.parametrize(("uncopied", "place"), [([], "own"), ([KEY], "efs")])
+def test_only_what_is_too_large_is_put_on_efs(tmp_path, uncopied, place):
+    np.testing.assert_array_equal(shelf(tmp_path, Bucket()).open(KEY, uncopied), ARRAY)
+    assert [path for path in tmp_path.rglob("*") if path.is_file()] == [tmp_path / place / KEY]
+
+
+def test_of_two_workers_that_stage_at_once_the_first_keeps_its_file(tmp_path):
+    inodes = []
+
+    def other_worker_finishes():
+        shelf(tmp_path, Bucket()).open(KEY, [KEY])
+        inodes.append((tmp_path / "efs" / KEY).stat().st_ino)
+
+    np.testing.assert_array_equal(shelf(tmp_path, Bucket(other_worker_finishes)).open(KEY, [KEY]), ARRAY)
+    assert [path.stat().st_ino for path in (tmp_path / "efs/data").iterdir()] == inodes
+
+
+def test_a_full_disk_is_emptied_of_earlier_data(tmp_path):
+    earlier, freed = tmp_path / "own/data/earlier.npy", []
+    earlier.parent.mkdir(parents=True)
+    earlier.touch()
+
+    def full():
+        if earlier.exists():
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    np.testing.assert_array_equal(shelf(tmp_path, Bucket(full), lambda: freed.append(1)).open(KEY, []), ARRAY)
+    assert freed == [1]
+
+
+def test_batches_that_are_read_from_efs_are_priced():
+    plan = make_plan(load_config(None, {"scheme": "uncoded", "models": 1, "jobs": 5, "batch_size": 64}).run)
+    images = StoredArray("images", 50_000 * 3072, 50_000, held_out=False)
+    fitting, too_large = (
+        simulate(plan.spec, replace(plan.workload(), arrays=((images,),), room_bytes=room), plan.latencies).cost_usd
+        for room in (images.size_bytes, images.size_bytes - 1)
+    )
+    assert too_large - fitting == pytest.approx(5 * 64 * (3072 + 2**17) / 2**30 * 0.03, rel=0.2)
