@@ -18,6 +18,8 @@ OTHERS = (
     "schemes",
     "hindsight",
     "cold_start",
+    "long_run",
+    "soak",
 )
 _WORKER_ALLOCATOR = ("handler", "local", "leg")
 """Their baselines get the allocator settings that workers have."""

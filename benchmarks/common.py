@@ -22,6 +22,10 @@ def show(what, ours, baseline, target, unit="ms"):
     print(f"{what:58} {figures} = {ratio:5.2f}  (at most {target}: {verdict})")
 
 
+def peak_mb():
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024
+
+
 def recorded_trace(name="cnn-canada"):
     """Settings for the authors' trace where it is at hand, and else for the built-in model."""
     path = TRACES / f"{name}.csv"

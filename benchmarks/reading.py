@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import train
+from benchmarks.common import peak_mb, train
 from sgc.commands.predict import predict
 from tests.support.tables import mixed_frame, recipe
 
@@ -39,10 +39,6 @@ def measure(work, folder, rows):
     before, started = peak_mb(), time.perf_counter()
     work(folder, rows)
     return time.perf_counter() - started, peak_mb() - before
-
-
-def peak_mb():
-    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024
 
 
 if __name__ == "__main__":

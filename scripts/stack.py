@@ -61,7 +61,7 @@ class Stack:
             return None
         stacks = self._session.client("cloudformation", config=target.QUICK)
         for each in stacks.describe_stack_resources(StackName=self._meant.stack)["StackResources"]:
-            if each["LogicalResourceId"] == name and each["ResourceStatus"] != "DELETE_COMPLETE":
+            if each.get("LogicalResourceId") == name and each["ResourceStatus"] != "DELETE_COMPLETE":
                 return each.get("PhysicalResourceId")
         return None
 

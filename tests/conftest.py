@@ -1,4 +1,3 @@
-import math
 import os
 import threading
 
@@ -49,9 +48,9 @@ def quick_workers(_kept_worker, monkeypatch):
                 link.unlink(missing_ok=True)
                 link.symlink_to(store)
 
-        def invoke(self, payload, seconds=math.inf):
+        def invoke(self, *call):
             with lock:
-                return process.invoke(payload, seconds)
+                return process.invoke(*call)
 
         def close(self):
             pass

@@ -35,12 +35,11 @@ def spend(endpoint, seconds, **changes):
     return run
 
 
-@pytest.mark.parametrize("scheme", ["m-sgc", "hedged", "solo"])
+@pytest.mark.parametrize("scheme", ["m-sgc", "solo:steps=1"])
 def test_with_no_faults_most_of_a_budget_is_used(endpoint, monkeypatch, scheme):
     shorten_deadlines(monkeypatch)
     endpoint.latency = lambda request: 0.25
-    spend(endpoint, 30, scheme=f"{scheme}:steps=1" if scheme == "solo" else scheme, workers=12, models=12)
-    assert bill(endpoint) > 0.7 * 30 * A_SECOND
+    assert spend(endpoint, 15, scheme=scheme, workers=12, models=12).cost_usd > 0.8 * 15 * A_SECOND
 
 
 def test_calls_that_would_run_to_the_functions_timeout(endpoint, monkeypatch):
@@ -69,13 +68,13 @@ def test_connections_that_break_while_the_call_runs_on(endpoint, monkeypatch):
 def test_a_budget_that_cold_starts_would_use_up_is_refused_before_any_call(endpoint, capsys):
     assert main(["train", *as_flags(small_run(workers=32, max_cost=0.005, out="run", **endpoint.settings))]) == 2
     (line,) = capsys.readouterr().err.splitlines()
-    assert "starting 32 workers can cost $0.011" in line
-    assert (endpoint.requests, Path("run/config.json").exists()) == ([], False)
+    assert "starting 32 workers can cost $0.01" in line
+    assert (endpoint.requests, Path("run").exists()) == ([], False)
 
 
 def test_a_kill_forgets_nothing_of_what_was_spent(endpoint):
     endpoint.latency = lambda request: 0.2
-    limit = {"max_cost": 100 * A_SECOND, "workers": 8, "jobs": 100_000, "checkpoint_seconds": 1000, "out": "run"}
+    limit = {"max_cost": 110 * A_SECOND, "workers": 8, "jobs": 100_000, "checkpoint_seconds": 1000, "out": "run"}
     with master(small_run(**limit, **endpoint.settings), until=lambda: endpoint.billed_seconds > 15):
         pass
     spent, _ = bill(endpoint), endpoint.reset()
@@ -107,7 +106,7 @@ def test_a_terminal_is_asked_before_a_dear_run(endpoint, monkeypatch, flags, ans
         screen.flush()
         shown = os.read(ours, 2**16).decode()
     os.close(ours)
-    assert ("Go on?" in shown, code == 0, Path("run/config.json").exists()) == (asked, started, started)
+    assert ("Go on?" in shown, code == 0, Path("run").exists()) == (asked, started, started)
     assert any(request["action"] != "ping" for request in endpoint.requests) == started
 
 

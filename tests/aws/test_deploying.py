@@ -41,7 +41,7 @@ def make(cloud, twins, monkeypatch, tmp_path):
     def run(*arguments, answer="twin\n"):
         Path("told").write_text("")
         done = subprocess.run(["make", "SAM=./sam", *arguments], input=answer, capture_output=True, text=True)
-        assert "Traceback" not in done.stderr
+        assert "Traceback" not in done.stderr, done.stderr[-800:]
         return done, Path("told").read_text().splitlines()
 
     return run

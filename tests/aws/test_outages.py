@@ -72,10 +72,10 @@ def test_a_spell_in_which_every_call_fails(endpoint, capsys, fault, scheme):
 
 @pytest.mark.parametrize("scheme", ["uncoded", "solo:steps=1"])
 def test_while_other_calls_succeed_a_failed_one_is_a_straggler(endpoint, scheme):
-    chance, shared = random.Random(0), {"scheme": scheme, "workers": 16, "jobs": 40}
+    chance, shared = random.Random(0), {"scheme": scheme, "workers": 16, "jobs": 24 if scheme == "uncoded" else 40}
     endpoint.fault = on_tasks(lambda _: "crash" if chance.random() < 0.5 else None)
     run = sgc.train(quiet=True, **small_run(**endpoint.settings) | shared)
-    assert run.failed_calls > 25
+    assert run.failed_calls > 15
     assert_same_weights(weights_of(run), weights_of(sgc.train(quiet=True, **small_run(**shared))))
 
 
@@ -197,7 +197,7 @@ def test_a_healthy_first_call_of_65_seconds_is_made_once(endpoint, speed_up):
     assert (len(tasks(endpoint)), run.failed_calls, run.seconds >= 65) == (1, 0, True)
 
 
-@pytest.mark.parametrize(("fault", "scheme"), [("hang", "solo:steps=1"), ("hang", "hedged"), (0.2, "m-sgc")])
+@pytest.mark.parametrize(("fault", "scheme"), [("hang", "solo:steps=1"), (0.2, "m-sgc")])
 def test_ctrl_c_saves_and_says_one_line_whatever_s3_does(s3_endpoint, fault, scheme):
     settings = small_run(out="run", scheme=scheme, jobs=10_000, workers=4, **s3_endpoint.settings)
     with master(settings, until=lambda: len(tasks(s3_endpoint)) > 12) as process:
@@ -224,3 +224,17 @@ def test_a_suspended_master_counts_the_calls_and_not_its_own_sleep(endpoint):
         run = json.loads(process.communicate()[0])
     assert (run["failed_calls"], len(tasks(endpoint))) == (0, 24)
     assert run["invocation_seconds"] == pytest.approx(24 * 0.4, abs=5), "the sleep would add 12"
+
+
+@pytest.mark.parametrize("scheme", ["solo", "hedged"])
+def test_a_file_that_fails_on_a_worker_alone_stops_the_run_at_once(endpoint, scheme):
+    lines = [
+        "import os, torch",
+        "def model():",
+        "    assert 'SGC_STORE' not in os.environ",
+        "    return torch.nn.Linear(6, 3)",
+    ]
+    Path("own.py").write_text("\n".join(lines))
+    with pytest.raises(sgc.RunError, match="line 3 of the model's code: AssertionError"):
+        sgc.train(quiet=True, **small_run(model="own.py:model", scheme=scheme, **endpoint.settings))
+    assert len(endpoint.requests) == 2

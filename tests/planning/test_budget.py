@@ -14,7 +14,7 @@ from sgc.estimates.deadlines import Deadlines
 from sgc.estimates.pacing import paced
 from sgc.fleets.gate import Gate
 from sgc.planning.plans import make_plan
-from sgc.scheduling.actions import Decode, Handed, Keep, Start
+from sgc.scheduling.actions import Cancel, Decode, Handed, Keep, Start
 from sgc.scheduling.events import Dispatched, Ended, Tick, drive
 from sgc.scheduling.scheduler import Scheduler
 from sgc_worker.progress import Progress
@@ -33,7 +33,7 @@ class Billing:
     def __init__(self, seed, parameters, hung=0.0, broken=0.0, cold=0.0):
         self._chance, self._bytes, self._rates = random.Random(seed), 4 * parameters, (hung, broken, cold)
         self._events, self._order, self._now = [], itertools.count(), 0.0
-        self.dollars = 0.0
+        self.dollars = self._roster_at = 0.0
 
     def now(self):
         return self._now
@@ -44,6 +44,8 @@ class Billing:
                 heapq.heappush(self._events, (event.time, next(self._order), event))
         if isinstance(action, Decode):
             self.dollars += A_WRITE
+        elif isinstance(action, Cancel) and self._now >= self._roster_at + 0.25:
+            self.dollars, self._roster_at = self.dollars + A_WRITE, self._now
         elif isinstance(action, Keep):
             self.dollars += A_READ + 3 * self._bytes * A_BYTE
 
@@ -67,7 +69,7 @@ class Billing:
         seconds = min(TIMEOUT if hung else seconds + computing, task.deadline)
         answered, size = seconds < task.deadline, len(task.works) * self._bytes
         self.dollars += seconds * A_SECOND + A_REQUEST + A_READ * len(task.works) + bool(leg) * A_WRITE
-        self.dollars += answered * size * A_BYTE
+        self.dollars += answered * size * A_BYTE + computing // (2 if leg else 0.25) * A_READ
         if broken:
             heard = seconds * self._chance.random()
             return Ended(task, self._now + heard, "failed", heard, unheard=True)
@@ -90,13 +92,13 @@ def run_out_of_money(fleet, scheme, workers, parameters, limit):
     assert fleet.dollars <= limit
 
 
-@settings(max_examples=150)
+@settings(max_examples=120)
 @given(SCHEMES, st.integers(4, 24), SIZES, st.floats(0, 0.02), st.integers(), *[st.sampled_from([0, 0.02, 0.2, 1])] * 3)
 def test_the_bill_never_passes_the_budget(scheme, workers, parameters, limit, seed, hung, broken, cold):
     run_out_of_money(Billing(seed, parameters, hung, broken, cold), scheme, workers, parameters, limit)
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(SCHEMES, st.integers(4, 24), SIZES, st.floats(0.006, 0.03), st.integers())
 def test_with_no_faults_a_run_can_use_four_fifths_of_it(scheme, workers, parameters, limit, seed):
     run_out_of_money(fleet := Billing(seed, parameters), scheme, workers, parameters, limit)

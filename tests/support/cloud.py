@@ -13,6 +13,7 @@ from moto.moto_server.werkzeug_app import DomainDispatcherApplication, create_ba
 from samtranslator.translator.transform import transform
 from samtranslator.yaml_helper import yaml_parse
 from werkzeug import Request
+from werkzeug.exceptions import ClientDisconnected
 from werkzeug.serving import make_server
 
 from tests.support.project import ROOT
@@ -58,7 +59,10 @@ class Cloud:
     def _record(self, environ, start_response):
         """Adds (access key, IAM action, S3 key or None) to `calls`."""
         request = Request(environ)
-        body = request.get_data()
+        try:
+            body = request.get_data()
+        except ClientDisconnected as gone:
+            return gone(environ, start_response)
         environ["wsgi.input"] = io.BytesIO(body)
         who, service = re.search(r"Credential=(\w+)/\d+/[\w-]+/([\w-]+)", request.headers["Authorization"]).groups()
         key = request.path.lstrip("/").partition("/")[2]

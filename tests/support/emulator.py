@@ -28,10 +28,10 @@ def _free_ports():
 class Emulator:
     """Python starts with no site-packages, so it has the runtime client, the layer and the function alone."""
 
-    def __init__(self, scratch, **environment):
+    def __init__(self, scratch, layer=BUILD / "PyTorchLayer" / "python", **environment):
         scratch.mkdir(parents=True, exist_ok=True)
         self._port, api_port = _free_ports()
-        path = os.pathsep.join(map(str, (BUILD / "Worker", BUILD / "PyTorchLayer" / "python", RUNTIME)))
+        path = os.pathsep.join(map(str, (BUILD / "Worker", layer, RUNTIME)))
         inherited = {name: value for name, value in os.environ.items() if name.startswith("AWS_")}
         own = {"PYTHONPATH": path, "TMPDIR": str(scratch), "PYTHONDONTWRITEBYTECODE": "1", "OMP_NUM_THREADS": "1"}
         self.log = scratch / "log.txt"

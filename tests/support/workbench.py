@@ -30,7 +30,7 @@ class Workbench:
             "weights": f"{self.exchange.session}/weights/0-{step}",
             "spans": spans,
         }
-        return json.dumps(self.exchange.request(task, [], raw=raw) | {"parts": [part]}).encode()
+        return json.dumps(self.exchange.request(task, [], raw=raw) | {"parts": [part], "deadline": 300}).encode()
 
     def batch(self, step=0):
         data, rows = self.learner.recipe.data.train, self.learner.batches[step]

@@ -105,7 +105,8 @@ def test_a_slow_start_is_finished_by_the_first_call_and_not_by_init(tmp_path):
         concurrent.futures.wait = lambda futures, seconds: (print(seconds), wait(futures, 0))[1]
         from sgc_worker.handler import handler
         imported.set()
-        context = types.SimpleNamespace(function_name="f", memory_limit_in_mb=1, get_remaining_time_in_millis=lambda: 1e5)
+        context = types.SimpleNamespace(function_name="f", memory_limit_in_mb=1)
+        context.get_remaining_time_in_millis = lambda: 1e5
         print(handler({"action": "ping"}, context)["protocol"])
     """
     waited, *_, version = subprocess.check_output([sys.executable, "-c", script], text=True).splitlines()

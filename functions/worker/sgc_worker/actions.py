@@ -12,6 +12,7 @@ from aws_lambda_powertools.metrics import MetricUnit
 from aws_lambda_powertools.utilities.typing import LambdaContext
 
 from sgc_worker import housekeeping, protocol, shelf
+from sgc_worker.blame import BuildError, Failure
 from sgc_worker.protocol import Request
 from sgc_worker.service import Service
 
@@ -43,8 +44,12 @@ class Actions:
         cold, self.cold = self.cold, False
         try:
             return self._ping(context) if request.get("action") == "ping" else _act(request, context, began_at, due)
-        except BaseException:
+        except BaseException as error:
             logger.exception("failed", session=request.get("session"), task=request.get("task"))
+            if isinstance(error, Exception) and (failure := Failure.of(error)).source:
+                raise BuildError(
+                    f"line {failure.line} of the model's code: {failure.kind}: {failure.message}"
+                ) from error
             raise
         finally:
             if cold:

@@ -25,3 +25,7 @@ class Failure(NamedTuple):
             message = error.msg
         own = [place for place in places if place[0].startswith(SOURCE_PREFIX)]
         return cls(type(error).__name__, " ".join(message.split())[:400], *(own[-1] if own else ()))
+
+
+class BuildError(Exception):
+    """A user's file failed before there was a model to hold to account."""

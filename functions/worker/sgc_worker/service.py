@@ -49,17 +49,18 @@ class Service:
         store.read(roster.key_of(request["session"]))
         for key in reversed(request["models"]):
             self._replica(key, request)
-        specs = [LearnerSpec.from_json(fields) for fields in request["learners"]]
-        for spec in specs:
+        learners = []
+        for spec in map(LearnerSpec.from_json, request["learners"]):
             self._fetch_data(spec, request)
+            small = replace(spec, batch_size=min(spec.batch_size, spec.micro_batch))
+            learners.append(Learner(small, store.read, self._opener(request)))
         header = {"status": "done", "loading_seconds": time.monotonic() - started}
         with suppress(*USER_ERRORS):
             for key in request["models"][:1] if samples else ():
                 pack_partials([self._replica(key, request).rehearse(samples)], request["wire"], {})
-            for spec in specs if samples else ():
-                small = replace(spec, batch_size=min(spec.batch_size, spec.micro_batch))
+            for learner in learners if samples else ():
                 with _threads(threads):
-                    (learner := Learner(small, store.read, self._opener(request))).step()
+                    learner.step()
                     learner.state().pack()
         time.sleep(request["hold_seconds"])
         # Every byte value, so that the master learns whether raw bytes survive the trip.

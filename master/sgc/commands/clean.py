@@ -3,7 +3,7 @@
 from contextlib import closing
 
 from sgc.config.settings import RunSettings
-from sgc.errors import InputError, counted
+from sgc.errors import InputError, RunError, counted
 from sgc.fleets.aws import deployment, heartbeat, target
 from sgc.fleets.aws.link import Link
 from sgc.reporting.progress import Display, agrees
@@ -18,9 +18,11 @@ def clean(run: RunSettings, display: Display) -> Cleaning:
     meant = target.resolve(run.stack)
     found = deployment.find(run, meant, meant.session())
     with closing(Link(found, run.outage_wait or _WAIT_SECONDS, display.alert)) as link:
-        link.ping()
-        # EFS first: a session on it is in the store too, and so is watched for its heartbeat.
-        on_efs, stored = link.tidy_mount(), housekeeping.holdings(link.store)
+        try:
+            on_efs, notes = link.tidy_mount(), []
+        except RunError as error:
+            on_efs, notes = {}, [f"EFS was left as it is, since only a worker can reach it, and {error}"]
+        stored = housekeeping.holdings(link.store)
         sessions = {name for name in on_efs.keys() | stored.keys() if name.startswith("runs/")}
         if sessions:
             display.say(f"Looking whether any of {counted(len(sessions), 'run')} in {found.store} is alive.")
@@ -36,5 +38,5 @@ def clean(run: RunSettings, display: Display) -> Cleaning:
         housekeeping.remove(link.store, doomed & stored.keys())
         if names := doomed & on_efs.keys():
             link.tidy_mount(names)
-    notes = ("The uploaded data stays, since a live run may need it.",) if alive else ()
-    return Cleaning(runs=len(sessions - alive), live_runs=len(alive), bytes_deleted=size, notes=notes)
+    notes += ["The uploaded data stays, since a live run may need it."] if alive else []
+    return Cleaning(runs=len(sessions - alive), live_runs=len(alive), bytes_deleted=size, notes=tuple(notes))

@@ -93,6 +93,7 @@ def _gradient(link: Link, exchange: Exchange) -> str:
     from sgc.training.sample import Sample
 
     with borrowing_torch():
+        exchange.copy_data(apart_from=())
         sample = Sample(exchange)
         answer = link.network.run(link.errands.insist(sample.request, protocol.from_response))
         error = sample.error(exchange.fetch(answer))

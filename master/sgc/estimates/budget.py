@@ -12,8 +12,10 @@ from sgc.estimates.cost import Meter, Usage, data_traffic, dollars
 from sgc.estimates.workload import Workload
 from sgc.scheduling.actions import Task
 
-_PROMISED_AHEAD = 0.01
-"""Of the limit. The more is promised at a time, the less often the promise is written."""
+_SHORT_OF = 1 - 1e-9
+"""So that rounding cannot carry a sum past the limit."""
+_PROMISED_AHEAD = 0.25
+"""Of a call for each worker. More would write the promise less often, and lose more of the budget to a kill."""
 
 
 class OverBudgetError(InputError):
@@ -52,7 +54,7 @@ class Budget:
         assert self.limit is not None
         least = min(least, wanted)
         cost = dollars(use(least), self.meter.workload)
-        left = self.limit - self._committed(now)
+        left = self.limit * _SHORT_OF - (committed := self._committed(now))
         if self.closed or cost > left - self._in_flight:
             return None
         a_second = dollars(use(least + 1), self.meter.workload) - cost
@@ -60,8 +62,8 @@ class Budget:
         extra = min(wanted - least, spare / a_second if a_second > 0 else math.inf)
         self._set_aside[name] = cost = cost + (extra * a_second if a_second > 0 else 0.0)
         self._in_flight += cost
-        if (bound := self.limit - left + self._in_flight) > self._promised:
-            self._promised = min(self.limit, bound + _PROMISED_AHEAD * self.limit)
+        if (bound := committed + self._in_flight) > self._promised:
+            self._promised = min(self.limit * _SHORT_OF, bound + _PROMISED_AHEAD * cost * sharers)
             self._promise(self._promised)
         return least + extra
 
@@ -73,7 +75,7 @@ class Budget:
             store_writes=workload.models,
             store_write_bytes=workload.models * workload.mean_size.weights,
         )
-        # The roster is priced by the calls or by the time, whichever is less, so the time may not lag.
+        # The heartbeat is priced by the time, which the meter knows only as of the last job.
         return dollars(replace(usage, seconds=max(now, usage.seconds)), workload) + dollars(ahead, workload)
 
 

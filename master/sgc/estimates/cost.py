@@ -7,13 +7,14 @@ and assumes that no worker has the weights cached. A call whose end nobody saw i
 from dataclasses import dataclass
 
 from sgc.estimates.workload import Workload
-from sgc.scheduling.actions import Accept, Action, Decode, HandIn, Keep, RoundEnded, Task
+from sgc.scheduling.actions import Accept, Action, Cancel, Decode, HandIn, Keep, RoundEnded, Task
 from sgc.scheduling.events import Ended, Event
 from sgc_worker.roster import LEG_POLL_SECONDS, POLL_SECONDS
 
 _GB = 2**30
 _LOG_BYTES_A_CALL = 1000
 _HEADER_BYTES = 2**14
+_READS_A_START, _PART_BYTES = 16, 2**23
 HEARTBEAT_SECONDS = 3.0
 """How often a master tells the store that it is alive."""
 
@@ -32,6 +33,8 @@ class Usage:
     invocation_seconds: float = 0.0
     failed_calls: float = 0
     backups: float = 0
+    cancellations: float = 0
+    """Times that the roster went out of date."""
     bytes_to_master: float = 0
     store_reads: float = 0
     store_read_bytes: float = 0
@@ -41,7 +44,7 @@ class Usage:
     state_reads: float = 0
     state_writes: float = 0
     state_bytes: float = 0
-    """States always pass through S3, so they are counted apart from what may pass through EFS."""
+    """States and copies of the data always pass through S3, so they count apart from what may pass through EFS."""
     efs_data_read_bytes: float = 0
     efs_data_write_bytes: float = 0
     unseen_usd: float = 0.0
@@ -60,7 +63,7 @@ def itemise(usage: Usage, workload: Workload) -> dict[str, float]:
         # The roster: the master writes it, and each running call reads it, at most once a poll.
         polls = (usage.invocation_seconds - usage.leg_seconds) / POLL_SECONDS + usage.leg_seconds / LEG_POLL_SECONDS
         reads = usage.store_reads + polls
-        writes = usage.store_writes + min(usage.invocations, usage.seconds / POLL_SECONDS)
+        writes = usage.store_writes + min(usage.cancellations, usage.seconds / POLL_SECONDS)
         storage = reads * prices.s3_read + writes * prices.s3_write
     storage += (
         usage.state_reads * prices.s3_read + (usage.state_writes + usage.seconds / HEARTBEAT_SECONDS) * prices.s3_write
@@ -98,6 +101,8 @@ class Meter:
             self._stored_bytes = happening.stored_bytes
         elif isinstance(happening, Accept):
             self._add_fetch(usage, self._stored_bytes)
+        elif isinstance(happening, Cancel):
+            usage.cancellations += 1
         elif isinstance(happening, Decode):
             usage.jobs += 1
             usage.seconds = happening.time
@@ -124,9 +129,15 @@ class Meter:
         self.usage.invocations += 1
         self.usage.invocation_seconds += seconds
 
+    def add_data(self, workers: int) -> None:
+        traffic, usage = data_traffic(self.workload, workers), self.usage
+        usage.state_reads += traffic.state_reads
+        usage.efs_data_read_bytes += traffic.efs_data_read_bytes
+        usage.efs_data_write_bytes += traffic.efs_data_write_bytes
+
     def worst_case(self, task: Task, seconds: float) -> Usage:
         """Of a call that lasts this long, with all that its answer can lead to."""
-        usage = Usage(seconds=seconds)
+        usage = Usage(seconds=seconds, cancellations=1)
         self._add_call(usage, Ended(task._replace(deadline=seconds), 0.0, "failed", seconds, unheard=True))
         if task.leg and task.leg.trains:
             self._add_keep(usage, task.leg.model)
@@ -142,6 +153,7 @@ class Meter:
         usage.invocations += 1
         usage.invocation_seconds += seconds
         usage.failed_calls += call.outcome == "failed"
+        usage.cancellations += call.unheard
         usage.backups += task.reason == "backup"
         usage.bytes_to_master += response_bytes
         usage.efs_data_read_bytes += workload.efs_bytes(task)
@@ -170,7 +182,8 @@ class Meter:
 
 
 def data_traffic(workload: Workload, workers: int) -> Usage:
-    """Over EFS, as this many workers start."""
+    """As this many workers start, and copy the data."""
     if workload.store_on_efs:
         return Usage(efs_data_read_bytes=workers * workload.copied_bytes)
-    return Usage(efs_data_write_bytes=workload.staged_bytes)
+    reads = workers * (_READS_A_START + workload.copied_bytes / _PART_BYTES)
+    return Usage(state_reads=reads, efs_data_write_bytes=workload.staged_bytes)

@@ -1,6 +1,7 @@
 """How long a call may run. The worker holds itself to that, so it is also the most that a call can cost."""
 
 import math
+from collections.abc import Sequence
 
 from sgc.estimates.latencies import Latencies
 from sgc.estimates.workload import Workload
@@ -21,26 +22,28 @@ class Deadlines:
     def __init__(self, longest_seconds: float = math.inf, start_seconds: float = 0.0, *, tight: bool = False) -> None:
         """Unless `tight`, a call gets `longest_seconds` whenever there is money for that."""
         self.longest_seconds, self.start_seconds, self._tight = longest_seconds, start_seconds, tight
-        self._longest: dict[int, tuple[float, int]] = {}
-        """For each model, the most seconds and the most samples of any answered call."""
+        self.kinds: Sequence[str] = ()
+        """By model. Those of one kind are alike in speed. If this is empty, all are."""
+        self._longest: dict[tuple[str, bool], tuple[float, int]] = {}
+        """For each kind, the most seconds and the most samples of any answered call."""
         self._lasted = ByPiece[float]()
 
     def observe(self, ended: Ended) -> None:
         task = ended.task
         if ended.outcome == "answered":
-            for model in task.models:
-                seconds, samples = self._longest.get(model, (0.0, 0))
-                self._longest[model] = max(seconds, ended.seconds), max(samples, task.samples)
+            for kind in self._kinds_in(task):
+                seconds, samples = self._longest.get(kind, (0.0, 0))
+                self._longest[kind] = max(seconds, ended.seconds), max(samples, task.samples)
         elif ended.outcome == "failed":
             self._lasted.set(task, max(ended.seconds, self._lasted.get(task) or 0.0))
 
     def usual(self, task: Task) -> float | None:
-        """The longest that a healthy call has taken, or would. None until each of its models has answered."""
+        """The longest that a healthy call has taken, or would. None until one of its kind has answered."""
         usual = task.leg.seconds if task.leg else 0.0
-        for model in task.models:
-            if model not in self._longest:
+        for kind in self._kinds_in(task):
+            if kind not in self._longest:
                 return None
-            seconds, samples = self._longest[model]
+            seconds, samples = self._longest[kind]
             usual = max(usual, seconds if task.leg else seconds * max(1.0, task.samples / max(1, samples)))
         return usual
 
@@ -56,6 +59,10 @@ class Deadlines:
             return self._with_start(task, step_seconds / LEG_SHARE + _LEAST_IN_CALLS * latencies.typical_seconds(0))
         expected = latencies.typical_seconds(task.samples) + (task.leg.seconds if task.leg else 0.0)
         return self._with_start(task, _LEAST_IN_CALLS * (self.usual(task) or expected))
+
+    def _kinds_in(self, task: Task) -> list[tuple[str, bool]]:
+        """A leg is no guide to a gradient's call."""
+        return [(self.kinds[model] if self.kinds else "", not task.leg) for model in task.models]
 
     def _with_start(self, task: Task, seconds: float) -> float:
         """Work that has failed gets at least twice as long as it lasted."""

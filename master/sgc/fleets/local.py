@@ -156,9 +156,8 @@ class LocalFleet:
         request["deadline"] = seconds = self._run.call_timeout
         while not self._health.stopping:
             try:
-                frame = read_answer(
-                    self._processes.call(json.dumps(request).encode(), seconds), request, attempts, self._health
-                )
+                body = self._processes.call(json.dumps(request).encode(), seconds, self._health.mention)
+                frame = read_answer(body, request, attempts, self._health)
             except CallError as error:
                 self._health.failed(attempts, error)
                 self._health.pause(attempts)

@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from multiprocessing.connection import Connection
@@ -21,6 +22,10 @@ from sgc_worker import protocol
 # Left alone, glibc hands each large tensor back to the kernel, and pays for its pages again.
 ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28)}
 _START_SECONDS, _SLACK_SECONDS, _LOOK_SECONDS = 120.0, 1.0, 0.25
+_UNUSUAL_SECONDS = 60.0
+
+Waiting = Callable[[str, float], None]
+"""Is told of a long silence, and when it began."""
 
 
 def cores() -> int:
@@ -50,10 +55,10 @@ class WorkerProcess:
             self._exchange(b'{"action": "ping"}', _START_SECONDS)
             self._started = True
 
-    def invoke(self, payload: bytes, seconds: float = math.inf) -> bytes:
+    def invoke(self, payload: bytes, seconds: float = math.inf, waiting: Waiting | None = None) -> bytes:
         """After a `CallError` it is of no more use."""
         self.start()
-        return self._exchange(payload, seconds + _SLACK_SECONDS)
+        return self._exchange(payload, seconds + _SLACK_SECONDS, waiting)
 
     def kill(self) -> None:
         self._process.kill()
@@ -64,13 +69,15 @@ class WorkerProcess:
         self._connection.close()
         os.close(self._lifeline)
 
-    def _exchange(self, payload: bytes, seconds: float) -> bytes:
+    def _exchange(self, payload: bytes, seconds: float, waiting: Waiting | None = None) -> bytes:
         started = awake()
         try:
             self._connection.send_bytes(payload)
             while not self._connection.poll(_LOOK_SECONDS):
                 if awake() - started > seconds:
                     raise CallError(Kind.SILENT, f"a local worker gave no answer in {seconds:.0f} s")
+                if waiting and awake() - started > _UNUSUAL_SECONDS:
+                    waiting(f"no answer in {awake() - started:.0f} s so far", started)
             return self._connection.recv_bytes()
         except (EOFError, OSError):
             raise CallError(Kind.CRASH, "a local worker died") from None
@@ -91,10 +98,10 @@ class Processes:
         self._lock = threading.Lock()
         self._killed = False
 
-    def call(self, payload: bytes, seconds: float) -> bytes:
+    def call(self, payload: bytes, seconds: float, waiting: Waiting | None = None) -> bytes:
         process = self._idle.get()
         try:
-            body = process.invoke(payload, seconds)
+            body = process.invoke(payload, seconds, waiting)
         except CallError:
             process = self._replace(process)
             raise

@@ -182,6 +182,7 @@ def _priced(
     usage = Usage(
         seconds=seconds,
         invocations=calls,
+        cancellations=1,
         invocation_seconds=calls * call_seconds,
         bytes_to_master=calls * parts * size.gradient,
         store_reads=calls * (parts + stored),

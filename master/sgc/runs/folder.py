@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+import shutil
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -130,6 +131,18 @@ class RunFolder:
             yield
         finally:
             lock.release()
+
+    @contextmanager
+    def begun(self) -> Iterator[None]:
+        """Locked for a new run. If that never gets as far as its config, a folder that was made for it goes again."""
+        made = not self.path.exists()
+        with self.locked():
+            self.require_unused()
+            try:
+                yield
+            finally:
+                if made and not self.config.exists():
+                    shutil.rmtree(self.path, ignore_errors=True)
 
     def write_config(self, config: Config, fixed: Fixed) -> None:
         models = [model.model_dump() for model in config.models]

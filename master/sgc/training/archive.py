@@ -55,9 +55,12 @@ class Archive:
 
         if stored := self.position.stored:
             self._say(f"Fetching {len(stored)} models from the store.")
-            with ThreadPoolExecutor(_FETCHES_AT_ONCE) as pool:
+            pool = ThreadPoolExecutor(_FETCHES_AT_ONCE)
+            try:
                 if gone := sum(not found for found in pool.map(fetch, stored, stored.values())):
                     self._say(f"{gone} of them are no longer there, and go on from the run's folder.")
+            finally:
+                pool.shutdown(wait=False, cancel_futures=True)  # After Ctrl-C, a fetch may be waiting for the store.
         self.position = self.position.model_copy(update={"stored": {}})
 
     def reconcile(self, courses: Sequence[Course], factor: float | None) -> None:

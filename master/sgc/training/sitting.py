@@ -54,14 +54,13 @@ def run_sitting(call: Call, fleet: ComputingFleet, closing_fleet: ExitStack, aud
         stack.enter_context(borrowing_torch())
         sitting = _Sitting(call, fleet, audience)
         if call.fixed is None:
-            stack.enter_context(folder.locked())
-            folder.require_unused()
+            stack.enter_context(folder.begun())
+        stack.callback(sitting.tidy)
+        stack.push(closing_fleet.pop_all())  # Local workers must be gone before their store is.
         try:
             sitting.open()
         except OSError as error:
             raise RunError(explained(error)) from error
-        stack.callback(sitting.tidy)
-        stack.push(closing_fleet.pop_all())  # Local workers must be gone before their store is.
         try:
             return sitting.conclude(sitting.train())
         except (SgcError, OSError, KeyboardInterrupt) as error:
@@ -74,7 +73,7 @@ class _Sitting:
         """Refuses what is wrong with the models, and writes nothing."""
         self._call, self._folder, self._fleet, self._audience = call, call.folder, fleet, audience
         plan, local = within_quota(call.plan, call.config, fleet.quota(), audience.say), fleet.name == "local"
-        past = None
+        past, self._opened = None, False
         if call.fixed:
             stored = read_preparations(call.folder.preparations, plan.models) if call.fixed.prepared else []
             past = Past(call.fixed, stored)
@@ -129,9 +128,10 @@ class _Sitting:
             FolderStore(folder.path).write(key, source)
         folder.write_config(Config(settings, [recipe.settings for recipe in recipes]), fixed)
         shutil.rmtree(folder.scratch, ignore_errors=True)
+        self._opened = True
 
     def tidy(self) -> None:
-        if not self._fleet.exchange.leave_states:
+        if self._opened and not self._fleet.exchange.leave_states:
             shutil.rmtree(self._folder.scratch, ignore_errors=True)
 
     def train(self) -> Loop:

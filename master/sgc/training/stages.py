@@ -27,6 +27,7 @@ class Stages:
     def run(self) -> Loop:
         """Returns the last stage's loop."""
         plan = self._cast.plan
+        self._setup.fleet.deadlines.kinds = [recipe.kind for recipe in self._lineup.recipes]
         loop = self._stage(plan, None)
         if loop.scheduler.successor and not loop.over_budget:
             return self._stage(plan.under(loop.scheduler.successor), loop)

@@ -8,7 +8,7 @@ from typing import Literal
 from sgc.config.settings import RunSettings
 from sgc.errors import RunError
 from sgc.estimates.budget import Budget
-from sgc.estimates.cost import data_traffic, dollars
+from sgc.estimates.cost import dollars
 from sgc.estimates.deadlines import Deadlines
 from sgc.estimates.latencies import Latencies
 from sgc.estimates.workload import Workload
@@ -89,15 +89,13 @@ class LambdaFleet:
     def warm_up(self, workers: int, samples: int) -> None:
         self._say(f"Warming up {workers} workers.")
         link, meter = self._link, self._budget.meter
-        traffic = data_traffic(meter.workload, workers)
-        meter.usage.efs_data_read_bytes += traffic.efs_data_read_bytes
-        meter.usage.efs_data_write_bytes += traffic.efs_data_write_bytes
+        meter.add_data(workers)
         try:
             self._live.calls.raw, self.deadlines.start_seconds = link.network.run(
                 warmup.warm(link.errands, self.exchange, meter.workload, workers, samples, self._cold_seconds)
             )
         except RunError as error:
-            if link.mount and "FileNotFoundError" in str(error):
+            if link.mount and "said FileNotFoundError" in str(error):
                 raise RunError(
                     "the workers do not see what is written to SGC_MOUNT; mount EFS there, or unset it"
                 ) from None

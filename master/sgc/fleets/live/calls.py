@@ -143,7 +143,6 @@ class Calls:
             silence > min(task.deadline, self._deadlines.wanted(task)) + NETWORK_SECONDS
             or now - timing.sent_at > self._deadlines.longest_seconds + NETWORK_SECONDS
         ):
-            self._roster_is_stale = True
             self._fail(call, CallError(Kind.SILENT, f"no answer in {now - timing.sent_at:.0f} s"))
         elif call.wanted and silence > _UNUSUAL_SECONDS + 2 * (self._deadlines.usual(task) or 0.0):
             self._health.mention(f"no answer in {silence:.0f} s so far", timing.heard_at)
@@ -216,6 +215,7 @@ class Calls:
         seconds = max(timing.seconds, header.get("seconds", 0.0)) if timing else 0.0
         sizes = timing.received_bytes if timing else 0, header.get("bytes", 0)
         unheard = bool(timing and self._invoker.loses_calls and not timing.over)
+        self._roster_is_stale |= unheard
         ended = Ended(
             call.task, self.now(), outcome, seconds, *sizes, header.get("compute_seconds"), error, handed, unheard
         )

@@ -35,15 +35,18 @@ _KINDS = {
 _OF_THE_WORKER = {
     Kind.FATAL: re.compile(
         r"^(Runtime\.)?(ImportModuleError|ModuleNotFoundError|HandlerNotFound|LayerError|ProtocolError)"
+        r"|^BuildError"
         r"|AccessDenied|\[Errno (13|27|28|30)]"
     ),
-    Kind.CRASH: re.compile(r"Runtime\.(ExitError|OutOfMemory)|Runtime exited"),
+    Kind.CRASH: re.compile(r"Runtime\.(ExitError|OutOfMemory)|Runtime exited|^DeadlineError.*the model's code"),
     Kind.SILENT: re.compile(r"^(DeadlineError|Sandbox\.Timedout)|Task timed out"),
 }
 _REMEDIES = {
     "ImportModuleError": "the layer was never built, or lacks a package; run `make deploy`, which builds it first",
     "ModuleNotFoundError": "add the package to layers/pytorch/requirements.txt and run `make deploy`",
+    "BuildError": "the model's code must run on a worker, which has none of this machine's files",
     "FileNotFoundError": "the function and the master must share one store: check SGC_STORE and --store",
+    "DeadlineError": "raise --call-timeout, or use more workers or a smaller batch",
     "No space left": "free some disk space, or on Lambda, raise the stack's ScratchSize",
     "Certificate": "if a proxy signs with its own certificate, name that in AWS_CA_BUNDLE",
     "OutOfMemory": "lower --micro-batch (under solo, --batch-size), or raise the stack's MemorySize",

@@ -1,0 +1,174 @@
+"""Every fault at once: half of all calls fail, and the master is killed 100 times, under each of three schemes.
+
+It ends each run at the weights of one that was left alone, with nothing in the store, or else it fails.
+The seed fixes which faults come in which order. Where each lands depends on the machine.
+"""
+
+import json
+import multiprocessing
+import os
+import random
+import signal
+import sys
+import tempfile
+import time
+from collections import Counter
+from contextlib import ExitStack, chdir, closing
+from pathlib import Path
+
+import pytest
+
+import sgc
+from sgc.cli.main import main
+from sgc.fleets.live import health
+from sgc.runs.record import read_events
+from sgc_worker.stores import open_store
+from tests.support.cloud import Cloud
+from tests.support.endpoint import FAULTS, Endpoint, refusal, shorten_deadlines
+from tests.support.mishaps import unlucky
+from tests.support.network import Relay
+from tests.support.training import as_flags, small_run, weights_of
+from tests.support.workers import Sandbox
+
+KILLS, SEED = int(os.environ.get("SOAK_KILLS", 100)), int(os.environ.get("SOAK_SEED", 0))
+SCHEMES = ("m-sgc", "hedged", "solo:steps=2")
+SPELLS = ("calls drop", "calls fail", "s3 503", "s3 drop", "s3 0.2", "expired keys", "suspended", "ctrl-c", "worker")
+BUDGET, A_SECOND = 5.0, 2 * 0.0000166667
+
+
+def sit(arguments, environment, folder):
+    os.environ.clear()
+    os.environ.update(environment)
+    os.chdir(folder)
+    for stream in (1, 2):
+        os.dup2(os.open("said.txt", os.O_WRONLY | os.O_APPEND | os.O_CREAT), stream)
+    shorten_deadlines(pytest.MonkeyPatch())
+    health._LONGEST_PAUSE_SECONDS = 0.5
+    sys.exit(main(arguments))
+
+
+class Weather:
+    def __init__(self, chance, endpoint, relay):
+        self._chance, self._calls, self._endpoint = chance, random.Random(chance.random()), endpoint
+        self.spell, self.counts, self._key = None, Counter(), 0
+        endpoint.fault, relay.fault = self._call, self._request
+        self.issue(2999)
+
+    def issue(self, year):
+        keys = {"AccessKeyId": f"key{self._key}", "SecretAccessKey": "x", "Expiration": f"{year}-01-01T00:00:00Z"}
+        Path("keys.new").write_text(json.dumps({"Version": 1, **keys}))
+        Path("keys.new").replace("keys.json")
+
+    def strike(self, master):
+        self.spell = spell = self._chance.choice(SPELLS)
+        self.counts[spell] += 1
+        if spell == "ctrl-c":
+            self.spell = self._chance.choice(["s3 hang", "s3 0.2"])
+            os.kill(master.pid, signal.SIGINT)
+            master.join(10)
+            assert master.exitcode == 130, f"Ctrl-C gave {master.exitcode}"
+        elif spell == "worker":
+            mishap = self._chance.choice(["killed", "exits", "sleeps", "in_c"])
+            Path("mishaps", f"{mishap}-{self.counts[spell]}.due").touch()
+        else:
+            if spell == "expired keys":
+                self.issue(2000)
+                self._key += 1
+            os.kill(master.pid, signal.SIGSTOP if spell == "suspended" else 0)
+            time.sleep(self._chance.uniform(0.5, 2))
+            os.kill(master.pid, signal.SIGCONT)
+            self.issue(2999)
+        self.spell = None
+
+    def _call(self, request):
+        if self._endpoint.keys[-1] != f"key{self._key}":
+            return refusal(403, "ExpiredTokenException")
+        fault = {"calls drop": "drop", "calls fail": "function"}.get(self.spell)
+        if not fault and self._calls.random() < 0.5:
+            fault = self._calls.choices(FAULTS, [0.1 if each == "hang" else 1 for each in FAULTS])[0]
+        self.counts["calls"] += 1
+        self.counts["failed calls"] += bool(fault)
+        return fault
+
+    def _request(self, head):
+        if f"Credential=key{self._key}/" not in head:
+            return "expired"
+        return {"s3 503": "503", "s3 drop": "drop", "s3 hang": "hang", "s3 0.2": 0.2}.get(self.spell)
+
+
+def soak(scheme, endpoint, relay, masters):
+    chance, started = random.Random(f"{SEED} {scheme}"), time.monotonic()
+    endpoint.reset()
+    weather = Weather(chance, endpoint, relay)
+    Path("config").write_text(f"[default]\ncredential_process = cat {Path('keys.json').absolute()}\n")
+    environment = {name: value for name, value in os.environ.items() if "ACCESS_KEY" not in name} | {
+        "AWS_CONFIG_FILE": str(Path("config").absolute()),
+        "AWS_ENDPOINT_URL_LAMBDA": endpoint.url,
+        "AWS_ENDPOINT_URL_S3": relay.url,
+    }
+    settings = small_run(scheme=scheme, optimizer="adam", lr=0.01, workers=4, models=3, **unlucky())
+    Path("run.toml").write_text(f"args.folder = {json.dumps(settings['args']['folder'])}")
+    there = {"fleet": "lambda", "function": "function", "store": "s3://soak", "out": "run", "jobs": 10**6}
+    there |= {"call_timeout": 4, "max_cost": BUDGET, "checkpoint_seconds": 0.1, "config": "run.toml"}
+    first = ["train", *as_flags({key: value for key, value in (settings | there).items() if key != "args"})]
+
+    def start(*flags):
+        arguments = ["resume", "run", *flags] if Path("run/config.json").exists() else first
+        (master := masters.Process(target=sit, args=(arguments, environment, os.getcwd()))).start()
+        return master
+
+    def wait_for_tasks(master, count):
+        seen = len(endpoint.requests)
+        while sum("task" in each for each in endpoint.requests[seen:]) < count:
+            assert master.is_alive(), Path("said.txt").read_text()[-2000:]
+            time.sleep(0.01)
+
+    while weather.counts["kills"] < KILLS:
+        master = start()
+        try:
+            if chance.random() < 0.1:  # While it starts.
+                time.sleep(chance.uniform(0, 1))
+            else:
+                wait_for_tasks(master, chance.randint(1, 40))
+                if chance.random() < 0.5:
+                    weather.strike(master)
+                    if master.is_alive():
+                        wait_for_tasks(master, chance.randint(10, 30))
+            weather.counts["kills"] += master.is_alive()
+        finally:
+            master.kill()
+            master.join()
+    events = read_events(Path("run/events.jsonl"), "job", "leg")
+    jobs = 3 * (max(event.get("stop", event.get("step")) for event in events) + 10)
+    (master := start("--jobs", str(jobs))).join()
+    said = Path("said.txt").read_text()
+    assert (master.exitcode, "Traceback" in said, "never retrieved" in said) == (0, False, False), said[-2000:]
+    for unspent in Path("mishaps").glob("*.due"):
+        unspent.unlink()
+    result, alone = json.loads(Path("run/result.json").read_text()), sgc.train(quiet=True, **settings | {"jobs": jobs})
+    pairs = zip(weights_of(result), weights_of(alone), strict=True)
+    distance = max((ours[name] - theirs[name]).abs().max().item() for ours, theirs in pairs for name in ours)
+    left, billed = open_store("s3://soak").sizes("runs/"), endpoint.billed_seconds * A_SECOND
+    counts = weather.counts
+    print(
+        f"{scheme}: {jobs} jobs, {counts['kills']} kills, {counts['failed calls']} of {counts['calls']} calls failed, "
+        f"{sum(counts[each] for each in SPELLS)} other faults of {sum(bool(counts[each]) for each in SPELLS)} kinds; "
+        f"weights differ by {distance:.1g}, {len(left)} files left, ${result['cost_usd']:.3f} counted for "
+        f"${billed:.4f} of handler time; {time.monotonic() - started:.0f} s"
+    )
+    assert (distance <= (0 if "solo" in scheme else 1e-4), left, billed <= result["cost_usd"]) == (True, [], True)
+
+
+if __name__ == "__main__":
+    masters = multiprocessing.get_context("forkserver")
+    masters.set_forkserver_preload(["sgc.training.sitting", "sgc.fleets.aws.fleet", "tests.support.cloud", "pytest"])
+    with ExitStack() as stack:
+        cloud = stack.enter_context(Cloud())
+        os.environ["AWS_ENDPOINT_URL"] = cloud.url
+        os.environ["PYTHONPATH"] = os.getcwd()
+        cloud.client("s3").create_bucket(Bucket="soak")
+        workers = [stack.enter_context(closing(Sandbox("s3://soak"))) for _ in range(2)]
+        endpoint, relay = stack.enter_context(Endpoint(workers)), stack.enter_context(Relay(cloud.url))
+        for scheme in SCHEMES:
+            with tempfile.TemporaryDirectory() as folder, chdir(folder):
+                soak(scheme, endpoint, relay, masters)
