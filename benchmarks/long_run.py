@@ -69,6 +69,6 @@ if __name__ == "__main__":
             (_, short), (seconds, long) = (fresh.submit(measure, work, folder).result() for folder in folders)
             a_call = (long - short) * 2**20 / (LONG - SHORT) / WORKERS
             print(
-                f"{work.__name__}: {seconds:.1f} s and {long:.0f} MB for {LONG:,} rounds, {short:.0f} MB for {SHORT:,}: "
-                f"{a_call:.0f} bytes for each further call"
+                f"{work.__name__}: {seconds:.1f} s and {long:.0f} MB for {LONG:,} rounds, "
+                f"{short:.0f} MB for {SHORT:,}: {a_call:.0f} bytes for each further call"
             )

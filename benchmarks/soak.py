@@ -5,11 +5,9 @@ The seed fixes which faults come in which order. Where each lands depends on the
 """
 
 import json
-import multiprocessing
 import os
 import random
 import signal
-import sys
 import tempfile
 import time
 from collections import Counter
@@ -19,15 +17,15 @@ from pathlib import Path
 import pytest
 
 import sgc
-from sgc.cli.main import main
 from sgc.fleets.live import health
 from sgc.runs.record import read_events
 from sgc_worker.stores import open_store
 from tests.support.cloud import Cloud
 from tests.support.endpoint import FAULTS, Endpoint, refusal, shorten_deadlines
+from tests.support.masters import SAID, exit_code, master, training, wait_for
 from tests.support.mishaps import unlucky
 from tests.support.network import Relay
-from tests.support.training import as_flags, small_run, weights_of
+from tests.support.training import small_run, weights_of
 from tests.support.workers import Sandbox
 
 KILLS, SEED = int(os.environ.get("SOAK_KILLS", 100)), int(os.environ.get("SOAK_SEED", 0))
@@ -36,21 +34,15 @@ SPELLS = ("calls drop", "calls fail", "s3 503", "s3 drop", "s3 0.2", "expired ke
 BUDGET, A_SECOND = 5.0, 2 * 0.0000166667
 
 
-def sit(arguments, environment, folder):
-    os.environ.clear()
-    os.environ.update(environment)
-    os.chdir(folder)
-    for stream in (1, 2):
-        os.dup2(os.open("said.txt", os.O_WRONLY | os.O_APPEND | os.O_CREAT), stream)
+def hurry():
     shorten_deadlines(pytest.MonkeyPatch())
     health._LONGEST_PAUSE_SECONDS = 0.5
-    sys.exit(main(arguments))
 
 
 class Weather:
     def __init__(self, chance, endpoint, relay):
         self._chance, self._calls, self._endpoint = chance, random.Random(chance.random()), endpoint
-        self.spell, self.counts, self._key = None, Counter(), 0
+        self.spell, self.counts, self._key, self.slowest_exit = None, Counter(), 0, 0.0
         endpoint.fault, relay.fault = self._call, self._request
         self.issue(2999)
 
@@ -59,14 +51,14 @@ class Weather:
         Path("keys.new").write_text(json.dumps({"Version": 1, **keys}))
         Path("keys.new").replace("keys.json")
 
-    def strike(self, master):
+    def strike(self, process):
         self.spell = spell = self._chance.choice(SPELLS)
         self.counts[spell] += 1
         if spell == "ctrl-c":
             self.spell = self._chance.choice(["s3 hang", "s3 0.2"])
-            os.kill(master.pid, signal.SIGINT)
-            master.join(10)
-            assert master.exitcode == 130, f"Ctrl-C gave {master.exitcode}"
+            started = time.monotonic()
+            assert exit_code(process, signal.SIGINT, 10) == 130, SAID.read_text()[-2000:]
+            self.slowest_exit = max(self.slowest_exit, time.monotonic() - started)
         elif spell == "worker":
             mishap = self._chance.choice(["killed", "exits", "sleeps", "in_c"])
             Path("mishaps", f"{mishap}-{self.counts[spell]}.due").touch()
@@ -74,9 +66,9 @@ class Weather:
             if spell == "expired keys":
                 self.issue(2000)
                 self._key += 1
-            os.kill(master.pid, signal.SIGSTOP if spell == "suspended" else 0)
+            os.kill(process.pid, signal.SIGSTOP if spell == "suspended" else 0)
             time.sleep(self._chance.uniform(0.5, 2))
-            os.kill(master.pid, signal.SIGCONT)
+            os.kill(process.pid, signal.SIGCONT)
             self.issue(2999)
         self.spell = None
 
@@ -96,7 +88,7 @@ class Weather:
         return {"s3 503": "503", "s3 drop": "drop", "s3 hang": "hang", "s3 0.2": 0.2}.get(self.spell)
 
 
-def soak(scheme, endpoint, relay, masters):
+def soak(scheme, endpoint, relay):
     chance, started = random.Random(f"{SEED} {scheme}"), time.monotonic()
     endpoint.reset()
     weather = Weather(chance, endpoint, relay)
@@ -107,42 +99,33 @@ def soak(scheme, endpoint, relay, masters):
         "AWS_ENDPOINT_URL_S3": relay.url,
     }
     settings = small_run(scheme=scheme, optimizer="adam", lr=0.01, workers=4, models=3, **unlucky())
-    Path("run.toml").write_text(f"args.folder = {json.dumps(settings['args']['folder'])}")
     there = {"fleet": "lambda", "function": "function", "store": "s3://soak", "out": "run", "jobs": 10**6}
-    there |= {"call_timeout": 4, "max_cost": BUDGET, "checkpoint_seconds": 0.1, "config": "run.toml"}
-    first = ["train", *as_flags({key: value for key, value in (settings | there).items() if key != "args"})]
+    first = training(settings | there | {"call_timeout": 4, "max_cost": BUDGET, "checkpoint_seconds": 0.1})
 
-    def start(*flags):
+    def sitting(*flags):
         arguments = ["resume", "run", *flags] if Path("run/config.json").exists() else first
-        (master := masters.Process(target=sit, args=(arguments, environment, os.getcwd()))).start()
-        return master
+        return master(arguments, environment=environment, prepare=hurry)
 
-    def wait_for_tasks(master, count):
+    def wait_for_tasks(process, count):
         seen = len(endpoint.requests)
-        while sum("task" in each for each in endpoint.requests[seen:]) < count:
-            assert master.is_alive(), Path("said.txt").read_text()[-2000:]
-            time.sleep(0.01)
+        wait_for(lambda: sum("task" in each for each in endpoint.requests[seen:]) >= count, process)
 
     while weather.counts["kills"] < KILLS:
-        master = start()
-        try:
+        with sitting() as process:
             if chance.random() < 0.1:  # While it starts.
                 time.sleep(chance.uniform(0, 1))
             else:
-                wait_for_tasks(master, chance.randint(1, 40))
+                wait_for_tasks(process, chance.randint(1, 40))
                 if chance.random() < 0.5:
-                    weather.strike(master)
-                    if master.is_alive():
-                        wait_for_tasks(master, chance.randint(10, 30))
-            weather.counts["kills"] += master.is_alive()
-        finally:
-            master.kill()
-            master.join()
+                    weather.strike(process)
+                    if process.is_alive():
+                        wait_for_tasks(process, chance.randint(10, 30))
+            weather.counts["kills"] += process.is_alive()
     events = read_events(Path("run/events.jsonl"), "job", "leg")
     jobs = 3 * (max(event.get("stop", event.get("step")) for event in events) + 10)
-    (master := start("--jobs", str(jobs))).join()
-    said = Path("said.txt").read_text()
-    assert (master.exitcode, "Traceback" in said, "never retrieved" in said) == (0, False, False), said[-2000:]
+    with sitting("--jobs", str(jobs)) as process:
+        code, said = exit_code(process), SAID.read_text()
+    assert (code, "Traceback" in said, "never retrieved" in said) == (0, False, False), said[-2000:]
     for unspent in Path("mishaps").glob("*.due"):
         unspent.unlink()
     result, alone = json.loads(Path("run/result.json").read_text()), sgc.train(quiet=True, **settings | {"jobs": jobs})
@@ -154,21 +137,19 @@ def soak(scheme, endpoint, relay, masters):
         f"{scheme}: {jobs} jobs, {counts['kills']} kills, {counts['failed calls']} of {counts['calls']} calls failed, "
         f"{sum(counts[each] for each in SPELLS)} other faults of {sum(bool(counts[each]) for each in SPELLS)} kinds; "
         f"weights differ by {distance:.1g}, {len(left)} files left, ${result['cost_usd']:.3f} counted for "
-        f"${billed:.4f} of handler time; {time.monotonic() - started:.0f} s"
+        f"${billed:.4f} of handler time; Ctrl-C took {weather.slowest_exit:.1f} s at most; "
+        f"{time.monotonic() - started:.0f} s"
     )
     assert (distance <= (0 if "solo" in scheme else 1e-4), left, billed <= result["cost_usd"]) == (True, [], True)
 
 
 if __name__ == "__main__":
-    masters = multiprocessing.get_context("forkserver")
-    masters.set_forkserver_preload(["sgc.training.sitting", "sgc.fleets.aws.fleet", "tests.support.cloud", "pytest"])
     with ExitStack() as stack:
         cloud = stack.enter_context(Cloud())
         os.environ["AWS_ENDPOINT_URL"] = cloud.url
-        os.environ["PYTHONPATH"] = os.getcwd()
         cloud.client("s3").create_bucket(Bucket="soak")
         workers = [stack.enter_context(closing(Sandbox("s3://soak"))) for _ in range(2)]
         endpoint, relay = stack.enter_context(Endpoint(workers)), stack.enter_context(Relay(cloud.url))
         for scheme in SCHEMES:
             with tempfile.TemporaryDirectory() as folder, chdir(folder):
-                soak(scheme, endpoint, relay, masters)
+                soak(scheme, endpoint, relay)

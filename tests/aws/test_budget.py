@@ -13,7 +13,7 @@ import pytest
 import sgc
 from sgc.cli.main import main
 from tests.support.endpoint import shorten_deadlines
-from tests.support.masters import master
+from tests.support.masters import master, training
 from tests.support.mishaps import unlucky, victims
 from tests.support.training import as_flags, assert_same_weights, small_run, weights_of
 
@@ -75,7 +75,7 @@ def test_a_budget_that_cold_starts_would_use_up_is_refused_before_any_call(endpo
 def test_a_kill_forgets_nothing_of_what_was_spent(endpoint):
     endpoint.latency = lambda request: 0.2
     limit = {"max_cost": 110 * A_SECOND, "workers": 8, "jobs": 100_000, "checkpoint_seconds": 1000, "out": "run"}
-    with master(small_run(**limit, **endpoint.settings), until=lambda: endpoint.billed_seconds > 15):
+    with master(training(small_run(**limit, **endpoint.settings)), until=lambda: endpoint.billed_seconds > 15):
         pass
     spent, _ = bill(endpoint), endpoint.reset()
     run = sgc.resume("run", quiet=True)

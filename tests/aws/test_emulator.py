@@ -1,18 +1,17 @@
 """The output of `sam build`, inside AWS's Runtime Interface Emulator."""
 
-import json
-import os
 import shutil
 
 import pytest
 import torch
 from torch.nn.functional import cross_entropy
 
+import sgc
 from sgc_worker.stores import open_store
 from tests.support import emulator
 from tests.support.endpoint import Endpoint
-from tests.support.project import ROOT, need_tool, run_sgc
-from tests.support.training import as_flags, assert_same_weights, weights_of
+from tests.support.project import ROOT, need_tool
+from tests.support.training import assert_same_weights, weights_of
 from tests.support.workbench import Workbench
 
 
@@ -35,6 +34,13 @@ def pool(_cloud, tmp_path_factory):
     shutil.rmtree(scratch)
 
 
+def connect(pool, monkeypatch, mounted):
+    pool.reset()
+    monkeypatch.setenv("AWS_ENDPOINT_URL_LAMBDA", pool.url)
+    if mounted:
+        monkeypatch.setenv("SGC_MOUNT", str(pool.mount))
+
+
 def test_the_built_function_computes_pytorchs_gradient(pool, cloud):
     bench = Workbench(open_store(cloud.outputs["Store"]), 32)
     inputs, targets = bench.batch()
@@ -49,16 +55,10 @@ def test_the_built_function_computes_pytorchs_gradient(pool, cloud):
 @pytest.mark.parametrize(
     ("hidden", "status", "mounted"), [(32, "done", False), (2100, "stored", False), (2100, "stored", True)]
 )
-def test_training_over_http_verifies(pool, cloud, tmp_path, hidden, status, mounted):
-    pool.reset()
-    (tmp_path / "model.toml").write_text(f'model = "mlp"\nargs = {{ hidden = {hidden} }}\n')
-    environment = (
-        os.environ | {"AWS_ENDPOINT_URL_LAMBDA": pool.url} | ({"SGC_MOUNT": str(pool.mount)} if mounted else {})
-    )
-    flags = as_flags({"fleet": "lambda", "config": "model.toml", "workers": 4, "models": 2, "jobs": 4})
-    done = run_sgc("train", *flags, "--verify", "--json", env=environment)
-    assert done.returncode == 0, done.stderr
-    result = json.loads(done.stdout)
+def test_training_over_http_verifies(pool, cloud, monkeypatch, hidden, status, mounted):
+    connect(pool, monkeypatch, mounted)
+    sizes = {"workers": 4, "models": 2, "jobs": 4}
+    result = sgc.train(fleet="lambda", model="mlp", args={"hidden": hidden}, verify=True, **sizes).to_dict()
     assert (result["clock"], result["jobs"], result["failed_calls"]) == ("wall", 4, 0)
     assert result["max_gradient_error"] < 1e-5
     assert pool.statuses.count(status) >= 16
@@ -67,21 +67,13 @@ def test_training_over_http_verifies(pool, cloud, tmp_path, hidden, status, moun
 
 
 @pytest.mark.parametrize("mounted", [False, True])
-def test_solo_trains_as_it_does_on_this_machine(pool, cloud, mounted):
-    pool.reset()
-    environment = (
-        os.environ | {"AWS_ENDPOINT_URL_LAMBDA": pool.url} | ({"SGC_MOUNT": str(pool.mount)} if mounted else {})
-    )
-    flags = as_flags({"scheme": "solo:steps=4", "workers": 2, "models": 3, "jobs": 30, "batch_size": 16, "lr": 1e-3})
-    there, here = (
-        run_sgc("train", *flags, "--verify", "--json", "--fleet", fleet, env=environment)
-        for fleet in ("lambda", "local")
-    )
-    assert there.returncode == 0, there.stderr
-    result = json.loads(there.stdout)
+def test_solo_trains_as_it_does_on_this_machine(pool, cloud, monkeypatch, quick_workers, mounted):
+    connect(pool, monkeypatch, mounted)
+    shared = {"scheme": "solo:steps=4", "workers": 2, "models": 3, "jobs": 30, "batch_size": 16, "lr": 1e-3}
+    result, here = (sgc.train(fleet=fleet, verify=True, **shared).to_dict() for fleet in ("lambda", "local"))
     assert (result["fleet"], result["jobs"], result["failed_calls"]) == ("lambda", 30, 0)
     assert result["max_gradient_error"] < 1e-5
-    assert_same_weights(weights_of(result), weights_of(json.loads(here.stdout)), 1e-3)
+    assert_same_weights(weights_of(result), weights_of(here), 1e-3)
 
 
 def test_every_package_in_the_layer_is_pinned(pool):

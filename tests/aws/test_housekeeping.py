@@ -12,7 +12,7 @@ import sgc
 from sgc.cli.main import main
 from sgc.fleets.aws import heartbeat
 from sgc_worker.stores import FolderStore, open_store
-from tests.support.masters import master
+from tests.support.masters import master, training
 from tests.support.training import small_run
 
 pytestmark = pytest.mark.usefixtures("quick_workers")
@@ -79,7 +79,7 @@ def test_a_resume_from_a_laptop_clears_what_a_killed_master_left_on_efs(s3_endpo
     with monkeypatch.context() as patch:
         patch.setenv("SGC_MOUNT", str(s3_endpoint.mount))
         settings = small_run(jobs=10_000, workers=2, out="run", **s3_endpoint.settings)
-        with master(settings, until=lambda: len(s3_endpoint.statuses) > 10):
+        with master(training(settings), until=lambda: len(s3_endpoint.statuses) > 10):
             pass
     assert all(place.sizes("runs/") for place in places)
     sgc.resume("run", quiet=True, jobs=40, scheme="solo")

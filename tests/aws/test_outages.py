@@ -14,7 +14,7 @@ import sgc
 from sgc.fleets.live import clock
 from sgc_worker.stores import open_store
 from tests.support.endpoint import refusal
-from tests.support.masters import master
+from tests.support.masters import OUTPUT, SAID, exit_code, master, training
 from tests.support.training import assert_same_weights, small_run, weights_of
 
 pytestmark = pytest.mark.usefixtures("quick_workers", "impatient")
@@ -200,12 +200,11 @@ def test_a_healthy_first_call_of_65_seconds_is_made_once(endpoint, speed_up):
 @pytest.mark.parametrize(("fault", "scheme"), [("hang", "solo:steps=1"), (0.2, "m-sgc")])
 def test_ctrl_c_saves_and_says_one_line_whatever_s3_does(s3_endpoint, fault, scheme):
     settings = small_run(out="run", scheme=scheme, jobs=10_000, workers=4, **s3_endpoint.settings)
-    with master(settings, until=lambda: len(tasks(s3_endpoint)) > 12) as process:
+    with master(training(settings), until=lambda: len(tasks(s3_endpoint)) > 12) as process:
         s3_endpoint.relay.fault = lambda _: fault
         time.sleep(0.3)
-        process.send_signal(signal.SIGINT)
-        said = process.communicate(timeout=20)[1]  # One request that is waited out takes a minute.
-    assert process.returncode == 130
+        assert exit_code(process, signal.SIGINT, 20) == 130, "a request that is waited out takes a minute"
+    said = SAID.read_text()
     assert said.splitlines()[-1] == f"sgc: interrupted. To continue the run: sgc resume {os.getcwd()}/run"
     assert said.splitlines()[-2].startswith("Warming up")
     s3_endpoint.relay.fault = lambda _: None
@@ -217,11 +216,11 @@ def test_ctrl_c_saves_and_says_one_line_whatever_s3_does(s3_endpoint, fault, sch
 def test_a_suspended_master_counts_the_calls_and_not_its_own_sleep(endpoint):
     endpoint.latency = lambda request: 0.4 * ("task" in request)
     settings = small_run(scheme="uncoded", close="paper", workers=4, jobs=6, **endpoint.settings)
-    with master(settings, until=lambda: len(tasks(endpoint)) >= 8) as process:
-        process.send_signal(signal.SIGSTOP)
+    with master(training(settings), until=lambda: len(tasks(endpoint)) >= 8) as process:
+        os.kill(process.pid, signal.SIGSTOP)
         time.sleep(3)
-        process.send_signal(signal.SIGCONT)
-        run = json.loads(process.communicate()[0])
+        assert exit_code(process, signal.SIGCONT) == 0
+    run = json.loads(OUTPUT.read_text())
     assert (run["failed_calls"], len(tasks(endpoint))) == (0, 24)
     assert run["invocation_seconds"] == pytest.approx(24 * 0.4, abs=5), "the sleep would add 12"
 

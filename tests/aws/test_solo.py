@@ -3,8 +3,6 @@
 import json
 import random
 import signal
-import subprocess
-import time
 from pathlib import Path
 
 import pytest
@@ -15,11 +13,11 @@ from sgc.fleets.processes import WorkerProcess
 from sgc.runs.record import read_events
 from sgc_worker.stores import open_store
 from tests.support.endpoint import FAULTS, Endpoint
-from tests.support.project import SGC
+from tests.support.masters import SAID, exit_code, master
 from tests.support.tables import mixed_frame
 from tests.support.training import as_flags, assert_same_weights, code, small_run, stateful_code, weights_of
 
-pytestmark = pytest.mark.usefixtures("quick_workers")
+pytestmark = pytest.mark.usefixtures("quick_workers", "impatient")
 RECORD = Path("run/events.jsonl")
 
 
@@ -35,13 +33,9 @@ def outcomes(run):
     return [(model.steps, model.stopped, model.best_step, model.metrics) for model in run.models]
 
 
-def start_and_wait(endpoint, answers, *arguments):
+def after_answers(endpoint, answers, *arguments):
     goal = len(endpoint.statuses) + answers
-    master = subprocess.Popen([*SGC, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
-    while len(endpoint.statuses) < goal:
-        assert master.poll() is None, master.stderr.read()
-        time.sleep(0.002)
-    return master
+    return master(arguments, until=lambda: len(endpoint.statuses) >= goal)
 
 
 @pytest.mark.parametrize(("scheme", "answers"), [("solo:steps=2", 25), ("hedged:shards=1,copies=1", 45)])
@@ -57,8 +51,8 @@ def test_with_half_the_calls_failing_and_the_master_killed_a_sweep_ends_as_one_l
     endpoint.fault = lambda request: chance.choice(passing) if "task" in request and chance.random() < 0.5 else None
     first = ["train", *as_flags(sweep | endpoint.settings | {"out": "run", "checkpoint_seconds": 0})]
     for arguments in (first, ["resume", "run"], ["resume", "run"]):
-        with start_and_wait(endpoint, chance.randint(answers - 5, answers + 5), *arguments) as master:
-            master.kill()
+        with after_answers(endpoint, chance.randint(answers - 5, answers + 5), *arguments):
+            pass
         assert not Path("run/result.json").exists()
     run = sgc.resume("run", quiet=True)
     assert run.failed_calls > 10
@@ -85,10 +79,9 @@ def test_a_leg_that_hangs_is_backed_up(endpoint):
 
 def test_ctrl_c_keeps_every_leg_that_was_handed_in(endpoint):
     flags = as_flags(settings(jobs=100_000, out="run", **endpoint.settings))
-    with start_and_wait(endpoint, 30, "train", *flags) as master:
-        master.send_signal(signal.SIGINT)
-        assert "sgc resume" in master.communicate()[1]
-    assert master.returncode == 130
+    with after_answers(endpoint, 30, "train", *flags) as process:
+        assert exit_code(process, signal.SIGINT) == 130
+    assert "sgc resume" in SAID.read_text()
     jobs = 4 * (max(leg["stop"] for leg in read_events(RECORD, "leg")) + 4)
     run = sgc.resume("run", quiet=True, jobs=jobs)
     assert sum(leg["stop"] - leg["start"] for leg in read_events(RECORD, "leg")) == jobs

@@ -1,28 +1,61 @@
-"""Masters in processes of their own, for tests to signal."""
+"""Masters in processes of their own, for tests to signal. They are forked from one that has loaded torch."""
 
 import json
-import subprocess
+import multiprocessing
+import os
+import sys
 import time
 from contextlib import contextmanager
 from pathlib import Path
 
-from tests.support.project import SGC
+from sgc.cli.main import main
 from tests.support.training import as_flags
+
+_FORKS = multiprocessing.get_context("forkserver")
+_FORKS.set_forkserver_preload(["sgc.training.sitting", "sgc.fleets.aws.fleet", "sgc.cli.main"])
+OUTPUT, SAID = Path("master.out"), Path("master.err")
+
+
+def _sit(arguments, environment, folder, prepare):
+    os.environ.clear()
+    os.environ.update(environment)
+    os.chdir(folder)
+    for stream, path in enumerate((OUTPUT, SAID), 1):
+        os.dup2(os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT), stream)
+    if prepare:
+        prepare()
+    sys.exit(main(arguments))
+
+
+def training(settings):
+    """The arguments that start a run."""
+    settings = dict(settings)
+    lines = [f"args.{name} = {json.dumps(value)}\n" for name, value in settings.pop("args", {}).items()]
+    Path("master.toml").write_text("".join(["# Flags cannot give these.\n", *lines]))
+    return ["train", "--json", "--config", "master.toml", *as_flags(settings)]
 
 
 @contextmanager
-def master(settings, until):
-    """Yields once `until()` holds."""
-    settings = dict(settings)
-    Path("master.toml").write_text(
-        "[args]\n" + "".join(f"{k} = {json.dumps(v)}\n" for k, v in settings.pop("args", {}).items())
-    )
-    command = [*SGC, "train", "--json", "--config", "master.toml", *as_flags(settings)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
-        try:
-            while not until():
-                assert process.poll() is None, process.stderr.read()
-                time.sleep(0.005)
-            yield process
-        finally:
-            process.kill()
+def master(arguments, until=lambda: True, environment=None, prepare=None):
+    """Yields once `until()` holds, and kills the master after the block."""
+    process = _FORKS.Process(target=_sit, args=(arguments, dict(environment or os.environ), os.getcwd(), prepare))
+    process.start()
+    try:
+        wait_for(until, process)
+        yield process
+    finally:
+        process.kill()
+        process.join()
+
+
+def wait_for(condition, process):
+    while not condition():
+        assert process.is_alive(), SAID.read_text()[-2000:]
+        time.sleep(0.005)
+
+
+def exit_code(process, number=0, seconds=None):
+    """After this signal. None if it is still there after so many seconds."""
+    os.kill(process.pid, number)
+    process.join(seconds)
+    return process.exitcode

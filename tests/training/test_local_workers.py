@@ -8,7 +8,7 @@ import pytest
 
 import sgc
 from sgc.fleets import choosing
-from tests.support.masters import master
+from tests.support.masters import exit_code, master, training
 from tests.support.mishaps import unlucky, victims
 from tests.support.training import assert_same_weights, small_run, weights_of
 
@@ -36,7 +36,6 @@ def test_a_worker_that_is_lost_is_replaced_and_no_weight_changes(request, monkey
 
 @pytest.mark.parametrize(("number", "code"), [(signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130)])
 def test_a_hung_worker_neither_outlives_its_master_nor_holds_it_up(number, code):
-    with master(small_run(scheme="uncoded", workers=1, **unlucky("in_c")), until=victims) as process:
-        process.send_signal(number)
-        assert process.wait(20) == code
+    with master(training(small_run(scheme="uncoded", workers=1, **unlucky("in_c"))), until=victims) as process:
+        assert exit_code(process, number, 20) == code
     assert all(map(is_gone, victims()))

@@ -3,7 +3,6 @@ import random
 import resource
 import shutil
 import signal
-import subprocess
 import time
 from pathlib import Path
 
@@ -15,7 +14,8 @@ from sgc.cli.main import main
 from sgc.runs.folder import RunFolder
 from sgc.runs.record import read_events
 from tests.support import features
-from tests.support.project import SGC, run_sgc
+from tests.support.masters import SAID, exit_code, master
+from tests.support.project import run_sgc
 from tests.support.training import as_flags, assert_same_weights, code, make_data, small_run, weights_of
 
 pytestmark = pytest.mark.usefixtures("quick_workers")
@@ -39,20 +39,15 @@ def a_few_more_jobs():
 
 def start_and_wait_for_progress(*arguments):
     before = checkpoints()
-    master = subprocess.Popen([*SGC, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
-    while checkpoints()[-1:] in ([], before[-1:]):
-        assert master.poll() is None, master.stderr.read()
-        time.sleep(0.005)
-    return master
+    return master(arguments, until=lambda: checkpoints()[-1:] not in ([], before[-1:]))
 
 
 def test_a_run_killed_at_random_moments_ends_as_one_left_alone():
     generator = random.Random(0)
     for arguments in (["train", *as_flags(settings(jobs=100_000))], *[["resume", "run"]] * 3):
-        with start_and_wait_for_progress(*arguments) as master:
+        with start_and_wait_for_progress(*arguments) as process:
             time.sleep(generator.uniform(0, 0.1))
-            master.kill()
-        assert master.returncode == -signal.SIGKILL
+        assert process.exitcode == -signal.SIGKILL
     jobs = a_few_more_jobs()
     assert_same_weights(weights_of(sgc.resume("run", quiet=True, jobs=jobs)), left_alone(jobs=jobs), 1e-4)
     recorded = [(job["model"], job["step"]) for job in read_events(Path("run/events.jsonl"), "job")]
@@ -61,13 +56,11 @@ def test_a_run_killed_at_random_moments_ends_as_one_left_alone():
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_saves_and_prints_the_command_that_resumes(number):
-    with start_and_wait_for_progress("train", *as_flags(settings(jobs=100_000))) as master:
+    with start_and_wait_for_progress("train", *as_flags(settings(jobs=100_000))) as process:
         with pytest.raises(sgc.InputError, match="another master is writing"):
             sgc.resume("run", quiet=True)
-        master.send_signal(number)
-        _, errors = master.communicate()
-    assert master.returncode == 130
-    assert errors.splitlines()[-1].endswith(f"sgc resume {Path('run').absolute()}")
+        assert exit_code(process, number) == 130
+    assert SAID.read_text().splitlines()[-1].endswith(f"sgc resume {Path('run').absolute()}")
     jobs = a_few_more_jobs()
     assert_same_weights(weights_of(sgc.resume("run", quiet=True, jobs=jobs)), left_alone(jobs=jobs))
 
