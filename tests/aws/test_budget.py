@@ -113,3 +113,11 @@ def test_a_terminal_is_asked_before_a_dear_run(endpoint, monkeypatch, flags, ans
 def test_only_a_terminal_is_asked(endpoint, capsys):
     assert main(["train", "--json", "--price", "lambda_request=1", *as_flags(small_run(**endpoint.settings))]) == 0
     assert json.loads(capsys.readouterr().out)["cost_usd"] > 5
+
+
+def test_calls_that_were_refused_move_nothing(endpoint, impatient):
+    refusals = iter(["throttle"] * 3)
+    endpoint.fault = lambda request: next(refusals, None) if "task" in request else None
+    one_call = small_run(scheme="solo", models=1, jobs=1, **endpoint.settings)
+    refused, plain = (sgc.train(quiet=True, **one_call) for _ in range(2))
+    assert (refused.failed_calls, refused.bytes_moved) == (3, pytest.approx(plain.bytes_moved, abs=50))

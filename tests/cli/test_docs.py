@@ -12,7 +12,15 @@ from sgc.cli.main import main
 from tests.support.project import ROOT, TRACES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-NOT_FOR_A_TEST = ("aws configure", "make deploy", "make install", "make test", "source ", ".venv/bin/sgc doctor")
+NOT_FOR_A_TEST = (
+    "sgc clean",
+    "aws configure",
+    "make deploy",
+    "make install",
+    "make test",
+    "source ",
+    ".venv/bin/sgc doctor",
+)
 
 
 def blocks(page):

@@ -72,7 +72,7 @@ class Billing:
         self.dollars += answered * size * A_BYTE + computing // (2 if leg else 0.25) * A_READ
         if broken:
             heard = seconds * self._chance.random()
-            return Ended(task, self._now + heard, "failed", heard, unheard=True)
+            return Ended(task, self._now + heard, "failed", heard, fate="unknown")
         if not answered:
             return Ended(task, self._now + seconds, "failed", seconds)
         return Ended(task, self._now + seconds, "answered", seconds, size, 0, computing, None, handed)

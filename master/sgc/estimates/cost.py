@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from sgc.estimates.workload import Workload
 from sgc.scheduling.actions import Accept, Action, Cancel, Decode, HandIn, Keep, RoundEnded, Task
-from sgc.scheduling.events import Ended, Event
+from sgc.scheduling.events import Ended, Event, Fate
 from sgc_worker.roster import LEG_POLL_SECONDS, POLL_SECONDS
 
 _GB = 2**30
@@ -82,6 +82,10 @@ def dollars(usage: Usage, workload: Workload) -> float:
     return sum(itemise(usage, workload).values())
 
 
+def billed(seconds: float, deadline: float, fate: Fate) -> float:
+    return {"ended": min(seconds, deadline), "refused": 0.0, "unknown": deadline}[fate]
+
+
 class Meter:
     """Adds up a run as it goes. Abandoned calls count like any other."""
 
@@ -138,23 +142,29 @@ class Meter:
     def worst_case(self, task: Task, seconds: float) -> Usage:
         """Of a call that lasts this long, with all that its answer can lead to."""
         usage = Usage(seconds=seconds, cancellations=1)
-        self._add_call(usage, Ended(task._replace(deadline=seconds), 0.0, "failed", seconds, unheard=True))
+        self._add_call(usage, Ended(task._replace(deadline=seconds), 0.0, "failed", seconds, fate="unknown"))
         if task.leg and task.leg.trains:
             self._add_keep(usage, task.leg.model)
         self._add_fetch(usage, self.workload.answer_bytes(task)[1])
         return usage
 
     def _add_call(self, usage: Usage, call: Ended) -> None:
-        workload, task, seconds = self.workload, call.task, call.billed_seconds
-        response_bytes, stored_bytes = call.response_bytes, call.stored_bytes
-        if call.unheard:
+        workload, task = self.workload, call.task
+        usage.invocations += 1
+        usage.failed_calls += call.outcome == "failed"
+        usage.backups += task.reason == "backup"
+        if call.fate == "refused":
+            return
+        seconds, response_bytes, stored_bytes = (
+            billed(call.seconds, task.deadline, call.fate),
+            call.response_bytes,
+            call.stored_bytes,
+        )
+        if call.fate == "unknown":
+            usage.cancellations += 1
             response_bytes, stored_bytes = workload.answer_bytes(task)
             response_bytes = response_bytes * 4 // 3 + _HEADER_BYTES
-        usage.invocations += 1
         usage.invocation_seconds += seconds
-        usage.failed_calls += call.outcome == "failed"
-        usage.cancellations += call.unheard
-        usage.backups += task.reason == "backup"
         usage.bytes_to_master += response_bytes
         usage.efs_data_read_bytes += workload.efs_bytes(task)
         if leg := task.leg:

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
+from typing import Literal, TypeVar
 
 from sgc.config.settings import RunSettings
 from sgc.errors import RunError
@@ -38,6 +38,8 @@ from sgc_worker.stores import FolderStore
 _STEP_WORTH_THREADS = 0.002
 """Seconds. A lighter step gains nothing from threads, and on a busy machine they spin and slow it twentyfold."""
 _FREE = Prices(**dict.fromkeys(Prices.model_fields, 0.0))
+
+_Value = TypeVar("_Value")
 
 
 class LocalFleet:
@@ -107,7 +109,7 @@ class LocalFleet:
         for work in accept.works:
             self.exchange.published(work.job.model, work.job.step).result()
         request = self.exchange.request(accept.task.id, accept.works, raw=True)
-        return Answer(accept.works, lambda: self.exchange.fetch(self._insist(request, Attempts())))
+        return Answer(accept.works, lambda: self._insist(request, self.exchange.fetch))
 
     def applied(self, job: Job, loss: float | None) -> None:
         self.exchange.retire(job.model, job.step)
@@ -135,35 +137,36 @@ class LocalFleet:
     def _start_leg(self, task: Task, leg: Leg, stop: int) -> Future[Handed]:
         (state,) = self.exchange.needs(task)
 
+        def blame(error: CallError, attempts: Attempts) -> Handed | None:
+            return blamed(leg, error, attempts, self._health) if self.exchange.solo else None
+
         def compute() -> Handed:
-            request, attempts = self.exchange.leg_request(task.id, leg, state.result(), raw=True), Attempts()
+            request = self.exchange.leg_request(task.id, leg, state.result(), raw=True)
             request["stop"], request["seconds"] = stop, None  # Its seconds are simulated ones.
-            try:
-                return handed_in(self._insist(request, attempts).header)
-            except RunError as error:
-                if (
-                    self.exchange.solo
-                    and isinstance(last := error.__context__, CallError)
-                    and (handed := blamed(leg, last, attempts, self._health))
-                ):
-                    return handed
-                raise
+            return self._insist(request, lambda frame: handed_in(frame.header), blame)
 
         return self._processes.threads.submit(compute)
 
-    def _insist(self, request: protocol.Request, attempts: Attempts) -> frames.Frame:
+    def _insist(
+        self,
+        request: protocol.Request,
+        read: Callable[[frames.Frame], _Value],
+        instead: Callable[[CallError, Attempts], _Value | None] = lambda error, attempts: None,
+    ) -> _Value:
         """The simulated clock sees nothing of a real failure, and so the call is made again here."""
-        request["deadline"] = seconds = self._run.call_timeout
+        request["deadline"], attempts = self._run.call_timeout, Attempts()
         while not self._health.stopping:
             try:
-                body = self._processes.call(json.dumps(request).encode(), seconds, self._health.mention)
+                body = self._processes.call(json.dumps(request).encode(), request["deadline"], self._health.mention)
                 frame = read_answer(body, request, attempts, self._health)
             except CallError as error:
+                if stand_in := instead(error, attempts):
+                    return stand_in
                 self._health.failed(attempts, error)
                 self._health.pause(attempts)
             else:
                 self._health.succeeded()
-                return frame
+                return read(frame)
         raise RunError("the run has ended")
 
 

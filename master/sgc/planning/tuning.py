@@ -13,6 +13,7 @@ from sgc.results import Candidate, Tuning
 
 Objective = Literal["time", "cost"]
 MAX_SIMULATED_JOBS = 1000
+_MOST_LEGS = 5000
 _FORECAST_JOBS = 24
 _CALLS_A_FAMILY, _CALLS_A_JOB = 8000, 150
 """One scheme's finalists may simulate this many calls in all, or for each job, whichever is more.
@@ -27,8 +28,10 @@ _Point = TypeVar("_Point")
 
 
 def measure(spec: Spec, workload: Workload, latencies: Latencies, most_jobs: int = MAX_SIMULATED_JOBS) -> Candidate:
-    """Legs are few, so `solo` is always simulated in full. Any other scheme is scaled up from `most_jobs`."""
-    whole = isinstance(spec, SoloSpec) or workload.jobs <= most_jobs
+    """Scaled up from `most_jobs`. Legs are few unless their steps are fixed, so `solo` is simulated in full."""
+    if isinstance(spec, SoloSpec):
+        most_jobs = spec.steps * _MOST_LEGS if spec.steps else workload.jobs
+    whole = workload.jobs <= most_jobs
     run = simulate(spec, workload if whole else workload.cut_to(most_jobs), latencies)
     return Candidate(
         scheme=run.scheme,

@@ -10,6 +10,9 @@ Clock = Literal["wall", "simulated"]
 Outcome = Literal["answered", "failed", "stopped", "unsent"]
 """A stopped call was cancelled, and ended with no answer. An unsent one was cancelled before its dispatch."""
 
+Fate = Literal["ended", "refused", "unknown"]
+"""What became of a call on Lambda's side. A refused one never began. An unknown one may run until its deadline."""
+
 
 class Dispatched(NamedTuple):
     tasks: Sequence[Task]
@@ -28,12 +31,7 @@ class Ended(NamedTuple):
     compute_seconds: float | None = None
     error: str | None = None
     handed: Handed | None = None
-    unheard: bool = False
-    """Nobody saw the call end, so it may run until its deadline."""
-
-    @property
-    def billed_seconds(self) -> float:
-        return self.task.deadline if self.unheard else min(self.seconds, self.task.deadline)
+    fate: Fate = "ended"
 
 
 class Tick(NamedTuple):

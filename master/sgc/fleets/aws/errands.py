@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from sgc.estimates.budget import Budget, OverBudgetError
+from sgc.estimates.cost import billed
 from sgc.estimates.deadlines import COLD_START_SECONDS
 from sgc.fleets.aws.invoker import Invoker
 from sgc.fleets.live.calls import NETWORK_SECONDS, Timing
@@ -68,7 +69,7 @@ class Errands:
             call.cancel()
             call.add_done_callback(lambda done: done.cancelled() or done.exception())
             if self.budget:
-                self.budget.meter.add_errand(min(timing.seconds, deadline) if timing.over else deadline)
+                self.budget.meter.add_errand(billed(timing.seconds, deadline, timing.fate))
                 self.budget.release(name)
         self._health.succeeded()
         return answer

@@ -127,7 +127,7 @@ class LambdaFleet:
 
     def close(self) -> None:
         link = self._link
-        link.store_health.stop_within(_TIDYING_SECONDS)
+        link.store_health.wait_seconds = min(link.store_health.wait_seconds, _TIDYING_SECONDS)
         try:
             link.network.cancel_all()
             self._closing.close()

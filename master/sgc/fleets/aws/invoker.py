@@ -68,13 +68,13 @@ class Invoker:
                 self._url, data=payload, headers=headers, proxy=self._proxy, allow_redirects=False
             ) as response:
                 timing.headers_at = timing.heard_at = awake()
-                timing.over = response.status == 200
+                timing.fate = "ended" if response.status == 200 else "unknown"
                 body = await self._read(response, timing)
         except (aiohttp.ClientError, OSError) as error:
-            timing.over |= isinstance(error, _NEVER_SENT)
+            timing.fate = "refused" if isinstance(error, _NEVER_SENT) else timing.fate
             raise CallError(Kind.TRANSIENT, f"{type(error).__name__}: {error}") from error
         if response.status != 200:
-            failure, timing.over = from_http(response.status, response.headers, body)
+            failure, timing.fate = from_http(response.status, response.headers, body)
             if failure.kind is Kind.CREDENTIALS:
                 self._keys.renew()
             raise failure

@@ -15,7 +15,7 @@ from sgc.fleets.live.clock import awake
 from sgc.fleets.live.failures import CallError, Kind
 from sgc.fleets.live.health import Attempts, Health
 from sgc.scheduling.actions import Handed, Task
-from sgc.scheduling.events import Dispatched, Ended, Outcome
+from sgc.scheduling.events import Dispatched, Ended, Fate, Outcome
 from sgc.scheduling.pieces import ByPiece
 from sgc_worker import frames, protocol, roster
 
@@ -39,8 +39,7 @@ class Timing:
     deadline: float
     headers_at: float | None = None
     received_bytes: int = 0
-    over: bool = False
-    """The call is known to have ended, or never to have begun."""
+    fate: Fate = "unknown"
 
     @classmethod
     def begin(cls, deadline: float) -> "Timing":
@@ -214,10 +213,10 @@ class Calls:
         # A call that ended while the master was suspended has lasted at least as long as the worker says.
         seconds = max(timing.seconds, header.get("seconds", 0.0)) if timing else 0.0
         sizes = timing.received_bytes if timing else 0, header.get("bytes", 0)
-        unheard = bool(timing and self._invoker.loses_calls and not timing.over)
-        self._roster_is_stale |= unheard
+        fate = timing.fate if timing and self._invoker.loses_calls else "ended"
+        self._roster_is_stale |= fate == "unknown"
         ended = Ended(
-            call.task, self.now(), outcome, seconds, *sizes, header.get("compute_seconds"), error, handed, unheard
+            call.task, self.now(), outcome, seconds, *sizes, header.get("compute_seconds"), error, handed, fate
         )
         self._report(ended, frame)
 

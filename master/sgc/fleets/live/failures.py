@@ -5,6 +5,8 @@ import re
 from collections.abc import Mapping
 from enum import Enum
 
+from sgc.scheduling.events import Fate
+
 
 class Kind(Enum):
     """The value is the remedy. All but `FATAL` may pass."""
@@ -75,8 +77,8 @@ def from_worker(problem: str) -> CallError:
     return CallError(kind, f"the worker said {problem}")
 
 
-def from_http(status: int, headers: Mapping[str, str], body: bytes) -> tuple[CallError, bool]:
-    """With whether Lambda itself said so. A proxy's error leaves open whether the call is running."""
+def from_http(status: int, headers: Mapping[str, str], body: bytes) -> tuple[CallError, Fate]:
+    """An error with no name comes from a proxy, and leaves open whether the call is running."""
     try:
         fields = {key.lower(): str(value) for key, value in json.loads(body).items()}
     except (ValueError, AttributeError):
@@ -90,4 +92,5 @@ def from_http(status: int, headers: Mapping[str, str], body: bytes) -> tuple[Cal
         kind = Kind.TRANSIENT
     else:
         kind = _KINDS.get(name.removesuffix("Exception"), Kind.FATAL)
-    return CallError(kind, f"HTTP {status} {name} {message}"), bool(name) or kind is not Kind.TRANSIENT
+    fate: Fate = "refused" if kind is not Kind.TRANSIENT else "ended" if name else "unknown"
+    return CallError(kind, f"HTTP {status} {name} {message}"), fate
