@@ -35,11 +35,13 @@ def stretch(folder, rounds):
                 )
 
 
+def resume_after_a_kill(folder):
+    folder.trace.unlink()
+    resume_and_end(folder)
+
+
 def resume_and_end(folder):
-    record = Record(folder, None, WORKERS)
-    started = time.perf_counter()
-    record.close()
-    print(f"  The end of the sitting took {time.perf_counter() - started:.3f} s")
+    Record(folder, None, WORKERS).close()
 
 
 def report(folder):
@@ -65,7 +67,7 @@ if __name__ == "__main__":
         folders = [RunFolder(Path(parent, str(rounds))) for rounds in (SHORT, LONG)]
         for folder in folders:
             fresh.submit(stretch, folder, int(folder.path.name)).result()
-        for work in (resume_and_end, report, read_its_trace):
+        for work in (resume_after_a_kill, resume_and_end, report, read_its_trace):
             (_, short), (seconds, long) = (fresh.submit(measure, work, folder).result() for folder in folders)
             a_call = (long - short) * 2**20 / (LONG - SHORT) / WORKERS
             print(

@@ -67,8 +67,11 @@ def test_the_trace_is_written_as_calls_end_and_not_from_the_record(monkeypatch):
         record, "read_events", lambda *given: (read.append(each) or each for each in read_events(*given))
     )
     sgc.train(quiet=True, **small_run(out="run"))
-    assert not read
     sgc.resume("run", quiet=True, jobs=24, scheme="hedged")
+    assert not read
+    Path("run/trace.csv").unlink()
+    sgc.resume("run", quiet=True, jobs=32, scheme="gc")
+    sgc.resume("run", quiet=True, jobs=40)
     events = map(json.loads, Path("run/events.jsonl").read_text().splitlines())
     with open("run/trace.csv") as file:
         written = [float(row["seconds"]) for row in csv.DictReader(file)]

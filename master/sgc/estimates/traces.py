@@ -4,8 +4,9 @@ The file is a table with the columns `round`, `worker`, `samples` and `seconds`,
 `answered` (0 for a call that never did). That is format 1. A later one will have a `format` column.
 """
 
+import shutil
 from collections.abc import Iterable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from sgc.scheduling.events import Ended
 
 FORMAT = 1
 COLUMNS = ("round", "worker", "samples", "seconds")
+_HEADER = ",".join([*COLUMNS, "answered"]) + "\n"
 _OPEN_ROUNDS = 4096
 """A call that ends this many rounds late gets a row to itself."""
 
@@ -106,8 +108,18 @@ class TraceWriter:
         self._path, self._partial = path, path.with_name(f".{path.name}.partial")
         path.parent.mkdir(parents=True, exist_ok=True)
         self._file = self._partial.open("w", newline="")
-        self._file.write(",".join([*COLUMNS, "answered"]) + "\n")
+        self._file.write(_HEADER)
         self._seating, self._any_answered = Seating(workers), False
+
+    def take_over(self) -> bool:
+        """Begin with the lines that the file has. False if it is not as a writer left it."""
+        with suppress(OSError, ValueError), self._path.open(newline="") as earlier:
+            if earlier.readline() == _HEADER:
+                self._seating.rows = 1 + max(int(line.partition(",")[0]) for line in earlier)
+                earlier.seek(len(_HEADER))
+                shutil.copyfileobj(earlier, self._file)
+                self._any_answered = True
+        return self._any_answered
 
     def add(self, call: Call) -> None:
         row, column = self._seating.place(call)

@@ -38,7 +38,10 @@ class Record:
         """What follows `keep_bytes` is past the checkpoint, and is about to happen again. None keeps every line."""
         path = folder.record
         self._file = path.open("a+b")
-        size = path.stat().st_size
+        size = (before := path.stat()).st_size
+        ended_in_order = (
+            keep_bytes in (None, size) and folder.trace.exists() and folder.trace.stat().st_mtime >= before.st_mtime
+        )
         self._file.truncate(size := size if keep_bytes is None else min(keep_bytes, size))
         self._file.seek(max(0, size - 1))
         if self._file.read(1) not in (b"", b"\n"):
@@ -46,8 +49,9 @@ class Record:
         self._lock = threading.Lock()
         self._trace = TraceWriter(folder.trace, workers)
         self._rounds = _Rounds()
-        for call in read_calls(path, self._rounds):
-            self._trace.add(call)
+        if not (ended_in_order and self._trace.take_over()):
+            for call in read_calls(path, self._rounds):
+                self._trace.add(call)
 
     def write(self, event: str, **fields: Any) -> None:
         line = f"{_encode({'event': event, **fields})}\n".encode()
