@@ -33,7 +33,7 @@ class Target:
 
     def bare_session(self) -> botocore.session.Session:
         core = botocore.session.Session(profile=self.profile)
-        core.set_config_variable("region", self.region)
+        core.set_config_variable("region", self.region or None)
         return core
 
     def session(self, *, instance_role: bool = True) -> boto3.Session:
@@ -50,6 +50,8 @@ class Target:
             raise InputError(
                 "there are no AWS credentials; for Lambda, run `aws login` or `aws configure`, or set AWS_PROFILE"
             )
+        if not self.region:
+            raise InputError("no AWS region is set; for Lambda, set AWS_REGION or `region` in samconfig.toml")
         return boto3.Session(botocore_session=core)
 
 
@@ -68,9 +70,7 @@ def resolve(
         region = region or botocore.session.Session(profile=profile).get_config_variable("region")
     except BotoCoreError as error:
         raise _not_loaded(error) from None
-    if not region:
-        raise InputError("no AWS region is set; for Lambda, run `aws configure`, or set AWS_REGION")
-    return Target(stack=stack or sam.get("stack_name", DEFAULT_STACK), region=region, profile=profile)
+    return Target(stack=stack or sam.get("stack_name", DEFAULT_STACK), region=region or "", profile=profile)
 
 
 def describe(session: boto3.Session, stack: str) -> "StackTypeDef | None":
