@@ -99,7 +99,7 @@ def test_invoke_and_the_store_both_take_up_renewed_credentials(s3_endpoint, monk
         Path("keys.json").write_text(json.dumps(fields))
 
     def invoke(request):
-        if request.get("task") == 4:
+        if request.get("task", 0) >= 4 and not expired_at:
             expired_at.append(time.monotonic())
             issue("old", 2000)
         return refusal(403, "ExpiredTokenException") if is_stale(s3_endpoint.keys[-1]) else None
@@ -125,9 +125,10 @@ def test_invoke_and_the_store_both_take_up_renewed_credentials(s3_endpoint, monk
 
 def test_by_default_a_run_waits_ten_minutes_and_then_saves(endpoint, speed_up):
     def fault(request):
-        if request["task"] == 20:
-            speed_up(400)
-        return "throttle" if request["task"] >= 20 else None
+        if request["task"] < 20:
+            return None
+        speed_up(400)
+        return "throttle"
 
     endpoint.fault = on_tasks(fault)
     with pytest.raises(sgc.RunError, match=r"Lambda failed for [6-9]\d\d s.*sgc resume"):

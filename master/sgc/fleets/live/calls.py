@@ -136,7 +136,7 @@ class Calls:
     def _listen(self, call: _Call, timing: Timing, now: float) -> None:
         """A model's first calls get a long deadline, but are given up sooner once others show what is usual."""
         task, silence = call.task, now - timing.heard_at
-        if silence < NETWORK_SECONDS:
+        if now - timing.sent_at < NETWORK_SECONDS:
             return
         if self._invoker.loses_calls and (
             silence > min(task.deadline, self._deadlines.wanted(task)) + NETWORK_SECONDS
