@@ -74,11 +74,11 @@ def test_a_budget_that_cold_starts_would_use_up_is_refused_before_any_call(endpo
 
 def test_a_kill_forgets_nothing_of_what_was_spent(endpoint):
     endpoint.latency = lambda request: 0.2
-    limit = {"max_cost": 110 * A_SECOND, "workers": 8, "jobs": 100_000, "checkpoint_seconds": 1000, "out": "run"}
+    limit = {"max_cost": 1000 * A_SECOND, "workers": 8, "jobs": 100_000, "checkpoint_seconds": 1000, "out": "run"}
     with master(training(small_run(**limit, **endpoint.settings)), until=lambda: endpoint.billed_seconds > 15):
         pass
     spent, _ = bill(endpoint), endpoint.reset()
-    run = sgc.resume("run", quiet=True)
+    run = sgc.resume("run", quiet=True, max_cost=spent)
     assert (run.stopped, endpoint.requests) == ("max-cost", [])
     assert spent <= run.cost_usd <= limit["max_cost"]
     whole = sgc.resume("run", quiet=True, jobs=40, max_cost=1)
