@@ -9,12 +9,13 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import sgc
 from sgc.cli.main import main
 from sgc.estimates.trace_files import read_trace
-from sgc.files import tables
+from sgc.files import tables, typed
 from sgc.reporting import progress_charts, report
 from sgc.runs import record
 from sgc.runs.folder import RunFolder
@@ -109,3 +110,10 @@ def test_a_report_holds_only_so_much_of_a_long_run(monkeypatch):
     assert (20 <= len(jobs) <= 44, progress_charts._steps_done(jobs, legs)[1][-1]) == (True, 202)
     assert main(["report", "run"]) == 0
     assert "From the first" in Path("run/report.html").read_text()
+
+
+def test_a_parquet_trace_is_held_to_the_limit_of_cells(monkeypatch):
+    monkeypatch.setattr(typed, "MAX_CELLS", 7)
+    pd.DataFrame({"round": [0, 1], "worker": 0, "samples": 1, "seconds": 0.5}).to_parquet("trace.parquet")
+    with pytest.raises(sgc.InputError, match="8 cells and the limit is 7"):
+        read_trace(Path("trace.parquet"))

@@ -40,7 +40,7 @@ def _tables(path: Path, wanted: Sequence[str], limit: Limit | None, *, whole: bo
     if path.suffix.lower() in _PARQUET:
         from sgc.files.typed import read_parquet
 
-        yield from read_parquet(path, whole=whole)
+        yield from read_parquet(path, whole=whole, limited=limit is not None)
     elif path.suffix.lower() in _WORKBOOK:
         from sgc.files.workbooks import open_workbook
 

@@ -18,14 +18,14 @@ _TEXT = pa.large_string()
 _PANDAS_INDEX = "__index_level_0__"
 
 
-def read_parquet(path: Path, *, whole: bool) -> Iterator[Table]:
+def read_parquet(path: Path, *, whole: bool, limited: bool) -> Iterator[Table]:
     try:
         with path.open("rb") as opened:
             file = pq.ParquetFile(opened, pre_buffer=False, buffer_size=2**20)
             rows, width = file.metadata.num_rows, max(1, file.metadata.num_columns)
             if not rows:
                 raise InputError(f"{path} has no rows; add some")
-            if whole and rows * width > MAX_CELLS:
+            if limited and rows * width > MAX_CELLS:
                 raise InputError(f"{path} has {rows * width:,} cells and the limit is {MAX_CELLS:,}; use fewer rows")
             done = 0
             for piece in [file.read()] if whole else file.iter_batches(piece_rows(width)):
