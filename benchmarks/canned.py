@@ -46,9 +46,10 @@ class Connection(asyncio.Protocol):
                     connection.send(frames.pack(header | {"wire": "float16", "parts": PARTS}, BLOBS))
                 held.clear()
         elif request.get("action") == "warm":
-            self.send(frames.pack({"status": "done"}))
+            self.send(frames.pack({"status": "done", "loading_seconds": 0}))
         else:
-            self.send(json.dumps({"protocol": protocol.VERSION, "memory_mb": 2048, "spans": dispatch_seconds}).encode())
+            worker = {"protocol": protocol.VERSION, "memory_mb": 2048, "room_bytes": 2**30, "start_seconds": 0}
+            self.send(json.dumps(worker | {"spans": dispatch_seconds}).encode())
 
     def send(self, body):
         self.transport.write(b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n%s" % (len(body), body))

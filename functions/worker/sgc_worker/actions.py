@@ -84,10 +84,10 @@ def _act(request: Request, context: LambdaContext, began_at: float, due: float) 
     threads = request.get("threads") or max(1, round(int(context.memory_limit_in_mb) / _MB_A_CORE))
     if action == "warm":
         frame, outcome = service.warm(request, threads)
+    elif action == "leg":
+        frame, outcome = service.leg(request, threads, began_at, due)
     else:
-        frame, outcome = (
-            service.leg(request, threads, began_at, due) if action == "leg" else service.compute(request, began_at)
-        )
+        frame, outcome = service.compute(request, began_at)
     logger.info(action, request_id=context.aws_request_id, **outcome)
     if outcome["status"] == "cancelled":
         metrics.add_metric("TasksStopped", MetricUnit.Count, 1)

@@ -138,12 +138,8 @@ class _Task:
     """Its block ends without an error if the task turns out to be unwanted."""
 
     def __init__(self, request: Request, stores: dict[Via, Store], poll_seconds: float, began_at: float) -> None:
-        self._session, self._number, self._stores, self._began_at = (
-            request["session"],
-            request["task"],
-            stores,
-            began_at,
-        )
+        self._session, self._number = request["session"], request["task"]
+        self._stores, self._began_at = stores, began_at
         self.watch = roster.Watch(stores[request["via"]], self._session, self._number, poll_seconds)
 
     def __enter__(self) -> "_Task":

@@ -47,9 +47,8 @@ def probe(config: Config, loads: Sequence[int], rounds: int, out: Path, display:
             calls += _replayed(make_plan(step.run), index * rounds)
         else:
             with tempfile.TemporaryDirectory() as folder:
-                if (
-                    run := start_if_affordable(step.with_run(fleet="lambda", out=folder), display, first=not index)
-                ) is None:
+                run = start_if_affordable(step.with_run(fleet="lambda", out=folder), display, first=not index)
+                if run is None:
                     break
                 made = read_calls(RunFolder(Path(folder)).record)
                 calls += (call._replace(round=index * rounds + (call.round or 0)) for call in made)

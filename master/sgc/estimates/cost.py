@@ -120,8 +120,9 @@ class Meter:
                 self._add_keep(self.owed, happening.leg.model)
         elif isinstance(happening, Keep):
             self._add_keep(usage, happening.model)
-            self._add_keep(self.owed, happening.model, -(happening.model in self._unkept))
-            self._unkept.discard(happening.model)
+            if happening.model in self._unkept:
+                self._unkept.remove(happening.model)
+                self._add_keep(self.owed, happening.model, times=-1)
         elif isinstance(happening, RoundEnded):
             usage.rounds += 1
             usage.stragglers += len(happening.stragglers)
@@ -155,11 +156,8 @@ class Meter:
         usage.backups += task.reason == "backup"
         if call.fate == "refused":
             return
-        seconds, response_bytes, stored_bytes = (
-            billed(call.seconds, task.deadline, call.fate),
-            call.response_bytes,
-            call.stored_bytes,
-        )
+        seconds = billed(call.seconds, task.deadline, call.fate)
+        response_bytes, stored_bytes = call.response_bytes, call.stored_bytes
         if call.fate == "unknown":
             usage.cancellations += 1
             response_bytes, stored_bytes = workload.answer_bytes(task)

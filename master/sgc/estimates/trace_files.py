@@ -17,7 +17,7 @@ MAX_CELLS = 20_000_000
 
 
 class _Piece(NamedTuple):
-    """Some rows as numbers, which take a twentieth of the room of their text."""
+    """Some rows as numbers, so that their text need not be kept."""
 
     rounds: NDArray[np.float64]
     workers: NDArray[np.float64]

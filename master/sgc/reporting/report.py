@@ -129,11 +129,10 @@ def _fleet(trace: Trace, plan: Plan, workload: Workload) -> list[Chart]:
 
 def _trace(path: Path, run: RunSettings) -> Section:
     trace = read_trace(path)
-    rounds = max(1, _MOST_CALLS // trace.seconds.shape[1])
-    cut = [f"The trace has {len(trace.seconds):,} rounds, and this page shows the first {rounds:,}."] * (
-        len(trace.seconds) > rounds
-    )
-    trace = trace.rounds(slice(rounds)) if trace.answered[:rounds].any() else trace
+    rounds, cut = max(1, _MOST_CALLS // trace.seconds.shape[1]), []
+    if len(trace.seconds) > rounds and trace.answered[:rounds].any():
+        cut.append(f"The trace has {len(trace.seconds):,} rounds, and this page shows the first {rounds:,}.")
+        trace = trace.rounds(slice(rounds))
     plan, workload = _planned(trace, run)
     tuning = tune(workload, plan.latencies, "time", fixed_workers=True)
 

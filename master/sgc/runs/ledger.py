@@ -6,6 +6,7 @@ from typing import Annotated
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, ValidationError
 
 from sgc.runs.folder import damaged, read_json, write_json
+from sgc_worker.housekeeping import SESSION
 
 FORMAT = 1
 
@@ -13,7 +14,7 @@ FORMAT = 1
 class _Entries(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False)
 
-    sessions: dict[Annotated[str, Field(pattern=r"^runs/[0-9a-f]{32}$")], bool] = {}
+    sessions: dict[Annotated[str, Field(pattern=f"^{SESSION}$")], bool] = {}
     most_usd: NonNegativeFloat = 0.0
 
 

@@ -82,10 +82,10 @@ class Stages:
             share(copies, fleet.exchange, say)
         if not copies or any(course.scoring.last for course in plan.courses):
             share_for_legs(setup.entrants, fleet.exchange, say)
+        if not first:
+            return
+        load, _ = loads(plan.spec, meter.workload)
         try:
-            if first:
-                fleet.warm_up(
-                    plan.busy_workers, math.ceil(loads(plan.spec, meter.workload)[0] * plan.courses[0].batch_size)
-                )
+            fleet.warm_up(plan.busy_workers, math.ceil(load * plan.courses[0].batch_size))
         except OverBudgetError:
             self._budget.closed = True

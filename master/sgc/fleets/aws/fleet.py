@@ -46,7 +46,7 @@ class LambdaFleet:
             link.network, link.invoker, self.exchange, link.health, self.deadlines, self._metrics.observe
         )
         self._closing = ExitStack()
-        self._cold_seconds, self._aborted = 0.0, False
+        self._cold_seconds = 0.0
         self._on_efs: set[str] = set()
         """Earlier sessions with files on EFS, which only a worker can reach."""
 
@@ -117,7 +117,6 @@ class LambdaFleet:
         self._live.settled_at = self._live.now()
 
     def abort(self, reason: BaseException) -> None:
-        self._aborted = True
         self.exchange.abort(reason)
         self._link.health.stop_within(0)
         self._link.store_health.stop_within(_ABORTING_SECONDS)
@@ -148,5 +147,5 @@ class LambdaFleet:
         finally:
             with suppress(OSError):  # The last promise stands.
                 ledger.settle(cleared - self._on_efs, dollars(meter.usage, meter.workload))
-        if ledger.sessions and not self._aborted:
+        if ledger.sessions and not self._link.store_health.stopping:
             self._say("Some of the run's files are still in the store; `sgc clean` deletes them.")

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from sgc.errors import InputError, RunError
-from sgc.estimates.placement import ROOM_BYTES
 from sgc.fleets.aws.deployment import Deployment
 from sgc.fleets.aws.errands import Errands
 from sgc.fleets.aws.invoker import Invoker
@@ -45,7 +44,7 @@ class Link:
                 f"the worker speaks protocol {reply.get('protocol')} and this master {protocol.VERSION}; "
                 "run `make deploy` from the master's release"
             )
-        return {"start_seconds": 0.0, "room_bytes": ROOM_BYTES} | reply
+        return reply
 
     def tidy_mount(self, names: Iterable[str] = ()) -> dict[str, int]:
         """Has a worker delete these from EFS. Returns the bytes of each thing that is left there."""

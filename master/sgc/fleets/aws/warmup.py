@@ -24,7 +24,7 @@ class Warmed(NamedTuple):
     start_seconds: float
 
 
-def start_seconds(workload: Workload, workers: int, cold_seconds: float = 0.0) -> float:
+def start_seconds(workload: Workload, workers: int, cold_seconds: float) -> float:
     """What a new worker is allowed for its cold start, of which one took `cold_seconds`, and for copying the data."""
     return max(COLD_START_SECONDS, _SLOW_START * cold_seconds) + workload.copied_bytes / bytes_a_second(workers)
 
@@ -38,7 +38,7 @@ async def warm(
     loading = (workload.staged_bytes + workload.copied_bytes) / _STAGING_BYTES_A_SECOND
     header = (await errands.insist(first, protocol.from_response, loading, again=plain)).header
     if not workload.staged_bytes:
-        cold_seconds += header.get("loading_seconds", 0.0)
+        cold_seconds += header["loading_seconds"]
     start, hold = start_seconds(workload, workers, cold_seconds), 0.1 + workers / 500
     # Each call holds its worker until the last is out, so that none answers twice.
     request = exchange.warm_request(samples, hold, raw=False)
