@@ -18,6 +18,12 @@ from tests.support.project import ROOT, need_tool
 REGIONS = ("us-east-1", "eu-west-1")
 
 
+@pytest.fixture(autouse=True)
+def _apart_from_the_make_that_runs_the_tests(monkeypatch):
+    for name in ("MAKEFLAGS", "ARGS", "PYTHON"):
+        monkeypatch.delenv(name, raising=False)
+
+
 @pytest.fixture(scope="module")
 def twins(_cloud):
     return {region: _cloud.deploy("twin", region) for region in REGIONS}
