@@ -1,5 +1,6 @@
 """A warm handler call with fresh weights, from JSON in to bytes out, against the bare passes."""
 
+import json
 import os
 import statistics
 import tempfile
@@ -30,7 +31,7 @@ def measure(samples, calls, store):
         bare.append(time.perf_counter() - middle)
         ours.append(middle - started)
         assert len(body) > 1_000_000
-        bench.exchange.retire(0, step)
+        bench.exchange.delete(json.loads(payload)["parts"][0]["weights"])
     bench.exchange.close()
     return statistics.median(ours), statistics.median(bare)
 

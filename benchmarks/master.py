@@ -39,6 +39,7 @@ def endpoint(workers):
 def ours(workers):
     with endpoint(workers) as dispatch_seconds, tempfile.TemporaryDirectory() as store:
         settings = {"function": "function", "store": store, "wire": "float16", "scheme": "uncoded", "close": "paper"}
+        settings["decode"] = "master"
         cpu = time_a_job(time.process_time, WARM_UP_ROUNDS, workers=workers, models=2, jobs=ROUNDS, **settings)
         return cpu, dispatch_seconds()
 

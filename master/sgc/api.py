@@ -21,6 +21,7 @@ class _Resumable(TypedDict, total=False):
     jobs: int
     scheme: str
     code: Literal["groups", "cyclic"]
+    decode: Literal["auto", "master", "fleet"]
     wire: Literal["float32", "float16", "bfloat16"]
 
 

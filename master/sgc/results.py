@@ -36,6 +36,8 @@ class Simulation(Result):
     bytes_to_master: int
     cost_usd: float
     costs: dict[str, float]
+    decode: Literal["master", "fleet"] | None = "master"
+    """Who added the answers up, at the end. None under `solo`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,6 +107,7 @@ class Candidate:
     """For all the jobs."""
     invocation_seconds_per_job: float
     load: float
+    decode: Literal["master", "fleet"] | None = "master"
 
 
 @dataclass(frozen=True, kw_only=True)

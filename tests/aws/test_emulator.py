@@ -11,7 +11,7 @@ from sgc_worker.stores import open_store
 from tests.support import emulator
 from tests.support.endpoint import Endpoint
 from tests.support.project import ROOT, need_tool
-from tests.support.training import assert_same_weights, weights_of
+from tests.support.training import FREE_EFS, assert_same_weights, weights_of
 from tests.support.workbench import Workbench
 
 
@@ -53,16 +53,23 @@ def test_the_built_function_computes_pytorchs_gradient(pool, cloud):
 
 
 @pytest.mark.parametrize(
-    ("hidden", "status", "mounted"), [(32, "done", False), (2100, "stored", False), (2100, "stored", True)]
+    ("hidden", "decode", "status", "through"),
+    [
+        (32, "master", "done", "S3"),
+        (2100, "master", "stored", "S3 from the VPC"),
+        (2100, "master", "stored", "EFS"),
+        (2100, "fleet", "left", "S3"),
+        (32, "fleet", "left", "EFS"),
+    ],
 )
-def test_training_over_http_verifies(pool, cloud, monkeypatch, hidden, status, mounted):
-    connect(pool, monkeypatch, mounted)
-    sizes = {"workers": 4, "models": 2, "jobs": 4}
+def test_training_over_http_verifies(pool, cloud, monkeypatch, hidden, decode, status, through):
+    connect(pool, monkeypatch, mounted=through != "S3")
+    sizes = {"workers": 4, "models": 2, "jobs": 4, "decode": decode, "prices": FREE_EFS if through == "EFS" else {}}
     result = sgc.train(fleet="lambda", model="mlp", args={"hidden": hidden}, verify=True, **sizes).to_dict()
     assert (result["clock"], result["jobs"], result["failed_calls"]) == ("wall", 4, 0)
     assert result["max_gradient_error"] < 1e-5
     assert pool.statuses.count(status) >= 16
-    assert any("/weights/" in (key or "") for _, _, key in cloud.calls) != mounted
+    assert any("/weights/" in (key or "") for _, _, key in cloud.calls) != (through == "EFS")
     assert not list(pool.mount.glob("runs/*/weights/*"))
 
 

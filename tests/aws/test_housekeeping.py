@@ -13,7 +13,7 @@ from sgc.cli.main import main
 from sgc.fleets.aws import heartbeat
 from sgc_worker.stores import FolderStore, open_store
 from tests.support.masters import master, training
-from tests.support.training import small_run
+from tests.support.training import FREE_EFS, small_run
 
 pytestmark = pytest.mark.usefixtures("quick_workers")
 OTHER = f"runs/{'a' * 32}"
@@ -62,7 +62,7 @@ def test_doctor_finds_a_mount_that_takes_no_file(s3_endpoint, capsys):
 def test_a_bare_folder_is_not_taken_for_the_mount(s3_endpoint, monkeypatch, tmp_path):
     monkeypatch.setenv("SGC_MOUNT", str(tmp_path))
     with pytest.raises(sgc.RunError, match="do not see what is written to SGC_MOUNT"):
-        sgc.train(quiet=True, **small_run(**s3_endpoint.settings))
+        sgc.train(quiet=True, **small_run(decode="master", prices=FREE_EFS, **s3_endpoint.settings))
     assert [request["action"] for request in s3_endpoint.requests] == ["ping", "warm"]
 
 

@@ -237,4 +237,4 @@ def test_a_file_that_fails_on_a_worker_alone_stops_the_run_at_once(endpoint, sch
     Path("own.py").write_text("\n".join(lines))
     with pytest.raises(sgc.RunError, match="line 3 of the model's code: AssertionError"):
         sgc.train(quiet=True, **small_run(model="own.py:model", scheme=scheme, **endpoint.settings))
-    assert len(endpoint.requests) == 2
+    assert [request["action"] for request in endpoint.requests if "padding" not in request] == ["ping", "warm"]

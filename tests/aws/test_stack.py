@@ -79,8 +79,11 @@ def test_every_call_is_allowed_by_its_policy(cloud, monkeypatch):
         monkeypatch.setenv("AWS_ENDPOINT_URL_LAMBDA", endpoint.url)
         tables = [{"model": "mlp", "args": {"hidden": 2100}}, {"model": "mlp", "data": small_run()["data"]}]
         tables.append({key: small_run()[key] for key in ("model", "data")})
-        run = sgc.train(quiet=True, model=tables, scheme="hedged:shards=1,copies=2", workers=6, jobs=6, batch_size=8)
+        sizes = {"workers": 6, "jobs": 6, "batch_size": 8}
+        run = sgc.train(quiet=True, model=tables, scheme="hedged:shards=1,copies=2", **sizes)
+        assert {"stored", "done"} <= set(endpoint.statuses)
         assert (run.fleet, main(["doctor"])) == ("lambda", 0)
+        assert sgc.resume(run.out, quiet=True, decode="fleet", jobs=9).decode == "fleet"
         assert sgc.resume(run.out, quiet=True, scheme="solo:steps=1", jobs=12).jobs == 12
     worker.close()
     resources = translated()["Resources"]

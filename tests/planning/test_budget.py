@@ -14,14 +14,15 @@ from sgc.estimates.deadlines import Deadlines
 from sgc.estimates.pacing import paced
 from sgc.fleets.gate import Gate
 from sgc.planning.plans import make_plan
-from sgc.scheduling.actions import Cancel, Decode, Handed, Keep, Start
-from sgc.scheduling.events import Dispatched, Ended, Tick, drive
+from sgc.scheduling.actions import Cancel, Decode, Fetch, Handed, Keep, Start
+from sgc.scheduling.events import Dispatched, Ended, Fetched, Tick, drive
 from sgc.scheduling.scheduler import Scheduler
 from sgc_worker.progress import Progress
 
 A_SECOND, A_REQUEST, A_BYTE, A_WRITE, A_READ = 2 * 0.0000166667, 0.2e-6, 0.09 / 2**30, 5e-6, 0.4e-6
 TIMEOUT, COLD, BATCH, A_SAMPLE = 300, 10, 256, 0.00055
 SCHEMES = st.sampled_from(["uncoded", "gc", "m-sgc", "sr-sgc", "hedged", "solo"])
+DECODINGS = st.sampled_from(["master", "fleet"])
 SIZES = st.sampled_from([100, 270_000])
 
 
@@ -42,7 +43,10 @@ class Billing:
         for task in action.tasks if isinstance(action, Start) else ():
             for event in (Dispatched([task], self._now), self._call(task)):
                 heapq.heappush(self._events, (event.time, next(self._order), event))
-        if isinstance(action, Decode):
+        if isinstance(action, Fetch):
+            self.dollars += A_READ + self._bytes // action.task.slice.job.slices * A_BYTE
+            heapq.heappush(self._events, (self._now, next(self._order), Fetched(action.task, self._now)))
+        elif isinstance(action, Decode):
             self.dollars += A_WRITE
         elif isinstance(action, Cancel) and self._now >= self._roster_at + 0.25:
             self.dollars, self._roster_at = self.dollars + A_WRITE, self._now
@@ -68,6 +72,10 @@ class Billing:
         computing = (steps * BATCH if leg else task.samples) * A_SAMPLE
         seconds = min(TIMEOUT if hung else seconds + computing, task.deadline)
         answered, size = seconds < task.deadline, len(task.works) * self._bytes
+        stored = 0
+        if task.is_summed_by_fleet:
+            size, stored = 0, self._bytes // task.slice.job.slices if task.slice else size
+            self.dollars += answered * (A_READ + A_WRITE) + A_READ * len(task.slice.terms if task.slice else ())
         self.dollars += seconds * A_SECOND + A_REQUEST + A_READ * len(task.works) + bool(leg) * A_WRITE
         self.dollars += answered * size * A_BYTE + computing // (2 if leg else 0.25) * A_READ
         if broken:
@@ -75,15 +83,15 @@ class Billing:
             return Ended(task, self._now + heard, "failed", heard, fate="unknown")
         if not answered:
             return Ended(task, self._now + seconds, "failed", seconds)
-        return Ended(task, self._now + seconds, "answered", seconds, size, 0, computing, None, handed)
+        return Ended(task, self._now + seconds, "answered", seconds, size, stored, computing, None, handed)
 
 
-def run_out_of_money(fleet, scheme, workers, parameters, limit):
+def run_out_of_money(fleet, scheme, decode, workers, parameters, limit):
     sizes = {"workers": workers, "models": 4, "jobs": 10**6, "batch_size": BATCH, "parameters": parameters}
-    plan = make_plan(load_config(None, {"scheme": scheme, **sizes}).run)
+    plan = make_plan(load_config(None, {"scheme": scheme, "decode": decode, **sizes}).run)
     meter, promised = Meter(workload := paced(plan.workload())), [0.0]
     gate = Gate(fleet, Deadlines(TIMEOUT, COLD, tight=True), Budget(meter, limit, promised.append), plan.latencies)
-    scheduler = Scheduler(plan.spec, workload.rules, workload.courses)
+    scheduler = Scheduler(plan.spec, workload.rules, workload.courses, summing=workload.summing)
     for happening in drive(scheduler, gate):
         meter.record(happening)
         if gate.exhausted:
@@ -93,13 +101,21 @@ def run_out_of_money(fleet, scheme, workers, parameters, limit):
 
 
 @settings(max_examples=120)
-@given(SCHEMES, st.integers(4, 24), SIZES, st.floats(0, 0.02), st.integers(), *[st.sampled_from([0, 0.02, 0.2, 1])] * 3)
-def test_the_bill_never_passes_the_budget(scheme, workers, parameters, limit, seed, hung, broken, cold):
-    run_out_of_money(Billing(seed, parameters, hung, broken, cold), scheme, workers, parameters, limit)
+@given(
+    SCHEMES,
+    DECODINGS,
+    st.integers(4, 24),
+    SIZES,
+    st.floats(0, 0.02),
+    st.integers(),
+    *[st.sampled_from([0, 0.02, 0.2, 1])] * 3,
+)
+def test_the_bill_never_passes_the_budget(scheme, decode, workers, parameters, limit, seed, hung, broken, cold):
+    run_out_of_money(Billing(seed, parameters, hung, broken, cold), scheme, decode, workers, parameters, limit)
 
 
 @settings(max_examples=40)
-@given(SCHEMES, st.integers(4, 24), SIZES, st.floats(0.006, 0.03), st.integers())
-def test_with_no_faults_a_run_can_use_four_fifths_of_it(scheme, workers, parameters, limit, seed):
-    run_out_of_money(fleet := Billing(seed, parameters), scheme, workers, parameters, limit)
+@given(SCHEMES, DECODINGS, st.integers(4, 24), SIZES, st.floats(0.006, 0.03), st.integers())
+def test_with_no_faults_a_run_can_use_four_fifths_of_it(scheme, decode, workers, parameters, limit, seed):
+    run_out_of_money(fleet := Billing(seed, parameters), scheme, decode, workers, parameters, limit)
     assert fleet.dollars >= 0.8 * limit

@@ -34,8 +34,10 @@ def test_the_cost_counts_abandoned_calls_and_data_out():
     run = sgc.simulate(**settings, parameters=2**18, prices=FREE | {"lambda_gb_second": 1, "data_out_gb": 1024})
     assert (run.seconds, run.invocations) == (1, 2)
     assert run.costs == pytest.approx({"compute": 2 * 101, "requests": 0, "storage": 0, "data_out": 2, "logs": 0})
-    inside = sgc.simulate(**settings, parameters=2**18, in_region=True, prices={"efs_read_gb": 1024, "efs_write_gb": 0})
-    assert (inside.costs["data_out"], inside.costs["storage"]) == (0, pytest.approx(2))
+    prices = FREE | {"efs_read_gb": 1024, "efs_write_gb": 0, "s3_read": 1}
+    inside = sgc.simulate(**settings, parameters=2**18, in_region=True, prices=prices)
+    looks_at_the_roster = 4 * 101 / 32
+    assert (inside.costs["data_out"], inside.costs["storage"]) == (0, pytest.approx(2 + looks_at_the_roster))
 
 
 @pytest.mark.parametrize(("parameters", "transfer"), [(250_000, 1), (2_500_000, 10)])
@@ -50,8 +52,11 @@ def test_a_slow_link_carries_one_answer_at_a_time(parameters, transfer):
         seconds_per_sample=0,
         parameters=parameters,
         bandwidth=8,
+        decode="master",
     )
-    assert run.seconds == pytest.approx(2 * (1 + 3 * transfer) + transfer), "three answers a job, and the weights once"
+    on_the_link = 2 * (1 + 3 * transfer) + transfer  # Three answers a job, and the weights once.
+    in_the_store = pytest.approx(2 * (2 * 10 / 80 + 0.12), rel=0.25) if transfer == 10 else pytest.approx(0)
+    assert run.seconds - on_the_link == in_the_store, "what does not fit a response is also read and written"
 
 
 def test_a_longer_run_resamples_the_trace_with_its_seed_and_says_so():
@@ -83,14 +88,15 @@ def test_the_built_in_model_has_the_recorded_quantiles_and_repeats():
 
 
 @pytest.mark.usefixtures("quick_workers")
-@pytest.mark.parametrize("recorded", [True, False])
+@pytest.mark.parametrize(("recorded", "decode"), [(True, "fleet"), (True, "master"), (False, "auto")])
 @pytest.mark.parametrize("scheme", ["uncoded", "gc", "sr-sgc", "m-sgc", "hedged", "auto", "solo:steps=4"])
-def test_simulate_and_the_local_fleet_report_the_same(scheme, recorded):
+def test_simulate_and_the_local_fleet_report_the_same(scheme, recorded, decode):
     shared = {"scheme": scheme, "workers": 6, "models": 4, "jobs": 24, "batch_size": 25, "seed": 3, "bandwidth": 0.1}
+    shared["decode"] = decode
     shared |= {"trace": trace_file(built_in_trace(6, 9, 10).seconds)} if recorded else {}
     trained = start_run(load_config(None, small_run(solo=True) | shared), Display(quiet=True), simulated=True)
     simulated = sgc.simulate(**shared, parameters=83)
-    fields = ("scheme", "seconds", "wait_outs", "invocations", "invocation_seconds", "cost_usd")
+    fields = ("scheme", "decode", "seconds", "wait_outs", "invocations", "invocation_seconds", "cost_usd")
     assert [getattr(trained, name) for name in fields] == [getattr(simulated, name) for name in fields]
 
 

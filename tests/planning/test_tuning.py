@@ -9,9 +9,9 @@ import sgc
 from sgc.config.loading import load_config
 from sgc.estimates.latencies import built_in_trace
 from sgc.estimates.traces import Trace, write_trace
+from sgc.planning.forecasts import measure
 from sgc.planning.plans import make_plan
 from sgc.planning.screening import screen_hedged, screen_rounds
-from sgc.planning.tuning import measure
 
 
 def every_scheme(workers):
@@ -67,7 +67,9 @@ def test_candidates_are_what_simulate_gives_and_may_use_fewer_workers():
     tuning = sgc.tune(workers=64, jobs=40, bandwidth=50)
     for each in (*tuning.candidates, *tuning.trade_off):
         assert sgc.simulate(scheme=each.scheme, workers=64, jobs=40, bandwidth=50).seconds / 40 == each.seconds_per_job
-    assert all("n=" in each.scheme for each in tuning.candidates if not each.scheme.startswith(("hedged", "solo")))
+    assert {each.decode for each in tuning.candidates} >= {"fleet", None}
+    summed_here = sgc.tune(workers=64, jobs=40, bandwidth=50, decode="master").candidates
+    assert all("n=" in each.scheme for each in summed_here if not each.scheme.startswith(("hedged", "solo")))
     for faster, cheaper in itertools.pairwise(tuning.trade_off):
         assert faster.seconds_per_job <= cheaper.seconds_per_job
         assert faster.cost_usd > cheaper.cost_usd

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sgc.coding.specs import FAMILIES, HedgedSpec, RoundSpec
-from sgc.scheduling.actions import Start
+from sgc.scheduling.actions import Cancel, Fetch, Start
+from sgc.scheduling.courses import Summing
 from sgc.scheduling.scheduler import Rules, Scheduler
 from tests.support.scripted import Ledger, all_steps, courses
 
@@ -40,16 +41,23 @@ RULES = st.builds(
     st.integers(1, 6),
     st.randoms(use_true_random=True),
 )
-def test_failed_repeated_and_reordered_answers_across_switches(schemes, rules, jobs, models, random):
-    scheduler = Scheduler(schemes.pop(), rules, courses(rules, jobs, models))
+def test_failed_lost_repeated_and_reordered_answers_across_switches(schemes, rules, jobs, models, random):
+    def summing(spec):
+        sizes = tuple(random.choice([100, 30_000_000]) for _ in range(models))
+        return random.choice([None, Summing(spec.workers + random.choice([0, 2]), sizes)])
+
+    scheduler = Scheduler(first := schemes.pop(), rules, courses(rules, jobs, models), summing=summing(first))
     ledger, waiting, out, ended, now = Ledger(rules.batch_size), [], [], [], 0.0
+    fetching, cancelled = [], set()
     for _ in range(100_000):
         for action in scheduler.advance(now):
             ledger.record(action)
             waiting += action.tasks if isinstance(action, Start) else []
+            fetching += [action.task] if isinstance(action, Fetch) else []
+            cancelled.update(task.id for task in (action.tasks if isinstance(action, Cancel) else ()))
         if scheduler.finished:
             break
-        assert waiting or out or scheduler.deadline < math.inf, "the scheduler waits for nothing"
+        assert waiting or out or fetching or scheduler.deadline < math.inf, "the scheduler waits for nothing"
         now += random.choice([0, 0, 0.01, 0.1, 1])
         move = random.random()
         if waiting and move < 0.6:
@@ -57,9 +65,15 @@ def test_failed_repeated_and_reordered_answers_across_switches(schemes, rules, j
             scheduler.dispatched(out[-1], now)
         elif out and move < 0.9:
             ended.append(out.pop(random.randrange(len(out))))
-            scheduler.ended(ended[-1], now, answered=random.random() < 0.7)
+            task, answered, lost = ended[-1], random.random() < 0.7, []
+            if task.slice and not answered and random.random() < 0.3:
+                lost = random.sample(list(task.slice.terms), min(2, len(task.slice.terms)))
+                ledger.lost.update(() if task.id in cancelled else lost)
+            scheduler.ended(task, now, answered=answered, lost=lost)
+        elif fetching and move < 0.95:
+            scheduler.fetched(fetching.pop(random.randrange(len(fetching))), now, intact=random.random() < 0.8)
         elif ended and move < 0.98:
             scheduler.ended(random.choice(ended), now, answered=True)
         elif schemes:
-            scheduler.switch(schemes.pop())
+            scheduler.switch(following := schemes.pop(), summing(following))
     assert ledger.steps() == all_steps(jobs, models)

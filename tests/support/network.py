@@ -1,6 +1,8 @@
-"""A loopback relay in front of a server, which can fail as a network or S3 does."""
+"""A loopback relay in front of a server, which can fail as a network or S3 does, and be as slow as a link."""
 
 import asyncio
+import threading
+import time
 from contextlib import suppress
 
 from sgc.fleets.live.background import BackgroundLoop
@@ -11,10 +13,27 @@ _DENIED = b"<Error><Code>AccessDenied</Code><Message>Access Denied</Message></Er
 _REFUSALS = {"503": (503, _BUSY), "expired": (400, _EXPIRED), "denied": (403, _DENIED)}
 
 
+class Lane:
+    """One direction of a link, which any number of relays may share. It counts the bytes that it carries."""
+
+    def __init__(self, mbps=None):
+        self.mbps, self.bytes, self._free_at, self._lock = mbps, 0, 0.0, threading.Lock()
+
+    async def carry(self, size_bytes):
+        with self._lock:
+            self.bytes += size_bytes
+            if not self.mbps:
+                return
+            # A timer that rings late must not slow the link, so a little idle time is made up for.
+            self._free_at = max(self._free_at, time.monotonic() - 0.01) + size_bytes * 8e-6 / self.mbps
+        await asyncio.sleep(self._free_at - time.monotonic())
+
+
 class Relay:
     """`fault(head)` sees each request's first lines, and gives None, seconds of delay, "drop", "hang" or a refusal."""
 
-    def __init__(self, url):
+    def __init__(self, url, down=None, up=None):
+        self.down, self.up = down or Lane(), up or Lane()
         self._port, self.fault = int(url.rpartition(":")[2]), lambda head: None
 
     def __enter__(self):
@@ -42,13 +61,14 @@ class Relay:
                 await asyncio.sleep(3600 if fault == "hang" else fault or 0)
                 answers, requests = await asyncio.open_connection("127.0.0.1", self._port)
                 requests.write(head)
-                await asyncio.gather(_pipe(reader, requests), _pipe(answers, writer))
+                await asyncio.gather(_pipe(reader, requests, self.up), _pipe(answers, writer, self.down))
         writer.close()
 
 
-async def _pipe(reader, writer):
+async def _pipe(reader, writer, lane):
     try:
         while data := await reader.read(2**16):
+            await lane.carry(len(data))
             writer.write(data)
             await writer.drain()
     finally:

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from sgc.scheduling.actions import Accept, Decode, RoundEnded, Start
+from sgc.scheduling.actions import Accept, Decode, Fetch, RoundEnded, Start
 from sgc.scheduling.courses import Course
 from sgc.scheduling.desk import share_out
 from sgc.scheduling.scheduler import Scheduler
@@ -19,18 +19,27 @@ class Ledger:
     def __init__(self, batch_size):
         self.batch_size = batch_size
         self.tasks, self.rounds, self.decoded = [], [], []
-        self.accepted = {}
+        self.accepted, self.slices, self.lost, self.started_at = {}, {}, set(), {}
 
     def record(self, action):
         if isinstance(action, Start):
             self.tasks += action.tasks
             for work in (work for task in action.tasks for work in task.works):
                 assert work.job.step == sum(job.model == work.job.model for job, _ in self.decoded), "stale weights"
+            for work in (work for task in action.tasks if task.slice for work in task.slice.terms):
+                assert work in self.accepted[work.job], "a sum names an answer that is not in the store"
+                assert work not in self.lost, "a sum names an answer that is known to be lost"
+        elif isinstance(action, Accept) and (piece := action.task.slice):
+            assert all(job is not piece.job for job, _ in self.decoded), "accepted after its job was decoded"
+            self.slices.setdefault(piece.job, []).append(piece)
         elif isinstance(action, Accept):
             for work in action.works:
                 assert work in action.task.works
                 assert all(job is not work.job for job, _ in self.decoded), "accepted after its job was decoded"
-                self.accepted.setdefault(work.job, []).append(work)
+                if work in self.lost:
+                    self.lost.remove(work)
+                else:
+                    self.accepted.setdefault(work.job, []).append(work)
         elif isinstance(action, Decode):
             self._check(action.job)
             self.decoded.append((action.job, len(self.rounds)))
@@ -38,13 +47,18 @@ class Ledger:
             self.rounds.append(action)
 
     def _check(self, job):
-        counts = np.zeros(self.batch_size)
-        for work in self.accepted[job]:
+        def coefficient(work):
             code = work.tally.code
-            coefficient = 1 if code.streams else code.decoding(work.tally.used)[work.worker]
-            for start, stop, value in work.spans:
-                counts[start:stop] += coefficient * value
-        assert np.abs(counts - 1).max() < 1e-6, counts
+            return 1 if code.streams else code.decoding(work.tally.used)[work.worker]
+
+        slices = self.slices.get(job, [])
+        assert sorted(each.number for each in slices) == list(range(job.slices))
+        for terms in [each.terms.items() for each in slices] or [[(w, coefficient(w)) for w in self.accepted[job]]]:
+            counts = np.zeros(self.batch_size)
+            for work, factor in terms:
+                for start, stop, value in work.spans:
+                    counts[start:stop] += factor * value
+            assert np.abs(counts - 1).max() < 1e-6, counts
 
     def steps(self):
         # The master decodes on another thread, so a job must still decode rightly long after.
@@ -61,23 +75,28 @@ def all_steps(jobs, models):
     return [(model, step) for model, steps in enumerate(share_out(jobs, models)) for step in range(steps)]
 
 
-def play(spec, rules, jobs, models, latency, watch=None):
+def play(spec, rules, jobs, models, latency, watch=None, summing=None):
     """`latency(task)` gives the call's seconds; a negative number is a failure after that long."""
-    scheduler = Scheduler(spec, rules, courses(rules, jobs, models))
+    scheduler = Scheduler(spec, rules, courses(rules, jobs, models), summing=summing)
     ledger, pending, now = Ledger(rules.batch_size), [], 0.0
     while True:
+        fetches = []
         for action in scheduler.advance(now):
             ledger.record(action)
+            fetches += [action.task] if isinstance(action, Fetch) else []
             for task in action.tasks if isinstance(action, Start) else ():
                 scheduler.dispatched(task, now)
-                seconds = latency(task)
+                seconds, ledger.started_at[task.id] = latency(task), now
                 heapq.heappush(pending, (now + abs(seconds), task.id, task, seconds > 0))
         if watch:
             watch(scheduler, ledger, pending)
         if scheduler.finished:
             ledger.seconds = now
             return ledger
-        if pending and pending[0][0] <= scheduler.deadline:
+        if fetches:
+            for task in fetches:
+                scheduler.fetched(task, now)
+        elif pending and pending[0][0] <= scheduler.deadline:
             now, _, task, answered = heapq.heappop(pending)
             scheduler.ended(task, now, answered=answered)
         else:

@@ -12,6 +12,8 @@ from sgc_worker.building import derive_seed
 from tests.support import features, stateful
 
 SAMPLES = 90
+FREE_EFS = {"efs_read_gb": 0, "efs_write_gb": 0}
+"""Prices at which a master in the VPC prefers EFS to S3."""
 
 
 def code(name):

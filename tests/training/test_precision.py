@@ -38,7 +38,7 @@ def test_a_sum_that_cancels_too_much_is_refused():
         work.tally.add(worker)
         total.add(work, Partial(0, 1, [sum(value * chunks[start] for start, _, value in work.spans).half()], [1]))
     with pytest.raises(sgc.RunError, match="use --code groups or --wire float32"):
-        total.finish(job, "float16", 1)
+        total.finish(job, "float16")
 
 
 def test_verify_notices_a_wrong_gradient(monkeypatch):

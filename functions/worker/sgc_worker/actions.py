@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import pybase64
 from aws_lambda_powertools import Logger, Metrics
 from aws_lambda_powertools.metrics import MetricUnit
 from aws_lambda_powertools.utilities.typing import LambdaContext
@@ -43,7 +44,11 @@ class Actions:
         """Billing began at `began_at`, and the call is interrupted at `due`."""
         cold, self.cold = self.cold, False
         try:
-            return self._ping(context) if request.get("action") == "ping" else _act(request, context, began_at, due)
+            return (
+                self._ping(request, context)
+                if request.get("action") == "ping"
+                else _act(request, context, began_at, due)
+            )
         except BaseException as error:
             logger.exception("failed", session=request.get("session"), task=request.get("task"))
             if isinstance(error, Exception) and (failure := Failure.of(error)).source:
@@ -61,13 +66,19 @@ class Actions:
     def recover(self) -> None:
         _service().recover()
 
-    def _ping(self, context: LambdaContext) -> dict[str, Any]:
+    def _ping(self, request: Request, context: LambdaContext) -> dict[str, Any]:
         return {
             "protocol": protocol.VERSION,
             "memory_mb": int(context.memory_limit_in_mb),
             "room_bytes": shelf.room_bytes(Path(tempfile.gettempdir())),
             "start_seconds": self._start_seconds,
+            **({"padding": _noise(request["padding"])} if "padding" in request else {}),
         }
+
+
+def _noise(size_bytes: int) -> str:
+    """Text that a proxy cannot compress by much."""
+    return pybase64.b64encode_as_string(os.urandom(min(size_bytes, protocol.PAYLOAD_LIMIT_BYTES) * 3 // 4))
 
 
 def _act(request: Request, context: LambdaContext, began_at: float, due: float) -> bytes | dict[str, Any]:
@@ -86,6 +97,8 @@ def _act(request: Request, context: LambdaContext, began_at: float, due: float) 
         frame, outcome = service.warm(request, threads)
     elif action == "leg":
         frame, outcome = service.leg(request, threads, began_at, due)
+    elif action == "sum":
+        frame, outcome = service.sum(request, began_at)
     else:
         frame, outcome = service.compute(request, began_at)
     logger.info(action, request_id=context.aws_request_id, **outcome)

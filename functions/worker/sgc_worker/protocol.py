@@ -2,16 +2,23 @@
 
 A request is JSON. Its `action` is one of:
 
-ping      Answered in plain JSON whatever the request's version, so any master can read it.
+ping      Answered in plain JSON whatever the request's version, so any master can read it. It may ask for `padding`.
 warm      Load these models and their data, rehearse a pass of `samples`, then stay busy for `hold_seconds`.
-compute   Return one weighted sum of gradients for each part.
+compute   Return one weighted sum of gradients for each part. If the parts have `slices`, leave them in the store.
+sum       Add up one `slice` of answers that were left in the store, and leave the sum there too.
 leg       Take one model from the state stored at `state` to step `stop`, or as far as `seconds` allow.
           The answer has its progress, and the `key` at which its new state is stored.
 check     Read from and write to each store.
 tidy      Delete these `names` from the mount, and list what is left there.
 
-`warm`, `compute` and `leg` are answered with a frame: raw if the request asks for that, else as base64 in JSON.
-The frame's `status` is `done`, `cancelled`, or `stored` with the `key` of the real frame. The rest get plain JSON.
+`warm`, `compute`, `sum` and `leg` are answered with a frame: raw if the request asks for that, else as base64 in JSON.
+The rest get plain JSON. A frame's `status` is one of:
+
+done       It holds the result.
+stored     The result is too large for a response, and is at `key`.
+left       The result is at `result_key`, as was asked. For `compute`, `edges` says where each part's slices lie in it.
+lost       The terms that `lost` numbers are missing or damaged, and there is no sum.
+cancelled  The task is no longer wanted.
 """
 
 import json
@@ -25,7 +32,7 @@ from sgc_worker import frames
 from sgc_worker.metrics import Task
 from sgc_worker.progress import Scoring
 
-VERSION = 4
+VERSION = 5
 PAYLOAD_LIMIT_BYTES = 6_291_456
 _ENVELOPE_BYTES = 1024
 LEG_SHARE = 0.4
@@ -45,16 +52,30 @@ class Part(TypedDict):
     model: str
     weights: str
     spans: list[Span]
+    slices: NotRequired[int]
+
+
+class Term(NamedTuple):
+    """Bytes `start` to `stop` of a task's stored answer: one slice of one part. `coded` terms can cancel each other."""
+
+    task: int
+    part: int
+    start: int
+    stop: int
+    coefficient: float
+    coded: bool
 
 
 class Request(TypedDict):
     protocol: int
-    action: Literal["ping", "warm", "compute", "leg", "check", "tidy"]
+    action: Literal["ping", "warm", "compute", "sum", "leg", "check", "tidy"]
     deadline: NotRequired[float]
     """The most seconds that the call may be billed for, its cold start included."""
     uncopied: NotRequired[list[str] | None]
     """The arrays that are too large to copy to the worker. None for all of them."""
     names: NotRequired[list[str]]
+    padding: NotRequired[int]
+    """Bytes, for timing the link."""
     samples: NotRequired[int]
     via: NotRequired[Via]
     raw: NotRequired[bool]
@@ -64,6 +85,8 @@ class Request(TypedDict):
     task: NotRequired[int]
     wire: NotRequired[Wire]
     parts: NotRequired[list[Part]]
+    slice: NotRequired[int]
+    terms: NotRequired[list[Term]]
     learners: NotRequired[list[dict[str, Any]]]
     """Each is a `LearnerSpec`. A leg has one."""
     state: NotRequired[str | None]
@@ -166,6 +189,10 @@ class LearnerSpec:
         kinds: dict[str, Any] = {"architecture": CodeRef, "loss": CodeRef, "regimen": Regimen, "scoring": Scoring}
         kinds |= {"task": Task, "train": StoredRows, "held_out": StoredRows}
         return cls(**fields | {name: kind(*fields[name]) for name, kind in kinds.items()})
+
+
+def result_key(session: str, task: int) -> str:
+    return f"{session}/results/{task}"
 
 
 def fits_response(frame_bytes: int, *, raw: bool) -> bool:

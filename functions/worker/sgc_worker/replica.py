@@ -37,7 +37,6 @@ def forward_passes(spans: Sequence[Span], passes: Passes, micro_batch: int) -> I
 class Replica:
     def __init__(self, key: str, store: Store, open_array: OpenArray) -> None:
         frame = frames.unpack(store.read(key))
-        self._store = store
         self._spec = spec = ModelSpec.from_json(frame.header)
         self._model = building.build_model(spec.architecture, spec.seed, store.read)
         self._loss = building.build_loss(spec.loss, store.read)
@@ -45,14 +44,16 @@ class Replica:
         tensors = building.named_tensors(self._model)
         fill([tensors[name] for name in spec.constants], frame.blobs)
         self._trainable = [tensors[name] for name in spec.trainable]
+        self.result_sizes = [tensors[name].numel() for name in (*spec.trainable, *spec.statistics)]
+        self.gradients = len(spec.trainable)
         self.size_bytes = sum(tensor.nbytes for tensor in tensors.values())
         self._weights_key: str | None = None
 
-    def load(self, key: str) -> None:
+    def load(self, key: str, read: Callable[[str], bytes]) -> None:
         """Take on one step's weights and batch, unless they are loaded already."""
         if key == self._weights_key:
             return
-        frame = frames.unpack(self._store.read(key))
+        frame = frames.unpack(read(key))
         rows, *blobs = frame.blobs
         self._weights_key = None
         fill(self._trainable, blobs[: len(self._trainable)])

@@ -1,7 +1,7 @@
 """A store in S3."""
 
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
@@ -12,7 +12,7 @@ from boto3.s3.transfer import TransferConfig
 from botocore.config import Config
 from botocore.exceptions import ClientError, ParamValidationError
 
-from sgc_worker.stores import ExpiredKeysError
+from sgc_worker.stores import READS_AT_ONCE, ExpiredKeysError
 
 _EXPIRED = ("ExpiredToken", "TokenRefreshRequired", "RequestExpired")
 _PASSING = ("RequestTimeout", "RequestTimeTooSkewed", "IncompleteBody", "BadDigest", "OperationAborted")
@@ -28,7 +28,7 @@ class S3Store:
         config = Config(
             connect_timeout=5,
             read_timeout=30,
-            max_pool_connections=32,
+            max_pool_connections=READS_AT_ONCE,
             retries={"mode": "standard", "total_max_attempts": attempts},
         )
         self._client = (session or boto3.Session()).client("s3", config=config)
@@ -36,6 +36,16 @@ class S3Store:
     def read(self, key: str) -> bytes:
         with self._at(key) as name:
             return self._client.get_object(Bucket=self._bucket, Key=name)["Body"].read()
+
+    def read_range(self, key: str, start: int, stop: int) -> bytes:
+        with self._at(key) as name:
+            try:
+                found = self._client.get_object(Bucket=self._bucket, Key=name, Range=f"bytes={start}-{stop - 1}")
+            except ClientError as error:
+                if error.response.get("Error", {}).get("Code") == "InvalidRange":
+                    return b""
+                raise
+            return found["Body"].read()
 
     def write(self, key: str, data: bytes) -> None:
         with self._at(key) as name:
@@ -72,12 +82,15 @@ class S3Store:
             self._client.delete_object(Bucket=self._bucket, Key=name)
 
     def clear(self, prefix: str) -> None:
-        names = [self._prefix + key for key, _ in self.sizes(prefix)]
-        for start in range(0, len(names), _DELETED_AT_ONCE):
-            with self._at(prefix):
+        self.delete_all([key for key, _ in self.sizes(prefix)])
+
+    def delete_all(self, keys: Sequence[str]) -> None:
+        for start in range(0, len(keys), _DELETED_AT_ONCE):
+            with self._at(keys[start]):
+                batch = keys[start : start + _DELETED_AT_ONCE]
                 done = self._client.delete_objects(
                     Bucket=self._bucket,
-                    Delete={"Objects": [{"Key": name} for name in names[start : start + _DELETED_AT_ONCE]]},
+                    Delete={"Objects": [{"Key": self._prefix + key} for key in batch], "Quiet": True},
                 )
             for error in done.get("Errors", ()):
                 kind = PermissionError if error.get("Code") == "AccessDenied" else ConnectionError

@@ -11,23 +11,21 @@ from typing import Any
 
 import torch
 
-from sgc_worker import frames, protocol, roster
+from sgc_worker import frames, protocol, roster, slices
 from sgc_worker.batches import OpenArray
 from sgc_worker.blame import USER_ERRORS, Failure
 from sgc_worker.learner import Learner
 from sgc_worker.legs import run_leg
-from sgc_worker.protocol import LearnerSpec, Request, Via
+from sgc_worker.protocol import LearnerSpec, Request, Term, Via
 from sgc_worker.replica import Replica
 from sgc_worker.shelf import Shelf
 from sgc_worker.states import State
 from sgc_worker.stores import FolderStore, Store, open_store
+from sgc_worker.task import Outcome, RunningTask
 from sgc_worker.tensors import Partial, pack_partials
 
 _CACHE_BYTES = 512 * 2**20
 _CACHE_MODELS = 256
-
-Outcome = tuple[bytes, dict[str, Any]]
-"""The frame to answer with, and a description of it for the log."""
 
 # A gradient's share is small, and one thread makes its rounding the same on every worker.
 torch.set_num_threads(1)
@@ -67,11 +65,11 @@ class Service:
         return frames.pack(header, [bytes(range(256))]), header
 
     def compute(self, request: Request, began_at: float) -> Outcome:
-        with _Task(request, self.stores, roster.POLL_SECONDS, began_at) as task:
-            partials, seconds = [], 0.0
+        with RunningTask(request, self.stores, roster.POLL_SECONDS, began_at) as task:
+            partials, seconds, sliced = [], 0.0, slices.SlicedAnswer(request["task"], request["wire"])
             for part in request["parts"]:
                 replica = self._replica(part["model"], request)
-                replica.load(part["weights"])
+                replica.load(part["weights"], task.read_weights)
                 started = time.perf_counter()
                 try:
                     partials.append(replica.compute(part["spans"], task.watch.check))
@@ -80,19 +78,35 @@ class Service:
                 except USER_ERRORS as error:
                     partials.append(Partial(0.0, 0.0, [], [], Failure.of(error)))
                 seconds += time.perf_counter() - started
+                if "slices" in part:
+                    sliced.add(partials[-1], replica.result_sizes, replica.gradients, part["slices"])
+            failures = [each.failure for each in partials]
+            if sliced.edges:
+                task.leave(data := sliced.pack())
+                return task.reply("left", *failures, compute_seconds=seconds, bytes=len(data), edges=sliced.edges)
             task.watch.check()
-            header = task.header("done", *(each.failure for each in partials), compute_seconds=seconds)
+            header = task.header("done", *failures, compute_seconds=seconds)
             frame = pack_partials(partials, request["wire"], header)
             if protocol.fits_response(len(frame), raw=request.get("raw", False)):
                 return frame, header
-            key = task.leave(frame, request["via"])
-            header |= task.header("stored", key=key, bytes=len(frame))
-            return frames.pack(header), header
-        return task.cancelled()
+            return task.reply("stored", *failures, compute_seconds=seconds, key=task.leave(frame), bytes=len(frame))
+        return task.reply("cancelled")
+
+    def sum(self, request: Request, began_at: float) -> Outcome:
+        with RunningTask(request, self.stores, roster.POLL_SECONDS, began_at) as task:
+            store, terms = self.stores[request["via"]], [Term(*term) for term in request["terms"]]
+            total, lost = slices.add_up(store, request["session"], request["slice"], terms, task.watch.check)
+            if lost:
+                task.require_wanted()  # A job that was summed without us has had its answers deleted.
+                return task.reply("lost", lost=lost)
+            header = task.header("done", coded_squares=total.coded_squares)
+            task.leave(data := pack_partials([total.as_partial()], "float32", header))
+            return task.reply("left", bytes=len(data))
+        return task.reply("cancelled")
 
     def leg(self, request: Request, threads: int, began_at: float, due: float) -> Outcome:
         spec, read = LearnerSpec.from_json(request["learners"][0]), self.stores[request["via"]].read
-        with _Task(request, self.stores, roster.LEG_POLL_SECONDS, began_at) as task, _threads(threads):
+        with RunningTask(request, self.stores, roster.LEG_POLL_SECONDS, began_at) as task, _threads(threads):
             before = State.unpack(self.stores["store"].read(key)) if (key := request["state"]) else None
             self._fetch_data(spec, request)
             started = time.monotonic()
@@ -104,7 +118,7 @@ class Service:
                 fields |= {"key": task.leave(data := state.pack(), "store"), "state_bytes": len(data)}
             header = task.header("done", state.progress.error, **fields)
             return frames.pack(header | {"progress": asdict(state.progress), "losses": losses}), header
-        return task.cancelled()
+        return task.reply("cancelled")
 
     def recover(self) -> None:
         """After an interruption, which may have left anything half done."""
@@ -132,40 +146,6 @@ class Service:
         ):
             del replicas[next(iter(replicas))]
         return replica
-
-
-class _Task:
-    """Its block ends without an error if the task turns out to be unwanted."""
-
-    def __init__(self, request: Request, stores: dict[Via, Store], poll_seconds: float, began_at: float) -> None:
-        self._session, self._number = request["session"], request["task"]
-        self._stores, self._began_at = stores, began_at
-        self.watch = roster.Watch(stores[request["via"]], self._session, self._number, poll_seconds)
-
-    def __enter__(self) -> "_Task":
-        return self
-
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
-        # Work that was done without us has had its weights, or its first state, deleted.
-        gone = isinstance(error, FileNotFoundError) and not self.watch.is_wanted()
-        return gone or isinstance(error, roster.CancelledError)
-
-    def leave(self, result: bytes, via: Via) -> str:
-        """Only if it is still wanted: nobody would delete what is written after its session has ended."""
-        if not self.watch.is_wanted():
-            raise roster.CancelledError
-        self._stores[via].write(key := f"{self._session}/results/{self._number}", result)
-        return key
-
-    def header(self, status: str, *failures: Failure | None, **fields: Any) -> dict[str, Any]:
-        if any(failure and failure.kind == SystemExit.__name__ for failure in failures):
-            fields["exited"] = True
-        seconds = time.monotonic() - self._began_at
-        return {"session": self._session, "task": self._number, "status": status, "seconds": seconds, **fields}
-
-    def cancelled(self) -> Outcome:
-        header = self.header("cancelled")
-        return frames.pack(header), header
 
 
 @contextmanager

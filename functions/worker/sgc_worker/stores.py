@@ -8,7 +8,7 @@ import errno
 import os
 import shutil
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Protocol
@@ -16,13 +16,20 @@ from typing import IO, TYPE_CHECKING, Protocol
 if TYPE_CHECKING:
     import boto3
 
+READS_AT_ONCE = 32
+"""Of one worker, when it sums."""
+
 
 class Store(Protocol):
     def read(self, key: str) -> bytes: ...
     def write(self, key: str, data: bytes) -> None: ...
     def exists(self, key: str) -> bool: ...
     def delete(self, key: str) -> None: ...
+    def delete_all(self, keys: Sequence[str]) -> None: ...
     def clear(self, prefix: str) -> None: ...
+
+    def read_range(self, key: str, start: int, stop: int) -> bytes:
+        """Fewer bytes if the content ends before `stop`."""
 
     def upload(self, key: str, save: Callable[[IO[bytes]], None]) -> None:
         """For content too large for memory: `save` writes it to the file that it is given."""
@@ -76,6 +83,11 @@ class FolderStore:
     def read(self, key: str) -> bytes:
         return self.path_of(key).read_bytes()
 
+    def read_range(self, key: str, start: int, stop: int) -> bytes:
+        with self.path_of(key).open("rb") as file:
+            file.seek(start)
+            return file.read(stop - start)
+
     def write(self, key: str, data: bytes) -> None:
         with replacing(self.path_of(key)) as partial:
             partial.write_bytes(data)
@@ -89,6 +101,10 @@ class FolderStore:
 
     def delete(self, key: str) -> None:
         self.path_of(key).unlink(missing_ok=True)
+
+    def delete_all(self, keys: Sequence[str]) -> None:
+        for key in keys:
+            self.delete(key)
 
     def clear(self, prefix: str) -> None:
         shutil.rmtree(self.path_of(prefix), ignore_errors=True)

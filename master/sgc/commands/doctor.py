@@ -37,6 +37,7 @@ def examine(run: RunSettings, alert: Callable[[str], None]) -> Iterator[Finding]
         yield _quota(found.concurrency(), run.workers or DEFAULT_WORKERS)
         with closing(Link(found, run.outage_wait or _WAIT_SECONDS, alert)) as link:
             exchange = Exchange(link.store, "float32", link.mount)
+            exchange.use_mount()
             try:
                 for check, test in _CHECKS.items():
                     yield Finding(check, "ok", test(link, exchange))

@@ -30,7 +30,7 @@ def probe(config: Config, loads: Sequence[int], rounds: int, out: Path, display:
         update={"lr": 0.0} | dict.fromkeys(("batch_size", "epochs", "eval_every", "patience"))
     )
     config = Config(config.run, [model]).with_run(
-        scheme="uncoded", close="paper", models=1, jobs=rounds, verify=False, halving=None
+        scheme="uncoded", close="paper", models=1, jobs=rounds, verify=False, decode="master", halving=None
     )
     workers, budget = make_plan(config.run).workers, config.run.max_cost
     if max(loads) * workers > MAX_BATCH_SIZE:

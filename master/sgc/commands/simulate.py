@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from sgc.planning import routes
 from sgc.planning.advisor import Advisor
 from sgc.planning.plans import Plan
 from sgc.planning.simulation import simulate
@@ -9,6 +10,7 @@ from sgc.results import Simulation
 
 
 def run_simulation(plan: Plan) -> Simulation:
-    advisor = Advisor(plan, plan.workload(), "simulated")
-    result = simulate(plan.spec, plan.workload(), plan.latencies, advisor.observe if plan.auto else None)
-    return replace(result, notes=(*plan.notes_after(result.rounds), *advisor.switches))
+    workload, reasons = routes.settle(plan.spec, plan.workload(), plan.latencies)
+    advisor = Advisor(plan, workload, "simulated")
+    result = simulate(plan.spec, workload, plan.latencies, advisor.observe if plan.auto else None)
+    return replace(result, notes=(*plan.notes_after(result.rounds), *reasons, *advisor.switches))

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationInfo, fi
 from sgc.coding.codes import CodeName
 from sgc.errors import InputError
 from sgc.estimates.prices import Prices
-from sgc.estimates.workload import CNN_PARAMETERS, MEMORY_MB
+from sgc.estimates.workload import CNN_PARAMETERS, MEMORY_MB, Decoding, Objective
 from sgc.scheduling.rounds import Close
 from sgc_worker.metrics import Metric
 from sgc_worker.protocol import Wire
@@ -167,6 +167,12 @@ class RunSettings(_Batched):
         Use.TRAIN | Use.RESUME | Use.SIMULATE,
     )
     code: CodeName = _setting("groups", Group.SCHEME, "The gradient code.", _PLANNED | Use.RESUME | Use.REPORT)
+    decode: Decoding = _setting(
+        "auto",
+        Group.SCHEME,
+        "Who adds the answers up. With fleet, one gradient a job crosses the link. auto goes by the link's rate.",
+        _PLANNED | Use.RESUME,
+    )
     close: Close = _setting(
         "early", Group.SCHEME, "When a round ends: by the paper's rule, or as early as is safe.", _PLANNED | Use.REPORT
     )
@@ -236,7 +242,9 @@ class RunSettings(_Batched):
         False, Group.PLANNING, "Price a simulated master inside the VPC, not a laptop.", _PLANNED
     )
     prices: Prices = _setting(Prices(), Group.PLANNING, "Dollar prices to override.", _PLANNED | Use.PROBE)
-    objective: Literal["time", "cost"] = _setting("time", Group.SCHEME, "What tuning makes least.", _PLANNED)
+    objective: Objective = _setting(
+        "time", Group.SCHEME, "What tuning, and every choice of auto, makes least.", _PLANNED
+    )
     fixed_workers: bool = _setting(
         False, Group.SCHEME, "Tune round schemes at --workers only, as the paper does.", _PLANNED
     )

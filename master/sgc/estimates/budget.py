@@ -40,8 +40,12 @@ class Budget:
         """A deadline between `least` and `wanted`, or None if there is no money for the call now."""
         return self._grant(task.id, lambda seconds: self.meter.worst_case(task, seconds), now, least, wanted, sharers)
 
-    def for_errand(self, name: Hashable, least: float, wanted: float, sharers: int) -> float | None:
-        return wanted if self.limit is None else self._grant(name, _errand, 0.0, least, wanted, sharers)
+    def for_errand(
+        self, name: Hashable, least: float, wanted: float, sharers: int, padding_bytes: int = 0
+    ) -> float | None:
+        if self.limit is None:
+            return wanted
+        return self._grant(name, lambda seconds: _errand(seconds, padding_bytes), 0.0, least, wanted, sharers)
 
     def release(self, name: Hashable) -> None:
         """The call has ended. The meter must have it before the next is granted."""
@@ -70,11 +74,8 @@ class Budget:
     def _committed(self, now: float) -> float:
         """Each model may yet have its weights written once, or its state fetched."""
         usage, workload = self.meter.usage, self.meter.workload
-        ahead = replace(
-            self.meter.owed,
-            store_writes=workload.models,
-            store_write_bytes=workload.models * workload.mean_size.weights,
-        )
+        ahead = replace(self.meter.owed)
+        ahead.write(workload, workload.models, workload.models * workload.mean_size.weights)
         # The heartbeat is priced by the time, which the meter knows only as of the last job.
         return dollars(replace(usage, seconds=max(now, usage.seconds)), workload) + dollars(ahead, workload)
 
@@ -83,5 +84,5 @@ def start_usd(workload: Workload, workers: int, start_seconds: float) -> float:
     return workers * dollars(_errand(start_seconds), workload) + dollars(data_traffic(workload, workers), workload)
 
 
-def _errand(seconds: float) -> Usage:
-    return Usage(invocations=1, invocation_seconds=seconds, seconds=seconds)
+def _errand(seconds: float, padding_bytes: int = 0) -> Usage:
+    return Usage(invocations=1, invocation_seconds=seconds, seconds=seconds, bytes_to_master=padding_bytes)

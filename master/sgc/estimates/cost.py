@@ -7,7 +7,7 @@ and assumes that no worker has the weights cached. A call whose end nobody saw i
 from dataclasses import dataclass
 
 from sgc.estimates.workload import Workload
-from sgc.scheduling.actions import Accept, Action, Cancel, Decode, HandIn, Keep, RoundEnded, Task
+from sgc.scheduling.actions import Accept, Action, Cancel, Decode, Fetch, HandIn, Keep, RoundEnded, Task
 from sgc.scheduling.events import Ended, Event, Fate
 from sgc_worker.roster import LEG_POLL_SECONDS, POLL_SECONDS
 
@@ -15,6 +15,7 @@ _GB = 2**30
 _LOG_BYTES_A_CALL = 1000
 _HEADER_BYTES = 2**14
 _READS_A_START, _PART_BYTES = 16, 2**23
+_LEAST_EFS_READ_BYTES = 2**15
 HEARTBEAT_SECONDS = 3.0
 """How often a master tells the store that it is alive."""
 
@@ -37,6 +38,7 @@ class Usage:
     """Times that the roster went out of date."""
     bytes_to_master: float = 0
     store_reads: float = 0
+    """This and `store_writes` count S3's requests. The bytes are those of either store."""
     store_read_bytes: float = 0
     store_writes: float = 0
     store_write_bytes: float = 0
@@ -44,9 +46,9 @@ class Usage:
     state_reads: float = 0
     state_writes: float = 0
     state_bytes: float = 0
-    """States and copies of the data always pass through S3, so they count apart from what may pass through EFS."""
-    efs_data_read_bytes: float = 0
-    efs_data_write_bytes: float = 0
+    """States and copies of the data always pass through S3."""
+    efs_read_bytes: float = 0
+    efs_write_bytes: float = 0
     unseen_usd: float = 0.0
     """What a master that was killed may have spent after its last checkpoint."""
 
@@ -54,21 +56,40 @@ class Usage:
     def bytes_moved(self) -> float:
         return self.bytes_to_master + self.store_read_bytes + self.store_write_bytes + self.state_bytes
 
+    def read(self, workload: Workload, count: float, size_bytes: float) -> None:
+        """Of weights or results. S3 charges by the request, and EFS by the byte."""
+        self.store_read_bytes += size_bytes
+        if workload.through_efs:
+            self.efs_read_bytes += max(size_bytes, count * _LEAST_EFS_READ_BYTES)
+        else:
+            self.store_reads += count
+
+    def write(self, workload: Workload, count: float, size_bytes: float) -> None:
+        self.store_write_bytes += size_bytes
+        if workload.through_efs:
+            self.efs_write_bytes += size_bytes
+        else:
+            self.store_writes += count
+
+    def count_as_efs(self) -> None:
+        """For a checkpoint of format 1, in which a master in the VPC used EFS for everything."""
+        self.efs_read_bytes, self.efs_write_bytes = self.store_read_bytes, self.store_write_bytes
+        self.store_reads = self.store_writes = 0
+
 
 def itemise(usage: Usage, workload: Workload) -> dict[str, float]:
     prices = workload.prices
-    if workload.in_region:
-        storage = (usage.store_read_bytes * prices.efs_read_gb + usage.store_write_bytes * prices.efs_write_gb) / _GB
+    # The roster: the master writes it, and each running call reads it, at most once a poll.
+    polls = (usage.invocation_seconds - usage.leg_seconds) / POLL_SECONDS + usage.leg_seconds / LEG_POLL_SECONDS
+    if workload.through_efs:
+        storage = polls * _LEAST_EFS_READ_BYTES * prices.efs_read_gb / _GB
     else:
-        # The roster: the master writes it, and each running call reads it, at most once a poll.
-        polls = (usage.invocation_seconds - usage.leg_seconds) / POLL_SECONDS + usage.leg_seconds / LEG_POLL_SECONDS
-        reads = usage.store_reads + polls
-        writes = usage.store_writes + min(usage.cancellations, usage.seconds / POLL_SECONDS)
-        storage = reads * prices.s3_read + writes * prices.s3_write
+        storage = polls * prices.s3_read + min(usage.cancellations, usage.seconds / POLL_SECONDS) * prices.s3_write
+    storage += usage.store_reads * prices.s3_read + usage.store_writes * prices.s3_write
     storage += (
         usage.state_reads * prices.s3_read + (usage.state_writes + usage.seconds / HEARTBEAT_SECONDS) * prices.s3_write
     )
-    storage += (usage.efs_data_read_bytes * prices.efs_read_gb + usage.efs_data_write_bytes * prices.efs_write_gb) / _GB
+    storage += (usage.efs_read_bytes * prices.efs_read_gb + usage.efs_write_bytes * prices.efs_write_gb) / _GB
     return {
         "compute": usage.invocation_seconds * workload.memory_mb / 1024 * prices.lambda_gb_second + usage.unseen_usd,
         "requests": usage.invocations * prices.lambda_request,
@@ -103,15 +124,14 @@ class Meter:
             if happening.outcome != "unsent":
                 self._add_call(usage, happening)
             self._stored_bytes = happening.stored_bytes
-        elif isinstance(happening, Accept):
+        elif isinstance(happening, Fetch) or (isinstance(happening, Accept) and not happening.task.is_summed_by_fleet):
             self._add_fetch(usage, self._stored_bytes)
         elif isinstance(happening, Cancel):
             usage.cancellations += 1
         elif isinstance(happening, Decode):
             usage.jobs += 1
             usage.seconds = happening.time
-            usage.store_writes += 1
-            usage.store_write_bytes += self.workload.sizes[happening.job.model].weights
+            usage.write(self.workload, 1, self.workload.sizes[happening.job.model].weights)
         elif isinstance(happening, HandIn):
             usage.jobs += happening.steps
             usage.seconds = happening.time
@@ -129,16 +149,17 @@ class Meter:
             usage.wait_outs += happening.waited
             usage.dispatch_seconds += happening.dispatch_seconds
 
-    def add_errand(self, seconds: float) -> None:
+    def add_errand(self, seconds: float, padding_bytes: int = 0) -> None:
         """A call that is no task, and may have been a cold start."""
         self.usage.invocations += 1
         self.usage.invocation_seconds += seconds
+        self.usage.bytes_to_master += padding_bytes
 
     def add_data(self, workers: int) -> None:
         traffic, usage = data_traffic(self.workload, workers), self.usage
         usage.state_reads += traffic.state_reads
-        usage.efs_data_read_bytes += traffic.efs_data_read_bytes
-        usage.efs_data_write_bytes += traffic.efs_data_write_bytes
+        usage.efs_read_bytes += traffic.efs_read_bytes
+        usage.efs_write_bytes += traffic.efs_write_bytes
 
     def worst_case(self, task: Task, seconds: float) -> Usage:
         """Of a call that lasts this long, with all that its answer can lead to."""
@@ -146,7 +167,8 @@ class Meter:
         self._add_call(usage, Ended(task._replace(deadline=seconds), 0.0, "failed", seconds, fate="unknown"))
         if task.leg and task.leg.trains:
             self._add_keep(usage, task.leg.model)
-        self._add_fetch(usage, self.workload.answer_bytes(task)[1])
+        if task.slice or not task.is_summed_by_fleet:
+            self._add_fetch(usage, self.workload.answer_bytes(task)[1])
         return usage
 
     def _add_call(self, usage: Usage, call: Ended) -> None:
@@ -164,7 +186,7 @@ class Meter:
             response_bytes = response_bytes * 4 // 3 + _HEADER_BYTES
         usage.invocation_seconds += seconds
         usage.bytes_to_master += response_bytes
-        usage.efs_data_read_bytes += workload.efs_bytes(task)
+        usage.efs_read_bytes += workload.efs_bytes(task)
         if leg := task.leg:
             # For a score, the master writes the weights and the worker reads them.
             usage.leg_seconds += seconds
@@ -172,17 +194,17 @@ class Meter:
             usage.state_writes += 1
             usage.state_bytes += workload.leg_bytes(leg) * (1 + bool(leg.start))
         for work in task.works:
-            usage.store_reads += 1
-            usage.store_read_bytes += workload.sizes[work.job.model].weights
+            usage.read(workload, 1, workload.sizes[work.job.model].weights)
+        if task.slice:
+            usage.read(workload, len(task.slice.terms), workload.term_bytes(task.slice))
         if stored_bytes:
-            usage.store_writes += 1
-            usage.store_write_bytes += stored_bytes
+            usage.read(workload, 1, 0)  # A last look at the roster.
+            usage.write(workload, 1, stored_bytes)
 
     def _add_fetch(self, usage: Usage, stored_bytes: int) -> None:
         """The master fetches a stored result only if it has a use for it."""
         usage.bytes_to_master += stored_bytes
-        usage.store_reads += bool(stored_bytes)
-        usage.store_read_bytes += stored_bytes if self.workload.in_region else 0
+        usage.read(self.workload, bool(stored_bytes), stored_bytes if self.workload.in_region else 0)
 
     def _add_keep(self, usage: Usage, model: int, times: int = 1) -> None:
         usage.state_reads += times
@@ -192,6 +214,6 @@ class Meter:
 def data_traffic(workload: Workload, workers: int) -> Usage:
     """As this many workers start, and copy the data."""
     if workload.store_on_efs:
-        return Usage(efs_data_read_bytes=workers * workload.copied_bytes)
+        return Usage(efs_read_bytes=workers * workload.copied_bytes)
     reads = workers * (_READS_A_START + workload.copied_bytes / _PART_BYTES)
-    return Usage(state_reads=reads, efs_data_write_bytes=workload.staged_bytes)
+    return Usage(state_reads=reads, efs_write_bytes=workload.staged_bytes)

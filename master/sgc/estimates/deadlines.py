@@ -24,7 +24,7 @@ class Deadlines:
         self.longest_seconds, self.start_seconds, self._tight = longest_seconds, start_seconds, tight
         self.kinds: Sequence[str] = ()
         """By model. Those of one kind are alike in speed. If this is empty, all are."""
-        self._longest: dict[tuple[str, bool], tuple[float, int]] = {}
+        self._longest: dict[tuple[str, str], tuple[float, int]] = {}
         """For each kind, the most seconds and the most samples of any answered call."""
         self._lasted = ByPiece[float]()
 
@@ -60,9 +60,10 @@ class Deadlines:
         expected = latencies.typical_seconds(task.samples) + (task.leg.seconds if task.leg else 0.0)
         return self._with_start(task, _LEAST_IN_CALLS * (self.usual(task) or expected))
 
-    def _kinds_in(self, task: Task) -> list[tuple[str, bool]]:
-        """A leg is no guide to a gradient's call."""
-        return [(self.kinds[model] if self.kinds else "", not task.leg) for model in task.models]
+    def _kinds_in(self, task: Task) -> list[tuple[str, str]]:
+        """A leg, a sum and a gradient's call are no guide to each other."""
+        action = "leg" if task.leg else "sum" if task.slice else "compute"
+        return [(self.kinds[model] if self.kinds else "", action) for model in task.models]
 
     def _with_start(self, task: Task, seconds: float) -> float:
         """Work that has failed gets at least twice as long as it lasted."""

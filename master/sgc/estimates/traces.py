@@ -59,13 +59,19 @@ def call_of_leg(seconds: float, compute_seconds: float) -> Call:
 
 
 def call_of(ended: Ended) -> Call | None:
-    """None for a call that repeats a seat of its round, or was never sent."""
+    """None for a call that sums, repeats a seat of its round, or was never sent. A replay adds the store's time."""
     task = ended.task
     if task.leg:
         return None if ended.compute_seconds is None else call_of_leg(ended.seconds, ended.compute_seconds)
-    if ended.outcome == "unsent" or (task.round is not None and task.reason != "first"):
+    if task.slice or ended.outcome == "unsent" or (task.round is not None and task.reason != "first"):
         return None
-    return Call(task.round, task.worker, task.samples, ended.seconds, ended.outcome == "answered")
+    return Call(
+        task.round,
+        task.worker,
+        task.samples,
+        max(0.0, ended.seconds - ended.store_seconds),
+        ended.outcome == "answered",
+    )
 
 
 class Seating:

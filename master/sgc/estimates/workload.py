@@ -3,13 +3,13 @@
 import functools
 import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 from sgc.estimates.placement import ROOM_BYTES, StoredArray, uncopied
 from sgc.estimates.prices import Prices
 from sgc.scheduling import halving
-from sgc.scheduling.actions import Leg, Task
-from sgc.scheduling.courses import Course
+from sgc.scheduling.actions import Leg, Slice, Task
+from sgc.scheduling.courses import Course, Summing
 from sgc.scheduling.desk import share_out
 from sgc.scheduling.scheduler import Rules
 from sgc_worker.progress import Scoring
@@ -20,12 +20,15 @@ MEMORY_MB = 2048
 _CURVE_POINTS = 10
 _TRAINED_A_SCORED_SAMPLE = 10
 
+Decoding = Literal["auto", "master", "fleet"]
+Objective = Literal["time", "cost"]
+
 MAX_AMPLIFICATION: dict[Wire, float] = {"float32": 500.0, "float16": 7.0, "bfloat16": 1.0}
 """How far the cyclic code may multiply each type's rounding error: to about 2e-3 at most."""
 
 
 class Size(NamedTuple):
-    """Bytes of one model's weights, and of one of its gradients in transit."""
+    """Bytes of one model's weights, and of one of its gradients in transit. A sum is as large as the weights."""
 
     weights: int
     gradient: int
@@ -45,9 +48,15 @@ class Workload:
     courses: tuple[Course, ...]
     sizes: tuple[Size, ...]
     rules: Rules
+    objective: Objective = "time"
     bandwidth_mbps: float | None = None
+    uplink_mbps: float | None = None
+    """Where it was measured apart."""
     in_region: bool = False
-    """The master is in the VPC: it uses EFS in place of S3, and nothing leaves the region."""
+    """The master is in the VPC, so nothing leaves the region."""
+    decode: Decoding = "master"
+    through_efs: bool | None = False
+    """Weights and results go through EFS, and not S3. None, like `auto` above, leaves that to `planning/routes.py`."""
     memory_mb: int = MEMORY_MB
     prices: Prices = field(default_factory=Prices)
     arrays: tuple[tuple[StoredArray, ...], ...] = ()
@@ -132,11 +141,33 @@ class Workload:
     def seconds_per_byte(self) -> float:
         return 8e-6 / self.bandwidth_mbps if self.bandwidth_mbps else 0.0
 
+    @property
+    def uplink_seconds_per_byte(self) -> float:
+        return 8e-6 / self.uplink_mbps if self.uplink_mbps else self.seconds_per_byte
+
+    @property
+    def link(self) -> str:
+        """In words."""
+        if not self.bandwidth_mbps:
+            return "an unlimited link"
+        down, up = (f"{float(f'{each or 0:.3g}'):,g}" for each in (self.bandwidth_mbps, self.uplink_mbps))
+        return f"the measured {down} Mbit/s down and {up} up" if self.uplink_mbps else f"{down} Mbit/s"
+
+    @functools.cached_property
+    def summing(self) -> Summing | None:
+        return Summing(self.workers, tuple(size.gradient for size in self.sizes)) if self.decode == "fleet" else None
+
     def leg_bytes(self, leg: Leg) -> int:
         """Of each state that it moves through the store. For a score alone, that is the weights."""
         return self.courses[leg.model].state_bytes if leg.trains else self.sizes[leg.model].weights
 
     def answer_bytes(self, task: Task) -> tuple[int, int]:
         """In the response, and through the store."""
+        if task.slice:
+            return 0, self.sizes[task.slice.job.model].weights // task.slice.job.slices
         size = sum([self.sizes[work.job.model].gradient for work in task.works])
-        return (size, 0) if fits_response(size, raw=True) else (0, size)
+        return (size, 0) if fits_response(size, raw=True) and not task.is_summed_by_fleet else (0, size)
+
+    def term_bytes(self, piece: Slice) -> int:
+        """What a call reads to sum it."""
+        return len(piece.terms) * self.sizes[piece.job.model].gradient // piece.job.slices

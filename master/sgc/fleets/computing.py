@@ -15,7 +15,7 @@ from sgc_worker.frames import Frame
 
 
 class Answer(NamedTuple):
-    """A result, and the work that each of its parts is for. A callable has yet to compute or download it."""
+    """A slice, or a result and the work that each part is for. A callable has yet to compute or download it."""
 
     works: Sequence[Work]
     frame: Frame | Callable[[], Frame]
@@ -44,13 +44,17 @@ class ComputingFleet(Protocol):
     def connect(self, budget: Budget, ledger: Ledger) -> None:
         """Clear what earlier sittings left, and give the budget's workload what the workers say of themselves."""
 
+    def measure_link(self) -> None:
+        """Give the budget's workload the link's rate in each direction, where there is a link."""
+
     def warm_up(self, workers: int, samples: int) -> None:
         """Have workers load the exchange's models, and rehearse a call of this size."""
 
     def start(self, workload: Workload, latencies: Latencies, start_seconds: float) -> Fleet:
         """What the scheduler drives. Its clock runs on from `start_seconds`, at the first dispatch."""
 
-    def collect(self, accept: Accept) -> Answer: ...
+    def collect(self, accept: Accept) -> Answer | None:
+        """None for an answer that stays in the store."""
 
     def applied(self, job: Job, loss: float | None) -> None:
         """The master is done with the job. Any thread may call this."""

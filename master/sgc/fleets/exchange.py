@@ -5,8 +5,9 @@ code/DIGEST.py              kept
 runs/ID/models/M            deleted when the session ends
 runs/ID/weights/M-STEP      deleted once its job is decoded and no call still names it
 runs/ID/states/M-STEP       a state that the master wrote, for a leg to start from
-runs/ID/results/TASK        a large gradient, or the state after a leg; deleted once it is of no more use
+runs/ID/results/TASK        an answer, a slice of a sum, or the state after a leg; deleted once it is of no more use
 runs/ID/roster.json         which tasks are still wanted
+runs/ID/gauge               noise, written to time the link
 runs/ID/alive               rewritten every few seconds, so that `sgc clean` spares the session
 """
 
@@ -21,10 +22,11 @@ import numpy as np
 
 from sgc.data.dataset import Array
 from sgc.errors import RunError
+from sgc.fleets.depot import Depot
 from sgc.fleets.live.health import Health
 from sgc.fleets.promises import Promises
 from sgc.fleets.throughput import Throughput
-from sgc.scheduling.actions import Handed, Leg, Task, Work
+from sgc.scheduling.actions import Handed, Job, Leg, Slice, Task, Work
 from sgc_worker import frames, protocol, roster
 from sgc_worker.blame import SOURCE_PREFIX
 from sgc_worker.progress import Progress
@@ -49,16 +51,17 @@ def handed_in(header: dict[str, Any]) -> Handed:
     return Handed(Progress.from_json(header["progress"]), header.get("key"), [*map(tuple, header["losses"])])
 
 
+class _DamagedError(OSError):
+    """The store holds something else than was written."""
+
+
 class Exchange:
     def __init__(self, store: Store, wire: Wire, mount: Store | None = None, health: Health | None = None) -> None:
-        """Data and states go to `store`. The rest goes to `mount` where the master has one. `health` is theirs."""
+        """Data and states go to `store`. So does the rest, unless `use_mount` is called. `health` is theirs."""
         self._health = health
-        self._data_store, self._store, self._wire = store, mount or store, wire
-        self._common: Request = {
-            "protocol": protocol.VERSION,
-            "action": "compute",
-            "via": "mount" if mount else "store",
-        }
+        self._data_store, self._store, self._mount, self._wire = store, store, mount, wire
+        self._common: Request = {"protocol": protocol.VERSION, "action": "compute", "via": "store"}
+        self.depot = Depot()
         self.session = f"runs/{uuid.uuid4().hex}"
         self.models: list[str] = []
         self._data_keys: set[str] = set()
@@ -76,6 +79,11 @@ class Exchange:
     def failure(self) -> RunError | None:
         """The store has failed for longer than the run waits."""
         return self._health.failure if self._health else None
+
+    def use_mount(self) -> None:
+        """Before any model is put. It does nothing if the master has no mount."""
+        if self._mount:
+            self._store, self._common["via"] = self._mount, "mount"
 
     def copy_data(self, apart_from: Iterable[str]) -> None:
         """Have workers copy the arrays to their own disks, apart from those with these digests."""
@@ -106,9 +114,11 @@ class Exchange:
     def publish(self, model: int, step: int, frame: bytes) -> None:
         self._promises.upload(("weights", model, step), self._store, self._weights_key(model, step), lambda: frame)
 
-    def retire(self, model: int, step: int) -> None:
-        self._promises.forget(("weights", model, step))
-        self.delete(self._weights_key(model, step))
+    def retire(self, job: Job) -> None:
+        """Its weights go, and its stored answers, in one request."""
+        self._promises.forget(("weights", job.model, job.step))
+        spent = [protocol.result_key(self.session, task) for task in self.depot.release(job)]
+        self.delete(self._weights_key(job.model, job.step), *spent)
 
     def publish_state(self, model: int, step: int, content: Callable[[], bytes]) -> None:
         key = f"{self.session}/states/{model}-{step}"
@@ -139,8 +149,8 @@ class Exchange:
         """No more weights will come."""
         self._promises.abort(reason)
 
-    def delete(self, key: str) -> None:
-        self._chores.submit(self._store.delete, key)  # What a failure leaves behind goes in `close`.
+    def delete(self, *keys: str) -> None:
+        self._chores.submit(self._store.delete_all, keys)  # What a failure leaves behind goes in `close`.
 
     def request(self, task: int, works: Sequence[Work], *, raw: bool) -> Request:
         parts: list[Part] = [
@@ -151,7 +161,21 @@ class Exchange:
             }
             for work in works
         ]
+        for part, work in zip(parts, works, strict=True):
+            if work.job.slices:
+                part["slices"] = work.job.slices
         return {**self._common, "raw": raw, "session": self.session, "task": task, "wire": self._wire, "parts": parts}
+
+    def sum_request(self, task: int, piece: Slice, *, raw: bool) -> Request:
+        return {
+            **self._common,
+            "action": "sum",
+            "raw": raw,
+            "session": self.session,
+            "task": task,
+            "slice": piece.number,
+            "terms": self.depot.terms(piece),
+        }
 
     def leg_request(self, task: int, leg: Leg, state: str | None, *, raw: bool) -> Request:
         return {
@@ -192,8 +216,18 @@ class Exchange:
         self.delete(frame.header["key"])
         return result
 
+    def fetch_sum(self, task: int) -> frames.Frame | None:
+        """None if it is missing or damaged."""
+        try:
+            _, frame = self._download(self._store, protocol.result_key(self.session, task))
+        except (FileNotFoundError, _DamagedError):
+            return None
+        except OSError as error:
+            raise RunError(f"cannot read a sum from the store: {error}") from error
+        return frame if frame.header.get("task") == task else None
+
     def clear(self, session: str) -> None:
-        for store in dict.fromkeys((self._store, self._data_store)):
+        for store in filter(None, (self._mount, self._data_store)):
             store.clear(f"{session}/")
 
     def close(self) -> bool:
@@ -216,7 +250,7 @@ class Exchange:
                 return data, frames.unpack(data)
             except frames.FrameError as error:
                 problem = str(error)
-        raise OSError(problem)
+        raise _DamagedError(problem)
 
     def _weights_key(self, model: int, step: int) -> str:
         return f"{self.session}/weights/{model}-{step}"

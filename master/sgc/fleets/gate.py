@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from sgc.estimates.budget import Budget
 from sgc.estimates.deadlines import Deadlines
 from sgc.estimates.latencies import Latencies
-from sgc.scheduling.actions import Action, Cancel, Decode, Start, Task
-from sgc.scheduling.events import Ended, Event, Fleet, Tick
+from sgc.scheduling.actions import Action, Cancel, Decode, Fetch, Start, Task
+from sgc.scheduling.events import Ended, Event, Fetched, Fleet, Tick
 
 
 class Gate:
@@ -43,6 +43,7 @@ class Gate:
         else:
             if isinstance(action, Cancel) and self._waiting:
                 self._withdraw({task.id for task in action.tasks})
+            self._out += isinstance(action, Fetch)
             self._fleet.apply(action)
 
     def next_event(self, deadline: float) -> Event:
@@ -54,8 +55,8 @@ class Gate:
             return Tick(self._time)
         event = self._fleet.next_event(deadline)
         self._time = event.time
+        self._out -= isinstance(event, Ended | Fetched)
         if isinstance(event, Ended):
-            self._out -= 1
             self._budget.release(event.task.id)
             self._deadlines.observe(event)
         return event

@@ -4,6 +4,8 @@
 when each task answers, and only the answers that are used get computed.
 """
 
+import functools
+import itertools
 import json
 import math
 import weakref
@@ -22,7 +24,7 @@ from sgc.estimates.prices import Prices
 from sgc.estimates.workload import Workload
 from sgc.fleets.computing import Answer
 from sgc.fleets.exchange import Exchange, handed_in
-from sgc.fleets.live.answers import blamed, read_answer
+from sgc.fleets.live.answers import bear_loss, blamed, lost_terms, read_answer
 from sgc.fleets.live.background import BackgroundLoop
 from sgc.fleets.live.failures import CallError
 from sgc.fleets.live.fleet import LiveFleet
@@ -30,13 +32,15 @@ from sgc.fleets.live.health import LOCAL_WAIT_SECONDS, Attempts, Health
 from sgc.fleets.processes import Processes, cores
 from sgc.fleets.replay import ReplayFleet
 from sgc.runs.ledger import Ledger
-from sgc.scheduling.actions import Accept, Action, Handed, Job, Leg, Start, Task
+from sgc.scheduling.actions import Accept, Action, Handed, Job, Leg, Slice, Start, Task
 from sgc.scheduling.events import Clock, Ended, Event, Fleet
 from sgc_worker import frames, protocol
 from sgc_worker.stores import FolderStore
 
 _STEP_WORTH_THREADS = 0.002
 """Seconds. A lighter step gains nothing from threads, and on a busy machine they spin and slow it twentyfold."""
+_FIRST_REPEAT = 2**40
+"""Calls that the scheduler knows nothing of are numbered from here."""
 _FREE = Prices(**dict.fromkeys(Prices.model_fields, 0.0))
 
 _Value = TypeVar("_Value")
@@ -62,6 +66,8 @@ class LocalFleet:
         self.deadlines = Deadlines()
         self._network: BackgroundLoop | None = None
         self._live: LiveFleet | None = None
+        self._storing: dict[Job, list[Future[None]]] = {}
+        self._repeats = itertools.count(_FIRST_REPEAT)
 
     def quota(self) -> int | None:
         return None
@@ -92,6 +98,9 @@ class LocalFleet:
     def connect(self, budget: Budget, ledger: Ledger) -> None:
         pass
 
+    def measure_link(self) -> None:
+        pass
+
     def warm_up(self, workers: int, samples: int) -> None:
         self._processes.wait_until_started()
 
@@ -104,15 +113,24 @@ class LocalFleet:
         self._live.set_clock(start_seconds)
         return self._live
 
-    def collect(self, accept: Accept) -> Answer:
+    def collect(self, accept: Accept) -> Answer | None:
+        if piece := accept.task.slice:
+            self.exchange.depot.expect(accept.task)
+            return Answer((), functools.partial(self._sum, accept.task.id, piece))
         # Waiting here keeps the simulated clock from running far ahead of the real work.
         for work in accept.works:
             self.exchange.published(work.job.model, work.job.step).result()
+        if accept.task.is_summed_by_fleet:
+            stored = self._store(accept.task._replace(works=accept.works))
+            for work in accept.works:
+                self._storing.setdefault(work.job, []).append(stored)
+            return None
         request = self.exchange.request(accept.task.id, accept.works, raw=True)
         return Answer(accept.works, lambda: self._insist(request, self.exchange.fetch))
 
     def applied(self, job: Job, loss: float | None) -> None:
-        self.exchange.retire(job.model, job.step)
+        self._storing.pop(job, None)
+        self.exchange.retire(job)
 
     def settle(self) -> None:
         if self._live:
@@ -133,6 +151,26 @@ class LocalFleet:
             self._network.close()
         self._processes.close()
         self.exchange.close()
+
+    def _store(self, task: Task) -> Future[None]:
+        depot, request = self.exchange.depot, self.exchange.request(task.id, task.works, raw=True)
+        depot.expect(task)
+        return self._processes.threads.submit(
+            self._insist, request, lambda frame: depot.place(task.id, task.works, frame.header["edges"], task.works)
+        )
+
+    def _sum(self, task: int, piece: Slice) -> frames.Frame:
+        storing, attempts = self._storing[piece.job], Attempts()
+        while True:
+            for each in storing:
+                each.result()
+            request = self.exchange.sum_request(task, piece, raw=True)
+            lost = self._insist(request, lambda frame: lost_terms(frame, piece))
+            if not lost and (frame := self.exchange.fetch_sum(task)):
+                return frame
+            bear_loss(attempts, self._health)
+            self._health.pause(attempts)
+            storing = [self._store(Task(next(self._repeats), [work], 0, "retry", None)) for work in lost]
 
     def _start_leg(self, task: Task, leg: Leg, stop: int) -> Future[Handed]:
         (state,) = self.exchange.needs(task)

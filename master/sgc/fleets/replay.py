@@ -2,6 +2,7 @@
 
 An abandoned call runs to its end, or to its deadline.
 The master's link carries one transfer at a time in each direction.
+A trace's latency covers weights and answers that fit in a response. Every other transfer adds the store's time.
 """
 
 import heapq
@@ -10,12 +11,12 @@ import math
 from collections.abc import Iterator
 
 from sgc.estimates.latencies import Latencies
-from sgc.estimates.storage import Storage
+from sgc.estimates.storage import EFS, S3, Storage
 from sgc.estimates.workload import Workload
-from sgc.scheduling.actions import Accept, Action, Decode, Handed, Keep, Leg, Start, Task
-from sgc.scheduling.events import Clock, Dispatched, Ended, Event, Tick
+from sgc.scheduling.actions import Accept, Action, Decode, Fetch, Handed, Keep, Leg, Start, Task
+from sgc.scheduling.events import Clock, Dispatched, Ended, Event, Fetched, Tick
 from sgc_worker.progress import Progress
-from sgc_worker.protocol import LEG_SHARE
+from sgc_worker.protocol import LEG_SHARE, fits_response
 
 _SHORTEST_CALL_SECONDS = 1e-6
 _SCORING_IN_STEPS = 1 / 3
@@ -31,36 +32,44 @@ class ReplayFleet:
         self._seconds_per_byte = workload.seconds_per_byte
         self._now = self.settled_at = self._downlink_free = self._uplink_free = start_seconds
         self._weights_ready = [start_seconds] * workload.models
-        self._queue: list[tuple[float, int, Dispatched | Ended, bool]] = []
+        self._queue: list[tuple[float, int, Dispatched | Ended | Fetched, bool]] = []
         """Time, order, event, and whether it has yet to cross the link."""
         self._order = itertools.count()
-        self._storage = Storage(min(workload.workers, workload.models), latencies.seed)
+        self._states = Storage(latencies.seed)
+        self._bulk = Storage(latencies.seed + 1, EFS if workload.through_efs else S3)
+        self._large_weights = [0 if fits_response(each.weights, raw=True) else each.weights for each in workload.sizes]
+        self._out = 0
 
     def now(self) -> float:
         return self._now
 
     def apply(self, action: Action) -> None:
         if isinstance(action, Start):
+            self._out += len(action.tasks)
             for ready, tasks in itertools.groupby(action.tasks, self._dispatch_time):
                 self._dispatch(list(tasks), ready)
+        elif isinstance(action, Fetch):
+            arrival = self._download(self._workload.answer_bytes(action.task)[1]) + self._bulk.read_seconds(0, 1)
+            heapq.heappush(self._queue, (arrival, next(self._order), Fetched(action.task, arrival), False))
         elif not self._seconds_per_byte:
             return
-        elif isinstance(action, Accept):
+        elif isinstance(action, Accept) and not action.task.is_summed_by_fleet:
             self._download(self._workload.answer_bytes(action.task)[1])
         elif isinstance(action, Keep):
             self.settled_at = self._download(self._workload.courses[action.model].state_bytes)
         elif isinstance(action, Decode):
             model = action.job.model
             size = self._workload.sizes[model]
-            updated = max(self._now, self._downlink_free if size.stored else 0.0)
+            updated = max(self._now, self._downlink_free if size.stored and not action.job.slices else 0.0)
             self.settled_at = max(self.settled_at, updated)
-            self._uplink_free = max(self._uplink_free, updated) + size.weights * self._seconds_per_byte
+            self._uplink_free = max(self._uplink_free, updated) + size.weights * self._workload.uplink_seconds_per_byte
             self._weights_ready[model] = self._uplink_free
 
     def next_event(self, deadline: float) -> Event:
         while self._queue and self._queue[0][0] <= deadline:
             self._now, order, event, crossing = heapq.heappop(self._queue)
             if not (crossing and isinstance(event, Ended)):
+                self._out -= isinstance(event, Ended)
                 return event
             arrival = self._download(event.response_bytes)
             heapq.heappush(self._queue, (arrival, order, event._replace(time=arrival), False))
@@ -75,9 +84,7 @@ class ReplayFleet:
     def _dispatch_time(self, task: Task) -> float:
         if not self._seconds_per_byte:
             return self._now
-        if task.leg:
-            return max(self._now, self._weights_ready[task.leg.model])
-        return max(self._now, *(self._weights_ready[work.job.model] for work in task.works))
+        return max(self._now, *(self._weights_ready[model] for model in task.models))
 
     def _dispatch(self, tasks: list[Task], time: float) -> None:
         latencies = self._latencies
@@ -90,12 +97,28 @@ class ReplayFleet:
             if task.leg:
                 ended = self._leg(task, task.leg, time, max(_SHORTEST_CALL_SECONDS, base))
             else:
-                seconds = max(_SHORTEST_CALL_SECONDS, base + latencies.slope * task.samples)
-                ended = Ended(task, time + seconds, "answered", seconds, *self._workload.answer_bytes(task))
+                sizes = self._workload.answer_bytes(task)
+                storing = self._store_seconds(task, sizes[1])
+                seconds = max(_SHORTEST_CALL_SECONDS, base + latencies.slope * task.samples) + storing
+                ended = Ended(task, time + seconds, "answered", seconds, *sizes, store_seconds=storing)
             if ended.seconds > task.deadline:
                 ended = Ended(task, time + task.deadline, "failed", task.deadline, error="it passed its deadline")
             crossing = bool(self._seconds_per_byte and ended.response_bytes)
             heapq.heappush(self._queue, (ended.time, next(self._order), ended, crossing))
+
+    def _store_seconds(self, task: Task, stored_bytes: int) -> float:
+        """No worker has the weights already, and every call that is out shares the VPC's limit."""
+        bulk, functions, seconds = self._bulk, min(self._out, self._workload.workers), 0.0
+        for work in task.works:
+            if size := self._large_weights[work.job.model]:
+                seconds += bulk.read_seconds(size, functions)
+        if piece := task.slice:
+            seconds += bulk.gather_seconds(
+                len(piece.terms), self._workload.term_bytes(piece), functions, piece.job.slices
+            )
+        if stored_bytes:  # After a last look at the roster.
+            seconds += bulk.read_seconds(0, functions) + bulk.write_seconds(stored_bytes, functions)
+        return seconds
 
     def _leg(self, task: Task, leg: Leg, time: float, call_seconds: float) -> Ended:
         """No model stops early, and all tie at each rung."""
@@ -103,8 +126,9 @@ class ReplayFleet:
         stop = self._last_step(task, leg)
         scored = course.scores_between(leg.start, stop) * course.held_out_rows
         computing = course.sample_seconds * ((stop - leg.start) * course.batch_size + scored * _SCORING_IN_STEPS)
-        seconds = call_seconds + computing + (self._storage.read_seconds(size) if leg.start else 0.0)
-        seconds += self._storage.write_seconds(size) if leg.trains else 0.0
+        functions = min(self._workload.workers, self._workload.models)
+        seconds = call_seconds + computing + (self._states.read_seconds(size, functions) if leg.start else 0.0)
+        seconds += self._states.write_seconds(size, functions) if leg.trains else 0.0
         ranks = ((0.0, 0.0),) * sum(rung <= stop for rung in course.scoring.rungs)
         handed = Handed(Progress(steps=stop, scored=stop, ranks=ranks), "simulated" if leg.trains else None)
         return Ended(task, time + seconds, "answered", seconds, compute_seconds=computing, handed=handed)

@@ -14,7 +14,7 @@ class Throughput:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._active = self._bytes = 0
-        self._counted_until = self._seconds = 0.0
+        self._counted_until = self.seconds = 0.0
 
     @contextmanager
     def under_way(self) -> Iterator[Callable[[int], None]]:
@@ -28,12 +28,12 @@ class Throughput:
             with self._lock:
                 self._active -= 1
 
-    def mbps(self) -> float | None:
-        return 8e-6 * self._bytes / self._seconds if self._bytes >= _ENOUGH_BYTES and self._seconds else None
+    def mbps(self, least_bytes: int = _ENOUGH_BYTES) -> float | None:
+        return 8e-6 * self._bytes / self.seconds if self._bytes >= least_bytes and self.seconds else None
 
     def _received(self, size_bytes: int) -> None:
         with self._lock:
             now = time.monotonic()
             self._bytes += size_bytes
-            self._seconds += now - self._counted_until
+            self.seconds += now - self._counted_until
             self._counted_until = now

@@ -11,9 +11,10 @@ import numpy as np
 from sgc.coding.specs import SoloSpec, Spec, describe, parse
 from sgc.estimates.latencies import Latencies
 from sgc.estimates.traces import Call, call_of, from_calls
-from sgc.estimates.workload import Workload
+from sgc.estimates.workload import Decoding, Workload
+from sgc.planning.forecasts import measure, score
 from sgc.planning.plans import Plan
-from sgc.planning.tuning import measure, score, tune
+from sgc.planning.tuning import tune
 from sgc.results import Candidate
 from sgc.scheduling.actions import Action, Decode, RoundEnded
 from sgc.scheduling.courses import at_speeds
@@ -28,7 +29,12 @@ _REMEMBERED_ROUNDS = 40
 _STEPS_TO_SIMULATE = 10
 
 
+_Choice = tuple[Spec, Decoding]
+
+
 class Advisor:
+    """The store stays as the workload has it. Who sums may change with the scheme, unless the user has said."""
+
     def __init__(
         self, plan: Plan, workload: Workload, clock: Clock, bandwidth_mbps: Callable[[], float | None] = lambda: None
     ) -> None:
@@ -41,7 +47,7 @@ class Advisor:
         self._computed_seconds = self._computed_samples = 0.0
         self._rounds = self._jobs = 0
         self._tuned_on: Latencies | None = None
-        self._search: Future[Spec] | None = None
+        self._search: Future[_Choice] | None = None
         self.switches: list[str] = []
 
     def observe(self, scheduler: Scheduler, happening: Action | Event) -> None:
@@ -58,11 +64,11 @@ class Advisor:
             self._steer(scheduler)
 
     def hints(self, spec: Spec) -> list[str]:
-        """Settings that would have been clearly faster or cheaper than `spec`."""
+        """Settings that would have been clearly faster or cheaper than `spec` was."""
         if (latencies := self._latencies()) is None:
             return []
         workload = self._measured_workload()
-        used = measure(spec, workload, latencies)
+        used = measure(spec, replace(workload, decode=self._whole.decode), latencies)
         faster = tune(workload, latencies, "time").trade_off
         no_slower = [each for each in faster if each.seconds_per_job <= used.seconds_per_job]
         picks = [each for each in faster[:1] if each.seconds_per_job < _WORTH_A_HINT * used.seconds_per_job]
@@ -76,14 +82,19 @@ class Advisor:
             self._tuned_on = latencies
             self._calls.clear()
             background = ThreadPoolExecutor(1, "sgc-tune")
-            self._search = background.submit(self._choose, scheduler.spec, self._measured_workload(), latencies)
+            self._search = background.submit(
+                self._choose, (scheduler.spec, scheduler.decode or "master"), self._measured_workload(), latencies
+            )
             # On a simulated clock tuning takes no time, which keeps the run repeatable.
             background.shutdown(wait=self._clock == "simulated")
         if self._search and self._search.done():
-            choice, self._search = self._search.result(), None
-            if choice != scheduler.spec:
-                scheduler.switch(choice)
-                self.switches.append(f"After {self._jobs} jobs, auto chose {describe(choice, self._workload.workers)}.")
+            (spec, decode), self._search = self._search.result(), None
+            if (spec, decode) != (scheduler.spec, scheduler.decode):
+                scheduler.switch(spec, replace(self._workload, decode=decode).summing)
+                how = "" if decode == scheduler.decode or isinstance(spec, SoloSpec) else f" with --decode {decode}"
+                self.switches.append(
+                    f"After {self._jobs} jobs, auto chose {describe(spec, self._workload.workers)}{how}."
+                )
 
     def _is_time_to_tune(self) -> bool:
         if self._tuned_on is None:
@@ -99,7 +110,7 @@ class Advisor:
             self._calls.clear()
         return drifted
 
-    def _choose(self, current: Spec, workload: Workload, latencies: Latencies) -> Spec:
+    def _choose(self, current: _Choice, workload: Workload, latencies: Latencies) -> _Choice:
         run = self._plan.settings
         # By default this thread would hold the interpreter for 5 ms after each of the fleet's system calls.
         interval = sys.getswitchinterval()
@@ -109,12 +120,14 @@ class Advisor:
             best = min(
                 filter(None, (best, self._solo(workload, latencies))), key=lambda each: score(each, run.objective)
             )
-            staying = measure(current, workload, latencies)
+            staying = measure(current[0], replace(workload, decode=current[1]), latencies)
         finally:
             sys.setswitchinterval(interval)
         if score(best, run.objective)[0] > _WORTH_A_SWITCH * score(staying, run.objective)[0]:
             return current
-        return parse(best.scheme, workers=workload.workers, models=workload.models, code=run.code)
+        return parse(
+            best.scheme, workers=workload.workers, models=workload.models, code=run.code
+        ), best.decode or "master"
 
     def _solo(self, workload: Workload, latencies: Latencies) -> Candidate | None:
         """Its pace depends on the run's length, so it is simulated in full, and priced for `workload`'s jobs."""
@@ -132,13 +145,15 @@ class Advisor:
         return Latencies(trace, slope, run.seed) if trace else None
 
     def _measured_workload(self) -> Workload:
-        return replace(self._workload, bandwidth_mbps=self._workload.bandwidth_mbps or self._bandwidth_mbps())
+        bandwidth = self._workload.bandwidth_mbps or self._bandwidth_mbps()
+        return replace(self._workload, bandwidth_mbps=bandwidth, decode=self._plan.settings.decode)
 
 
 def _hint(pick: Candidate, used: Candidate) -> str:
     cost = f" and {_share(pick.cost_usd / used.cost_usd)} of the cost" if used.cost_usd else ""
+    how = "" if pick.decode in (None, used.decode) else f" --decode {pick.decode}"
     return (
-        f"Simulated on this run's latencies, --scheme {pick.scheme} "
+        f"Simulated on this run's latencies, --scheme {pick.scheme}{how} "
         f"takes {_share(pick.seconds_per_job / used.seconds_per_job)} of the time{cost}."
     )
 

@@ -25,7 +25,7 @@ SAMPLES_A_WORKER = 16
 _NO_SLOPE = f"The trace's loads give no slope, so a sample adds {DEFAULT_SLOPE} s; --seconds-per-sample sets it."
 _MEASURED = "A sample adds {:.2g} s: the model's cost as measured here, scaled to a worker by the paper's CNN."
 _SPLITTING = {"code", "close", "mu", "wire"}
-"""Whoever sets one of these wants a scheme that splits the batch."""
+"""Whoever sets one of these, or a `decode`, wants a scheme that splits the batch."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,8 +111,11 @@ class Plan:
             courses=self.courses,
             sizes=tuple(Size.of(count, run.wire) for count in self.parameters),
             rules=rules,
+            objective=run.objective,
             bandwidth_mbps=run.bandwidth,
             in_region=run.in_region,
+            decode=run.decode,
+            through_efs=None if run.in_region else False,
             memory_mb=run.memory_mb,
             prices=run.prices,
             arrays=self.arrays,
@@ -151,11 +154,12 @@ def make_plan(run: RunSettings, trace: Trace | None = None, models: Sequence[Mod
         update=sizes | {"scheme": scheme} | {key: os.path.abspath(path) for key, path in paths.items() if path}
     )
     own_data = any(model.data.lower() != "digits" for model in models)
+    wants_split = run.decode != "auto" or run.model_fields_set & _SPLITTING
     return Plan(
         settings=settings,
         spec=spec,
         auto=auto,
-        undecided=own_data and run.solo and not run.scheme and not run.model_fields_set & _SPLITTING,
+        undecided=own_data and run.solo and not run.scheme and not wants_split,
         sizes_are_given=bool(run.jobs or run.batch_size),
         workers=workers,
         courses=make_courses(settings, models, [Profile.assumed(run.parameters)] * len(models), latencies.slope),

@@ -16,10 +16,10 @@ from sgc.coding.codes import Groups
 from sgc.coding.schemes import SelectiveReattempt
 from sgc.coding.specs import HedgedSpec, RoundSpec, SplitSpec
 from sgc.coding.stragglers import Bursty, Pattern, PerRound
-from sgc.estimates.cost import Usage, dollars
+from sgc.estimates.cost import dollars
 from sgc.estimates.latencies import Latencies
 from sgc.estimates.workload import Workload
-from sgc_worker.protocol import fits_response
+from sgc.planning.traffic import Traffic
 
 MAX_DELAY = 7
 QUANTILES = (0.5, 0.75, 0.9, 0.95)
@@ -93,7 +93,10 @@ class _Rounds:
         """The specs differ in `max_stragglers` alone. Arrays are by round, then spec."""
         workload, rules, ranked, like = self._workload, self._workload.rules, self._ranked, specs[0]
         multiplexed = like.family == "m-sgc"
-        added = self._slope * rules.batch_size * np.array([spec.build(rules.code).load for spec in specs])
+        parts = like.delay + 1 if multiplexed else 1
+        schemes = [spec.build(rules.code) for spec in specs]
+        traffic = [self._traffic(parts, sum(layer.code.chunks for layer in each.layers)) for each in schemes]
+        added = self._slope * rules.batch_size * np.array([each.load for each in schemes]) + traffic[0].in_a_call
         fastest, slowest = ranked[:, :1] + added, ranked[:, -1:] + added
         cutoff = (1 + rules.mu) * fastest
         if rules.close == "early":
@@ -104,13 +107,16 @@ class _Rounds:
             decodable = np.stack([self._decodable_at(_base_stragglers(spec)) for spec in specs], axis=1)
             seconds = np.minimum(seconds, decodable + added)
 
-        parts = like.delay + 1 if multiplexed else 1
-        transfer, upload = _link_seconds(workload, self._workers * parts)
-        seconds = np.maximum(seconds, fastest + transfer)
+        upload, summing = traffic[0].upload, np.array([each.summing for each in traffic])
+        seconds = np.maximum(seconds, np.maximum(fastest + traffic[0].download(self._workers), traffic[0].sum_download))
+        seconds = np.maximum(seconds, ((like.delay + 1) * seconds + summing) / max(workload.models, like.delay + 1))
         seconds = np.maximum(seconds, upload) if workload.models > like.delay + 1 else seconds + upload
         stretch = 1 + (parts - 1) / workload.jobs
-        for spec, round_seconds, call_seconds in zip(specs, seconds.mean(axis=0), self._mean + added, strict=True):
-            yield _priced(spec, workload, round_seconds * stretch, self._workers * stretch, call_seconds, parts)
+        for spec, own, mean, call_seconds in zip(specs, traffic, seconds.mean(axis=0), self._mean + added, strict=True):
+            yield _priced(spec, workload, mean * stretch, self._workers * stretch, call_seconds, own)
+
+    def _traffic(self, parts: int, answers: int) -> Traffic:
+        return Traffic(self._workload, self._mean, functions=self._workers, parts=parts, answers=answers)
 
     def _fits(self, specs: list[RoundSpec], late_after: Floats) -> NDArray[np.bool_]:
         most = np.array([spec.max_stragglers for spec in specs])
@@ -141,7 +147,8 @@ def screen_hedged(workload: Workload, latencies: Latencies) -> Iterator[Estimate
 
     one_call = later_than(middles)
     for shards in _counts(min(workers, batch_size)):
-        added = latencies.slope * math.ceil(batch_size / shards)
+        traffic = Traffic(workload, mean, functions=min(workers, shards * workload.models), parts=1, answers=shards)
+        added = latencies.slope * math.ceil(batch_size / shards) + traffic.in_a_call
         for quantile in QUANTILES:
             patience = pool[math.ceil(quantile * len(pool)) - 1]
             backup = later_than(middles - patience - added)
@@ -149,16 +156,18 @@ def screen_hedged(workload: Workload, latencies: Latencies) -> Iterator[Estimate
                 unfinished = 1 - (1 - one_call**copies * backup) ** shards
                 step = pool[0] + added + float(unfinished @ np.diff(grid))
                 calls = shards * (copies + (1 - quantile) ** copies)
-                transfer, upload = _link_seconds(workload, calls)
-                step = max(step, pool[0] + added + transfer / copies) + upload
+                transfer, upload = traffic.download(calls), traffic.upload
+                step = max(step, pool[0] + added + transfer / copies) + traffic.summing + upload
                 # Slots begin to bind a little before they run out, and the scarcer they are, the fewer backups start.
                 firsts = shards * copies
                 started = max(0.0, 1 - firsts * workload.models / (2 * workers))
                 slots = (firsts + started * (calls - firsts)) * (mean + added) / workers
                 seconds = ((step / workload.models) ** _SHARPNESS + slots**_SHARPNESS) ** (1 / _SHARPNESS)
-                seconds = max(seconds, transfer, upload, 1e-9)
+                seconds = max(seconds, transfer, traffic.sum_download, upload, 1e-9)
                 calls = min(calls, seconds * workers / max(mean + added, 1e-9))
-                yield _priced(HedgedSpec(workers, shards, copies, quantile), workload, seconds, calls, mean + added, 1)
+                yield _priced(
+                    HedgedSpec(workers, shards, copies, quantile), workload, seconds, calls, mean + added, traffic
+                )
 
 
 @functools.cache
@@ -168,26 +177,10 @@ def _counts(most: int) -> list[int]:
     return sorted({count for count in (*range(1, _EVERY_VALUE_UP_TO), *larger, most) if count <= most})
 
 
-def _link_seconds(workload: Workload, gradients: float) -> tuple[float, float]:
-    """To download these gradients, and to upload one model."""
-    size = workload.mean_size
-    return gradients * size.gradient * workload.seconds_per_byte, size.weights * workload.seconds_per_byte
-
-
 def _priced(
-    spec: SplitSpec, workload: Workload, seconds: float, calls: float, call_seconds: float, parts: int
+    spec: SplitSpec, workload: Workload, seconds: float, calls: float, call_seconds: float, traffic: Traffic
 ) -> Estimate:
-    size = workload.mean_size
-    stored = not fits_response(parts * size.gradient, raw=True)
-    usage = Usage(
-        seconds=seconds,
-        invocations=calls,
-        cancellations=1,
-        invocation_seconds=calls * call_seconds,
-        bytes_to_master=calls * parts * size.gradient,
-        store_reads=calls * (parts + stored),
-        store_read_bytes=calls * parts * (size.weights + stored * size.gradient),
-        store_writes=1 + stored * calls,
-        store_write_bytes=size.weights + stored * calls * parts * size.gradient,
-    )
+    usage = traffic.usage(calls)
+    usage.seconds, usage.cancellations = seconds, 1
+    usage.invocation_seconds += calls * call_seconds
     return Estimate(spec, float(seconds), float(dollars(usage, workload)), calls)

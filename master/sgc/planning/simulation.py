@@ -19,11 +19,12 @@ Steer = Callable[[Scheduler, Action | Event], None]
 
 
 def simulate(spec: Spec, workload: Workload, latencies: Latencies, steer: Steer | None = None) -> Simulation:
+    """Where the workload leaves its route open, the master sums, through S3."""
     meter, progress = Meter(workload), [Progress() for _ in workload.courses]
     following: Spec | None = spec
     while following:
         workload = paced(workload.for_solo()) if isinstance(following, SoloSpec) else workload
-        scheduler = Scheduler(following, workload.rules, workload.courses, progress)
+        scheduler = Scheduler(following, workload.rules, workload.courses, progress, summing=workload.summing)
         fleet = ReplayFleet(latencies, workload, meter.usage.seconds)
         for happening in drive(scheduler, fleet):
             meter.record(happening)
@@ -37,7 +38,7 @@ def simulate(spec: Spec, workload: Workload, latencies: Latencies, steer: Steer 
             meter.record(ended)
         meter.usage.seconds = max(meter.usage.seconds, fleet.settled_at)
         following = scheduler.successor
-    return Simulation(**summarise(scheduler.spec, workload, meter.usage, fleet.clock))
+    return Simulation(**summarise(scheduler, workload, meter.usage, fleet.clock))
 
 
 def loads(spec: Spec, workload: Workload) -> tuple[float, float | None]:
@@ -50,14 +51,15 @@ def loads(spec: Spec, workload: Workload) -> tuple[float, float | None]:
     return scheme.load, scheme.load_bound
 
 
-def summarise(spec: Spec, workload: Workload, usage: Usage, clock: Clock) -> dict[str, Any]:
+def summarise(scheduler: Scheduler, workload: Workload, usage: Usage, clock: Clock) -> dict[str, Any]:
     """The fields of a `Simulation`."""
-    load, load_bound = loads(spec, workload)
+    load, load_bound = loads(spec := scheduler.spec, workload)
     costs = itemise(usage, workload)
     counts: tuple[str, ...] = ("jobs", "rounds", "stragglers", "wait_outs", "invocations", "backups", "failed_calls")
     counts += ("bytes_moved", "bytes_to_master")
     return {name: round(getattr(usage, name)) for name in counts} | {
         "scheme": describe(spec, workload.workers),
+        "decode": scheduler.decode,
         "workers": workload.workers,
         "seconds": usage.seconds,
         "clock": clock,

@@ -2,19 +2,17 @@
 
 import itertools
 from collections.abc import Callable, Iterable
-from typing import Literal, TypeVar
+from dataclasses import replace
+from typing import TypeVar
 
 from sgc.coding.specs import FAMILIES, HedgedSpec, SoloSpec, Spec
 from sgc.estimates.latencies import Latencies
-from sgc.estimates.workload import Workload
+from sgc.estimates.workload import Objective, Workload
+from sgc.planning import routes
+from sgc.planning.forecasts import score
 from sgc.planning.screening import Estimate, screen
-from sgc.planning.simulation import simulate
 from sgc.results import Candidate, Tuning
 
-Objective = Literal["time", "cost"]
-MAX_SIMULATED_JOBS = 1000
-_MOST_LEGS = 5000
-_FORECAST_JOBS = 24
 _CALLS_A_FAMILY, _CALLS_A_JOB = 8000, 150
 """One scheme's finalists may simulate this many calls in all, or for each job, whichever is more.
 
@@ -27,41 +25,20 @@ _TRADE_OFF_STEP = 0.7
 _Point = TypeVar("_Point")
 
 
-def measure(spec: Spec, workload: Workload, latencies: Latencies, most_jobs: int = MAX_SIMULATED_JOBS) -> Candidate:
-    """Scaled up from `most_jobs`. Legs are few unless their steps are fixed, so `solo` is simulated in full."""
-    if isinstance(spec, SoloSpec):
-        most_jobs = spec.steps * _MOST_LEGS if spec.steps else workload.jobs
-    whole = workload.jobs <= most_jobs
-    run = simulate(spec, workload if whole else workload.cut_to(most_jobs), latencies)
-    return Candidate(
-        scheme=run.scheme,
-        seconds_per_job=run.seconds / run.jobs,
-        cost_usd=run.cost_usd * (1 if whole else workload.expected_jobs / run.jobs),
-        invocation_seconds_per_job=run.invocation_seconds / run.jobs,
-        load=run.load,
-    )
-
-
-def forecast(spec: Spec, workload: Workload, latencies: Latencies) -> Candidate:
-    """Quickly, from the first few jobs. There are enough to fill the workers, as far as the models can."""
-    return measure(spec, workload, latencies, max(_FORECAST_JOBS, min(workload.models, 2 * workload.workers)))
-
-
-def score(candidate: Candidate, objective: Objective) -> tuple[float, float]:
-    """Less is better. The other measure breaks ties."""
-    seconds, cost = candidate.seconds_per_job, candidate.cost_usd
-    return (seconds, cost) if objective == "time" else (cost, seconds)
-
-
 def tune(
     workload: Workload, latencies: Latencies, objective: Objective, *, fixed_workers: bool = False, solo: bool = False
 ) -> Tuning:
-    estimates = screen(workload, latencies, fixed_workers=fixed_workers)
-    estimates.sort(key=lambda each: each.seconds_per_job if objective == "time" else each.dollars_per_job)
-    finalists = [spec for family in FAMILIES for spec in _finalists(estimates, family, workload.jobs)]
-    finalists += [each.spec for each in _frontier(estimates, lambda each: (each.seconds_per_job, each.dollars_per_job))]
+    """Each finalist is measured on the route that a run would give it."""
+    finalists: list[Spec] = []
+    for decode in routes.decodings(workload):
+        estimates = screen(replace(workload, decode=decode), latencies, fixed_workers=fixed_workers)
+        estimates.sort(key=lambda each: each.seconds_per_job if objective == "time" else each.dollars_per_job)
+        finalists += [spec for family in FAMILIES for spec in _finalists(estimates, family, workload.jobs)]
+        finalists += [
+            each.spec for each in _frontier(estimates, lambda each: (each.seconds_per_job, each.dollars_per_job))
+        ]
     finalists += [SoloSpec(workload.workers)] * solo
-    measured = {spec: measure(spec, workload, latencies) for spec in dict.fromkeys(finalists)}
+    measured = {spec: routes.measure_routed(spec, workload, latencies) for spec in dict.fromkeys(finalists)}
     best: dict[str, Candidate] = {}
     for spec in sorted(measured, key=lambda spec: score(measured[spec], objective)):
         best.setdefault(spec.family, measured[spec])

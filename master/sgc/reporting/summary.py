@@ -96,7 +96,7 @@ def fleet_table(run: Simulation) -> Table:
         if run.max_gradient_error is not None:
             what = "error of the weights after a leg" if solo else "gradient error"
             rows.append(["Verified", f"largest relative {what} {run.max_gradient_error:.2e}"])
-    return Table(f"{run.scheme} on {run.workers} workers", [], rows)
+    return Table(f"{run.scheme} on {run.workers} workers" + ", summed by the fleet" * (run.decode == "fleet"), [], rows)
 
 
 def _prediction(result: Prediction) -> list[Table]:
@@ -117,7 +117,11 @@ def _candidates(title: str, candidates: Sequence[Candidate], jobs: int) -> Table
         [each.scheme, f"{each.seconds_per_job:#.3g}", f"{each.invocation_seconds_per_job:.3g}", dollars(each.cost_usd)]
         for each in candidates
     ]
-    return Table(title, ["--scheme", "s a job", "Call-s a job", f"{jobs:,} jobs"], rows)
+    header = ["--scheme", "s a job", "Call-s a job", f"{jobs:,} jobs"]
+    if any(each.decode == "fleet" for each in candidates):
+        header.append("--decode")
+        rows = [[*row, each.decode or ""] for row, each in zip(rows, candidates, strict=True)]
+    return Table(title, header, rows)
 
 
 def _comparison(comparison: Comparison) -> Table:

@@ -71,7 +71,7 @@ class Record:
             round=task.round,
             worker=task.worker,
             reason=task.reason,
-            jobs=[(work.job.model, work.job.step) for work in task.works],
+            jobs=[(job.model, job.step) for job in task.jobs],
             samples=task.samples,
             time=round(ended.time, 6),
             seconds=round(ended.seconds, 6),
@@ -82,6 +82,8 @@ class Record:
                 if task.leg
                 else {}
             ),
+            **({"slice": task.slice.number} if task.slice else {}),
+            **({"storing": round(ended.store_seconds, 6)} if ended.store_seconds and not task.leg else {}),
             **({"error": ended.error} if ended.error else {}),
         )
 
@@ -135,5 +137,5 @@ def read_calls(path: Path, rounds: _Rounds | None = None) -> Iterator[Call]:
         elif event["traced"] and "leg" in event:
             yield call_of_leg(event["seconds"], event["computing"])
         elif event["traced"]:
-            answered = event["outcome"] == "answered"
-            yield rounds.renumber(Call(event["round"], event["worker"], event["samples"], event["seconds"], answered))
+            seconds, answered = max(0.0, event["seconds"] - event.get("storing", 0.0)), event["outcome"] == "answered"
+            yield rounds.renumber(Call(event["round"], event["worker"], event["samples"], seconds, answered))

@@ -1,7 +1,7 @@
 """What a scheduler asks for, and the jobs and tasks that it speaks of."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -19,6 +19,8 @@ class Job:
     step: int
     layout: Layout
     started_at: float
+    slices: int = 0
+    """How many calls add its answers up. With none, the master does."""
     tallies: list[Tally] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -27,6 +29,15 @@ class Job:
     @property
     def decodable(self) -> bool:
         return not any(tally.wanted for tally in self.tallies)
+
+    def decoding(self) -> dict["Work", float]:
+        """The answers that make the gradient of a decodable job, each with its coefficient."""
+        return {
+            Work(self, layer, worker): coefficient
+            for layer, tally in enumerate(self.tallies)
+            for worker, coefficient in tally.code.decoding(tally.used).items()
+            if self.layout.samples[layer][worker]
+        }
 
 
 class Work(NamedTuple):
@@ -43,6 +54,14 @@ class Work(NamedTuple):
     @property
     def tally(self) -> Tally:
         return self.job.tallies[self.layer]
+
+
+class Slice(NamedTuple):
+    """One share of the values of a job's gradient, as a weighted sum of stored answers."""
+
+    job: Job
+    number: int
+    terms: Mapping[Work, float]
 
 
 @dataclass(eq=False)
@@ -74,7 +93,7 @@ Reason = Literal["first", "copy", "backup", "retry"]
 
 
 class Task(NamedTuple):
-    """One call, for some works or for one leg. `round` is None outside rounds."""
+    """One call, for some works, one slice or one leg. `round` is None outside rounds."""
 
     id: int
     works: Sequence[Work]
@@ -82,12 +101,22 @@ class Task(NamedTuple):
     reason: Reason
     round: int | None
     leg: Leg | None = None
+    slice: Slice | None = None
     deadline: float = math.inf
     """The seconds after which the worker ends the call. It is set on the way to the fleet."""
 
     @property
+    def jobs(self) -> list[Job]:
+        return [self.slice.job] if self.slice else [work.job for work in self.works]
+
+    @property
     def models(self) -> list[int]:
-        return [self.leg.model] if self.leg else [work.job.model for work in self.works]
+        return [self.leg.model] if self.leg else [job.model for job in self.jobs]
+
+    @property
+    def is_summed_by_fleet(self) -> bool:
+        """Its result stays in the store. A task's jobs are all alike in this."""
+        return bool(self.slice or (self.works and self.works[0].job.slices))
 
     @property
     def worker(self) -> int:
@@ -103,10 +132,19 @@ class Cancel(NamedTuple):
 
 
 class Accept(NamedTuple):
-    """These parts of the answer that has just arrived go into their jobs' sums."""
+    """These parts of the answer that has just arrived go into their jobs' sums. A slice has no parts.
+
+    Work is accepted a second time only to take the place of a stored answer that was lost.
+    """
 
     task: Task
     works: Sequence[Work]
+
+
+class Fetch(NamedTuple):
+    """Bring this task's slice from the store."""
+
+    task: Task
 
 
 class Decode(NamedTuple):
@@ -152,4 +190,4 @@ class Halve(NamedTuple):
     models: Sequence[int]
 
 
-Action = Start | Cancel | Accept | Decode | RoundEnded | HandIn | Keep | Halve
+Action = Start | Cancel | Accept | Fetch | Decode | RoundEnded | HandIn | Keep | Halve

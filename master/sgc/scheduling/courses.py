@@ -1,9 +1,15 @@
-"""What lies ahead of each model, and how long a leg may be."""
+"""What lies ahead of each model, how long a leg may be, and how a sum is sliced."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from sgc_worker.progress import Scoring
+
+_BYTES_A_SLICE = 48_000_000
+"""What a function reads in the time that a call takes anyway."""
+_BYTES_A_REQUEST = 15_000
+"""What a function reads in the time that S3 allows for each request to a prefix."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,3 +49,17 @@ class Pace:
     keep_seconds_a_byte: float = 0.0
     """With `keep_seconds`, how much work must be at stake before an unfinished model's state is fetched."""
     verify: bool = False
+
+
+@dataclass(frozen=True)
+class Summing:
+    """Under `--decode fleet`: the calls that may be in flight, and the size of each model's answers."""
+
+    workers: int
+    answer_bytes: tuple[int, ...]
+
+    def slices(self, model: int, answers: int) -> int:
+        """Enough that each is soon read. But every slice reads every answer, and S3 takes only so many requests."""
+        size = self.answer_bytes[model]
+        most = min(self.workers, math.isqrt(size // _BYTES_A_REQUEST))
+        return max(1, min(math.ceil(answers * size / _BYTES_A_SLICE), most))

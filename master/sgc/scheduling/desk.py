@@ -1,13 +1,14 @@
 """What outlives a change of scheme: the steps left to do, and the calls in flight."""
 
 import heapq
+import math
 from collections import deque
 from collections.abc import Callable, Sequence
 
 from sgc.coding.layout import Layout
 from sgc.scheduling import halving
-from sgc.scheduling.actions import Action, Decode, Halve, Job, Leg, Reason, Start, Task, Work
-from sgc.scheduling.courses import Course
+from sgc.scheduling.actions import Action, Decode, Halve, Job, Leg, Reason, Slice, Start, Task, Work
+from sgc.scheduling.courses import Course, Summing
 from sgc_worker.progress import Progress
 
 
@@ -38,6 +39,13 @@ class Desk:
         self.outbox: list[Action] = []
         self.in_flight: dict[int, float | None] = {}
         """Each call's time of dispatch, by task. An abandoned call stays until it ends."""
+        self.left_behind: set[int] = set()
+        """The calls in flight that their rounds abandoned. As in the paper, nothing waits for their slots."""
+        self.summing: Summing | None = None
+        self.unsummed: deque[Job] = deque()
+        """Jobs whose answers are all in the store, and for which no sum has been planned yet."""
+        self.sums_out = self.sums_waiting = 0
+        """Calls for sums: those in flight, and those that wait for a slot."""
         self.issued = self.next_round = 0
         self.paused = self.halted = False
         """Nothing more is opened: until the scheme has changed, or at all."""
@@ -56,6 +64,17 @@ class Desk:
     def ready(self) -> int:
         """How many models could have a job or a leg opened now."""
         return 0 if self.paused or self.halted else len(self._ready)
+
+    @property
+    def free_slots(self) -> int:
+        """Under `summing`."""
+        return self.summing.workers - len(self.in_flight) + len(self.left_behind) if self.summing else 0
+
+    @property
+    def slots_beside_sums(self) -> float:
+        """How many calls a round may start. With no sum about, it is held back by nothing."""
+        waiting = self.sums_waiting + sum(job.slices for job in self.unsummed)
+        return self.free_slots - waiting if self.summing and (waiting or self.sums_out) else math.inf
 
     @property
     def next_model(self) -> int:
@@ -84,7 +103,16 @@ class Desk:
         if not self.ready:
             return None
         model = self.take()
-        return Job(model, self.steps[model], layout_of(self.courses[model].batch_size), now)
+        layout = layout_of(self.courses[model].batch_size)
+        slices = self.summing.slices(model, len(layout.chunks)) if self.summing else 0
+        return Job(model, self.steps[model], layout, now, slices)
+
+    def complete(self, job: Job, now: float) -> None:
+        """It has all the answers that it needs."""
+        if job.slices:
+            self.unsummed.append(job)
+        else:
+            self.decode(job, now)
 
     def decode(self, job: Job, now: float) -> None:
         self.outbox.append(Decode(job, now))
@@ -103,14 +131,19 @@ class Desk:
         self._busy.clear()
 
     def start(
-        self, works: Sequence[Work], reason: Reason, round_number: int | None = None, leg: Leg | None = None
+        self,
+        works: Sequence[Work],
+        reason: Reason,
+        round_number: int | None = None,
+        leg: Leg | None = None,
+        piece: Slice | None = None,
     ) -> Task:
         self.issued += 1
         if leg:
             samples = (leg.stop - leg.start) * self.courses[leg.model].batch_size
         else:
             samples = sum([job.layout.samples[layer][worker] for job, layer, worker in works])
-        task = Task(self.issued, works, samples, reason, round_number, leg)
+        task = Task(self.issued, works, samples, reason, round_number, leg, piece)
         self.in_flight[task.id] = None
         if not (self.outbox and isinstance(self.outbox[-1], Start)):
             self._starting = []

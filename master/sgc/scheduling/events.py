@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple, Protocol
 
-from sgc.scheduling.actions import Action, Handed, Task
+from sgc.scheduling.actions import Action, Handed, Task, Work
 from sgc.scheduling.scheduler import Scheduler
 
 Clock = Literal["wall", "simulated"]
@@ -32,6 +32,18 @@ class Ended(NamedTuple):
     error: str | None = None
     handed: Handed | None = None
     fate: Fate = "ended"
+    store_seconds: float = 0.0
+    """The part of `seconds` that went on transfers which a trace leaves out."""
+    lost: Sequence[Work] = ()
+    """The answers for want of which a slice failed."""
+
+
+class Fetched(NamedTuple):
+    """The end of a `Fetch`. A slice that is not `intact` was missing or damaged."""
+
+    task: Task
+    time: float
+    intact: bool = True
 
 
 class Tick(NamedTuple):
@@ -40,7 +52,7 @@ class Tick(NamedTuple):
     time: float
 
 
-Event = Dispatched | Ended | Tick
+Event = Dispatched | Ended | Fetched | Tick
 
 
 class Fleet(Protocol):
@@ -74,7 +86,11 @@ def drive(scheduler: Scheduler, fleet: Fleet) -> Iterator[Action | Event]:
         yield event
         if isinstance(event, Ended):
             answered, computing = event.outcome == "answered", event.compute_seconds or 0.0
-            scheduler.ended(event.task, now, answered=answered, handed=event.handed, compute_seconds=computing)
+            scheduler.ended(
+                event.task, now, answered=answered, handed=event.handed, compute_seconds=computing, lost=event.lost
+            )
+        elif isinstance(event, Fetched):
+            scheduler.fetched(event.task, now, intact=event.intact)
         elif isinstance(event, Dispatched):
             for task in event.tasks:
                 scheduler.dispatched(task, now)

@@ -13,33 +13,12 @@ from sgc.coding.layout import Layout
 from sgc.coding.specs import HedgedSpec
 from sgc.scheduling.actions import Accept, Cancel, Reason, Task, Work
 from sgc.scheduling.desk import Desk
-from sgc.scheduling.timers import Race, Timers
-
-_RECENT_CALLS = 256
-_CALLS_FOR_A_QUANTILE = 20
-_MARGIN_SECONDS = 1e-3
-"""A call that is just as late as the quantile is not later."""
+from sgc.scheduling.timers import Patience, Race, Timers
 
 
 @dataclass(eq=False, slots=True)
 class _Shard(Race):
     work: Work
-
-
-class _Patience:
-    """How long one model's shards may take before they are backed up."""
-
-    def __init__(self) -> None:
-        self.latencies: deque[float] = deque(maxlen=_RECENT_CALLS)
-        self.seconds = math.inf
-        self.untimed: list[tuple[_Shard, float]] = []
-        """Shards that went out before the model's first answer."""
-
-    def update(self, quantile: float) -> None:
-        if ranked := sorted(self.latencies):
-            enough = len(ranked) >= _CALLS_FOR_A_QUANTILE
-            usual = ranked[math.ceil(quantile * len(ranked)) - 1] if enough else 2 * ranked[-1]
-            self.seconds = usual + _MARGIN_SECONDS
 
 
 class Hedged:
@@ -49,7 +28,11 @@ class Hedged:
         self._shards: dict[int, _Shard] = {}
         """By task, abandoned ones included."""
         self._timers = Timers[_Shard]()
-        self._patience: defaultdict[int, _Patience] = defaultdict(_Patience)
+        self._patience: defaultdict[int, Patience] = defaultdict(lambda: Patience(spec.quantile))
+        self._untimed: defaultdict[int, list[tuple[_Shard, float]]] = defaultdict(list)
+        """Shards that went out before their model's first answer."""
+        self._slices_ahead = 0
+        """Of the open jobs. Extra copies leave slots for them, since an abandoned copy would hold up the sum."""
 
     @property
     def deadline(self) -> float:
@@ -66,7 +49,7 @@ class Hedged:
         job = shard.work.job
         # Losers count too, or the quantile would be one of the winners alone.
         if answered or shard.done:
-            self._learn(self._patience[job.model], seconds)
+            self._learn(job.model, seconds)
         if shard.done:
             return
         del shard.calls[task.id]
@@ -80,7 +63,8 @@ class Hedged:
         if shard.calls:
             self._desk.outbox.append(Cancel(list(shard.calls.values())))
         if job.decodable:
-            self._desk.decode(job, now)
+            self._slices_ahead -= job.slices
+            self._desk.complete(job, now)
 
     def advance(self, now: float) -> None:
         if self._desk.ready:
@@ -88,7 +72,8 @@ class Hedged:
         if self.deadline <= now:
             self._queues["backup"] += self._timers.due(now)
         for reason, queue in self._queues.items():
-            while queue and (queue[0].done or len(self._desk.in_flight) < self._spec.workers):
+            slots = self._spec.workers - (self._slices_ahead if reason == "copy" else 0)
+            while queue and (queue[0].done or len(self._desk.in_flight) < slots):
                 shard = queue.popleft()
                 if shard.done:
                     continue
@@ -101,7 +86,8 @@ class Hedged:
     def _open_jobs(self, now: float) -> None:
         fresh = []
         while job := self._desk.open_job(self._layout_of, now):
-            self._patience[job.model].update(self._spec.quantile)
+            self._patience[job.model].update()
+            self._slices_ahead += job.slices
             for index, samples in enumerate(job.layout.samples[0]):
                 if samples:
                     fresh.append(_Shard(Work(job, 0, index)))
@@ -112,15 +98,15 @@ class Hedged:
 
     def _set_timer(self, shard: _Shard, dispatched_at: float) -> None:
         shard.timed = True
-        patience = self._patience[shard.work.job.model]
-        if patience.seconds == math.inf:
-            patience.untimed.append((shard, dispatched_at))
-            return
-        self._timers.set(shard, dispatched_at, patience.seconds)
+        model = shard.work.job.model
+        if (seconds := self._patience[model].seconds) == math.inf:
+            self._untimed[model].append((shard, dispatched_at))
+        else:
+            self._timers.set(shard, dispatched_at, seconds)
 
-    def _learn(self, patience: _Patience, seconds: float) -> None:
-        patience.latencies.append(seconds)
+    def _learn(self, model: int, seconds: float) -> None:
+        (patience := self._patience[model]).latencies.append(seconds)
         if patience.seconds == math.inf:
-            patience.update(self._spec.quantile)
-            while patience.untimed:
-                self._set_timer(*patience.untimed.pop())
+            patience.update()
+            for shard, dispatched_at in reversed(self._untimed.pop(model, [])):
+                self._set_timer(shard, dispatched_at)

@@ -9,7 +9,7 @@ _Note = TypeVar("_Note")
 
 
 class ByPiece(Generic[_Note]):
-    """Every call for the same leg, or the same share of a job, finds the same note. It goes when the job does."""
+    """Every call for the same leg, slice or the same share of a job, finds the same note. It goes when the job does."""
 
     def __init__(self) -> None:
         self._notes = weakref.WeakKeyDictionary[Job | Leg, dict[tuple[int, int], _Note]]()
@@ -28,5 +28,7 @@ class ByPiece(Generic[_Note]):
 def _piece(task: Task) -> tuple[Job | Leg, tuple[int, int]]:
     if task.leg:
         return task.leg, (0, 0)
+    if task.slice:
+        return task.slice.job, (-1, task.slice.number)
     job, layer, worker = task.works[0]
     return job, (layer, worker)

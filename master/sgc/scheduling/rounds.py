@@ -8,6 +8,9 @@ The cutoff falls once every open seat's own call is (1 + mu) times as old as the
 paper   At the cutoff, end the round if the stragglers fit the scheme's model. Else wait for all.
 early   End the round once no open seat is of any use, or after the cutoff, once the scheme has what
         it needs. Back up the seats that hold it open.
+
+Where the fleet sums, a call whose slot is taken by an earlier job's sum waits for the next that is free.
+Under `early`, a few seats that start late for that reason do not put off the cutoff.
 """
 
 import math
@@ -38,6 +41,10 @@ class _Round:
     needs: list[Need]
     """Those that cannot wait for a later round."""
     calls: dict[int, Task] = field(default_factory=dict)
+    queued: dict[int, Reason] = field(default_factory=dict)
+    """Seats whose next call waits for a slot."""
+    late: set[int] = field(default_factory=set)
+    """Seats that the cutoff does not wait for."""
     undispatched: int = 0
     first_dispatch: float = math.inf
     last_dispatch: float = -math.inf
@@ -50,7 +57,7 @@ class _Round:
     """None until the cutoff."""
     waited: bool = False
     recalled_at: dict[int, float] = field(default_factory=dict)
-    """When a seat was last called again."""
+    """When a seat was last called again, or late."""
     backup_at: float = math.inf
 
 
@@ -73,7 +80,11 @@ class Rounds:
         return current.backup_at
 
     def dispatched(self, task: Task, now: float) -> None:
-        if (current := self._round) and task.reason == "first" and task.id in current.calls:
+        if not ((current := self._round) and task.reason == "first" and task.id in current.calls):
+            return
+        if task.worker in current.late:
+            current.recalled_at[task.worker] = now
+        else:
             current.undispatched -= 1
             current.first_dispatch = min(current.first_dispatch, now)
             current.dispatched_at[task.worker] = current.last_dispatch = now
@@ -107,6 +118,7 @@ class Rounds:
     def advance(self, now: float) -> None:
         while self._round or any(self._jobs) or self._desk.ready:
             current = self._round = self._round or self._open(now)
+            self._launch(current)
             if not self._may_end(current, now):
                 return
             self._end(current, now)
@@ -122,8 +134,13 @@ class Rounds:
         number, uses = self._desk.next_round, self._uses(shares)
         current = _Round(number=number, started_at=now, open=seats, seats=len(seats), uses=uses, needs=needs)
         self._desk.next_round += bool(seats)
-        current.undispatched = len(seats)
-        self._call(current, sorted(seats), "first", now)
+        order = sorted(seats)
+        if self._desk.slots_beside_sums < len(seats):  # Those that wait should be the easiest to do without.
+            order.sort(key=lambda worker: -sum(not work.tally.code.max_stragglers for work in seats[worker]))
+        self._call(current, order, "first", now)
+        if self._early and 2 * len(current.queued) < len(seats):
+            current.late = set(current.queued)
+        current.undispatched = len(seats) - len(current.late)
         return current
 
     def _seat(self, shares: Iterable[Share]) -> dict[int, list[Work]]:
@@ -145,13 +162,26 @@ class Rounds:
 
     def _call(self, current: _Round, workers: Iterable[int], reason: Reason, now: float) -> None:
         for worker in workers:
-            works = current.open[worker]
             if reason != "first":
-                works = [work for work in works if work.job in self._jobs]
                 current.recalled_at[worker] = now
-            task = self._desk.start(works, reason, current.number)
-            current.calls[task.id] = task
+            current.queued.setdefault(worker, reason)
             current.failed.discard(worker)
+        self._launch(current)
+
+    def _launch(self, current: _Round) -> None:
+        if not current.queued:
+            return
+        slots = self._desk.slots_beside_sums
+        for worker, reason in list(current.queued.items()):
+            if works := [work for work in current.open.get(worker, ()) if work.job in self._jobs]:
+                if slots < 1:
+                    return
+                task = self._desk.start(works, reason, current.number)
+                current.calls[task.id], slots = task, slots - 1
+            else:
+                current.open.pop(worker, None)
+                current.undispatched -= reason == "first" and worker not in current.late
+            del current.queued[worker]
 
     def _cutoff(self, current: _Round) -> float:
         if current.undispatched:
@@ -210,7 +240,7 @@ class Rounds:
     def _backup_due(self, current: _Round, worker: int) -> float:
         """Each further call gets as long as the round had lasted before it, so their number grows slowly."""
         if (recalled_at := current.recalled_at.get(worker)) is None:
-            return -math.inf
+            return math.inf if worker in current.late else -math.inf
         return recalled_at + max(recalled_at - current.last_dispatch, (1 + self._mu) * current.fastest, 1e-3)
 
     def _rescue(self, current: _Round, due: Job, now: float) -> bool:
@@ -238,10 +268,11 @@ class Rounds:
     def _cancel(self, current: _Round) -> None:
         if current.calls:
             self._desk.outbox.append(Cancel(list(current.calls.values())))
-            current.calls = {}
+            self._desk.left_behind.update(current.calls)
+        current.calls, current.queued = {}, {}
 
     def _decode_ready(self, now: float) -> None:
         for age in reversed(range(len(self._jobs))):
             if (job := self._jobs[age]) and job.decodable:
                 self._jobs[age] = None
-                self._desk.decode(job, now)
+                self._desk.complete(job, now)

@@ -2,7 +2,7 @@
 
 Tell it what happened, then call `advance` for what to do. Whatever the order of events:
 
-- every sample of a job is accepted exactly once, before the job's `Decode`;
+- every sample of a job is accepted exactly once, before the job's `Decode`, unless its stored answer is lost;
 - an answer that is repeated, or that comes after its task was cancelled, changes nothing;
 - a model's next job or leg starts only after its last one is decoded or handed in.
 """
@@ -11,16 +11,18 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 from sgc.coding.codes import CodeName, make_code
 from sgc.coding.layout import Layer, Layout
 from sgc.coding.specs import HedgedSpec, SoloSpec, Spec, SplitSpec
-from sgc.scheduling.actions import Action, Handed, Task
-from sgc.scheduling.courses import Course, Pace
+from sgc.scheduling.actions import Action, Handed, Task, Work
+from sgc.scheduling.courses import Course, Pace, Summing
 from sgc.scheduling.desk import Desk
 from sgc.scheduling.hedged import Hedged
 from sgc.scheduling.legs import Legs
 from sgc.scheduling.rounds import Close, Rounds
+from sgc.scheduling.sums import Sums
 from sgc_worker.progress import Progress
 
 
@@ -56,14 +58,16 @@ class Scheduler:
         courses: Sequence[Course],
         progress: Sequence[Progress] = (),
         *,
+        summing: Summing | None = None,
         first_round: int = 0,
         tasks_issued: int = 0,
     ) -> None:
-        """With no `progress`, every model is at its start."""
+        """With no `progress`, every model is at its start. With no `summing`, the master adds the answers up."""
         self._desk = Desk(courses, progress or [Progress()] * len(courses), rules.halving)
         self._desk.next_round, self._desk.issued, self._rules = first_round, tasks_issued, rules
         self.spec = self._next_spec = spec
-        self._legs = Legs(self._desk, rules.pace)
+        self._desk.summing = self._next_summing = summing
+        self._legs, self._sums = Legs(self._desk, rules.pace), Sums(self._desk)
         self._policy = self._make_policy()
         self.successor: SoloSpec | None = None
         """The scheme under which another scheduler must take the steps that this one leaves."""
@@ -73,44 +77,67 @@ class Scheduler:
         return self._desk.finished
 
     @property
+    def decode(self) -> Literal["master", "fleet"] | None:
+        """Where answers are added up, if there are any."""
+        return None if isinstance(self.spec, SoloSpec) else "fleet" if self._desk.summing else "master"
+
+    @property
     def deadline(self) -> float:
         """When to call `advance` if nothing happens before."""
-        return min(self._legs.timers.deadline, self._policy.deadline if self._policy else math.inf)
+        timers = min(self._legs.timers.deadline, self._sums.timers.deadline)
+        return min(timers, self._policy.deadline if self._policy else math.inf)
 
     def dispatched(self, task: Task, now: float) -> None:
         if self._desk.in_flight.get(task.id, now) is None:
             self._desk.in_flight[task.id] = now
-            if policy := self._legs if task.leg else self._policy:
+            if policy := self._legs if task.leg else self._sums if task.id in self._sums.calls else self._policy:
                 policy.dispatched(task, now)
 
     def ended(
-        self, task: Task, now: float, *, answered: bool, handed: Handed | None = None, compute_seconds: float = 0.0
+        self,
+        task: Task,
+        now: float,
+        *,
+        answered: bool,
+        handed: Handed | None = None,
+        compute_seconds: float = 0.0,
+        lost: Sequence[Work] = (),
     ) -> None:
         """Every started task must end, cancelled ones too: until then it holds a slot."""
         if task.id in self._desk.in_flight:
             self.dispatched(task, now)
             dispatched_at = self._desk.in_flight.pop(task.id)
             assert dispatched_at is not None
-            if task.leg:
+            self._desk.left_behind.discard(task.id)
+            if task.id in self._sums.calls:
+                self._sums.ended(task, now - dispatched_at, lost, answered=answered)
+            elif task.leg:
                 self._legs.ended(task, now - dispatched_at, now, handed, compute_seconds)
             elif self._policy:
                 self._policy.ended(task, now - dispatched_at, now, answered=answered)
 
+    def fetched(self, task: Task, now: float, *, intact: bool = True) -> None:
+        self._sums.fetched(task, now, intact=intact)
+
     def advance(self, now: float) -> list[Action]:
         desk = self._desk
+        if desk.summing:
+            self._sums.advance(now)
         if desk.unscored:  # Before the policy fills the slots, since a model waits for its score.
             self._legs.advance(now, self.spec)
         if self._policy:
             self._policy.advance(now)
+        if desk.summing:  # Again, for the jobs and the slots that a round has just left.
+            self._sums.advance(now)
         if desk.paused and desk.idle and not desk.finished:
-            desk.paused, self.spec = False, self._next_spec
+            desk.paused, self.spec, desk.summing = False, self._next_spec, self._next_summing
             self._policy = self._make_policy()
             return self.advance(now)
         self._legs.advance(now, self.spec)
         actions, desk.outbox = desk.outbox, []
         return actions
 
-    def switch(self, spec: Spec) -> None:
+    def switch(self, spec: Spec, summing: Summing | None = None) -> None:
         """Finish the open jobs as they began, and run the rest under `spec`.
 
         For `solo` the master must first hand its models over, so this scheduler then finishes early.
@@ -118,8 +145,8 @@ class Scheduler:
         if isinstance(spec, SoloSpec):
             self.successor, self._desk.halted = spec, True
         else:
-            self._next_spec = spec
-            self._desk.paused |= spec != self.spec
+            self._next_spec, self._next_summing = spec, summing
+            self._desk.paused |= (spec, summing) != (self.spec, self._desk.summing)
 
     def give_up(self) -> None:
         """Finish at the next `advance`, and leave what is open undone."""

@@ -3,11 +3,32 @@
 import heapq
 import itertools
 import math
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 from sgc.scheduling.actions import Task
+
+_RECENT_CALLS = 256
+_CALLS_FOR_A_QUANTILE = 20
+MARGIN_SECONDS = 1e-3
+"""A call that is just as late as the quantile is not later."""
+
+
+class Patience:
+    """How long calls of one kind may take before they are backed up. It is endless until one has ended."""
+
+    def __init__(self, quantile: float) -> None:
+        self._quantile = quantile
+        self.latencies: deque[float] = deque(maxlen=_RECENT_CALLS)
+        self.seconds = math.inf
+
+    def update(self) -> None:
+        if ranked := sorted(self.latencies):
+            enough = len(ranked) >= _CALLS_FOR_A_QUANTILE
+            usual = ranked[math.ceil(self._quantile * len(ranked)) - 1] if enough else 2 * ranked[-1]
+            self.seconds = usual + MARGIN_SECONDS
 
 
 @dataclass(eq=False, slots=True, kw_only=True)

@@ -8,8 +8,9 @@ from sgc.errors import InputError
 from sgc.estimates.workload import Workload
 from sgc.models.lineup import Lineup
 from sgc.models.timing import Cost
+from sgc.planning.forecasts import score
 from sgc.planning.plans import Plan
-from sgc.planning.tuning import forecast, score
+from sgc.planning.routes import forecast_routed
 from sgc.scheduling.courses import at_speeds
 from sgc.training.sizing import split_workload
 
@@ -59,7 +60,7 @@ def _first_that_suits(choices: Sequence[Spec], plan: Plan, lineup: Lineup) -> Ca
 
 
 def _favours(solo: SoloSpec, plan: Plan) -> bool:
-    first, second = (forecast(spec, plan.workload(), plan.latencies) for spec in (solo, plan.spec))
+    first, second = (forecast_routed(spec, plan.workload(), plan.latencies) for spec in (solo, plan.spec))
     return score(first, plan.settings.objective) <= score(second, plan.settings.objective)
 
 

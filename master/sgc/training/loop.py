@@ -14,7 +14,7 @@ from sgc.fleets.gate import Gate
 from sgc.planning.advisor import Advisor
 from sgc.planning.plans import Plan
 from sgc.scheduling.actions import Decode, RoundEnded, Start
-from sgc.scheduling.events import Dispatched, Ended, Tick, drive
+from sgc.scheduling.events import Dispatched, Ended, Fetched, Tick, drive
 from sgc.scheduling.scheduler import Scheduler
 from sgc.training.steward import Account, Setup, Steward
 
@@ -31,6 +31,7 @@ class Loop:
             workload.rules,
             workload.courses,
             setup.archive.progress,
+            summing=workload.summing,
             first_round=self._next_round,
             tasks_issued=tasks_issued,
         )
@@ -77,7 +78,7 @@ class Loop:
             elif isinstance(happening, Tick) and self._fleet.exhausted:
                 self.over_budget = True
                 self.scheduler.give_up()
-            elif not isinstance(happening, Dispatched | Tick):
+            elif not isinstance(happening, Dispatched | Fetched | Tick):
                 if isinstance(happening, Decode) and steward.progress(happening.job.model).stopped:
                     self.scheduler.stop_model(happening.job.model)
                 steward.handle(happening, self.account)

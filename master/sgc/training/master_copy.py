@@ -45,10 +45,6 @@ class MasterCopy:
         """A fresh copy, as a worker would make it."""
         return trial.build(self.recipe, self._seed)
 
-    @property
-    def result_tensors(self) -> int:
-        return len(self.trainable) + len(self.findings.statistics)
-
     def step_seed(self, step: int) -> int:
         return building.derive_seed(self._seed, step)
 

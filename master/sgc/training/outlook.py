@@ -6,8 +6,8 @@ from dataclasses import replace
 from sgc.estimates.workload import Workload
 from sgc.fleets.processes import cores
 from sgc.models.timing import Cost
+from sgc.planning.forecasts import forecast
 from sgc.planning.plans import Plan
-from sgc.planning.tuning import forecast
 
 _NOTICEABLE = 1.5
 
@@ -22,10 +22,9 @@ def before_lambda(
     alone = [cost.sample_seconds * each.batch_size * each.steps for cost, each in zip(costs, plan.courses, strict=True)]
     here = max(max(alone), sum(alone) / cores() * workload.expected_jobs / workload.jobs) * share_left
     verdict = ", so it would be faster: use --fleet local --scheme solo" if here < there else ""
-    link = f"{workload.bandwidth_mbps:g} Mbit/s" if workload.bandwidth_mbps else "an unlimited link"
     price = f"{cost:.3g}" if cost < 100 else f"{cost:,.0f}"
     return cost, (
-        f"Estimated cost: ${price} and {_about(there)} on Lambda, simulated with {link}; "
+        f"Estimated cost: ${price} and {_about(there)} on Lambda, simulated with {workload.link}; "
         f"this machine would take {_about(here)} for $0{verdict}. --max-cost sets a limit."
     )
 

@@ -35,10 +35,10 @@ class Sample:
 
     def error(self, frame: Frame) -> float:
         """The relative distance of the answer from the gradient that this machine computes."""
-        (partial,), work, total = unpack_partials(frame), self._work, JobSum(self.copy.result_tensors)
+        (partial,), work, total = unpack_partials(frame), self._work, JobSum(len(self.copy.trainable))
         work.tally.add(work.worker)
         total.add(work, partial)
         if total.failure:
             return float("inf")
-        decoded = total.finish(work.job, "float32", len(self.copy.trainable))
+        decoded = total.finish(work.job, "float32")
         return Verifier(self.copy).error(decoded, 0, work.job.layout.chunks)

@@ -109,8 +109,10 @@ class _Sitting:
         if position.usage.jobs and clock_before != fleet.clock:
             position.usage = Usage(jobs=position.usage.jobs)
             self._notes.append("The run changed its clock, so its time and cost count from this resume.")
-        position.clock = fleet.clock
         self._meter = meter = Meter(fleet.priced(self._cast.workload), replace(position.usage))
+        if position.clock is None and meter.workload.in_region:
+            meter.usage.count_as_efs()
+        position.clock = fleet.clock
         ledger, resumed = Ledger(folder.ledger), bool(self._call.fixed)
         self._budget = admit(self._cast, meter, archive, ledger, fleet, self._audience, resumed=resumed)
         self._audience.release()
@@ -166,7 +168,7 @@ class _Sitting:
         elif self._audience.shows_hints:
             notes += self._hints(loop)
         result = Training(
-            **summarise(loop.scheduler.spec, workload, usage, fleet.clock),
+            **summarise(loop.scheduler, workload, usage, fleet.clock),
             notes=tuple(notes),
             out=str(self._folder.path),
             fleet=fleet.name,

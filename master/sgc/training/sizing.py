@@ -26,10 +26,10 @@ def split_workload(plan: Plan, spec: SplitSpec, lineup: Lineup) -> tuple[Workloa
     workload = plan.workload(pairs=bool(mixing))
     layers = layout_for(spec, workload.rules).layers
     held = sum(layer.code.workers for layer in layers if not layer.code.streams) * max(workload.sizes).gradient
-    if held > MAX_HELD_BYTES:
+    if held > MAX_HELD_BYTES and workload.decode != "fleet":
         raise InputError(
             f"--code cyclic would hold {held / 2**30:.0f} GiB of answers for one job, "
-            f"and the limit is {MAX_HELD_BYTES >> 30}; use --code groups"
+            f"and the limit is {MAX_HELD_BYTES >> 30}; use --code groups, or --decode fleet"
         )
     notes = [note for findings in lineup.findings() for note in findings.notes]
     if mixing:

@@ -40,8 +40,8 @@ class Updater:
         return self._copies[model].progress
 
     def handle(self, action: Action, account: Callable[[], Account]) -> None:
-        if isinstance(action, Accept):
-            works, frame = self._fleet.collect(action)
+        if isinstance(action, Accept) and (answer := self._fleet.collect(action)):
+            works, frame = answer
             if callable(frame):
                 self._pipeline.fetch_then(frame, lambda fetched: self._add(fetched, works, action))
             else:
@@ -72,12 +72,18 @@ class Updater:
 
     def _add(self, frame: Frame, works: Sequence[Work], accept: Accept) -> None:
         started = time.perf_counter()
-        for work, partial in zip(works, unpack_partials(frame), strict=True):
-            if work in accept.works:
-                if work.job not in self._sums:
-                    self._sums[work.job] = JobSum(self._copies[work.job.model].result_tensors)
-                self._sums[work.job].add(work, partial)
+        if piece := accept.task.slice:
+            self._sum_of(piece.job).add_slice(piece.number, frame)
+        else:
+            for work, partial in zip(works, unpack_partials(frame), strict=True):
+                if work in accept.works:
+                    self._sum_of(work.job).add(work, partial)
         self._position.decode_seconds += time.perf_counter() - started
+
+    def _sum_of(self, job: Job) -> JobSum:
+        if job not in self._sums:
+            self._sums[job] = JobSum(len(self._copies[job.model].trainable))
+        return self._sums[job]
 
     def _apply(self, job: Job, account: Account) -> None:
         setup, copy, total = self._setup, self._copies[job.model], self._sums.pop(job)
@@ -102,7 +108,7 @@ class Updater:
             copy.progress.fail(total.failure)
             return
         started, position = time.perf_counter(), self._position
-        decoded = total.finish(job, self._setup.settings.wire, len(copy.trainable))
+        decoded = total.finish(job, self._setup.settings.wire)
         position.decode_seconds += time.perf_counter() - started
         if copy.progress.diverges(decoded.loss, decoded.weight, finite=all_finite(decoded.tensors)):
             copy.progress.stopped = "diverged"

@@ -52,8 +52,8 @@ class Errands:
     async def once(
         self, request: Request, read: Callable[[bytes], _Value], least: float, wanted: float, sharers: int = 1
     ) -> _Value:
-        name = object()
-        deadline = self.budget.for_errand(name, least, wanted, sharers) if self.budget else wanted
+        name, padding = object(), request.get("padding", 0)
+        deadline = self.budget.for_errand(name, least, wanted, sharers, padding) if self.budget else wanted
         if deadline is None:
             raise OverBudgetError("--max-cost was used up before the workers were ready; raise it")
         timing = Timing.begin(deadline)
@@ -69,7 +69,7 @@ class Errands:
             call.cancel()
             call.add_done_callback(lambda done: done.cancelled() or done.exception())
             if self.budget:
-                self.budget.meter.add_errand(billed(timing.seconds, deadline, timing.fate))
+                self.budget.meter.add_errand(billed(timing.seconds, deadline, timing.fate), padding)
                 self.budget.release(name)
         self._health.succeeded()
         return answer

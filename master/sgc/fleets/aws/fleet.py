@@ -12,7 +12,7 @@ from sgc.estimates.cost import dollars
 from sgc.estimates.deadlines import Deadlines
 from sgc.estimates.latencies import Latencies
 from sgc.estimates.workload import Workload
-from sgc.fleets.aws import heartbeat, warmup
+from sgc.fleets.aws import gauge, heartbeat, warmup
 from sgc.fleets.aws.deployment import Deployment
 from sgc.fleets.aws.link import Link
 from sgc.fleets.aws.metrics import Metrics
@@ -60,7 +60,8 @@ class LambdaFleet:
 
     def priced(self, workload: Workload) -> Workload:
         in_region, on_efs = workload.in_region or bool(self._link.mount), not self._deployment.store.startswith("s3://")
-        return replace(workload, in_region=in_region, store_on_efs=on_efs)
+        through_efs = in_region if on_efs else None if self._link.mount else False
+        return replace(workload, in_region=in_region, store_on_efs=on_efs, through_efs=through_efs)
 
     def start_seconds(self, workload: Workload, workers: int) -> float:
         return warmup.start_seconds(workload, workers, self._cold_seconds)
@@ -86,6 +87,12 @@ class LambdaFleet:
         if self._on_efs:
             self._on_efs &= link.tidy_mount(self._on_efs).keys()
 
+    def measure_link(self) -> None:
+        meter = self._budget.meter
+        a_job = meter.workload.workers * max(size.gradient for size in meter.workload.sizes)
+        down, up = gauge.measure(self._link, f"{self.exchange.session}/gauge", meter, a_job)
+        meter.workload = replace(meter.workload, bandwidth_mbps=down or up, uplink_mbps=up)
+
     def warm_up(self, workers: int, samples: int) -> None:
         self._say(f"Warming up {workers} workers.")
         link, meter = self._link, self._budget.meter
@@ -105,7 +112,7 @@ class LambdaFleet:
         self._live.set_clock(start_seconds)
         return self._live
 
-    def collect(self, accept: Accept) -> Answer:
+    def collect(self, accept: Accept) -> Answer | None:
         return self._live.collect(accept)
 
     def applied(self, job: Job, loss: float | None) -> None:

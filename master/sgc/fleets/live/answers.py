@@ -1,8 +1,9 @@
 """From a response's body to the answer in it, and from a worker that keeps dying to its model's failure."""
 
+from sgc.errors import RunError
 from sgc.fleets.live.failures import CallError, Kind
 from sgc.fleets.live.health import Attempts, Health
-from sgc.scheduling.actions import Handed, Leg
+from sgc.scheduling.actions import Handed, Leg, Slice, Work
 from sgc_worker import frames, protocol
 from sgc_worker.blame import Failure
 from sgc_worker.progress import Progress
@@ -33,3 +34,19 @@ def blamed(leg: Leg, error: CallError, attempts: Attempts, health: Health) -> Ha
         return None
     failure = Failure("Crash", f"its calls failed for {attempts.seconds:.0f} s: {error}; {error.remedy}")
     return Handed(Progress(steps=leg.start, stopped="error", error=failure))
+
+
+def lost_terms(frame: frames.Frame, piece: Slice | None) -> list[Work]:
+    """The stored answers that a call could not sum."""
+    terms = list(piece.terms) if piece else []
+    return [terms[number] for number in frame.header.get("lost", ())]
+
+
+def bear_loss(attempts: Attempts, health: Health) -> None:
+    """Computing lost answers again succeeds every time, so the rule for failures alone would never end it."""
+    attempts.count()
+    if attempts.seconds >= health.wait_seconds:
+        raise RunError(
+            f"results have kept vanishing from the store, or changing in it, for {attempts.seconds:.0f} s; "
+            "find what deletes them, or use --decode master"
+        )

@@ -10,21 +10,24 @@ from typing import Protocol
 from sgc.errors import RunError
 from sgc.estimates.deadlines import Deadlines
 from sgc.fleets.exchange import Exchange, handed_in
-from sgc.fleets.live.answers import blamed, read_answer
+from sgc.fleets.live.answers import bear_loss, blamed, lost_terms, read_answer
 from sgc.fleets.live.clock import awake
 from sgc.fleets.live.failures import CallError, Kind
 from sgc.fleets.live.health import Attempts, Health
 from sgc.scheduling.actions import Handed, Task
-from sgc.scheduling.events import Dispatched, Ended, Fate, Outcome
+from sgc.scheduling.events import Dispatched, Ended, Fate, Fetched, Outcome
 from sgc.scheduling.pieces import ByPiece
 from sgc_worker import frames, protocol, roster
 
-Report = tuple[Dispatched | Ended | BaseException, frames.Frame | None]
+_Happening = Dispatched | Ended | Fetched | BaseException
+Report = tuple[_Happening, frames.Frame | None]
 
 NETWORK_SECONDS = 2.0
 """How long after a call's deadline its response may still be on the way."""
 _LAUNCHED_AT_ONCE = 16
 """aiohttp writes a request one turn of the loop after it is made, so small batches keep dispatch times true."""
+_FETCHES_AT_ONCE = 6
+"""Enough to fill a link, and few enough that an earlier job is not held up by a later one."""
 _GATHER_SECONDS = 0.002
 _UNUSUAL_SECONDS = 30.0
 
@@ -80,6 +83,8 @@ class Calls:
         self._loop = asyncio.get_running_loop()
         self._calls: dict[int, _Call] = {}
         self._attempts = ByPiece[Attempts]()
+        self._fetches: set[asyncio.Task[None]] = set()
+        self._fetching = asyncio.Semaphore(_FETCHES_AT_ONCE)
         self._reports: list[Report] = []
         self._issued = 0
         self._roster_is_stale = False
@@ -107,6 +112,10 @@ class Calls:
                 else:
                     self._roster_is_stale = True
 
+    def fetch(self, task: Task) -> None:
+        self._fetches.add(fetching := self._loop.create_task(self._fetch(task)))
+        fetching.add_done_callback(self._fetches.discard)
+
     def hang_up(self) -> None:
         for call in list(self._calls.values()):
             self._end(call, "stopped" if call.timing else "unsent")
@@ -124,6 +133,16 @@ class Calls:
                     writing = asyncio.create_task(self._write_roster())
                 await asyncio.sleep(roster.POLL_SECONDS)
             raise self._exchange.failure
+        except Exception as error:
+            self._report(error)
+
+    async def _fetch(self, task: Task) -> None:
+        try:
+            async with self._fetching:
+                frame = await asyncio.to_thread(self._exchange.fetch_sum, task.id)
+            if frame is None:
+                bear_loss(self._attempts_at(task), self._health)
+            self._report(Fetched(task, self.now(), intact=frame is not None), frame)
         except Exception as error:
             self._report(error)
 
@@ -162,6 +181,8 @@ class Calls:
                 await asyncio.sleep(earlier.pause_seconds())
             if task.leg:
                 request = self._exchange.leg_request(task.id, task.leg, key, raw=self.raw)
+            elif task.slice:
+                request = self._exchange.sum_request(task.id, task.slice, raw=self.raw)
             else:
                 request = self._exchange.request(task.id, task.works, raw=self.raw)
             request["deadline"] = task.deadline
@@ -180,14 +201,21 @@ class Calls:
         body = await self._invoker.invoke(payload, call.timing)
         frame = read_answer(body, request, self._attempts.get(task), self._health)
         self._health.succeeded()
-        self._end(call, "answered", frame=frame, handed=handed_in(frame.header) if task.leg else None)
+        if frame.header["status"] == "lost":
+            bear_loss(self._attempts_at(task), self._health)
+            self._end(call, "failed", frame=frame, error="a stored answer is missing or damaged")
+        else:
+            self._end(call, "answered", frame=frame, handed=handed_in(frame.header) if task.leg else None)
+
+    def _attempts_at(self, task: Task) -> Attempts:
+        self._attempts.set(task, attempts := self._attempts.get(task) or Attempts())
+        return attempts
 
     def _fail(self, call: _Call, error: CallError) -> None:
         if not call.wanted:
             self._end(call, "stopped")
             return
-        task, attempts = call.task, self._attempts.get(call.task) or Attempts()
-        self._attempts.set(task, attempts)
+        task, attempts = call.task, self._attempts_at(call.task)
         handed = blamed(task.leg, error, attempts, self._health) if task.leg and self._exchange.solo else None
         try:
             if not handed:
@@ -215,12 +243,12 @@ class Calls:
         sizes = timing.received_bytes if timing else 0, header.get("bytes", 0)
         fate = timing.fate if timing and self._invoker.loses_calls else "ended"
         self._roster_is_stale |= fate == "unknown"
-        ended = Ended(
-            call.task, self.now(), outcome, seconds, *sizes, header.get("compute_seconds"), error, handed, fate
-        )
+        computing, storing = header.get("compute_seconds"), header.get("store_seconds", 0.0)
+        lost = lost_terms(frame, call.task.slice) if frame else ()
+        ended = Ended(call.task, self.now(), outcome, seconds, *sizes, computing, error, handed, fate, storing, lost)
         self._report(ended, frame)
 
-    def _report(self, event: Dispatched | Ended | BaseException, frame: frames.Frame | None = None) -> None:
+    def _report(self, event: _Happening, frame: frames.Frame | None = None) -> None:
         """Events go in batches, since waking another thread costs more than an event does."""
         if not self._reports:
             self._loop.call_later(_GATHER_SECONDS, self._flush)

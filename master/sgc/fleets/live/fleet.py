@@ -13,7 +13,7 @@ from sgc.fleets.exchange import Exchange
 from sgc.fleets.live.background import BackgroundLoop
 from sgc.fleets.live.calls import Calls, Invoking, Report
 from sgc.fleets.live.health import Health
-from sgc.scheduling.actions import Accept, Action, Cancel, Decode, Job, Start
+from sgc.scheduling.actions import Accept, Action, Cancel, Decode, Fetch, Job, Start
 from sgc.scheduling.events import Clock, Ended, Event, Tick
 from sgc_worker.frames import Frame
 
@@ -40,7 +40,7 @@ class LiveFleet:
         self._latest: Frame | None = None
         """The answer of the last event, until it is collected."""
         self._users: Counter[Job] = Counter()
-        """Calls in flight that name each job's weights."""
+        """Calls in flight that name each job's weights or answers."""
         self._decoded: set[Job] = set()
         self._time = self.settled_at = 0.0
         self._out = 0
@@ -62,10 +62,12 @@ class LiveFleet:
     def apply(self, action: Action) -> None:
         if isinstance(action, Start):
             self._out += len(action.tasks)
-            self._users.update(work.job for task in action.tasks for work in task.works)
+            self._users.update(job for task in action.tasks for job in task.jobs)
             self._network.call_soon(self.calls.start, action.tasks)
         elif isinstance(action, Cancel):
             self._network.call_soon(self.calls.cancel, action.tasks)
+        elif isinstance(action, Fetch):
+            self._network.call_soon(self.calls.fetch, action.task)
         elif isinstance(action, Decode):
             self._decoded.add(action.job)
             self._retire_if_spent(action.job)
@@ -87,9 +89,11 @@ class LiveFleet:
         if isinstance(event, Ended):
             self._observe(event)
             self._out -= 1
-            for work in event.task.works:
-                self._users[work.job] -= 1
-                self._retire_if_spent(work.job)
+            if event.task.is_summed_by_fleet and event.outcome != "unsent":
+                self._exchange.depot.expect(event.task)
+            for job in event.task.jobs:
+                self._users[job] -= 1
+                self._retire_if_spent(job)
         self._time = max(self._time, event.time)
         return event if event.time == self._time else event._replace(time=self._time)
 
@@ -106,9 +110,12 @@ class LiveFleet:
             if isinstance(event, Ended):
                 yield event
 
-    def collect(self, accept: Accept) -> Answer:
+    def collect(self, accept: Accept) -> Answer | None:
         frame, self._latest = self._latest, None
         assert frame is not None
+        if frame.header["status"] == "left":
+            self._exchange.depot.place(accept.task.id, accept.task.works, frame.header["edges"], accept.works)
+            return None
         stored = frame.header["status"] == "stored"
         return Answer(accept.task.works, functools.partial(self._exchange.fetch, frame) if stored else frame)
 
@@ -116,4 +123,4 @@ class LiveFleet:
         if job in self._decoded and not self._users[job]:
             self._decoded.remove(job)
             del self._users[job]
-            self._exchange.retire(job.model, job.step)
+            self._exchange.retire(job)

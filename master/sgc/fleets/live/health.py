@@ -30,6 +30,9 @@ class Attempts:
         """For which it has been failing."""
         return max(0.0, awake() - self.since)
 
+    def count(self) -> None:
+        self.failures, self.since = self.failures + 1, min(self.since, awake())
+
     def pause_seconds(self) -> float:
         longest = _FIRST_PAUSE_SECONDS * 2.0 ** min(self.failures - 1, 30)
         return min(_LONGEST_PAUSE_SECONDS, longest) * random.uniform(0.5, 1)
@@ -67,7 +70,7 @@ class Health:
         """Raises `RunError` if there is no point in trying again."""
         if error.kind is Kind.FATAL:
             raise RunError(f"{self._service} failed: {error}; {error.remedy}")
-        attempts.failures, attempts.since = attempts.failures + 1, min(attempts.since, awake())
+        attempts.count()
         if (seconds := self._nothing_since(attempts.since)) >= self.wait_seconds:
             self.failure = RunError(f"{self._service} failed for {seconds:.0f} s: {error}; {error.remedy}")
             raise self.failure

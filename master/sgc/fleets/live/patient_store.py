@@ -1,6 +1,6 @@
 """The master's view of a store that is across a network."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import wait
 from pathlib import Path
 from typing import IO, TypeVar
@@ -32,6 +32,9 @@ class PatientStore:
         self._largest_bytes = max(self._largest_bytes, len(data))
         return data
 
+    def read_range(self, key: str, start: int, stop: int) -> bytes:
+        return self._insist(lambda: self._store.read_range(key, start, stop), lambda: stop - start)
+
     def write(self, key: str, data: bytes) -> None:
         self._largest_bytes = max(self._largest_bytes, len(data))
         self._insist(lambda: self._store.write(key, data), lambda: len(data))
@@ -53,6 +56,9 @@ class PatientStore:
 
     def delete(self, key: str) -> None:
         self._insist(lambda: self._store.delete(key))
+
+    def delete_all(self, keys: Sequence[str]) -> None:
+        self._insist(lambda: self._store.delete_all(keys))
 
     def clear(self, prefix: str) -> None:
         self._insist(lambda: self._store.clear(prefix))
