@@ -13,6 +13,8 @@ OTHERS = (
     "precision",
     "memory",
     "wall_clock",
+    "slow_link",
+    "choice",
     "halving",
     "headline",
     "schemes",

@@ -22,6 +22,13 @@ def show(what, ours, baseline, target, unit="ms"):
     print(f"{what:58} {figures} = {ratio:5.2f}  (at most {target}: {verdict})")
 
 
+def show_agreement(real, predicted, tolerance):
+    ratio = real["seconds"] / predicted
+    verdict = "met" if abs(ratio - 1) <= tolerance else "MISSED"
+    times = f"wall {real['seconds']:6.2f} / simulated {predicted:6.2f} s"
+    print(f"{real['scheme']:42} {times} = {ratio:.3f}  (within {tolerance:.0%}: {verdict})")
+
+
 def peak_mb():
     return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024
 

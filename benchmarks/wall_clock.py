@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 
 import sgc
-from benchmarks.common import recorded_trace
+from benchmarks.common import recorded_trace, show_agreement
 from sgc.config.loading import load_config
 from sgc.estimates.storage import Storage
 from sgc.fleets.processes import WorkerProcess
@@ -20,7 +20,7 @@ shared = {"workers": WORKERS, "models": 4, "batch_size": 512, **recorded_trace()
 latencies = make_plan(load_config(None, shared).run).latencies
 
 
-storage = Storage(WORKERS, 1)
+storage = Storage(1)
 
 
 def latency(request):
@@ -30,7 +30,7 @@ def latency(request):
     round_number, worker = divmod(request["task"] - 1, WORKERS)
     seconds = latencies.row(round_number)[worker]
     if request["action"] == "leg":
-        return seconds + storage.write_seconds(1000) + (storage.read_seconds(1000) if request["state"] else 0)
+        return seconds + storage.write_seconds(1000, 1) + (storage.read_seconds(1000, 1) if request["state"] else 0)
     return seconds + latencies.slope * sum(
         stop - start for part in request["parts"] for start, stop, _ in part["spans"]
     )
@@ -39,10 +39,7 @@ def latency(request):
 def compare(settings, own, tolerance):
     flags = as_flags(settings | own | {"function": "function", "store": "store", "data": make_data()})
     real = json.loads(run_sgc("train", "--json", *flags, check=True).stdout)
-    ratio = real["seconds"] / (predicted := sgc.simulate(**settings).seconds)
-    verdict = "met" if abs(ratio - 1) <= tolerance else "MISSED"
-    times = f"wall {real['seconds']:6.2f} / simulated {predicted:6.2f} s"
-    print(f"{real['scheme']:42} {times} = {ratio:.3f}  (within {tolerance:.0%}: {verdict})")
+    show_agreement(real, sgc.simulate(**settings).seconds, tolerance)
 
 
 with tempfile.TemporaryDirectory() as folder:

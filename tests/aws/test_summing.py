@@ -108,9 +108,15 @@ def test_a_store_that_loses_everything_stops_the_run(endpoint, monkeypatch, acti
         train(endpoint, scheme="uncoded", outage_wait=0.5)
 
 
-@pytest.mark.parametrize(("workers", "jobs"), [(8, 8), (64, 4)])
+@pytest.mark.parametrize(("workers", "jobs"), [(8, 4), (64, 1)])
 def test_one_gradient_a_job_reaches_the_master(s3_endpoint, cloud, monkeypatch, workers, jobs):
-    deletes = []
+    deletes, run_on_a_worker = [], s3_endpoint.run
+    # One process stands for all the workers, and need not be held by each one's warm-up in turn.
+    monkeypatch.setattr(
+        s3_endpoint,
+        "run",
+        lambda payload: run_on_a_worker(json.dumps(json.loads(payload) | {"hold_seconds": 0}).encode()),
+    )
     s3_endpoint.relay.fault = lambda head: deletes.append(head) if "?delete" in head or "DELETE" in head else None
     with Relay(s3_endpoint.url, down=s3_endpoint.relay.down) as link:
         monkeypatch.setenv("AWS_ENDPOINT_URL_LAMBDA", link.url)

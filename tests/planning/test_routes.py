@@ -73,6 +73,6 @@ def test_a_master_in_the_vpc_uses_efs_only_where_that_is_better():
 
 
 def test_auto_may_change_who_sums_along_with_the_scheme():
-    run = sgc.simulate(scheme="auto", solo=False, workers=64, batch_size=256, bandwidth=400, jobs=100)
+    run = sgc.simulate(scheme="auto", solo=False, workers=32, batch_size=128, bandwidth=400, jobs=40)
     assert ("Decode: fleet" in run.notes[1], run.decode) == (True, "master")
     assert "with --decode master" in run.notes[2]

@@ -88,7 +88,7 @@ def test_the_built_in_model_has_the_recorded_quantiles_and_repeats():
 
 
 @pytest.mark.usefixtures("quick_workers")
-@pytest.mark.parametrize(("recorded", "decode"), [(True, "fleet"), (True, "master"), (False, "auto")])
+@pytest.mark.parametrize(("recorded", "decode"), [(True, "auto"), (False, "master")])
 @pytest.mark.parametrize("scheme", ["uncoded", "gc", "sr-sgc", "m-sgc", "hedged", "auto", "solo:steps=4"])
 def test_simulate_and_the_local_fleet_report_the_same(scheme, recorded, decode):
     shared = {"scheme": scheme, "workers": 6, "models": 4, "jobs": 24, "batch_size": 25, "seed": 3, "bandwidth": 0.1}

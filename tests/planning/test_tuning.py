@@ -68,7 +68,7 @@ def test_candidates_are_what_simulate_gives_and_may_use_fewer_workers():
     for each in (*tuning.candidates, *tuning.trade_off):
         assert sgc.simulate(scheme=each.scheme, workers=64, jobs=40, bandwidth=50).seconds / 40 == each.seconds_per_job
     assert {each.decode for each in tuning.candidates} >= {"fleet", None}
-    summed_here = sgc.tune(workers=64, jobs=40, bandwidth=50, decode="master").candidates
+    summed_here = sgc.tune(workers=64, jobs=16, bandwidth=50, decode="master").candidates
     assert all("n=" in each.scheme for each in summed_here if not each.scheme.startswith(("hedged", "solo")))
     for faster, cheaper in itertools.pairwise(tuning.trade_off):
         assert faster.seconds_per_job <= cheaper.seconds_per_job

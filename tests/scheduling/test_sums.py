@@ -34,7 +34,9 @@ def test_they_count_against_the_workers(scheme, close, answer_bytes):
     assert max(most) == WORKERS
 
 
-@pytest.mark.parametrize(("scheme", "models", "seconds"), [("gc:s=1", 1, 48), ("gc:s=1", 2, 25), ("m-sgc", 3, 26)])
+@pytest.mark.parametrize(
+    ("scheme", "models", "seconds"), [("gc:s=1", 1, 48), ("gc:s=1", 2, 25), ("m-sgc", 3, 26), ("m-sgc", 2, 48)]
+)
 def test_they_overlap_the_next_round_if_there_is_a_model_to_spare(scheme, models, seconds):
     assert run(scheme, models, lambda task: 1, slots=WORKERS + 1, close="paper").seconds == seconds
 

@@ -9,6 +9,7 @@ from torch.nn import functional
 
 import sgc
 from sgc.coding.specs import parse
+from sgc.scheduling.courses import Summing
 from sgc.scheduling.scheduler import Rules, layout_for
 from sgc_worker.building import derive_seed
 from tests.support import features
@@ -83,11 +84,15 @@ FEATURES = [  # The model, the data, its settings, and PyTorch's mean loss.
 ]
 
 
-@pytest.mark.parametrize(("scheme", "name"), SCHEMES)
-def test_each_model_feature_matches_plain_pytorch(scheme, name):
+@pytest.mark.parametrize(
+    ("scheme", "name", "decode"),
+    [*((*each, "master") for each in SCHEMES), *((*SCHEMES[at], "fleet") for at in (1, -1))],
+)
+def test_each_model_feature_matches_plain_pytorch(monkeypatch, scheme, name, decode):
+    monkeypatch.setattr(Summing, "slices", lambda *given: 5)
     tables = [{"model": code(model), "data": make_data(data), **more} for model, data, more, _ in FEATURES]
     settings = {"scheme": scheme, "code": name, "model": tables, "models": len(tables), "jobs": 5 * len(tables)}
-    run = train(**settings, data=None)
+    run = train(**settings, data=None, decode=decode)
     layout = layout_for(parse(scheme, workers=7, models=4), Rules(batch_size=25, code=name, pairs=True))
     for index, ((model, data, _, loss), found) in enumerate(zip(FEATURES, weights_of(run), strict=True)):
         step_with = None if loss else chunk_by_chunk(layout.chunks)

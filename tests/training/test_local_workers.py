@@ -3,11 +3,14 @@
 import signal
 import subprocess
 import time
+from pathlib import Path
 
 import pytest
 
 import sgc
 from sgc.fleets import choosing
+from sgc.fleets.exchange import Exchange
+from sgc_worker.protocol import result_key
 from tests.support.masters import exit_code, master, training
 from tests.support.mishaps import unlucky, victims
 from tests.support.training import assert_same_weights, small_run, weights_of
@@ -39,3 +42,20 @@ def test_a_hung_worker_neither_outlives_its_master_nor_holds_it_up(number, code)
     with master(training(small_run(scheme="uncoded", workers=1, **unlucky("in_c"))), until=victims) as process:
         assert exit_code(process, number, 20) == code
     assert all(map(is_gone, victims()))
+
+
+@pytest.mark.usefixtures("quick_workers")
+def test_an_answer_that_vanishes_from_the_disk_is_computed_again(monkeypatch):
+    sum_request, removed = Exchange.sum_request, []
+
+    def after_a_loss(exchange, task, piece, *, raw):
+        request = sum_request(exchange, task, piece, raw=raw)
+        if task not in removed:
+            Path("run/scratch", result_key(exchange.session, request["terms"][0].task)).unlink(missing_ok=True)
+            removed.append(task)
+        return request
+
+    expected = sgc.train(quiet=True, **small_run())
+    monkeypatch.setattr(Exchange, "sum_request", after_a_loss)
+    assert_same_weights(weights_of(sgc.train(quiet=True, **small_run(decode="fleet", out="run"))), weights_of(expected))
+    assert len(removed) == 12

@@ -6,6 +6,7 @@ import torch
 import sgc
 from sgc.coding.specs import RoundSpec
 from sgc.scheduling.actions import Job, Work
+from sgc.scheduling.courses import Summing
 from sgc.scheduling.scheduler import Rules, layout_for
 from sgc.training import sums
 from sgc_worker.tensors import Partial
@@ -28,6 +29,30 @@ def test_groups(scheme, wire, least, most):
 @pytest.mark.parametrize("scheme", CODED)
 def test_cyclic(scheme, wire):
     assert 0 < sgc.train(scheme=scheme, wire=wire, code="cyclic", **SIZE, **SMALL_MODEL).max_gradient_error <= 1e-2
+
+
+@pytest.mark.parametrize(
+    ("scheme", "code", "wire", "most"),
+    [
+        ("uncoded", "groups", "float32", 1e-5),
+        (CODED[2], "groups", "float16", 1e-3),
+        (CODED[0], "cyclic", "bfloat16", 1e-2),
+    ],
+)
+def test_the_fleet_sums_as_exactly_as_the_master(scheme, code, wire, most):
+    settings = {"scheme": scheme, "code": code, "wire": wire, **SIZE, **SMALL_MODEL, "jobs": 2, "models": 2}
+    assert 0 < sgc.train(decode="fleet", **settings).max_gradient_error <= most
+
+
+def test_the_fleet_estimates_the_cyclic_codes_error_as_the_master_does(monkeypatch):
+    monkeypatch.setattr(sums, "MAX_ESTIMATED_ERROR", 0)
+    monkeypatch.setitem(sums._ROUNDING, "float32", 0.7)
+    monkeypatch.setattr(Summing, "slices", lambda *given: 4)
+    for decode in ("master", "fleet"):
+        with pytest.raises(
+            sgc.RunError, match=r"an error of about 0\.[2-6] in step 0 of model 0, so it was not applied"
+        ):
+            sgc.train(quiet=True, **small_run(scheme="gc:s=2", code="cyclic", close="paper", mu=100, decode=decode))
 
 
 def test_a_sum_that_cancels_too_much_is_refused():

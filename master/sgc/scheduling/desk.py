@@ -33,6 +33,8 @@ class Desk:
         self._ready: list[tuple[int, int]] = []
         self._busy = set(range(len(courses)))
         self._held: set[int] = set()
+        self._being_summed: set[int] = set()
+        """Models that have a further step to take once their sum is in."""
         self._starting: list[Task] = []
         self.unscored: deque[int] = deque()
         self.retired: deque[int] = deque()
@@ -64,6 +66,11 @@ class Desk:
     def ready(self) -> int:
         """How many models could have a job or a leg opened now."""
         return 0 if self.paused or self.halted else len(self._ready)
+
+    @property
+    def awaits_a_sum(self) -> bool:
+        """No job can be opened now, but a sum will change that."""
+        return bool(self._being_summed) and not (self._ready or self.paused or self.halted)
 
     @property
     def free_slots(self) -> int:
@@ -111,11 +118,14 @@ class Desk:
         """It has all the answers that it needs."""
         if job.slices:
             self.unsummed.append(job)
+            if job.step + 1 < self.limit(job.model):
+                self._being_summed.add(job.model)
         else:
             self.decode(job, now)
 
     def decode(self, job: Job, now: float) -> None:
         self.outbox.append(Decode(job, now))
+        self._being_summed.discard(job.model)
         self.steps[job.model] = step = job.step + 1
         self._release(job.model, owes_score=self.courses[job.model].scoring.is_due(step))
 

@@ -9,7 +9,8 @@ paper   At the cutoff, end the round if the stragglers fit the scheme's model. E
 early   End the round once no open seat is of any use, or after the cutoff, once the scheme has what
         it needs. Back up the seats that hold it open.
 
-Where the fleet sums, a call whose slot is taken by an earlier job's sum waits for the next that is free.
+Where the fleet sums, a round with no model to start waits for a sum, as it would for the master's decoding.
+A call whose slot is taken by an earlier job's sum waits for the next that is free.
 Under `early`, a few seats that start late for that reason do not put off the cutoff.
 """
 
@@ -116,7 +117,7 @@ class Rounds:
             self._decode_ready(now)
 
     def advance(self, now: float) -> None:
-        while self._round or any(self._jobs) or self._desk.ready:
+        while self._round or self._desk.ready or (any(self._jobs) and not self._desk.awaits_a_sum):
             current = self._round = self._round or self._open(now)
             self._launch(current)
             if not self._may_end(current, now):
