@@ -3,15 +3,20 @@
 import sgc
 from benchmarks.common import PAPER_SIZE, recorded_trace
 
-shared = PAPER_SIZE | {"jobs": 480, "wire": "float16"} | recorded_trace()
+shared = PAPER_SIZE | {"jobs": 480, "wire": "float16", "seconds_per_sample": 0.00055} | recorded_trace()
+bare = recorded_trace("bare-calls")
 
 
 def table(title, schemes, **more):
-    print(f"\n{title}\n| Scheme | s a job | Call-s a job | From a laptop | From the VPC |\n|---|--:|--:|--:|--:|")
+    print(f"\n{title}\n| Scheme | s a job | With bare calls | Call-s a job | From a laptop | From the VPC |")
+    print("|---" + "|--:" * 5 + "|")
     for scheme in schemes:
-        run, inside = (sgc.simulate(scheme=scheme, seed=1, in_region=where, **shared | more) for where in (False, True))
-        times = f"{run.seconds / 480:.3f} | {run.invocation_seconds / 480:.0f}"
-        print(f"| `{run.scheme}` | {times} | ${run.cost_usd:.2f} | ${inside.cost_usd:.2f} |")
+        run, quick, inside = (
+            sgc.simulate(scheme=scheme, seed=1, **shared | more | own) for own in ({}, bare, {"in_region": True})
+        )
+        name = run.scheme + " --decode fleet" * (run.decode == "fleet")
+        times = f"{run.seconds / 480:.3f} | {quick.seconds / 480:.3f} | {run.invocation_seconds / 480:.0f}"
+        print(f"| `{name}` | {times} | ${run.cost_usd:.2f} | ${inside.cost_usd:.2f} |")
 
 
 def best(**more):
@@ -19,6 +24,7 @@ def best(**more):
 
 
 table("As published", ["m-sgc", "sr-sgc", "gc", "uncoded"], close="paper", code="cyclic")
+table("The same over 100 Mbit/s", ["m-sgc", "sr-sgc", "gc", "uncoded"], close="paper", code="cyclic", bandwidth=100)
 table("The fastest of each scheme, on any number of workers", best())
 table("The cheapest of each scheme", best(objective="cost"))
 table("Time against cost", ["hedged:shards=16,copies=3", "hedged:shards=8,copies=2", "hedged:shards=4,copies=1"])
