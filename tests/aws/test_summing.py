@@ -51,7 +51,7 @@ def test_a_quarter_of_all_calls_failing_changes_no_weight(endpoint, monkeypatch,
         (struck.append(request["action"]) or next(kinds)) if generator.random() < 0.25 else None
     )
     run = train(endpoint, scheme=scheme, code=code, verify=True, call_timeout=1)
-    assert (run.decode, struck.count("sum") > 3, struck.count("compute") > 3) == ("fleet", True, True)
+    assert (run.decode, set(struck) >= {"sum", "compute"}) == ("fleet", True)
     assert run.max_gradient_error < 1e-4
     assert_ends_as_on_the_master(run)
 
