@@ -15,6 +15,11 @@ Parameters:
     MinValue: 1024
     MaxValue: 10240
     Description: Each worker's /tmp in MB. The layer takes 850 of them, and the rest holds the worker's copy of the data.
+  Runtime:
+    Type: String
+    Default: python3.13
+    AllowedValues: [python3.12, python3.13, python3.14]
+    Description: The workers' Python. Code from a notebook or a script's own classes needs the same version as the master.
   LogRetentionDays:
     Type: Number
     Default: 14
@@ -42,7 +47,7 @@ Resources:
       Description: Computes weighted sums of gradients
       CodeUri: functions/worker/
       Handler: sgc_worker.handler.handler
-      Runtime: python3.13
+      Runtime: !Ref Runtime
       Architectures: [x86_64]
       MemorySize: !Ref MemorySize
       EphemeralStorage:
@@ -72,7 +77,7 @@ Resources:
     Properties:
       Description: PyTorch and the worker's other packages, as an archive
       ContentUri: layers/pytorch/
-      CompatibleRuntimes: [python3.13]
+      CompatibleRuntimes: [!Ref Runtime]
       CompatibleArchitectures: [x86_64]
       RetentionPolicy: Delete
     Metadata:

@@ -28,7 +28,7 @@ def measure(name, steps, store):
         None, {"scheme": "solo", "model": name, "models": 1, "jobs": LEGS * steps, "batch_size": BATCH_SIZE}
     )
     lineup, exchange, worker = (
-        Lineup(config.models, make_plan(config.run)),
+        Lineup(config, make_plan(config.run)),
         Exchange(FolderStore(store), "float32"),
         WorkerProcess(store),
     )

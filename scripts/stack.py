@@ -6,6 +6,7 @@ settled here once, and every SAM command is told them.
 
 import argparse
 import os
+import re
 import subprocess
 import sys
 
@@ -15,6 +16,8 @@ from botocore.exceptions import BotoCoreError, ClientError
 from sgc.errors import InputError, RunError, SgcError
 from sgc.fleets.aws import target
 from sgc_worker.stores import open_store
+
+_RUNTIME = re.compile(r"\bRuntime\W+(?:ParameterValue\W+)?python(3\.\d+)")
 
 
 class Stack:
@@ -34,6 +37,8 @@ class Stack:
                 flush=True,
             )
             flags = [*flags, "--confirm-changeset"]
+        if version := self._python(flags):
+            os.environ["SGC_LAYER_PYTHON"] = version
         self._run("build")
         self._run("deploy", "--stack-name", self._meant.stack, *flags)
 
@@ -54,6 +59,15 @@ class Stack:
                 raise
         remedy = "Lambda can take many minutes to release its network interfaces, so run `make destroy` again"
         self._run("delete", "--stack-name", self._meant.stack, "--no-prompts", *flags, remedy=remedy)
+
+    def _python(self, flags: list[str]) -> str | None:
+        """The version that the stack will run, which the layer must be built for. None for the template's default."""
+        overridden = any(flag.startswith("--parameter-overrides") for flag in flags)
+        stack = target.describe(self._session, self._meant.stack)
+        parameters = stack.get("Parameters", []) if stack else []
+        kept = [f"{each.get('ParameterKey')}={each.get('ParameterValue')}" for each in parameters]
+        found = _RUNTIME.search(" ".join([*(flags if overridden else [self._meant.overrides]), *kept]))
+        return found[1] if found else None
 
     def _resource(self, name: str) -> str | None:
         """A stack that is half made, or half deleted, has no outputs to go by."""

@@ -3,7 +3,7 @@
 These names are the public interface. Every submodule is private, and may change.
 """
 
-from sgc.api import load, resume, simulate, train, tune
+from sgc.api import connect, load, resume, simulate, train, tune
 from sgc.errors import InputError, Interrupted, RunError, SgcError
 from sgc.results import Candidate, Simulation, TrainedModel, Training, Tuning
 
@@ -17,6 +17,7 @@ __all__ = [
     "TrainedModel",
     "Training",
     "Tuning",
+    "connect",
     "load",
     "resume",
     "simulate",

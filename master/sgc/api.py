@@ -6,31 +6,36 @@ The typed dicts repeat `config/settings.py` for editors and type checkers, and a
 """
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
+from sgc.config.handles import OBJECT_SETTINGS, has_objects
+from sgc.errors import InputError, suggestion
 from sgc.results import Simulation, Training, Tuning
 
 if TYPE_CHECKING:
+    from sgc.config.settings import Config
     from sgc.prediction.predictor import Predictor
+    from sgc.training.connection import Connection
 
 StrPath = str | os.PathLike[str]
+Code = str | Callable[..., Any]
+"""A built-in name, FILE.py:NAME, package.module:NAME, or the thing itself."""
 
 
-class _Resumable(TypedDict, total=False):
-    jobs: int
+class _Splitting(TypedDict, total=False):
     scheme: str
     code: Literal["groups", "cyclic"]
     decode: Literal["auto", "master", "fleet"]
     wire: Literal["float32", "float16", "bfloat16"]
 
 
-class _Planned(_Resumable, total=False):
+class _Modelled(TypedDict, total=False):
     close: Literal["paper", "early"]
     mu: float
     workers: int
-    models: int
-    batch_size: int | list[int]
     seed: int
     trace: StrPath
     seconds_per_sample: float
@@ -39,6 +44,35 @@ class _Planned(_Resumable, total=False):
     in_region: bool
     prices: dict[str, float]
     objective: Literal["time", "cost"]
+
+
+class _Workers(TypedDict, total=False):
+    fleet: Literal["auto", "local", "lambda"]
+    stack: str
+    function: str
+    store: StrPath
+
+
+class _Resumable(_Splitting, total=False):
+    jobs: int
+
+
+class _Subjects(TypedDict, total=False):
+    model: Code | list[Code] | list[Mapping[str, Any]]
+    loss: Code | list[Code]
+    data: Any
+
+
+class _Learning(TypedDict, total=False):
+    optimizer: Code | list[Code]
+    schedule: Code | list[Code]
+    augment: Code | list[Code]
+    init: StrPath | Mapping[str, Any] | list[str]
+
+
+class _Planned(_Resumable, _Modelled, _Subjects, total=False):
+    models: int
+    batch_size: int | list[int]
     fixed_workers: bool
     probe_rounds: int
     solo: bool
@@ -46,10 +80,7 @@ class _Planned(_Resumable, total=False):
     trials: int
     search: dict[str, Any]
     halving: float
-    model: str | list[str] | list[Mapping[str, Any]]
     args: dict[str, Any]
-    loss: str | list[str]
-    data: StrPath | list[str]
     target: str | list[str]
     drop: str
     keep: str
@@ -64,7 +95,7 @@ class _Limits(TypedDict, total=False):
     yes: bool
 
 
-class ResumeSettings(_Resumable, _Limits, total=False):
+class ResumeSettings(_Resumable, _Limits, _Subjects, _Learning, total=False):
     epochs: float
 
 
@@ -72,73 +103,131 @@ class PlanSettings(_Planned, total=False):
     parameters: int
 
 
-class TrainSettings(_Planned, _Limits, total=False):
+class TrainSettings(_Planned, _Limits, _Learning, _Workers, total=False):
     """A list of values makes a sweep. `model` may also be a list of `[[model]]` tables."""
 
     name: str
     loss_args: dict[str, Any]
     validation: float
-    optimizer: str | list[str]
     lr: float | list[float]
     momentum: float | list[float]
     weight_decay: float | list[float]
-    schedule: str | list[str]
     warmup: int | list[int]
     clip: float | list[float]
     micro_batch: int
     eval_every: int | list[int]
     patience: int | list[int]
     metric: Literal["loss", "accuracy", "f1", "auc", "rmse", "mae", "r2"]
-    fleet: Literal["auto", "local", "lambda"]
-    stack: str
-    function: str
-    store: StrPath
     verify: bool
     checkpoint_seconds: float
     out: StrPath
 
 
-def train(config: StrPath | None = None, *, quiet: bool = False, **settings: Unpack[TrainSettings]) -> Training:
-    """Train, and save the run in a folder. Progress goes to stderr unless `quiet`."""
-    from sgc.commands.train import start_run
-    from sgc.config.loading import load_config
-    from sgc.reporting.progress import Display
+class ConnectSettings(_Splitting, _Modelled, _Workers, total=False):
+    batch_size: int
+    micro_batch: int
+    max_cost: float
+    call_timeout: float
+    outage_wait: float
 
-    return start_run(load_config(config, settings), Display(quiet=quiet))
+
+_recent: dict[str, dict[str, object]] = {}
+"""The objects of this process's latest runs, by folder, so that it can load and resume those as it can others."""
+_REMEMBERED_RUNS = 4
+
+
+def train(config: StrPath | None = None, *, quiet: bool = False, **settings: Unpack[TrainSettings]) -> Training:
+    """Train, and save the run in a folder. Progress goes to stderr unless `quiet`. No object that is given changes."""
+    from sgc.commands.train import sit
+    from sgc.reporting.progress import Display
+    from sgc.runs.folder import RunFolder
+
+    with _in_pythons_terms():
+        checked = _config(config, settings)
+        _recent.pop(key := os.path.realpath((folder := RunFolder.unused(checked.run.out)).path), None)
+        if checked.objects:
+            _recent[key] = dict(checked.objects)
+            for old in list(_recent)[:-_REMEMBERED_RUNS]:
+                del _recent[old]
+        return sit(checked, folder, None, Display(quiet=quiet))
 
 
 def resume(run: StrPath, *, quiet: bool = False, **settings: Unpack[ResumeSettings]) -> Training:
-    """Continue the run in this folder. `jobs` or `epochs` is its new total."""
+    """Continue the run in a folder. `jobs` or `epochs` is its new total. A new process gives its objects again."""
     from sgc.commands.resume import resume_run
     from sgc.reporting.progress import Display
 
-    return resume_run(os.fspath(run), settings, Display(quiet=quiet))
+    with _in_pythons_terms():
+        objects: dict[str, object] = {}
+        changes = dict(settings)
+        again = {key: changes.pop(key) for key in OBJECT_SETTINGS if has_objects({key: changes.get(key)})}
+        _with_handles(again, objects)
+        return resume_run(os.fspath(run), changes, Display(quiet=quiet), _remembered(run) | objects)
 
 
-def load(run: StrPath, model: int | str = "best") -> "Predictor":
-    """A model of the finished run in this folder: by its number or name, the "best", or the "ensemble"."""
+def load(run: StrPath, model: int | str = "best", *, module: Code | None = None) -> "Predictor":
+    """A model of the finished run in this folder: by its number or name, the "best", or the "ensemble".
+
+    If that was a Python object, a new process must give it, or its factory, as `module`.
+    """
     from sgc.commands.predict import load_ensemble
     from sgc.prediction.predictor import Predictor
 
-    return Predictor(load_ensemble(os.fspath(run), model))
+    with _in_pythons_terms():
+        return Predictor(load_ensemble(os.fspath(run), model, _remembered(run), module))
+
+
+def connect(
+    model: Any, loss: Code, data: Any, *, quiet: bool = False, **settings: Unpack[ConnectSettings]
+) -> "Connection":
+    """Workers for your own loop, to use in a `with` block. `model` is a module, or a list of those that share them."""
+    from sgc.commands.connect import open_connection
+    from sgc.reporting.progress import Display
+
+    with _in_pythons_terms():
+        for unknown in sorted(settings.keys() - (known := ConnectSettings.__annotations__).keys()):
+            raise InputError(f"sgc.connect has no setting {unknown!r}; {suggestion(unknown, known)}")
+        return open_connection(model, loss, data, settings, Display(quiet=quiet))
 
 
 def simulate(config: StrPath | None = None, **settings: Unpack[PlanSettings]) -> Simulation:
     """Replay one scheme on a trace, with no gradients."""
-    from sgc.commands.estimating import plan_for
     from sgc.commands.simulate import run_simulation
-    from sgc.config.loading import load_config
+    from sgc.config.loading import names_models
 
-    return run_simulation(plan_for(load_config(config, settings), from_flags=_names_models(settings)))
+    with _in_pythons_terms():
+        return run_simulation(_config(config, settings), from_flags=names_models(settings))
 
 
 def tune(config: StrPath | None = None, **settings: Unpack[PlanSettings]) -> Tuning:
     """Rank every scheme, at its best parameters, on a trace."""
     from sgc.commands.tune import run_tuning
+    from sgc.config.loading import names_models
+
+    with _in_pythons_terms():
+        return run_tuning(_config(config, settings), from_flags=names_models(settings))
+
+
+def _config(path: StrPath | None, settings: Mapping[str, Any]) -> "Config":
     from sgc.config.loading import load_config
 
-    return run_tuning(load_config(config, settings), from_flags=_names_models(settings))
+    objects: dict[str, object] = {}
+    return replace(load_config(path, _with_handles(settings, objects)), objects=objects)
 
 
-def _names_models(settings: PlanSettings) -> bool:
-    return bool(settings.get("model") or settings.get("data"))
+def _with_handles(settings: Mapping[str, Any], objects: dict[str, object]) -> Mapping[str, Any]:
+    if not has_objects(settings):
+        return settings
+    from sgc.models.given import with_handles
+
+    return with_handles(settings, objects)
+
+
+def _remembered(run: StrPath) -> dict[str, object]:
+    return _recent.get(os.path.realpath(os.path.expanduser(run)), {})
+
+
+def _in_pythons_terms() -> AbstractContextManager[None]:
+    from sgc.config.keywords import in_pythons_terms
+
+    return in_pythons_terms()

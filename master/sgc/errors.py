@@ -1,5 +1,6 @@
 """The errors that reach users. Each message is one line that names the cause and the remedy."""
 
+import datetime
 import difflib
 from collections.abc import Iterable
 
@@ -39,11 +40,18 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def shortened(value: object, most: int = 80) -> str:
+    """Plain values as they are written. Any other object goes by its type."""
     try:
-        text = repr(value)
+        text = repr(value) if _is_plain(value) else f"a {type(value).__name__}"
     except (ValueError, RecursionError):
         return "too large to show"
     return text if len(text) <= most else f"{text[: most - 3]}..."
+
+
+def _is_plain(value: object) -> bool:
+    if isinstance(value, dict | list | tuple):
+        return all(map(_is_plain, value.items() if isinstance(value, dict) else value))
+    return value is None or isinstance(value, str | int | float | datetime.date | datetime.time)
 
 
 def listed(names: Iterable[object], most: int = 8) -> str:

@@ -37,7 +37,7 @@ def make(cloud, twins, monkeypatch, tmp_path):
         Path(name).symlink_to(ROOT / name)
     Path("samconfig.toml").write_text('[default.global.parameters]\nstack_name = "twin"\n')
     Path("config").write_text("[profile work]\nregion = us-east-1\naws_access_key_id = a\naws_secret_access_key = b\n")
-    Path("sam").write_text('#!/bin/sh\necho "$@" >> told\ntest ! -e broken\n')
+    Path("sam").write_text('#!/bin/sh\necho "$@" >> told\necho "$SGC_LAYER_PYTHON" > python\ntest ! -e broken\n')
     Path("sam").chmod(0o755)
     for name in ("AWS_DEFAULT_REGION", "AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
         monkeypatch.delenv(name)
@@ -79,6 +79,20 @@ def test_flags_outrank_the_environment_and_its_keys_outrank_its_profile(make, mo
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "test")
     _, told = make("deploy", "ARGS=--region=us-east-1 --parameter-overrides MemorySize=3008")
     assert told[1] == "deploy --region us-east-1 --stack-name twin --parameter-overrides MemorySize=3008"
+
+
+def test_the_layer_is_built_for_the_runtime_that_the_stack_will_have(make, cloud):
+    def built_for(arguments):
+        make("deploy", f"ARGS=--stack-name kept {arguments}")
+        return Path("python").read_text().strip()
+
+    body = {"Parameters": {"Runtime": {"Type": "String"}}, "Resources": {"Queue": {"Type": "AWS::SQS::Queue"}}}
+    parameters = [{"ParameterKey": "Runtime", "ParameterValue": "python3.12"}]
+    stacks = cloud.client("cloudformation", "eu-west-1")
+    stacks.create_stack(StackName="kept", TemplateBody=json.dumps(body), Parameters=parameters)
+    assert built_for("--parameter-overrides MemorySize=3008") == "3.12"
+    Path("samconfig.toml").write_text('[default.deploy.parameters]\nparameter_overrides = "Runtime=\\"python3.14\\""\n')
+    assert (built_for(""), built_for("--parameter-overrides Runtime=python3.13")) == ("3.14", "3.13")
 
 
 @pytest.mark.parametrize("answer", ["y\n", ""])

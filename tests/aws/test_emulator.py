@@ -8,10 +8,11 @@ from torch.nn.functional import cross_entropy
 
 import sgc
 from sgc_worker.stores import open_store
-from tests.support import emulator
+from tests.support import emulator, features
 from tests.support.endpoint import Endpoint
 from tests.support.project import ROOT, need_tool
-from tests.support.training import FREE_EFS, assert_same_weights, weights_of
+from tests.support.projects import write_project
+from tests.support.training import FREE_EFS, assert_same_weights, by_hand, small_run, weights_of
 from tests.support.workbench import Workbench
 
 
@@ -81,6 +82,14 @@ def test_solo_trains_as_it_does_on_this_machine(pool, cloud, monkeypatch, quick_
     assert (result["fleet"], result["jobs"], result["failed_calls"]) == ("lambda", 30, 0)
     assert result["max_gradient_error"] < 1e-5
     assert_same_weights(weights_of(result), weights_of(here), 1e-3)
+
+
+@pytest.mark.parametrize("scheme", ["hedged:shards=2", "solo"])
+def test_a_model_of_several_files_and_one_from_this_process_train_there(pool, cloud, monkeypatch, scheme):
+    connect(pool, monkeypatch, mounted=False)
+    models = [write_project(), lambda: features.plain()]
+    run = sgc.train(quiet=True, **small_run(fleet="lambda", model=models, models=2, jobs=6, workers=2, scheme=scheme))
+    assert_same_weights(weights_of(run), [by_hand(features.plain, index, 3) for index in (0, 1)])
 
 
 def test_every_package_in_the_layer_is_pinned(pool):

@@ -24,7 +24,7 @@ def of_type(template, kind):
 def test_the_function_has_its_layer_mount_and_scratch_space(template):
     worker = template["Resources"]["Worker"]
     properties, (layer,) = worker["Properties"], of_type(template, "Lambda::LayerVersion")
-    assert (properties["Runtime"], properties["Layers"]) == ("python3.13", [{"Ref": layer}])
+    assert (properties["Runtime"], properties["Layers"]) == ({"Ref": "Runtime"}, [{"Ref": layer}])
     assert properties["FileSystemConfigs"][0]["LocalMountPath"] == properties["Environment"]["Variables"]["SGC_MOUNT"]
     assert set(worker["DependsOn"]) == set(of_type(template, "EFS::MountTarget"))
     assert template["Parameters"][properties["EphemeralStorage"]["Size"]["Ref"]]["Default"] == SCRATCH_MB

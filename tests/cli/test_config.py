@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from sgc import api
+from sgc.config.handles import OBJECT_SETTINGS
 from sgc.config.loading import load_config
 from sgc.config.settings import FIELDS, Use, choices, taken_by
 from sgc.errors import InputError
@@ -82,9 +83,10 @@ def plain_kinds(annotation):
 )
 def test_the_apis_types_are_those_of_the_settings(typed, use):
     hints = typing.get_type_hints(typed)
-    assert {name: plain_kinds(hint) for name, hint in hints.items()} == {
-        name: plain_kinds(FIELDS[name].annotation) for name in taken_by(use)
-    }
+    assert hints.keys() - OBJECT_SETTINGS == set(taken_by(use)) - set(OBJECT_SETTINGS)
+    assert hints.keys() >= set(taken_by(use))
+    for name in hints.keys() - OBJECT_SETTINGS:
+        assert plain_kinds(hints[name]) == plain_kinds(FIELDS[name].annotation), name
     for name, hint in hints.items():
         assert typing.get_origin(hint) is not typing.Literal or typing.get_args(hint) == choices(
             FIELDS[name].annotation

@@ -13,7 +13,7 @@ from sgc_worker import models
 from tests.support.training import as_flags, small_run
 
 NAMES = "Candidate InputError Interrupted RunError SgcError Simulation TrainedModel Training Tuning"
-NAMES += " load resume simulate train tune"
+NAMES += " connect load resume simulate train tune"
 
 _TUNED = "batch_size bandwidth close code fixed_workers in_region jobs memory_mb models mu objective prices"
 _TUNED += " seconds_per_sample seed trace wire workers"

@@ -8,10 +8,12 @@ from safetensors.torch import load_file
 from torch.nn import functional
 
 from sgc_worker.batches import Batches
-from sgc_worker.building import derive_seed
+from sgc_worker.seeds import derive_seed
 from tests.support import features, stateful
 
 SAMPLES = 90
+THREE_WAYS = ["m-sgc", "hedged:shards=5", "solo:steps=2"]
+"""A round scheme, `hedged` and `solo`."""
 FREE_EFS = {"efs_read_gb": 0, "efs_write_gb": 0}
 """Prices at which a master in the VPC prefers EFS to S3."""
 
@@ -98,3 +100,25 @@ def weights_of(run):
 
 def assert_same_weights(found, expected, tolerance=2e-5):
     torch.testing.assert_close(found, expected, atol=tolerance, rtol=tolerance)
+
+
+def by_hand(make_model, index, steps, loss=functional.cross_entropy, *, data=None, optimizer=None, schedule=None):
+    """The state dict after `small_run`'s steps in an ordinary loop. `data` is the inputs and the targets."""
+    inputs, targets = data or (torch.from_numpy(np.load(make_data())[name]) for name in "xy")
+    torch.manual_seed(derive_seed(0, index))
+    model = make_model().train()
+    trained = [each for each in model.parameters() if each.requires_grad]
+    optimizer = optimizer(trained) if optimizer else torch.optim.SGD(trained, 0.3)
+    schedule = schedule and schedule(optimizer)
+    for step in range(steps):
+        rows = Batches(np.arange(SAMPLES), 25, 0, index)[step]
+        if isinstance(inputs, dict):
+            output = model(**{name: each[rows] for name, each in inputs.items()})
+        else:
+            output = model(*(each[rows] for each in (inputs if isinstance(inputs, tuple) else [inputs])))
+        optimizer.zero_grad()
+        loss(output, targets[rows]).backward()
+        optimizer.step()
+        if schedule:
+            schedule.step()
+    return dict(model.state_dict())

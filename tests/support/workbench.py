@@ -8,7 +8,7 @@ from sgc.models.recipes import make_recipes
 from sgc.training.master_copy import MasterCopy
 from sgc.training.sharing import share
 from sgc_worker import protocol
-from sgc_worker.batches import take
+from sgc_worker.feeding import take
 from sgc_worker.tensors import unpack_partials
 
 
@@ -33,8 +33,8 @@ class Workbench:
         return json.dumps(self.exchange.request(task, [], raw=raw) | {"parts": [part], "deadline": 300}).encode()
 
     def batch(self, step=0):
-        data, rows = self.learner.recipe.data.train, self.learner.batches[step]
-        return take(data.inputs, rows, pixels=True), take(data.targets, rows, pixels=False)
+        data, rows = self.learner.kit.data.train, self.learner.batches[step]
+        return take(data.inputs, rows, pixels=True), take(data.targets, rows)
 
     def gradients(self, body):
         (partial,) = unpack_partials(self.exchange.fetch(protocol.from_response(body)))

@@ -11,7 +11,7 @@ import sgc
 from sgc.coding.specs import parse
 from sgc.scheduling.courses import Summing
 from sgc.scheduling.scheduler import Rules, layout_for
-from sgc_worker.building import derive_seed
+from sgc_worker.seeds import derive_seed
 from tests.support import features
 from tests.support.training import assert_same_weights, code, make_data, plain_pytorch, small_run, weights_of
 

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.usefixtures("quick_workers")
         ({"model": "doubles"}, "'0.weight' is torch.float64"),
         ({"model": "too_wide"}, r"cannot be multiplied.*given float32 of shape \(7, 6\)"),
         ({"model": "needs_a_package"}, "cannot import no_such_package; .*requirements.txt"),
-        ({"model": "Counting"}, "two results for the same batch"),
+        ({"model": "Counting"}, "changes 'calls' as it runs"),
         ({"model": "absent"}, "defines no function or class named 'absent'"),
         ({"model": "regression", "loss": "bare_loss"}, r"fails at line \d+: IndexError"),
         ({"model": "two_classes"}, "Target 2 is out of bounds"),

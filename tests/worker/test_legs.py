@@ -21,7 +21,7 @@ from tests.support.training import assert_same_weights, small_run, stateful_code
 def exchange(tmp_path, monkeypatch):
     monkeypatch.setenv("SGC_STORE", str(tmp_path))
     config = load_config(None, small_run(scheme="solo", model=stateful_code("everything"), models=1))
-    lineup, exchange = Lineup(config.models, make_plan(config.run)), Exchange(FolderStore(tmp_path), "float32")
+    lineup, exchange = Lineup(config, make_plan(config.run)), Exchange(FolderStore(tmp_path), "float32")
     share_for_legs(lineup.entrants(lineup.plan.courses), exchange)
     exchange.solo = True
     return exchange

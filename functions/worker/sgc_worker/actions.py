@@ -2,6 +2,7 @@
 
 import functools
 import os
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -53,7 +54,7 @@ class Actions:
             logger.exception("failed", session=request.get("session"), task=request.get("task"))
             if isinstance(error, Exception) and (failure := Failure.of(error)).source:
                 raise BuildError(
-                    f"line {failure.line} of the model's code: {failure.kind}: {failure.message}"
+                    f"{failure.source}, line {failure.line} of the model's code: {failure.kind}: {failure.message}"
                 ) from error
             raise
         finally:
@@ -69,6 +70,7 @@ class Actions:
     def _ping(self, request: Request, context: LambdaContext) -> dict[str, Any]:
         return {
             "protocol": protocol.VERSION,
+            "python": "{}.{}".format(*sys.version_info),
             "memory_mb": int(context.memory_limit_in_mb),
             "room_bytes": shelf.room_bytes(Path(tempfile.gettempdir())),
             "start_seconds": self._start_seconds,

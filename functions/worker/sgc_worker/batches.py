@@ -1,13 +1,11 @@
-"""Which samples make each step's batch, and the form in which a model gets them."""
+"""Which samples make each step's batch."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 Rows = NDArray[np.int64]
 OpenArray = Callable[[str], NDArray[Any]]
@@ -35,11 +33,3 @@ class Batches:
 
 def is_pixels(array: NDArray[Any]) -> bool:
     return array.dtype == np.uint8 and array.ndim >= 3
-
-
-def take(array: NDArray[Any], rows: Rows, *, pixels: bool) -> Tensor:
-    """Rows as a model sees them: float32 or int64, or with `pixels`, byte images scaled to [0, 1]."""
-    taken = array[rows]
-    if pixels and is_pixels(taken):
-        return torch.from_numpy(taken).float().div_(255)
-    return torch.from_numpy(taken.astype(np.float32 if taken.dtype.kind == "f" else np.int64, copy=False))

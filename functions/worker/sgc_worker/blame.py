@@ -1,11 +1,23 @@
 """What went wrong in a user's code, and where."""
 
+import re
 import traceback
 from typing import NamedTuple, Self
 
-SOURCE_PREFIX = "code/"
-"""A user's file runs under its key in the store, which begins so."""
+USER_PACKAGE_PREFIX = "sgc_user_"
+"""A user's files are unpacked into a folder, and imported as a package, whose name begins so."""
 USER_ERRORS = (Exception, SystemExit)
+_UNPACKED = re.compile(rf"/{USER_PACKAGE_PREFIX}[0-9a-f]+/(.+)")
+
+pickled_files: set[str] = set()
+"""Where the code of objects that came pickled was defined."""
+
+
+def users_file(path: str) -> str | None:
+    """Its name as the user knows it, or None if it is no file of theirs."""
+    if found := _UNPACKED.search(path):
+        return found[1]
+    return path.rpartition("/")[2] if path in pickled_files else None
 
 
 class Failure(NamedTuple):
@@ -23,9 +35,16 @@ class Failure(NamedTuple):
         if isinstance(error, SyntaxError):
             places.append((error.filename or "", error.lineno or 0))
             message = error.msg
-        own = [place for place in places if place[0].startswith(SOURCE_PREFIX)]
+        own = [(file, line) for path, line in places if (file := users_file(path))]
         return cls(type(error).__name__, " ".join(message.split())[:400], *(own[-1] if own else ()))
+
+    def __str__(self) -> str:
+        return (f"{self.source}, line {self.line}: " if self.source else "") + f"{self.kind}: {self.message}"
 
 
 class BuildError(Exception):
     """A user's file failed before there was a model to hold to account."""
+
+
+class CannotSplitError(Exception):
+    """The model did something that only a step on the whole batch reproduces."""

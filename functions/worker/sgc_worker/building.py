@@ -2,73 +2,88 @@
 
 import copy
 import functools
-import random
-import sys
 from collections.abc import Callable, Mapping
-from types import ModuleType
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
-import numpy as np
-import torch
-import xxhash
+import safetensors.torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from sgc_worker import sources
+from sgc_worker.feeding import Feed
 from sgc_worker.losses import LOSSES, Loss
 from sgc_worker.models import MODELS
 from sgc_worker.protocol import CodeRef
-
-USER_MODULE_PREFIX = "sgc_user_"
-
-ReadSource = Callable[[str], bytes]
+from sgc_worker.seeds import seed_generators
+from sgc_worker.sources import ReadSource
 
 
-def derive_seed(*numbers: int) -> int:
-    return xxhash.xxh3_64_intdigest(repr(numbers).encode())
+@dataclass(frozen=True)
+class Instance:
+    """A module that the user has built, with the hooks on its parameters, which pickling a tensor drops."""
+
+    module: nn.Module
+    hooks: list[tuple[nn.Parameter, str, Callable[..., Any]]]
+    keeps_modes: bool
+    """Otherwise it is put into training mode, as a factory's model is."""
+
+    @classmethod
+    def of(cls, module: nn.Module, *, keeps_modes: bool) -> Self:
+        hooks = [(each, *hook) for each in module.parameters() for hook in hooks_of(each)]
+        return cls(module, hooks, keeps_modes)
+
+    def __call__(self) -> nn.Module:
+        for parameter, register, hook in self.hooks:
+            getattr(parameter, register)(hook)
+        return self.module
 
 
-def seed_generators(seed: int) -> None:
-    """Seed each global generator that a model might draw from."""
-    torch.default_generator.manual_seed(seed)
-    np.random.seed(seed % 2**32)  # noqa: NPY002
-    random.seed(seed)
-
-
-def module_name(source: str) -> str:
-    return f"{USER_MODULE_PREFIX}{xxhash.xxh3_64_hexdigest(source.encode())}"
-
-
-def _resolve(ref: CodeRef, built_in: Mapping[str, Callable[..., Any]], read: ReadSource) -> Callable[..., Any]:
-    if ref.source is None:
-        return built_in[ref.name]
-    name = module_name(ref.source)
-    if name not in sys.modules:
-        # Dataclasses look their module up while the file is still running.
-        module = sys.modules[name] = ModuleType(name)
-        try:
-            exec(compile(read(ref.source), ref.source, "exec", dont_inherit=True), module.__dict__)
-        except BaseException:
-            del sys.modules[name]
-            raise
-    found: object = getattr(sys.modules[name], ref.name, None)
-    if not callable(found):
-        raise LookupError(f"the file defines no function or class named {ref.name!r}")
-    return found
+def hooks_of(parameter: Tensor) -> list[tuple[str, Callable[..., Any]]]:
+    """Each with the name of the method that registers it."""
+    tables: dict[str, Any] = {
+        "register_hook": parameter._backward_hooks,
+        "register_post_accumulate_grad_hook": parameter._post_accumulate_grad_hooks,
+    }
+    return [(register, hook) for register, table in tables.items() if table for hook in table.values()]
 
 
 def build_model(ref: CodeRef, seed: int, read: ReadSource) -> nn.Module:
-    factory = _resolve(ref, MODELS, read)
+    return build_with_given(ref, seed, read)[0]
+
+
+def build_with_given(ref: CodeRef, seed: int, read: ReadSource) -> tuple[nn.Module, set[str]]:
+    """With the frozen parameters whose values the user gave. Every build has those, so they need not travel."""
+    factory = sources.resolve(ref, read) if ref.source else MODELS[ref.name]
     seed_generators(seed)
     model = factory(**copy.deepcopy(ref.args))
     if not isinstance(model, nn.Module):
         raise TypeError(f"it returned {type(model).__name__}, and must return a torch.nn.Module")
-    model.train()
-    return model
+    if not (isinstance(factory, Instance) and factory.keeps_modes):
+        model.train()
+    given: list[Tensor] = list(model.parameters()) if isinstance(factory, Instance) else []
+    if ref.init:
+        start = fitting(model, safetensors.torch.load(read(ref.init)))
+        model.load_state_dict(start, strict=False)
+        given += [tensor for name, tensor in model.state_dict(keep_vars=True).items() if name in start]
+    ids = set(map(id, given))
+    return model, {name for name, each in model.named_parameters() if id(each) in ids and not each.requires_grad}
+
+
+def fitting(model: nn.Module, weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Those that the model has, by name and shape."""
+    own = model.state_dict()
+    return {name: each for name, each in weights.items() if getattr(own.get(name), "shape", None) == each.shape}
 
 
 def build_loss(ref: CodeRef, read: ReadSource) -> Loss:
-    return functools.partial(_resolve(ref, LOSSES, read), **ref.args)
+    return functools.partial(sources.resolve(ref, read) if ref.source else LOSSES[ref.name], **ref.args)
 
 
 def named_tensors(model: nn.Module) -> dict[str, Tensor]:
     """Parameters and buffers. A tied tensor appears once."""
     return dict(model.named_parameters()) | dict(model.named_buffers())
+
+
+def build_feed(inputs: NDArray[Any], targets: NDArray[Any], augment: CodeRef | None, read: ReadSource) -> Feed:
+    return Feed(inputs, targets, sources.resolve(augment, read) if augment else None)

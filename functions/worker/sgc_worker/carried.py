@@ -5,11 +5,9 @@ that cannot travel is refused by name. An attribute that holds some other new ob
 distribution does, arrives as `_Lost`: that is harmless if the next step sets it before reading it.
 """
 
-import re
-import sys
 from collections import deque
-from collections.abc import Iterable, Mapping
-from types import CellType
+from collections.abc import Mapping
+from types import CellType, MappingProxyType
 from typing import Any, NoReturn
 
 import numpy as np
@@ -17,16 +15,16 @@ import torch
 from torch import Tensor, nn
 
 from sgc_worker import building
-from sgc_worker.survey import SCALARS, SEQUENCES, Holder, Survey, is_dense
+from sgc_worker.survey import SCALARS, SEQUENCES, Holder, Survey, is_dense, plain_name
 from sgc_worker.tensors import copy_of
 
+_ONTO_THE_MODULE = "move it from the file or the class onto the module"
 _KINDS: dict[str, Any] = {"list": list, "tuple": tuple, "set": set}
 
 
 class CannotTravelError(Exception):
     def __init__(self, path: str, remedy: str = "keep it in a buffer, or in a number, list or dict on the module"):
-        name = re.sub(r"\b_(modules|parameters|buffers)\.", "", path)
-        super().__init__(f"{name!r} changes as the model runs, and cannot travel between workers; {remedy}")
+        super().__init__(f"{plain_name(path)!r} changes as the model runs, and cannot travel between workers; {remedy}")
 
 
 class _Lost:
@@ -43,9 +41,9 @@ class _Lost:
 class Carried:
     """Make it right after the model is built: what travels is the difference from a fresh build."""
 
-    def __init__(self, model: nn.Module, sources: Iterable[str]) -> None:
+    def __init__(self, model: nn.Module, files: Mapping[str, object]) -> None:
         self._model = model
-        self._files = {f"#{index}": vars(sys.modules[building.module_name(key)]) for index, key in enumerate(sources)}
+        self._files = files
         self.accept_globals()
         self._own = Survey({"": model}, self._shared.paths)
         self._objects = self._shared.objects | self._own.objects
@@ -84,12 +82,14 @@ class Carried:
         changed = [holder.place(key) for holder in shared.holders.values() for key in holder.changed()]
         changed += [path for path, version in self._versions.items() if shared.tensors[path]._version != version]
         for path in (*changed, *shared.changed_inside()):
-            raise CannotTravelError(path.partition(".")[2], "move it from the file or the class onto the module")
+            raise CannotTravelError(path, _ONTO_THE_MODULE)
         for path in self._own.changed_inside():
             if isinstance(self._objects[path], nn.Parameter):
                 raise CannotTravelError(path, "freeze parameters and add their hooks when the model is built")
             raise CannotTravelError(path, "keep state in tensors, and draw from torch's global generator")
         for holder in self._own.holders.values():
+            if isinstance(holder.container, MappingProxyType) and (keys := holder.changed()):
+                raise CannotTravelError(holder.place(keys[0]), _ONTO_THE_MODULE)
             if odd := [key for key in holder.changed() if key not in holder.members and not isinstance(key, SCALARS)]:
                 raise CannotTravelError(holder.place(str(odd[0])), "use text or numbers as a dict's keys")
 

@@ -10,7 +10,7 @@ from sgc_worker.stores import Store
 
 SESSION = r"runs/[0-9a-f]{32}"
 _OURS = re.compile(
-    rf"{SESSION}(?=/|$)|(data/[0-9a-f]{{32}}\.npy|code/[0-9a-f]{{64}}\.py|(data|code)/\.[0-9a-f]{{32}}\.partial)$"
+    rf"{SESSION}(?=/|$)|(data/[0-9a-f]{{32}}\.npy|code/[0-9a-f]{{64}}\.[a-z]+|(data|code)/\.[0-9a-f]{{32}}\.partial)$"
 )
 """A store may be a folder of the user's, with a `data` or a `runs` of their own."""
 PROBE = b"sgc"

@@ -24,7 +24,7 @@ def activate() -> None:
     if archive.name != _ARCHIVE.format(version):
         raise LayerError(
             f"the layer holds {archive.name}, but the runtime is Python {version}; "
-            "run `make deploy` with SGC_LAYER_PYTHON unset"
+            "run `make deploy`, which builds it for the stack's Runtime"
         )
     target = Path(tempfile.gettempdir()) / "sgc-packages"
     if not target.exists():

@@ -5,38 +5,39 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from sgc_worker import building
-from sgc_worker.batches import Batches, OpenArray, take
+from sgc_worker import building, sources
+from sgc_worker.batches import Batches, OpenArray
 from sgc_worker.blame import USER_ERRORS, Failure
 from sgc_worker.carried import Carried, overwrite
-from sgc_worker.optimizer import Optimizer
+from sgc_worker.feeding import call
+from sgc_worker.own_optimizer import make_optimizer
 from sgc_worker.progress import Progress
 from sgc_worker.protocol import LearnerSpec
 from sgc_worker.scoring import score
+from sgc_worker.seeds import derive_seed, seed_generators
+from sgc_worker.sources import ReadSource
 from sgc_worker.states import State, joined, weights_of
-from sgc_worker.tensors import all_finite
+from sgc_worker.tensors import all_finite, checksum
 
 
 class Learner:
     """Built from the seed, and then from `state` if there is one. Nothing is left over from an earlier leg."""
 
-    def __init__(
-        self, spec: LearnerSpec, read: building.ReadSource, open_array: OpenArray, state: State | None = None
-    ) -> None:
+    def __init__(self, spec: LearnerSpec, read: ReadSource, open_array: OpenArray, state: State | None = None) -> None:
         self._spec, self._read, self._open_array = spec, read, open_array
-        self._seed = building.derive_seed(spec.seed, spec.index)
-        self.model = model = building.build_model(spec.architecture, self._seed, read)
+        self._seed = derive_seed(spec.seed, spec.index)
+        model, given = building.build_with_given(spec.architecture, self._seed, read)
+        self.model, self._given = model, {name: checksum(model.get_parameter(name)) for name in given}
         self._loss = building.build_loss(spec.loss, read)
         if spec.channels_last:
             for parameter in model.parameters():
                 if parameter.ndim == 4:
                     parameter.data = parameter.data.to(memory_format=torch.channels_last)
-        self._carried = Carried(
-            model, dict.fromkeys(ref.source for ref in (spec.architecture, spec.loss) if ref.source)
-        )
+        inputs, targets, rows = map(open_array, spec.train)
+        self._feed = building.build_feed(inputs, targets, spec.augment, read)
+        self._carried = Carried(model, sources.namespaces((spec.architecture, spec.loss, spec.augment)))
         self._parameters = [each for each in model.parameters() if each.requires_grad]
-        self._optimizer = Optimizer(self._parameters, spec.regimen)
-        self._inputs, self._targets, rows = map(open_array, spec.train)
+        self._optimizer = make_optimizer(model, spec.regimen, self._seed, read)
         self._batches = Batches(rows, spec.batch_size, spec.seed, spec.index)
         self.progress = Progress()
         self._best: dict[str, Tensor] = {}
@@ -44,7 +45,8 @@ class Learner:
             self._carried.restore(state.carried, state.part("carried"))
             saved = state.part("model")
             for name, tensor in building.named_tensors(model).items():
-                overwrite(tensor, saved[name])
+                if name in saved or name not in given:
+                    overwrite(tensor, saved[name])
             self._optimizer.restore(state.part("optimizer"))
             self.progress, self._best = replace(state.progress), state.part("best")
 
@@ -65,10 +67,10 @@ class Learner:
     def backward(self) -> tuple[float, float]:
         """Leave the next batch's gradient in `.grad`, and return its summed loss and its weight."""
         step = self.progress.steps
-        rows = self._batches[step]
-        building.seed_generators(building.derive_seed(building.derive_seed(self._seed, step), 0))
-        output = self.model(take(self._inputs, rows, pixels=True))
-        total, weight = self._loss(output, take(self._targets, rows, pixels=False))
+        rows, step_seed = self._batches[step], derive_seed(self._seed, step)
+        inputs, targets = self._feed.take(rows, [(0, len(rows))], step_seed)
+        seed_generators(derive_seed(step_seed, 0))
+        total, weight = self._loss(call(self.model, inputs), targets)
         if (weight := float(weight)) > 0 and total.requires_grad:
             (total / weight).backward()
         for parameter in self._parameters:
@@ -96,9 +98,15 @@ class Learner:
         else:
             progress.judge(metrics, spec.scoring)
             if progress.keeps_as_best(spec.scoring):
-                self._best = weights_of(self.model)
+                self._best = weights_of(self.model, apart_from=self._as_given())
         self._carried.accept_globals()
 
     def _weights(self) -> State:
         carried, tensors = self._carried.save()
-        return State(replace(self.progress), joined(model=building.named_tensors(self.model), carried=tensors), carried)
+        as_given = self._as_given()
+        own = {name: each for name, each in building.named_tensors(self.model).items() if name not in as_given}
+        return State(replace(self.progress), joined(model=own, carried=tensors), carried)
+
+    def _as_given(self) -> set[str]:
+        """The frozen parameters that the next build will have as they are now."""
+        return {name for name, before in self._given.items() if checksum(self.model.get_parameter(name)) == before}

@@ -1,9 +1,10 @@
 """The built-in losses. Each returns a sum over samples, and the weight that turns it into a mean."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from sgc_worker.metrics import IGNORED
@@ -62,6 +63,27 @@ def _alike(output: Any, target: Tensor) -> tuple[Tensor, Tensor]:
     if output.squeeze().shape != target.squeeze().shape:
         raise ValueError(f"the output has shape {tuple(output.shape)} and the target {tuple(target.shape)}")
     return output, target.reshape(output.shape).to(output.dtype)
+
+
+@dataclass(frozen=True)
+class Averaged:
+    """A loss that returns a mean, as PyTorch's do. It may also return each sample's, or a sum and its weight."""
+
+    loss: Callable[..., Any]
+
+    def __call__(self, output: Any, target: Tensor, **keywords: Any) -> Any:
+        loss = self.loss
+        of_torch = str(getattr(getattr(loss, "func", loss), "__module__", "")).startswith("torch.")
+        result = loss(logits_of(output) if of_torch else output, target, **keywords)
+        if not isinstance(result, Tensor):
+            return result
+        if result.ndim:
+            return result.sum(), result.numel()
+        weight: Any = len(target)
+        if isinstance(loss, nn.NLLLoss | nn.CrossEntropyLoss) and not target.is_floating_point():
+            counted = target[target != loss.ignore_index]
+            weight = len(counted) if loss.weight is None else loss.weight[counted].sum()
+        return (result * weight if weight else result.nan_to_num() * 0), weight
 
 
 LOSSES: dict[str, Callable[..., tuple[Tensor, Tensor | float]]] = {

@@ -14,12 +14,18 @@ from torch.optim.sgd import sgd
 from sgc_worker.protocol import Regimen
 
 
-def learning_rate(regimen: Regimen, step: int) -> float:
+def share_of_rate(regimen: Regimen, step: int) -> float:
+    """Of the full learning rate. The user's own schedule comes on top of this."""
     if step < regimen.warmup:
-        return regimen.lr * ((step + 1) / regimen.warmup)
+        return (step + 1) / regimen.warmup
     done = (step - regimen.warmup) / max(1, regimen.total_steps - regimen.warmup)
     shares = {"constant": 1.0, "linear": 1 - done, "cosine": (1 + math.cos(math.pi * done)) / 2}
-    return regimen.lr * shares[regimen.schedule]
+    return 1.0 if regimen.own_schedule else shares[regimen.schedule]
+
+
+def weight_decay(regimen: Regimen) -> float:
+    default = 0.01 if regimen.optimizer == "adamw" else 0.0
+    return default if regimen.weight_decay is None else regimen.weight_decay
 
 
 def _alike(*tensors: Tensor) -> bool:
@@ -34,8 +40,7 @@ class Optimizer:
     def __init__(self, parameters: Sequence[nn.Parameter], regimen: Regimen) -> None:
         self._parameters, self._regimen = parameters, regimen
         self._states: list[dict[str, Tensor]] = [{} for _ in parameters]
-        default_decay = 0.01 if regimen.optimizer == "adamw" else 0.0
-        self._decay = default_decay if regimen.weight_decay is None else regimen.weight_decay
+        self._decay = weight_decay(regimen)
 
     @torch.no_grad()
     def step(self, number: int) -> None:
@@ -49,7 +54,7 @@ class Optimizer:
         if regimen.clip:
             nn.utils.clip_grad_norm_(parameters, regimen.clip)
         update = self._sgd if regimen.optimizer == "sgd" else self._adam
-        update(parameters, gradients, states, learning_rate(regimen, number))
+        update(parameters, gradients, states, regimen.lr * share_of_rate(regimen, number))
         for each in parameters:
             each.grad = None
 

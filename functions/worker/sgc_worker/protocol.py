@@ -4,6 +4,7 @@ A request is JSON. Its `action` is one of:
 
 ping      Answered in plain JSON whatever the request's version, so any master can read it. It may ask for `padding`.
 warm      Load these models and their data, rehearse a pass of `samples`, then stay busy for `hold_seconds`.
+          The first `tried` of them are all rehearsed, and a package or file that they lack is an error.
 compute   Return one weighted sum of gradients for each part. If the parts have `slices`, leave them in the store.
 sum       Add up one `slice` of answers that were left in the store, and leave the sum there too.
 leg       Take one model from the state stored at `state` to step `stop`, or as far as `seconds` allow.
@@ -80,6 +81,7 @@ class Request(TypedDict):
     via: NotRequired[Via]
     raw: NotRequired[bool]
     models: NotRequired[list[str]]
+    tried: NotRequired[int]
     hold_seconds: NotRequired[float]
     session: NotRequired[str]
     task: NotRequired[int]
@@ -110,11 +112,23 @@ class Passes(StrEnum):
 
 
 class CodeRef(NamedTuple):
-    """A callable and its keyword arguments: built in, or in the source file stored at `source`."""
+    """A callable and its keyword arguments: built in, or the user's own, stored at `source`."""
 
     name: str
     args: dict[str, Any]
     source: str | None = None
+    module: str | None = None
+    """Which of the source's files it is in. None if it was pickled."""
+    init: str | None = None
+    """For a model, the key of its starting weights."""
+
+    @property
+    def is_pickled(self) -> bool:
+        return bool(self.source and not self.module)
+
+
+def _code(fields: list[Any] | None) -> CodeRef | None:
+    return CodeRef(*fields) if fields else None
 
 
 class Regimen(NamedTuple):
@@ -128,6 +142,8 @@ class Regimen(NamedTuple):
     warmup: int
     clip: float | None
     total_steps: int
+    own_optimizer: CodeRef | None = None
+    own_schedule: CodeRef | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,10 +152,13 @@ class ModelSpec:
 
     architecture: CodeRef
     loss: CodeRef
+    augment: CodeRef | None
     seed: int
     inputs: str
     targets: str
     passes: Passes
+    pairs: bool
+    """A pass needs two samples or more."""
     micro_batch: int
     trainable: list[str]
     statistics: list[str]
@@ -147,16 +166,15 @@ class ModelSpec:
     counters: list[str]
     """Integer buffers that the master advances once a step."""
     constants: list[str]
-    """Frozen parameters and other buffers. They are stored once, with the spec."""
+    """Frozen parameters and other buffers, unless the user gave them. Models that agree share `constants_key`."""
+    constants_key: str | None
+    harmless: list[str]
+    """Places that a pass writes to, and whose earlier content the trial found to be of no account."""
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Self:
-        typed: dict[str, Any] = {
-            "architecture": CodeRef(*fields["architecture"]),
-            "loss": CodeRef(*fields["loss"]),
-            "passes": Passes(fields["passes"]),
-        }
-        return cls(**fields | typed)
+        typed: dict[str, Any] = {name: _code(fields[name]) for name in ("architecture", "loss", "augment")}
+        return cls(**fields | typed | {"passes": Passes(fields["passes"])})
 
 
 class StoredRows(NamedTuple):
@@ -173,6 +191,7 @@ class LearnerSpec:
 
     architecture: CodeRef
     loss: CodeRef
+    augment: CodeRef | None
     seed: int
     index: int
     batch_size: int
@@ -186,9 +205,12 @@ class LearnerSpec:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Self:
-        kinds: dict[str, Any] = {"architecture": CodeRef, "loss": CodeRef, "regimen": Regimen, "scoring": Scoring}
-        kinds |= {"task": Task, "train": StoredRows, "held_out": StoredRows}
-        return cls(**fields | {name: kind(*fields[name]) for name, kind in kinds.items()})
+        kinds: dict[str, Any] = {"scoring": Scoring, "task": Task, "train": StoredRows, "held_out": StoredRows}
+        typed = {name: kind(*fields[name]) for name, kind in kinds.items()}
+        typed |= {name: _code(fields[name]) for name in ("architecture", "loss", "augment")}
+        *plain, optimizer, schedule = fields["regimen"]
+        regimen = Regimen(*plain)._replace(own_optimizer=_code(optimizer), own_schedule=_code(schedule))
+        return cls(**fields | typed | {"regimen": regimen})
 
 
 def result_key(session: str, task: int) -> str:

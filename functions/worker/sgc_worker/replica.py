@@ -6,20 +6,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sgc_worker import building, frames
-from sgc_worker.batches import OpenArray, take
+from sgc_worker import building, frames, sources
+from sgc_worker.batches import OpenArray
+from sgc_worker.blame import CannotSplitError
+from sgc_worker.feeding import call, pieces
+from sgc_worker.guard import Guard
 from sgc_worker.protocol import ModelSpec, Passes, Span
-from sgc_worker.stores import Store
+from sgc_worker.seeds import derive_seed, seed_generators
+from sgc_worker.sources import ReadSource
 from sgc_worker.tensors import Partial, fill, to_blob
 
 
-def forward_passes(spans: Sequence[Span], passes: Passes, micro_batch: int) -> Iterator[list[Span]]:
+def forward_passes(spans: Sequence[Span], spec: ModelSpec) -> Iterator[list[Span]]:
     """Group spans into forward passes, each of at most `micro_batch` samples where the model allows."""
-    if passes is Passes.WHOLE_CHUNK:
-        yield from ([span] for span in spans)
+    if spec.passes is not Passes.SHARED:
+        for start, stop, coefficient in spans:
+            size = stop - start if spec.passes is Passes.WHOLE_CHUNK else spec.micro_batch
+            yield from ([(*piece, coefficient)] for piece in pieces(start, stop, size, pairs=spec.pairs))
         return
     gathered: list[Span] = []
-    room = micro_batch
+    room = spec.micro_batch
     for start, stop, coefficient in spans:
         position = start
         while position < stop:
@@ -27,27 +33,36 @@ def forward_passes(spans: Sequence[Span], passes: Passes, micro_batch: int) -> I
             gathered.append((position, position + size, coefficient))
             position += size
             room -= size
-            if not room or passes is Passes.PER_CHUNK:
+            if not room:
                 yield gathered
-                gathered, room = [], micro_batch
+                gathered, room = [], spec.micro_batch
     if gathered:
         yield gathered
 
 
 class Replica:
-    def __init__(self, key: str, store: Store, open_array: OpenArray) -> None:
-        frame = frames.unpack(store.read(key))
-        self._spec = spec = ModelSpec.from_json(frame.header)
-        self._model = building.build_model(spec.architecture, spec.seed, store.read)
-        self._loss = building.build_loss(spec.loss, store.read)
-        self._inputs, self._targets = open_array(spec.inputs), open_array(spec.targets)
+    def __init__(self, key: str, read: ReadSource, open_array: OpenArray) -> None:
+        self._spec = spec = ModelSpec.from_json(frames.unpack(read(key)).header)
+        self._model = building.build_model(spec.architecture, spec.seed, read)
+        self._loss = building.build_loss(spec.loss, read)
+        self._feed = building.build_feed(open_array(spec.inputs), open_array(spec.targets), spec.augment, read)
         tensors = building.named_tensors(self._model)
-        fill([tensors[name] for name in spec.constants], frame.blobs)
+        if spec.constants_key:
+            for name, blob in zip(spec.constants, frames.unpack(read(spec.constants_key)).blobs, strict=True):
+                if bytes(to_blob(tensors[name])) != bytes(
+                    blob
+                ):  # It may be an expanded view, which cannot be written to.
+                    fill([tensors[name]], [blob])
         self._trainable = [tensors[name] for name in spec.trainable]
         self.result_sizes = [tensors[name].numel() for name in (*spec.trainable, *spec.statistics)]
         self.gradients = len(spec.trainable)
         self.size_bytes = sum(tensor.nbytes for tensor in tensors.values())
         self._weights_key: str | None = None
+        others = {"loss": self._loss, "augment": self._feed.augment}
+        files = sources.namespaces((spec.architecture, spec.loss, spec.augment))
+        self._guard, self._fresh = Guard(self._model, others, files, (*spec.statistics, *spec.counters)), True
+        self.spoilt = False
+        """The model has changed itself, and must be built again."""
 
     def load(self, key: str, read: Callable[[str], bytes]) -> None:
         """Take on one step's weights and batch, unless they are loaded already."""
@@ -57,6 +72,7 @@ class Replica:
         rows, *blobs = frame.blobs
         self._weights_key = None
         fill(self._trainable, blobs[: len(self._trainable)])
+        self._guard.accept(self._trainable)
         self._buffer_blobs = blobs[len(self._trainable) :]
         self._rows = np.frombuffer(rows, np.int64)
         self._step_seed = frame.header["seed"]
@@ -66,7 +82,7 @@ class Replica:
         """A pass on the model as it was built, so that the first real one finds everything loaded."""
         names = (*self._spec.statistics, *self._spec.counters)
         self._buffer_blobs = [to_blob(self._model.get_buffer(name).clone()) for name in names]
-        self._rows = np.arange(min(samples, self._spec.micro_batch)) % len(self._inputs)
+        self._rows = np.arange(max(2, min(samples, self._spec.micro_batch))) % len(self._feed)
         self._step_seed, self._weights_key = 0, None
         return self.compute([(0, len(self._rows), 1.0)], lambda: None)
 
@@ -74,8 +90,9 @@ class Replica:
         spec = self._spec
         loss = weight = 0.0
         changes: dict[str, Tensor] = {}
+        self._guard.accept_globals()
         try:
-            for group in forward_passes(spans, spec.passes, spec.micro_batch):
+            for group in forward_passes(spans, spec):
                 between_passes()
                 before = self._reset_buffers()
                 pass_loss, pass_weight = self._backward(group)
@@ -89,8 +106,19 @@ class Replica:
         finally:
             for tensor in self._trainable:
                 tensor.grad = None
+        self._require_unchanged()
         tensors = [*gradients, *(changes.get(name) for name in spec.statistics)]
         return Partial(loss, weight, tensors, [1.0] * len(tensors))
+
+    def _require_unchanged(self) -> None:
+        if self._fresh:  # A file may fill a cache on first use, which the trial is too late to see.
+            self._guard.accept_globals()
+            self._fresh = False
+        if changed := [place for place in self._guard.changes() if place not in self._spec.harmless]:
+            self.spoilt = True
+            raise CannotSplitError(
+                f"{changed[0]!r} changes as the model runs, which a split step cannot reproduce; use --scheme solo"
+            )
 
     def _reset_buffers(self) -> dict[str, Tensor]:
         """Every pass starts from the step's statistics, so copies of a chunk agree."""
@@ -101,11 +129,10 @@ class Replica:
 
     def _backward(self, group: Sequence[Span]) -> tuple[float, float]:
         """Add the gradient of one pass to `.grad`, and return its weighted loss and weight."""
-        rows = np.concatenate([self._rows[start:stop] for start, stop, _ in group])
+        inputs, targets = self._feed.take(self._rows, group, self._step_seed)
         if self._spec.passes is not Passes.SHARED:
-            building.seed_generators(building.derive_seed(self._step_seed, group[0][0]))
-        output = self._model(take(self._inputs, rows, pixels=True))
-        targets = take(self._targets, rows, pixels=False)
+            seed_generators(derive_seed(self._step_seed, group[0][0]))
+        output = call(self._model, inputs)
         sizes = [stop - start for start, stop, _ in group]
         pairs = zip(output.split(sizes), targets.split(sizes), strict=True) if len(group) > 1 else [(output, targets)]
         roots = []

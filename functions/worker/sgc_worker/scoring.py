@@ -1,11 +1,23 @@
 """A model's answers, and its metrics on held-out data."""
 
+import numpy as np
 import torch
 from torch import nn
+from torch.nn.modules.batchnorm import _NormBase
+from torch.nn.modules.dropout import _DropoutNd
 
-from sgc_worker.batches import Rows, take
+from sgc_worker.batches import Rows
+from sgc_worker.blame import USER_ERRORS
+from sgc_worker.feeding import call, pieces, take, take_inputs
 from sgc_worker.losses import Loss, scores_of
 from sgc_worker.metrics import Array, Tally, Task
+
+
+def calm(model: nn.Module) -> None:
+    """Turns off the layers that draw random numbers or use a batch's statistics, and leaves the other modes alone."""
+    for module in model.modules():
+        if isinstance(module, _DropoutNd | _NormBase | nn.MultiheadAttention | nn.RNNBase):
+            module.eval()
 
 
 @torch.no_grad()
@@ -16,14 +28,18 @@ def score(
     inputs, all_targets, held_out = data
     total = weight = 0.0
     tally = Tally(task.kind, task.scales)
-    model.eval()
-    for start in range(0, len(held_out), micro_batch):
-        rows = held_out[start : start + micro_batch]
-        output, targets = model(take(inputs, rows, pixels=True)), take(all_targets, rows, pixels=False)
+    held_out = np.repeat(held_out, 2) if len(held_out) == 1 else held_out
+    for start, stop in pieces(0, len(held_out), micro_batch, pairs=True):
+        rows = held_out[start:stop]
+        output, targets = call(model.eval(), take_inputs(inputs, rows)), take(all_targets, rows)
         if task.kind != "other":
             answers = answers_of(output, task, len(rows))
             tally.add(answers, task.truth(targets.numpy(), answers))
-        piece_loss, piece_weight = loss(output, targets)
+        try:
+            piece_loss, piece_weight = loss(output, targets)
+        except USER_ERRORS:  # It may need an output that the model gives only in training, such as a second head's.
+            calm(model.train())
+            piece_loss, piece_weight = loss(call(model, take_inputs(inputs, rows)), targets)
         total, weight = total + float(piece_loss), weight + float(piece_weight)
     metrics = tally.metrics()
     if not weight:

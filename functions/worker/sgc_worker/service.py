@@ -2,9 +2,10 @@
 
 import functools
 import math
+import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, chdir, contextmanager, nullcontext, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from sgc_worker.legs import run_leg
 from sgc_worker.protocol import LearnerSpec, Request, Term, Via
 from sgc_worker.replica import Replica
 from sgc_worker.shelf import Shelf
+from sgc_worker.sources import ReadSource
 from sgc_worker.states import State
 from sgc_worker.stores import FolderStore, Store, open_store
 from sgc_worker.task import Outcome, RunningTask
@@ -39,25 +41,26 @@ class Service:
         if mount:
             self.stores["mount"] = FolderStore(mount)
         self._replicas: dict[str, Replica] = {}
+        self._code: dict[str, bytes] = {}
         self._shelf = Shelf(self.stores["store"], mount, scratch, self._replicas.clear)
 
     def warm(self, request: Request, threads: int) -> Outcome:
-        """A rehearsal that fails is of no account: the model's first real call reports it."""
-        started, samples, store = time.monotonic(), request["samples"], self.stores[request["via"]]
-        store.read(roster.key_of(request["session"]))
-        for key in reversed(request["models"]):
-            self._replica(key, request)
-        learners = []
-        for spec in map(LearnerSpec.from_json, request["learners"]):
-            self._fetch_data(spec, request)
-            small = replace(spec, batch_size=min(spec.batch_size, spec.micro_batch))
-            learners.append(Learner(small, store.read, self._opener(request)))
-        header = {"status": "done", "loading_seconds": time.monotonic() - started}
-        with suppress(*USER_ERRORS):
-            for key in request["models"][:1] if samples else ():
-                pack_partials([self._replica(key, request).rehearse(samples)], request["wire"], {})
+        started, samples, tried = time.monotonic(), request["samples"], request.get("tried", 0)
+        self.stores[request["via"]].read(roster.key_of(request["session"]))
+        with _elsewhere() if tried else nullcontext():
+            for key in reversed(request["models"]):
+                self._replica(key, request)
+            learners = []
+            for spec in map(LearnerSpec.from_json, request["learners"]):
+                self._fetch_data(spec, request)
+                small = replace(spec, batch_size=min(spec.batch_size, spec.micro_batch))
+                learners.append(Learner(small, self._reader(request), self._opener(request)))
+            header = {"status": "done", "loading_seconds": time.monotonic() - started}
+            for key in request["models"][: tried or 1] if samples else ():
+                with _rehearsing(strictly=bool(tried)):
+                    pack_partials([self._replica(key, request).rehearse(samples)], request["wire"], {})
             for learner in learners if samples else ():
-                with _threads(threads):
+                with _rehearsing(strictly=bool(tried)), _threads(threads):
                     learner.step()
                     learner.state().pack()
         time.sleep(request["hold_seconds"])
@@ -105,7 +108,7 @@ class Service:
         return task.reply("cancelled")
 
     def leg(self, request: Request, threads: int, began_at: float, due: float) -> Outcome:
-        spec, read = LearnerSpec.from_json(request["learners"][0]), self.stores[request["via"]].read
+        spec, read = LearnerSpec.from_json(request["learners"][0]), self._reader(request)
         with RunningTask(request, self.stores, roster.LEG_POLL_SECONDS, began_at) as task, _threads(threads):
             before = State.unpack(self.stores["store"].read(key)) if (key := request["state"]) else None
             self._fetch_data(spec, request)
@@ -126,6 +129,20 @@ class Service:
         torch.set_grad_enabled(True)
         torch.set_num_threads(1)
 
+    def _reader(self, request: Request) -> ReadSource:
+        """It keeps code and starting weights, which every leg needs again. The oldest make room."""
+
+        def read(key: str) -> bytes:
+            if not key.startswith("code/"):
+                return self.stores[request["via"]].read(key)
+            if key not in (kept := self._code):
+                kept[key] = self.stores[request["via"]].read(key)
+                while len(kept) > 1 and sum(map(len, kept.values())) > _CACHE_BYTES:
+                    del kept[next(iter(kept))]
+            return kept[key]
+
+        return read
+
     def _opener(self, request: Request) -> OpenArray:
         return functools.partial(self._shelf.open, uncopied=request.get("uncopied"))
 
@@ -137,10 +154,10 @@ class Service:
     def _replica(self, key: str, request: Request) -> Replica:
         """Least recently used replicas make room."""
         replicas = self._replicas
-        if key in replicas:
-            replicas[key] = replicas.pop(key)
-            return replicas[key]
-        replica = replicas[key] = Replica(key, self.stores[request["via"]], self._opener(request))
+        if (replica := replicas.pop(key, None)) and not replica.spoilt:
+            replicas[key] = replica
+            return replica
+        replica = replicas[key] = Replica(key, self._reader(request), self._opener(request))
         while len(replicas) > 1 and (
             len(replicas) > _CACHE_MODELS or sum(each.size_bytes for each in replicas.values()) > _CACHE_BYTES
         ):
@@ -155,3 +172,22 @@ def _threads(count: int) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(1)
+
+
+@contextmanager
+def _elsewhere() -> Iterator[None]:
+    """A local worker starts in the user's folder, whose files Lambda lacks."""
+    with tempfile.TemporaryDirectory() as empty, ExitStack() as stack:
+        with suppress(FileNotFoundError):  # That folder is gone.
+            stack.enter_context(chdir(empty))
+        yield
+
+
+@contextmanager
+def _rehearsing(*, strictly: bool) -> Iterator[None]:
+    """Any other failure than a lack is for the model's first real call to report."""
+    try:
+        yield
+    except USER_ERRORS as error:
+        if strictly and isinstance(error, ImportError | FileNotFoundError):
+            raise

@@ -2,9 +2,10 @@
 
 It is a frame whose header has the format, the progress and what `carried` saved, and whose one blob is
 a safetensors file. The tensors' names begin with `model/`, `optimizer/`, `best/` or `carried/`.
+Frozen parameters that are as the user gave them are left out.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
@@ -43,6 +44,7 @@ def joined(**parts: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {f"{part}/{name}": copy_of(each) for part, tensors in parts.items() for name, each in tensors.items()}
 
 
-def weights_of(model: nn.Module) -> dict[str, Tensor]:
+def weights_of(model: nn.Module, apart_from: Collection[str] = ()) -> dict[str, Tensor]:
     """A copy of what `load_state_dict` takes."""
-    return {name: copy_of(value) for name, value in model.state_dict().items() if isinstance(value, Tensor)}
+    items = model.state_dict().items()
+    return {name: copy_of(value) for name, value in items if isinstance(value, Tensor) and name not in apart_from}

@@ -2,12 +2,14 @@
 
 import functools
 import itertools
+import operator
 import random
+import re
 from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from types import CellType, FunctionType, MethodType, SimpleNamespace
+from types import CellType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,8 @@ import torch
 import xxhash
 from torch import Tensor, nn
 
-from sgc_worker.building import USER_MODULE_PREFIX
+from sgc_worker.building import hooks_of
+from sgc_worker.sources import is_users
 
 SCALARS = (type(None), bool, int, float, str)
 SEQUENCES = (list, deque, set)
@@ -29,13 +32,25 @@ class Holder:
     container: Any
     members: dict[Any, Any]
 
+    def __post_init__(self) -> None:
+        self._raw = [] if isinstance(self.container, CellType) else list(_values(self.container))
+
     def now(self) -> dict[Any, Any]:
         return _members(self.container)
 
     def changed(self) -> list[Any]:
         """The keys that were set or removed since."""
+        if self._is_untouched():
+            return []
         before, after = self.members, self.now()
-        return [key for key in before | after if not _same(before.get(key, self), after.get(key, self))]
+        keys = (key for key in before | after if not _same(before.get(key, self), after.get(key, self)))
+        return [key for key in keys if not isinstance(after.get(key), ModuleType)]  # A late import is no state.
+
+    def _is_untouched(self) -> bool:
+        """A quick look, since a worker takes one at every holder after every call."""
+        if isinstance(container := self.container, CellType) or len(container) != len(self._raw):
+            return False
+        return not container or all(map(operator.is_, _values(container), self._raw))
 
     def name(self, key: Any) -> str:
         """Hooks are filed under numbers that differ from build to build, so those go by their position."""
@@ -86,6 +101,15 @@ def is_dense(thing: object) -> bool:
     return isinstance(thing, Tensor) and thing.layout is torch.strided
 
 
+def plain_name(path: str) -> str:
+    """As the user would write it."""
+    return re.sub(r"\b_(modules|parameters|buffers)\.|^#\d+\.", "", path)
+
+
+def _values(container: Any) -> Any:
+    return container if isinstance(container, SEQUENCES) else container.values()
+
+
 def _below(path: str, name: str) -> str:
     return f"{path}.{name}" if path else name
 
@@ -95,13 +119,13 @@ def _same(first: object, second: object) -> bool:
 
 
 def _is_users(thing: object) -> bool:
-    return str(getattr(thing, "__module__", "")).startswith(USER_MODULE_PREFIX)
+    return is_users(getattr(thing, "__name__" if isinstance(thing, ModuleType) else "__module__", None))
 
 
 def _container(thing: Any) -> Any:
     if isinstance(thing, (dict, CellType, *SEQUENCES)):
         return thing
-    if isinstance(thing, type | FunctionType):
+    if isinstance(thing, type | FunctionType | ModuleType):
         return vars(thing) if _is_users(thing) else None
     kind = type(thing)
     if (
@@ -130,25 +154,21 @@ def _fixed_parts(thing: Any) -> list[tuple[str, Any]]:
         return [
             *zip(thing.__code__.co_freevars, thing.__closure__ or (), strict=True),
             ("defaults", thing.__defaults__),
+            ("globals", thing.__globals__),
         ]
     if isinstance(thing, MethodType):
         return [("self", thing.__self__), ("function", thing.__func__)]
     if isinstance(thing, functools.partial):
         return [("function", thing.func), ("args", thing.args), ("keywords", thing.keywords)]
     if isinstance(thing, nn.Parameter):
-        return [(f"hook#{index}", hook) for index, hook in enumerate(_hooks(thing))]
-    return []
-
-
-def _hooks(parameter: nn.Parameter) -> list[object]:
-    tables: list[Any] = [parameter._backward_hooks, parameter._post_accumulate_grad_hooks]
-    return [hook for table in tables if table for hook in table.values()]
+        return [(f"hook#{index}", hook) for index, (_, hook) in enumerate(hooks_of(thing))]
+    return [("class", type(thing))] if _is_users(type(thing)) else []
 
 
 def _mark(thing: Any) -> object:
     """What stays equal for as long as the thing does. None if its members tell."""
     if isinstance(thing, nn.Parameter):
-        return thing.requires_grad, len(_hooks(thing))
+        return thing.requires_grad, len(hooks_of(thing))
     if isinstance(thing, Tensor) and not is_dense(thing):
         return thing._version
     if isinstance(thing, np.ndarray):

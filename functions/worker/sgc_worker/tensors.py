@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+import xxhash
 from torch import Tensor
 
 from sgc_worker import frames
@@ -34,6 +35,11 @@ def from_blob(blob: memoryview, dtype: torch.dtype) -> Tensor:
 def fill(tensors: Sequence[Tensor], blobs: Sequence[memoryview]) -> None:
     for tensor, blob in zip(tensors, blobs, strict=True):
         tensor.copy_(from_blob(blob, tensor.dtype).view(tensor.shape))
+
+
+def checksum(tensor: Tensor) -> int:
+    """A tensor's version would miss what is written through its `data`."""
+    return tensor._version if tensor.is_quantized or tensor.is_meta else xxhash.xxh3_64_intdigest(to_blob(tensor))
 
 
 def copy_of(tensor: Tensor) -> Tensor:

@@ -13,9 +13,8 @@ from typing import Any, TypeVar
 
 import click
 
-from sgc import api
 from sgc.cli.options import Command, config_option, json_option, setting_options, whole_numbers
-from sgc.config.loading import load_config
+from sgc.config.loading import load_config, names_models
 from sgc.config.settings import Use
 from sgc.errors import Interrupted, RunError, SgcError, explained
 from sgc.reporting.progress import Display, printable
@@ -54,7 +53,9 @@ def sgc() -> None:
 @json_option
 def train(config: str | None, as_json: bool, **settings: Any) -> None:
     """Train models, on Lambda or on this machine. Repeat a model's setting to sweep it: --lr 0.01 --lr 0.001."""
-    _show(lambda: api.train(config, **settings), as_json)
+    from sgc.commands.train import start_run
+
+    _show(lambda: start_run(load_config(config, settings), Display()), as_json)
 
 
 @sgc.command(cls=Command)
@@ -66,7 +67,9 @@ def resume(run: str, as_json: bool, **settings: Any) -> None:
 
     --jobs or --epochs is its new total. A setting that is not given stays as it was.
     """
-    _show(lambda: api.resume(run, **settings), as_json)
+    from sgc.commands.resume import resume_run
+
+    _show(lambda: resume_run(run, settings, Display()), as_json)
 
 
 @sgc.command(cls=Command)
@@ -91,7 +94,9 @@ def predict(run: str, data: str, out: Path, model: str, as_json: bool) -> None:
 @json_option
 def simulate(config: str | None, as_json: bool, **settings: Any) -> None:
     """Replay one scheme on a trace."""
-    _show(lambda: api.simulate(config, **settings), as_json)
+    from sgc.commands.simulate import run_simulation
+
+    _show(lambda: run_simulation(load_config(config, settings), from_flags=names_models(settings)), as_json)
 
 
 @sgc.command(cls=Command)
@@ -103,7 +108,9 @@ def tune(config: str | None, as_json: bool, **settings: Any) -> None:
 
     Without --jobs, each candidate runs for as many jobs as the trace has rounds.
     """
-    _show(lambda: api.tune(config, **settings), as_json)
+    from sgc.commands.tune import run_tuning
+
+    _show(lambda: run_tuning(load_config(config, settings), from_flags=names_models(settings)), as_json)
 
 
 @sgc.command(cls=Command)

@@ -17,13 +17,14 @@ def plan_for(config: Config, *, from_flags: bool) -> Plan:
     known = all(map(is_papers_cnn, models))
     if not needed and (config.run.model_fields_set >= _ASSUMING or known):
         return plan
-    from sgc.models.lineup import Lineup, borrowing_torch
+    from sgc.models.borrowing import borrowing_torch
+    from sgc.models.lineup import Lineup
 
     # The built-in digits have MNIST's shape, and spare its download.
     models = [each.model_copy(update={"data": "digits"}) if _is_like_digits(each) else each for each in models]
     try:
         with borrowing_torch():
-            lineup = Lineup(models, replace(plan, undecided=False))
+            lineup = Lineup(replace(config, models=models), replace(plan, undecided=False))
             fitted = (
                 lineup.plan if known else lineup.plan.costed([each.on_a_worker for each in lineup.costs(layouts=False)])
             )

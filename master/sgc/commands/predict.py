@@ -1,6 +1,8 @@
 """`sgc predict`, and the choice of models that it shares with `sgc.load`."""
 
 import csv
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,7 +16,9 @@ if TYPE_CHECKING:
     from sgc.prediction.ensemble import Ensemble
 
 
-def load_ensemble(run: str, model: int | str) -> "Ensemble":
+def load_ensemble(
+    run: str, model: int | str, objects: Mapping[str, object] | None = None, module: object = None
+) -> "Ensemble":
     folder = RunFolder.existing(Path(run))
     config, fixed = folder.read_config()
     if not folder.result.exists():
@@ -26,7 +30,7 @@ def load_ensemble(run: str, model: int | str) -> "Ensemble":
     from sgc.prediction.ensemble import Ensemble
     from sgc.prediction.members import load_members
 
-    return Ensemble(load_members(folder, config, fixed, indexes))
+    return Ensemble(load_members(folder, replace(config, objects=objects or {}), fixed, indexes, module))
 
 
 def _choose(run: Training, wanted: str) -> list[int]:

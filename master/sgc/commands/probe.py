@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +30,7 @@ def probe(config: Config, loads: Sequence[int], rounds: int, out: Path, display:
     model = config.models[0].model_copy(
         update={"lr": 0.0} | dict.fromkeys(("batch_size", "epochs", "eval_every", "patience"))
     )
-    config = Config(config.run, [model]).with_run(
+    config = replace(config, models=[model]).with_run(
         scheme="uncoded", close="paper", models=1, jobs=rounds, verify=False, decode="master", halving=None
     )
     workers, budget = make_plan(config.run).workers, config.run.max_cost

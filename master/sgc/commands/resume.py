@@ -1,6 +1,7 @@
 """`sgc resume`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +14,16 @@ from sgc.results import Training
 from sgc.runs.folder import RunFolder
 
 
-def resume_run(path: str, changes: Mapping[str, Any], display: Display) -> Training:
+def resume_run(
+    path: str, changes: Mapping[str, Any], display: Display, objects: Mapping[str, object] | None = None
+) -> Training:
     if refused := changes.keys() - taken_by(Use.RESUME):
         raise InputError(f"a run cannot change its {min(refused)}; start a new one")
     folder = RunFolder.existing(Path(path))
     with folder.locked():
         stored, fixed = folder.read_config()
-        return sit(
-            _changed(stored, {key: value for key, value in changes.items() if value is not None}),
-            folder,
-            fixed,
-            display,
-        )
+        config = _changed(stored, {key: value for key, value in changes.items() if value is not None})
+        return sit(replace(config, objects=objects or {}), folder, fixed, display)
 
 
 def _changed(stored: Config, changes: dict[str, Any]) -> Config:

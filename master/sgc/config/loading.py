@@ -11,12 +11,14 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from sgc.config import search
-from sgc.config.settings import FIELDS, MAX_MODELS, Config, ModelSettings, RunSettings
+from sgc.config.handles import OBJECT_SETTINGS
+from sgc.config.settings import FIELDS, MAX_MODELS, OPTIMIZERS, SCHEDULES, Config, ModelSettings, RunSettings
 from sgc.errors import InputError, shortened, suggestion
 from sgc.estimates.prices import Prices
 from sgc.files.toml import read_toml
 
 DEFAULT_MODELS = 4
+_NO_PATHS = ("digits", "mnist", "cnn", "mlp", "resnet18", "mse", "", *OPTIMIZERS, *SCHEDULES)
 _MODEL_KEYS = ModelSettings.model_fields.keys()
 
 Values = dict[str, Any]
@@ -59,6 +61,10 @@ def load_config(path: str | os.PathLike[str] | None, overrides: Mapping[str, Any
     return Config(run.model_copy(update={"models": count}), models)
 
 
+def names_models(overrides: Mapping[str, Any]) -> bool:
+    return any(overrides.get(key) is not None for key in ("model", "data"))
+
+
 def flag(key: str) -> str:
     return "--price" if key == "prices" else "--" + key.replace("_", "-")
 
@@ -99,7 +105,7 @@ def _read(path: Path) -> tuple[Values, list[Values]]:
         raise InputError(f"{path} is empty; put settings in it, or leave out --config")
     shared, tables = _split(document, f"{path}: ")
     for values in (shared, *tables, *([shared["search"]] if isinstance(shared.get("search"), dict) else [])):
-        for key in values.keys() & {"data", "trace", "model", "loss"}:
+        for key in values.keys() & {*OBJECT_SETTINGS, "trace"}:
             values[key] = _beside(path.parent, values[key])
     return shared, tables
 
@@ -108,7 +114,7 @@ def _beside(folder: Path, value: Any) -> Any:
     """A path in a config is relative to the config, if it exists there."""
     if isinstance(value, list):
         return [_beside(folder, each) for each in value]
-    if not isinstance(value, str) or value.lower() in ("digits", "mnist", "cnn", "mlp", "resnet18", "mse", ""):
+    if not isinstance(value, str) or value.lower() in _NO_PATHS:
         return value
     return str(folder / value) if os.path.exists(folder / re.sub(r"(?<=\.py):\w+$", "", value)) else value
 

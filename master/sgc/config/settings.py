@@ -1,12 +1,15 @@
 """Every setting, once: its limits, its help, and the commands that take it. None: it follows from the others."""
 
-from dataclasses import dataclass
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from enum import Enum, Flag, auto
 from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationInfo, field_validator
 
 from sgc.coding.codes import CodeName
+from sgc.config.handles import CODE_SETTINGS, OBJECT_SETTINGS, is_handle
 from sgc.errors import InputError
 from sgc.estimates.prices import Prices
 from sgc.estimates.workload import CNN_PARAMETERS, MEMORY_MB, Decoding, Objective
@@ -19,6 +22,7 @@ MAX_MODELS = 4096
 MAX_NAME = 200
 MAX_JOBS = 10_000_000
 MAX_BATCH_SIZE = 2**22
+OPTIMIZERS, SCHEDULES = ("adam", "adamw", "sgd"), ("constant", "linear", "cosine")
 
 
 class Group(Enum):
@@ -107,7 +111,10 @@ class ModelSettings(_Batched):
     )
     target: str | None = _setting(None, Group.FIRST, "A table's label column, or several with commas.", _MEASURED)
     model: str | None = _setting(
-        None, Group.FIRST, "cnn, mlp, resnet18 or FILE.py:NAME. Default: cnn for images, else mlp.", _MEASURED
+        None,
+        Group.FIRST,
+        "cnn, mlp, resnet18, FILE.py:NAME or package.module:NAME. Default: cnn for images, else mlp.",
+        _MEASURED,
     )
     args: dict[str, JsonValue] = _setting({}, None, "Keyword arguments for the model.", _PLANNED)
     loss: str | None = _setting(
@@ -133,14 +140,20 @@ class ModelSettings(_Batched):
     validation: float | None = _setting(
         None, Group.DATA, "The share held out, 0 for none. Default: the data's own test part, else 0.1.", ge=0, lt=1
     )
-    optimizer: Literal["adam", "adamw", "sgd"] = _setting("adam", Group.LEARNING, "The optimizer.")
+    init: str | None = _setting(
+        None, Group.LEARNING, "Starting weights: safetensors, or a state dict from torch.save.", min_length=1
+    )
+    augment: str | None = _setting(
+        None, Group.DATA, "FILE.py:NAME of a function that changes each training batch.", min_length=1
+    )
+    optimizer: str = _setting("adam", Group.LEARNING, "adam, adamw, sgd or FILE.py:NAME.")
     lr: float = _setting(0.003, Group.FIRST, "The learning rate.", ge=0, le=1e30)
     momentum: float | None = _setting(
         None, Group.LEARNING, "SGD's momentum (default 0), or Adam's first beta (0.9).", ge=0, lt=1
     )
     weight_decay: float | None = _setting(None, Group.LEARNING, "Default: 0.01 for adamw, else 0.", ge=0, le=1e6)
-    schedule: Literal["constant", "linear", "cosine"] = _setting(
-        "constant", Group.LEARNING, "How the learning rate falls."
+    schedule: str = _setting(
+        "constant", Group.LEARNING, "The learning rate's: constant, linear, cosine or FILE.py:NAME."
     )
     warmup: int = _setting(0, Group.LEARNING, "Steps over which the learning rate rises.", ge=0)
     clip: float | None = _setting(None, Group.LEARNING, "The largest L2 norm of a gradient.", gt=0)
@@ -156,6 +169,16 @@ class ModelSettings(_Batched):
     patience: int | None = _setting(
         None, Group.SWEEP, "Stop a model after this many scores with no gain, and keep its best weights.", ge=1
     )
+
+    @field_validator("optimizer", "schedule")
+    @classmethod
+    def _built_in_or_own(cls, value: str, info: ValidationInfo) -> str:
+        names = OPTIMIZERS if info.field_name == "optimizer" else SCHEDULES
+        if ":" in value or is_handle(value):
+            return value
+        if value.lower() not in names:
+            raise ValueError(f"it must be {', '.join(map(repr, names))} or FILE.py:NAME")
+        return value.lower()
 
 
 class RunSettings(_Batched):
@@ -307,6 +330,22 @@ def taken_by(use: Use) -> list[str]:
 class Config:
     run: RunSettings
     models: list[ModelSettings]
+    objects: Mapping[str, object] = dataclasses.field(default_factory=dict)
+    """What the settings' handles stand for."""
+
+    def require_objects(self) -> None:
+        for model in self.models:
+            for key in OBJECT_SETTINGS:
+                if is_handle(handle := getattr(model, key)) and handle not in self.objects:
+                    raise InputError(
+                        f"the {key} {handle} is a Python object, and a run's folder holds none; "
+                        f"give it again from Python, as in sgc.resume(run, {key}=...)"
+                    )
+
+    @property
+    def has_own_code(self) -> bool:
+        texts = {getattr(model, name) or "" for model in self.models for name in CODE_SETTINGS}
+        return any(":" in text or is_handle(text) for text in texts)
 
     def with_run(self, **changes: Any) -> "Config":
-        return Config(self.run.model_copy(update=changes), self.models)
+        return replace(self, run=self.run.model_copy(update=changes))

@@ -11,7 +11,7 @@ from typing import IO
 
 import numpy as np
 
-from sgc.data.arrays import roles_of
+from sgc.data.arrays import inputs_of, roles_of
 from sgc.errors import InputError
 
 _UNREADABLE = (OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
@@ -26,7 +26,8 @@ def require_whole(path: Path) -> None:
         elif path.suffix.lower() == ".npz":
             with zipfile.ZipFile(path) as archive:
                 members = {each.filename.removesuffix(".npy"): each for each in archive.infolist()}
-                for member in (members[name] for name in roles_of(members).values()):
+                inputs = (name for part in inputs_of(members).values() for name in part.values())
+                for member in (members[name] for name in {*inputs, *roles_of(members).values()}):
                     with archive.open(member) as file:
                         _check(path, file, member.file_size)
                     if member.file_size > (free := shutil.disk_usage(tempfile.gettempdir()).free):

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import safetensors
 
+from sgc.data import several
 from sgc.data.dataset import Array, Dataset, Samples, number_labels
 from sgc.data.parts import HELD_OUT, Part, part_of
 from sgc.errors import InputError, listed
@@ -26,7 +27,7 @@ Roles = dict[tuple[Part, str], str]
 
 
 def is_npy_folder(folder: Path) -> bool:
-    return any(role == "x" for _, role in roles_of(_folder(folder)))
+    return bool(inputs_of(_folder(folder)))
 
 
 def open_shelf(path: Path, target: str | None = None) -> Shelf:
@@ -56,22 +57,36 @@ def roles_of(shelf: Mapping[str, object]) -> Roles:
     return found
 
 
+def inputs_of(shelf: Mapping[str, object]) -> dict[Part, dict[str, str]]:
+    """Each part's arrays, by input. A lone `x` has the name "", and outranks `x_ids` and its like."""
+    lone = {part: {"": name} for (part, role), name in roles_of(shelf).items() if role == "x"}
+    return lone if "train" in lone else several.names_in(shelf) or lone
+
+
+def read_inputs(source: str, shelf: Shelf, names: Mapping[str, str]) -> Array:
+    if "" in names:
+        return shelf[names[""]]()
+    return several.together(source, {key: shelf[names[key]]() for key in sorted(names)})
+
+
 def read_arrays(path: Path, target: str | None) -> Dataset:
     shelf = open_shelf(path, target)
-    roles = roles_of(shelf)
-    if missing := [role for role in "xy" if ("train", role) not in roles]:
-        if path.suffix.lower() == ".npy":
-            labels = _labels_file(path, target)
-            raise InputError(
-                f"{path} holds only inputs, and {labels} does not exist; name the targets with --target FILE"
-            )
-        raise InputError(f"{path} has no array {missing[0]!r}, only {sorted(shelf)[:10]}; name them x and y")
-    held_out = [part for part in HELD_OUT if (part, "x") in roles and (part, "y") in roles]
-    parts: list[Part] = ["train", *held_out[:1]]
-    pairs = [(roles[part, "x"], roles[part, "y"]) for part in parts]
-    unused = [name for name in shelf if all(name not in pair for pair in pairs)]
-    notes = [f"Set aside from {path.name}, as neither trained on nor held out: {listed(unused)}."] if unused else []
-    return assemble([(shelf[x](), shelf[y]()) for x, y in pairs], tuple(notes))
+    if path.suffix.lower() == ".npy" and "y" not in shelf:
+        labels = _labels_file(path, target)
+        raise InputError(f"{path} holds only inputs, and {labels} does not exist; name the targets with --target FILE")
+    return from_shelf(path, shelf)
+
+
+def from_shelf(source: Path | str, shelf: Shelf) -> Dataset:
+    roles, inputs = roles_of(shelf), inputs_of(shelf)
+    if missing := "x" if "train" not in inputs else "y" if ("train", "y") not in roles else None:
+        raise InputError(f"{source} has no array {missing!r}, only {sorted(shelf)[:10]}; name them x and y")
+    parts: list[Part] = ["train", *[part for part in HELD_OUT if part in inputs and (part, "y") in roles][:1]]
+    used = {name for part in parts for name in (*inputs[part].values(), roles[part, "y"])}
+    unused, name = [each for each in shelf if each not in used], Path(source).name
+    notes = [f"Set aside from {name}, as neither trained on nor held out: {listed(unused)}."] if unused else []
+    pairs = [(read_inputs(str(source), shelf, inputs[part]), shelf[roles[part, "y"]]()) for part in parts]
+    return assemble(pairs, tuple(notes))
 
 
 def assemble(parts: list[tuple[Array, Array]], notes: tuple[str, ...] = ()) -> Dataset:

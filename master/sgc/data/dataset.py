@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import mmap
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
@@ -29,8 +30,13 @@ def release(array: Array) -> None:
         array.base.madvise(mmap.MADV_DONTNEED)
 
 
+def fields_of(array: Array) -> list[Array]:
+    """Each of several inputs, or else the array itself."""
+    return [array[name] for name in array.dtype.names] if array.dtype.names else [array]
+
+
 def digest(array: Array) -> str:
-    state = xxhash.xxh3_128(repr((array.dtype.str, array.shape)).encode())
+    state = xxhash.xxh3_128(repr((array.dtype.descr if array.dtype.names else array.dtype.str, array.shape)).encode())
     for _, block in blocks(array):
         state.update(np.ascontiguousarray(block).reshape(-1).view(np.uint8).data)
     return state.hexdigest()
@@ -68,6 +74,11 @@ class Samples:
     def __len__(self) -> int:
         return len(self.inputs)
 
+    @property
+    def sample_shape(self) -> tuple[int, ...]:
+        """Of several inputs, the largest's."""
+        return max((each.shape[1:] for each in fields_of(self.inputs)), key=math.prod)
+
     @functools.cached_property
     def digests(self) -> tuple[str, str]:
         return digest(self.inputs), digest(self.targets)
@@ -76,10 +87,10 @@ class Samples:
     def extreme_rows(self) -> list[int]:
         """Where the labels and tokens are that are likeliest to be out of a model's range."""
         rows = []
-        for array, kinds in ((self.inputs, "i"), (self.targets, "iu")):
+        for array, kinds in (*((each, "i") for each in fields_of(self.inputs)), (self.targets, "iu")):
             if array.dtype.kind in kinds:
                 rows += [int(position) // array[0].size for position in (array.argmin(), array.argmax())]
-        return rows
+        return list(dict.fromkeys(rows)) if self.inputs.dtype.names else rows
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from sgc.data import arrays, cifar, idx, images, released
-from sgc.data.dataset import Array, Dataset, blocks
+from sgc.data.dataset import Array, Dataset, Samples, blocks, fields_of
 from sgc.data.mnist import mnist_folder
 from sgc.errors import InputError
 from sgc.files import reading
@@ -56,7 +56,7 @@ def load_dataset(
             dataset = array_files.read_arrays(path, target)
         else:
             raise unknown_kind(path)
-    _check(name, dataset)
+    check_dataset(name, dataset)
     return dataset
 
 
@@ -74,6 +74,10 @@ def read_standard(path: Path) -> Dataset | None:
 
 
 def require_numbers(name: str, kind: str, array: Array, first_row: int = 0) -> None:
+    if array.dtype.names and kind == "input":
+        for field in fields_of(array):
+            require_numbers(name, kind, field, first_row)
+        return
     if array.dtype.kind not in "fiub" or not array.size:
         raise InputError(f"{name}: the {kind}s are {array.dtype} of shape {array.shape}; they must be numbers")
     for start, block in blocks(array) if array.dtype.kind == "f" else ():
@@ -82,14 +86,15 @@ def require_numbers(name: str, kind: str, array: Array, first_row: int = 0) -> N
             raise InputError(f"{name}: {kind} {sample} (from 0) holds NaN or infinity; fill or remove it")
 
 
-def _check(name: str, dataset: Dataset) -> None:
+def check_dataset(name: str, dataset: Dataset) -> None:
     for part in dataset.parts:
         if not len(part) or len(part) != len(part.targets):
             raise InputError(f"{name} has {len(part):,} inputs and {len(part.targets):,} targets; give one for each")
-        if (part.inputs.shape[1:], part.targets.shape[1:]) != (
-            dataset.train.inputs.shape[1:],
-            dataset.train.targets.shape[1:],
-        ):
+        if _shapes(part) != _shapes(dataset.train):
             raise InputError(f"{name}: the test samples have another shape than the training ones; make them alike")
         require_numbers(name, "input", part.inputs)
         require_numbers(name, "target", part.targets)
+
+
+def _shapes(part: Samples) -> object:
+    return part.inputs.dtype.names, [each.shape[1:] for each in (*fields_of(part.inputs), part.targets)]

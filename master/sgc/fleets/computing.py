@@ -26,6 +26,8 @@ class ComputingFleet(Protocol):
     name: Literal["local", "lambda"]
     exchange: Exchange
     deadlines: Deadlines
+    python: str | None
+    """The workers' version, once connected. None if it is the master's own."""
     answers_at_once: int
     """How many `Answer` callables are worth running side by side."""
 

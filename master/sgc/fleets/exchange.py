@@ -1,8 +1,8 @@
 """The master's side of the store: what one session shares with its workers, and their requests.
 
 data/DIGEST.npy             kept, so that it is uploaded once
-code/DIGEST.py              kept
-runs/ID/models/M            deleted when the session ends
+code/DIGEST.SUFFIX          code and starting weights; kept too
+runs/ID/models/DIGEST       a model's description or its constants; deleted when the session ends
 runs/ID/weights/M-STEP      deleted once its job is decoded and no call still names it
 runs/ID/states/M-STEP       a state that the master wrote, for a leg to start from
 runs/ID/results/TASK        an answer, a slice of a sum, or the state after a leg; deleted once it is of no more use
@@ -28,18 +28,14 @@ from sgc.fleets.promises import Promises
 from sgc.fleets.throughput import Throughput
 from sgc.scheduling.actions import Handed, Job, Leg, Slice, Task, Work
 from sgc_worker import frames, protocol, roster
-from sgc_worker.blame import SOURCE_PREFIX
 from sgc_worker.progress import Progress
 from sgc_worker.protocol import LearnerSpec, Part, Request, Wire
 from sgc_worker.stores import Store
 
 _READ_ATTEMPTS = 3
 _WORTH_A_WORD_BYTES = 2**24
-_WARMED_MODELS, _WARMED_LEARNERS = 256, 1
-
-
-def code_key(source: bytes) -> str:
-    return f"{SOURCE_PREFIX}{hashlib.sha256(source).hexdigest()}.py"
+_WORTH_A_LOOK_BYTES = 2**16
+_WARMED_MODELS, _TRIED_MODELS = 256, 16
 
 
 def data_key(digest: str) -> str:
@@ -64,7 +60,9 @@ class Exchange:
         self.depot = Depot()
         self.session = f"runs/{uuid.uuid4().hex}"
         self.models: list[str] = []
-        self._data_keys: set[str] = set()
+        self.to_try: list[int] = []
+        """A model for each distinct piece of the user's own code."""
+        self._keys: set[str] = set()
         self.learners: list[LearnerSpec] = []
         self.threads: int | None = None
         self.solo = False
@@ -91,18 +89,30 @@ class Exchange:
 
     def put_data(self, array: Array, digest: str, say: Callable[[str], None]) -> None:
         key = data_key(digest)
-        if key not in self._data_keys and not self._data_store.exists(key):
+        if key not in self._keys and not self._data_store.exists(key):
             if self._health and array.nbytes > _WORTH_A_WORD_BYTES:
                 say(f"Uploading {array.nbytes / 1e6:,.0f} MB of data.")
             self._data_store.upload(key, lambda file: np.save(file, array))
-        self._data_keys.add(key)
+        self._keys.add(key)
 
-    def put_code(self, source: bytes) -> None:
-        self._store.write(code_key(source), source)
+    def put_code(self, key: str, source: bytes, say: Callable[[str], None]) -> None:
+        if key not in self._keys and not (len(source) > _WORTH_A_LOOK_BYTES and self._store.exists(key)):
+            if self._health and len(source) > _WORTH_A_WORD_BYTES:
+                say(f"Uploading {len(source) / 1e6:,.0f} MB of weights.")
+            self._store.write(key, source)
+        self._keys.add(key)
 
-    def put_model(self, frame: bytes) -> None:
-        self.models.append(f"{self.session}/models/{len(self.models)}")
-        self._store.write(self.models[-1], frame)
+    def put_once(self, frame: bytes) -> str:
+        """For this session, under a key that follows from its content."""
+        if (key := f"{self.session}/models/{hashlib.sha256(frame).hexdigest()}") not in self._keys:
+            self._store.write(key, frame)
+            self._keys.add(key)
+        return key
+
+    def open_roster(self) -> None:
+        if (key := roster.key_of(self.session)) not in self._keys:
+            self.put_roster(0, [])
+            self._keys.add(key)
 
     def put_roster(self, issued: int, wanted: Sequence[int]) -> None:
         roster.publish(self._store, self.session, issued, wanted)
@@ -192,13 +202,17 @@ class Exchange:
             "keep": self.solo,
         }
 
-    def warm_request(self, samples: int, hold_seconds: float, *, raw: bool) -> Request:
+    def warm_request(self, samples: int, hold_seconds: float, *, raw: bool, trying: bool = False) -> Request:
+        """`trying` is for the one worker that goes first."""
+        tried = self.to_try[:_TRIED_MODELS] if trying else []
+        first = [self.models[index] for index in tried] if self.models else []
         return {
             **self._common,
             "action": "warm",
             "raw": raw,
-            "models": self.models[:_WARMED_MODELS],
-            "learners": [asdict(spec) for spec in self.learners[:_WARMED_LEARNERS]],
+            "tried": len(tried),
+            "models": list(dict.fromkeys([*first, *self.models[:_WARMED_MODELS]])),
+            "learners": [asdict(self.learners[index]) for index in tried or [0]] if self.learners else [],
             "session": self.session,
             "wire": self._wire,
             "samples": samples,

@@ -26,7 +26,7 @@ from sgc.fleets.computing import Answer
 from sgc.fleets.exchange import Exchange, handed_in
 from sgc.fleets.live.answers import bear_loss, blamed, lost_terms, read_answer
 from sgc.fleets.live.background import BackgroundLoop
-from sgc.fleets.live.failures import CallError
+from sgc.fleets.live.failures import CallError, Kind
 from sgc.fleets.live.fleet import LiveFleet
 from sgc.fleets.live.health import LOCAL_WAIT_SECONDS, Attempts, Health
 from sgc.fleets.processes import Processes, cores
@@ -49,6 +49,7 @@ _Value = TypeVar("_Value")
 class LocalFleet:
     name: Literal["local", "lambda"] = "local"
     clock: Clock = "simulated"
+    python: str | None = None
 
     def __init__(
         self,
@@ -102,7 +103,16 @@ class LocalFleet:
         pass
 
     def warm_up(self, workers: int, samples: int) -> None:
+        """One worker builds the user's code, away from their folder. A crash is left to the run's own calls."""
         self._processes.wait_until_started()
+        if self.exchange.to_try:
+            request = self.exchange.warm_request(0, 0, raw=True, trying=True)
+            request["models"], request["deadline"] = request["models"][: request["tried"]], self._run.call_timeout
+            try:
+                self._processes.call(json.dumps(request).encode(), request["deadline"], self._health.mention)
+            except CallError as error:
+                if error.kind is Kind.FATAL:
+                    self._health.failed(Attempts(), error)
 
     def start(self, workload: Workload, latencies: Latencies, start_seconds: float) -> Fleet:
         if self.clock == "simulated":
@@ -134,7 +144,7 @@ class LocalFleet:
 
     def settle(self) -> None:
         if self._live:
-            self._live.settled_at = self._live.now()
+            self._live.settle()
 
     def abort(self, reason: BaseException) -> None:
         self.exchange.abort(reason)

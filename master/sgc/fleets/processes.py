@@ -7,6 +7,7 @@ import queue
 import socket
 import subprocess
 import sys
+import tempfile
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -37,10 +38,12 @@ class WorkerProcess:
 
     def __init__(self, store: Path) -> None:
         (ours, theirs), (lifeline, self._lifeline) = socket.socketpair(), os.pipe()
+        self._code = tempfile.TemporaryDirectory(prefix="sgc-worker-", ignore_cleanup_errors=True)
+        own = {"SGC_STORE": str(store), "SGC_CODE": self._code.name, "OMP_NUM_THREADS": "1"}
         with theirs, open(lifeline, "rb"):
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "sgc.fleets.local_worker", str(theirs.fileno()), str(lifeline)],
-                env=ALLOCATOR | os.environ | {"SGC_STORE": str(store), "OMP_NUM_THREADS": "1"},
+                env=ALLOCATOR | os.environ | own,
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno(), lifeline],
@@ -68,6 +71,7 @@ class WorkerProcess:
         self._process.wait()
         self._connection.close()
         os.close(self._lifeline)
+        self._code.cleanup()
 
     def _exchange(self, payload: bytes, seconds: float, waiting: Waiting | None = None) -> bytes:
         started = awake()

@@ -1,41 +1,129 @@
-"""From the name of a model or a loss to a reference that a worker can follow."""
+"""From what the user gave as a model, a loss or the like, to a reference that a worker can follow."""
 
+import hashlib
+import io
 import os
-from collections.abc import Mapping
+import re
+import zipfile
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
+from torch import nn
+
+from sgc.config.handles import is_handle, name_in
 from sgc.errors import InputError, suggestion
-from sgc.files.text import read_text
-from sgc.fleets.exchange import code_key
+from sgc.models import pickling
+from sgc.models.projects import Project, find_root, local_folders
+from sgc_worker.building import Instance
+from sgc_worker.losses import Averaged
 from sgc_worker.protocol import CodeRef
+from sgc_worker.tensors import checksum
 
-_MAX_SOURCE_BYTES = 4 * 2**20
+_DOTTED = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*")
+
+
+def code_key(content: bytes, suffix: str = "py") -> str:
+    return f"code/{hashlib.sha256(content).hexdigest()}.{suffix}"
+
+
+class Found(NamedTuple):
+    text: str
+    """The setting in full, so that a run can be resumed from anywhere."""
+    ref: CodeRef
+    digest: str = ""
+    """Of what must not change during a run: the file that was named, or a module's frozen weights."""
+    project: Project | None = None
 
 
 class Code:
-    """Each file is read once. `sources` has them by their keys."""
+    """Each file is read once, and each object pickled once. `sources` has them by their keys."""
 
-    def __init__(self) -> None:
+    def __init__(
+        self, objects: Mapping[str, object], folders: Sequence[str] = (), *, keeps_modes: bool = False
+    ) -> None:
+        """`folders` are searched for local modules before those that this process would search."""
         self.sources: dict[str, bytes] = {}
-        self._keys: dict[Path, str] = {}
+        self.packages: set[str] = set()
+        """The installed packages that the code imports."""
+        self.folders: dict[str, None] = {}
+        """Where local modules were found, if that was not beside the file."""
+        self.bytecode: list[str] = []
+        """The flags of objects that only this version of Python can load."""
+        self.objects, self._folders, self._keeps_modes = objects, [*folders, *local_folders()], keeps_modes
+        self._found: dict[tuple[str, str], Found] = {}
+        self._bundles: dict[tuple[Project, ...], str | None] = {}
 
-    def find(self, flag: str, text: str, built_in: Mapping[str, Any], args: dict[str, Any]) -> tuple[str, CodeRef]:
-        """The name in full, and the reference."""
+    def find(self, flag: str, text: str, built_in: Collection[str] = ()) -> Found:
+        if (flag, text) not in self._found:
+            self._found[flag, text] = self._object(flag, text) if is_handle(text) else self._named(flag, text, built_in)
+        return self._found[flag, text]
+
+    def together(self, found: Mapping[str, Found]) -> dict[str, CodeRef]:
+        """One model's files become one bundle where they import others, so that they share those modules."""
+        projects = {setting: each.project for setting, each in found.items() if each.project}
+        shared = any(len(each.files) > 1 for each in projects.values()) and self._bundle(tuple(projects.values()))
+        refs = {setting: each.ref for setting, each in found.items()}
+        for setting, project in projects.items():
+            if key := shared or (len(project.files) > 1 and self._bundle((project,))):
+                refs[setting] = refs[setting]._replace(source=key, module=project.module)
+        return refs
+
+    def keep(self, content: bytes, suffix: str) -> str:
+        self.sources[key := code_key(content, suffix)] = content
+        return key
+
+    def _named(self, flag: str, text: str, built_in: Collection[str]) -> Found:
         file, colon, name = text.rpartition(":")
         if not colon:
             if (name := text.lower().replace("_", "-")) in built_in:
-                return name, CodeRef(name, args)
+                return Found(name, CodeRef(name, {}))
             if text.endswith(".py"):
                 raise InputError(f"{flag} {text} names a file alone; add the function or class, as in {text}:NAME")
-            raise InputError(f"{flag} {text} is neither built in nor FILE.py:NAME; {suggestion(text, built_in)}")
+            remedy = suggestion(text, built_in) if built_in else "name the function and its file"
+            raise InputError(f"{flag} {text} is neither built in nor FILE.py:NAME; {remedy}")
         path = Path(file).expanduser()
-        return f"{os.path.abspath(path)}:{name}", CodeRef(name, args, self.read(path))
+        if _DOTTED.fullmatch(file) and not (file.endswith(".py") or path.is_file()):
+            if (local := self._local_file(file)) is None:
+                self.packages.add(file.partition(".")[0])
+                stub = f"import {file} as module\nglobals()[{name!r}] = getattr(module, {name!r}, None)\n".encode()
+                return Found(text, CodeRef(name, {}, key := self.keep(stub, "py"), "installed"), key)
+            path = local
+        project = Project(path, self._folders)
+        self.packages |= project.packages
+        self.folders |= dict.fromkeys(project.folders)
+        key = self.keep(project.source, "py")
+        return Found(f"{os.path.abspath(path)}:{name}", CodeRef(name, {}, key, project.alone), key, project)
 
-    def read(self, path: Path) -> str:
-        """Returns the file's key."""
-        if path not in self._keys:
-            source = read_text(path, _MAX_SOURCE_BYTES, "keep data out of the source").encode()
-            self._keys[path] = code_key(source)
-            self.sources[self._keys[path]] = source
-        return self._keys[path]
+    def _local_file(self, dotted: str) -> Path | None:
+        top, *rest = dotted.split(".")
+        if (root := find_root(top, [Path(each) for each in self._folders])) is None:
+            return None
+        self.folders[str(root)] = None
+        base = root.joinpath(top, *rest)
+        return base / "__init__.py" if (base / "__init__.py").is_file() else base.with_name(f"{base.name}.py")
+
+    def _object(self, flag: str, handle: str) -> Found:
+        thing, suffix, digest = self.objects[handle], "pickle", ""
+        if flag == "--model" and isinstance(thing, nn.Module):
+            sized = [pair for pair in thing.named_parameters() if not nn.parameter.is_lazy(pair[1])]
+            fixed = [(name, *each.shape, each.requires_grad or checksum(each)) for name, each in sized]
+            digest = code_key(repr(fixed).encode(), suffix := "module")
+            thing = Instance.of(thing, keeps_modes=self._keeps_modes)
+        elif flag == "--loss" and callable(thing):
+            thing = Averaged(thing)
+        data, has_bytecode, packages = pickling.pickled(f"{flag} {handle}", thing)
+        self.packages |= packages
+        self.bytecode += [flag] * has_bytecode
+        return Found(handle, CodeRef(name_in(handle), {}, self.keep(data, suffix)), digest)
+
+    def _bundle(self, projects: tuple[Project, ...]) -> str | None:
+        """None if they have different modules of one name."""
+        if projects not in self._bundles:
+            files = {name: source for project in projects for name, source in project.files.items()}
+            agree = all(files[name] == source for project in projects for name, source in project.files.items())
+            with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
+                for name in sorted(files):
+                    archive.writestr(zipfile.ZipInfo(name), files[name])
+            self._bundles[projects] = self.keep(packed.getvalue(), "zip") if agree else None
+        return self._bundles[projects]

@@ -27,6 +27,7 @@ class Entrant:
         return LearnerSpec(
             architecture=recipe.architecture,
             loss=recipe.loss,
+            augment=recipe.augment,
             seed=self.seed,
             index=self.index,
             batch_size=self.course.batch_size,
@@ -40,7 +41,7 @@ class Entrant:
         )
 
     def problem(self, progress: Progress) -> str | None:
-        return progress.error and f"at step {progress.steps}: {self.recipe.describe(progress.error)}"
+        return progress.error and f"at step {progress.steps}: {progress.error}"
 
     def learner(self, state: State | None = None) -> Learner:
         arrays = {data_key(digest): array for digest, array in self.recipe.data.arrays}

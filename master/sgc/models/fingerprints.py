@@ -4,20 +4,33 @@ from collections.abc import Mapping, Sequence
 
 from sgc.errors import InputError
 from sgc.models.recipes import Recipe
+from sgc_worker.protocol import CodeRef
+
+IMPORTS = "imports"
 
 
 def fingerprint(recipes: Sequence[Recipe]) -> dict[str, str]:
-    digests = {}
+    """`IMPORTS` has a line for each piece of code, the model's first: its bundle and its module, if it is in one."""
+    digests: dict[str, str] = {}
     for index, recipe in enumerate(recipes):
-        digests[f"{index}/data"] = "".join(recipe.data.train.digests + recipe.data.held_out.digests)
-        digests[f"{index}/model"] = recipe.architecture.source or ""
-        digests[f"{index}/loss"] = recipe.loss.source or ""
+        own = {"data": "".join(recipe.data.train.digests + recipe.data.held_out.digests), "model": "", "loss": ""}
+        own |= {setting: digest for setting, digest in recipe.digests.items() if digest}
+        bundled = [f"{ref.source}:{ref.module}" if ref and _is_bundle(ref) else "" for ref in recipe.refs]
+        own |= {IMPORTS: "\n".join(bundled)} if any(bundled) else {}
+        digests |= {f"{index}/{setting}": digest for setting, digest in own.items()}
     return digests
 
 
 def require_unchanged(recipes: Sequence[Recipe], before: Mapping[str, str]) -> None:
-    for key, digest in fingerprint(recipes).items():
-        if before.get(key) != digest:
-            index, setting = key.split("/")
-            name = getattr(recipes[int(index)].settings, setting)
-            raise InputError(f"the {setting} {name} has changed since the run began; restore it, or start a new run")
+    """A run of format 1 has no digest of what its files import."""
+    now = fingerprint(recipes)
+    for key in now:
+        index, _, setting = key.partition("/")
+        if before.get(key) != now.get(key) and (setting != IMPORTS or key in before):
+            name = getattr(recipes[int(index)].settings, setting, "")
+            what = "a module that its code imports" if setting == IMPORTS else f"the {setting} {name}"
+            raise InputError(f"{what} has changed since the run began; restore it, or start a new run")
+
+
+def _is_bundle(ref: CodeRef) -> bool:
+    return str(ref.source).endswith(".zip")

@@ -1,19 +1,19 @@
 """A run's models, each kind of them tried once, and the plan fitted to them."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import NamedTuple
 
-import torch
-
 from sgc.coding.specs import SoloSpec
-from sgc.config.settings import ModelSettings
+from sgc.config.settings import Config
 from sgc.data.loading import BUILT_IN
 from sgc.errors import InputError
 from sgc.estimates.placement import StoredArray
-from sgc.models import splitting, timing, travel
+from sgc.models import reach, splitting, timing, travel
+from sgc.models.blaming import blaming
+from sgc.models.code import Code
 from sgc.models.entrants import Entrant
 from sgc.models.recipes import Recipe, make_recipes
 from sgc.models.trial import Basics, Trial
@@ -23,21 +23,9 @@ from sgc.planning.suiting import suited
 from sgc.preparation.preparations import Preparation
 from sgc.runs.folder import Fixed
 from sgc.scheduling.courses import Course
-from sgc_worker import building
 from sgc_worker.metrics import METRICS, Metric
 from sgc_worker.protocol import StoredRows
-
-
-@contextmanager
-def borrowing_torch() -> Iterator[None]:
-    """One thread: the master's sums are bound by memory, and its cores are the local workers'."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with torch.random.fork_rng(devices=[]), torch.enable_grad():
-            yield
-    finally:
-        torch.set_num_threads(threads)
+from sgc_worker.seeds import derive_seed
 
 
 class Past(NamedTuple):
@@ -48,23 +36,32 @@ class Past(NamedTuple):
 
 
 class Lineup:
-    def __init__(
-        self, models: Sequence[ModelSettings], plan: Plan, past: Past | None = None, *, as_adam: bool = False
-    ) -> None:
+    def __init__(self, config: Config, plan: Plan, past: Past | None = None, *, as_adam: bool = False) -> None:
         """`as_adam` sizes every state as `sgc simulate --parameters` does, so that the two agree."""
         self._seed = plan.settings.seed
         self._fixed, self._as_adam = past and past.fixed, as_adam
-        stored, as_released = (past.preparations, not past.fixed.prepared) if past else ((), False)
-        self.recipes = self._as_given = make_recipes(models, self._seed, stored, as_released=as_released)
+        config.require_objects()
+        self.code = Code(config.objects, past.fixed.folders if past else ())
         self._firsts: dict[str, int] = {}
+        self._findings: list[splitting.Findings] = []
+        # A run that has begun goes on, whatever its code reads.
+        with nullcontext(list[str]()) if past or not config.has_own_code else reach.watching_files() as self.warnings:
+            self._try(config, plan, past)
+        self.size_for(plan)
+
+    def _try(self, config: Config, plan: Plan, past: Past | None) -> None:
+        stored, as_released = (past.preparations, not past.fixed.prepared) if past else ((), False)
+        self.recipes = make_recipes(config.models, self._seed, stored, code=self.code, as_released=as_released)
+        self._as_given = self.recipes
         for index, recipe in enumerate(self.recipes):
             self._firsts.setdefault(recipe.kind, index)
-        self._findings: list[splitting.Findings] = []
-        if not (isinstance(plan.spec, SoloSpec) or plan.undecided or plan.auto):
+        if not (isinstance(plan.spec, SoloSpec) or plan.may_turn_solo or plan.auto):
             self.findings()  # First, since it refuses some layers by name that would otherwise only fail.
-        basics = {kind: Trial(*self._subject(index)).basics() for kind, index in self._firsts.items()}
+        basics = {}
+        for kind, index in self._firsts.items():
+            with blaming(f"--model {self.recipes[index].settings.model}"):
+                basics[kind] = Trial(*self._subject(index)).basics()
         self.basics = [basics[recipe.kind] for recipe in self.recipes]
-        self.size_for(plan)
 
     def size_for(self, plan: Plan) -> None:
         """Fit this plan to the models, and in a new run, give them the sizes that suit its scheme."""
@@ -103,7 +100,7 @@ class Lineup:
         entrants, steps = self.entrants(self.plan.courses), Counter[tuple[str, int]]()
         keys = [(each.recipe.kind, each.course.batch_size.bit_length()) for each in entrants]
         for key, entrant in zip(keys, entrants, strict=True):
-            steps[key] += entrant.course.steps * layouts
+            steps[key] += entrant.course.steps * (layouts and not entrant.recipe.optimizer)
         firsts = dict(zip(reversed(keys), reversed(entrants), strict=True))
         measured = {key: timing.measure(entrant, steps[key]) for key, entrant in firsts.items()}
         return [measured[key] for key in keys]
@@ -115,7 +112,7 @@ class Lineup:
         self.plan = replace(self.plan, courses=courses)
 
     def _subject(self, index: int) -> tuple[Recipe, int]:
-        return self.recipes[index], building.derive_seed(self._seed, index)
+        return self.recipes[index], derive_seed(self._seed, index)
 
     def _metric(self, asked: Metric | None) -> Metric:
         offered = [("loss", *METRICS[recipe.supply.preparation.target.kind]) for recipe in self.recipes]
@@ -142,14 +139,16 @@ def _suit(recipe: Recipe, plan: Plan) -> Recipe:
     if plan.sizes_are_given or settings.data.lower() in BUILT_IN:
         return recipe
     split_batch = None if plan.undecided or isinstance(plan.spec, SoloSpec) else plan.settings.batch_size
-    changes = suited(settings, data.train.inputs.shape[1:], len(data.train_rows), len(data.held_out_rows), split_batch)
+    changes = suited(settings, data.train.sample_shape, len(data.train_rows), len(data.held_out_rows), split_batch)
     return replace(recipe, settings=settings.model_copy(update=changes))
 
 
 def _profile(recipe: Recipe, basics: Basics, *, as_adam: bool) -> Profile:
     settings = recipe.settings
     moments = 2 if as_adam or settings.optimizer != "sgd" else bool(settings.momentum)
-    state_bytes = basics.weights_bytes * (1 + bool(settings.patience)) + 4 * basics.parameters * moments
+    state_bytes = (basics.weights_bytes - basics.given_bytes) * (
+        1 + bool(settings.patience)
+    ) + 4 * basics.parameters * moments
     data = recipe.data
     arrays = tuple(
         StoredArray(digest, array.nbytes, len(array), held_out=place >= len(StoredRows._fields))

@@ -12,20 +12,21 @@ from sgc.preparation import tasks
 from sgc.preparation.labels import Labels
 from sgc.preparation.tasks import Output
 from sgc_worker import building
-from sgc_worker.batches import take
 from sgc_worker.blame import USER_ERRORS
+from sgc_worker.feeding import call, take, take_inputs
 from sgc_worker.losses import scores_of
 from sgc_worker.protocol import CodeRef
+from sgc_worker.sources import ReadSource
 
 _ROWS = 7
 _ONLY_RESHAPE = ("Squeeze", "Unsqueeze", "View", "Reshape", "UnsafeView", "Select", "Transpose", "Permute", "Clone")
 
 
-def of_own_model(architecture: CodeRef, read: building.ReadSource, inputs: Array) -> Output:
+def of_own_model(architecture: CodeRef, read: ReadSource, inputs: Array) -> Output:
     for training in (False, True):
         with suppress(*USER_ERRORS):
             model = building.build_model(architecture, 0, read).train(training)
-            scores = scores_of(model(take(inputs, np.arange(_ROWS) % len(inputs), pixels=True)))
+            scores = scores_of(call(model, take_inputs(inputs, np.arange(_ROWS) % len(inputs))))
             if scores is None or scores.shape[:1] != (_ROWS,):
                 break
             return Output(tuple(scores.shape[1:]), _ends_in_probabilities(scores.grad_fn))
@@ -38,7 +39,7 @@ def _ends_in_probabilities(node: Any) -> bool:
     return bool(node and node.name().startswith(("Sigmoid", "Softmax")))
 
 
-def for_own_loss(name: str, labels: Labels, loss: CodeRef, read: building.ReadSource, *, as_released: bool) -> Output:
+def for_own_loss(name: str, labels: Labels, loss: CodeRef, read: ReadSource, *, as_released: bool) -> Output:
     """A built-in model's: one number for each target or one for each class, whichever the loss takes."""
     for_each = math.prod(labels.shape)
     if labels.floats or not (labels.single or as_released):
@@ -52,9 +53,9 @@ def for_own_loss(name: str, labels: Labels, loss: CodeRef, read: building.ReadSo
     return Output((for_each if _takes(loss, read, for_each, labels.parts[0], as_floats=False) else classes,))
 
 
-def _takes(loss: CodeRef, read: building.ReadSource, width: int, targets: Array, *, as_floats: bool) -> bool:
+def _takes(loss: CodeRef, read: ReadSource, width: int, targets: Array, *, as_floats: bool) -> bool:
     with suppress(*USER_ERRORS):
-        some = take(targets, np.arange(_ROWS) % len(targets), pixels=False)
+        some = take(targets, np.arange(_ROWS) % len(targets))
         building.build_loss(loss, read)(torch.ones(_ROWS, width), some.float() if as_floats else some)
         return True
     return False

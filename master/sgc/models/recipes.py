@@ -1,89 +1,128 @@
 """From a model's settings to its data, architecture and loss, with every default decided."""
 
-import functools
 import os
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sgc.config.settings import MAX_NAME, ModelSettings
+import safetensors.torch
+
+from sgc.config.handles import CODE_SETTINGS, OBJECT_SETTINGS, is_handle
+from sgc.config.settings import MAX_NAME, OPTIMIZERS, SCHEDULES, ModelSettings
 from sgc.data.loading import BUILT_IN
-from sgc.data.splits import Split
+from sgc.errors import InputError
+from sgc.models import starting_weights
+from sgc.models.blaming import blaming
 from sgc.models.code import Code
+from sgc.models.folding import folds, unfolded
+from sgc.models.kits import Kit
 from sgc.models.supplies import Supplies, Supply
 from sgc.preparation.inputs import has_channels_last
 from sgc.preparation.preparations import Preparation
 from sgc.preparation.sources import Origin
-from sgc_worker.blame import Failure
+from sgc_worker import building
 from sgc_worker.losses import LOSSES
 from sgc_worker.models import CNN_SMALLEST_SIDE, MODELS
-from sgc_worker.protocol import CodeRef, Regimen
+from sgc_worker.protocol import CodeRef
+
+_BUILT_IN: dict[str, Collection[str]] = {
+    "model": MODELS,
+    "loss": LOSSES,
+    "optimizer": OPTIMIZERS,
+    "schedule": SCHEDULES,
+    "augment": (),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Recipe:
-    settings: ModelSettings
-    """With absolute paths, so that a run can be resumed from anywhere."""
+class Recipe(Kit):
     supply: Supply
-    architecture: CodeRef
-    loss: CodeRef
-    sources: dict[str, bytes]
-
-    @property
-    def data(self) -> Split:
-        return self.supply.data
-
-    @functools.cached_property
-    def kind(self) -> str:
-        """Equal for models that differ only in how they learn, so that one trial serves them all."""
-        return repr((self.architecture, self.loss, [name for name, _ in self.data.arrays]))
-
-    def describe(self, failure: Failure) -> str:
-        """With the user's own name for the file."""
-        files = {self.loss.source: self.settings.loss, self.architecture.source: self.settings.model}
-        file = (files.get(failure.source) or "").rpartition(":")[0]
-        place = f"{Path(file).name}, line {failure.line}: " if failure.source else ""
-        return f"{place}{failure.kind}: {failure.message}"
-
-    def regimen(self, total_steps: int) -> Regimen:
-        return Regimen(**self.settings.model_dump(include=set(Regimen._fields)), total_steps=total_steps)
+    digests: dict[str, str]
+    """Of the user's code and weights, by setting."""
+    warnings: Sequence[str]
 
 
 def make_recipes(
-    models: Sequence[ModelSettings], seed: int, stored: Sequence[Preparation] = (), *, as_released: bool = False
+    models: Sequence[ModelSettings],
+    seed: int,
+    stored: Sequence[Preparation] = (),
+    *,
+    code: Code | None = None,
+    as_released: bool = False,
 ) -> list[Recipe]:
     """`stored` is what a run that is resumed fitted when it began."""
-    code = Code()
-    supplies, recipes = Supplies(seed, code.sources.__getitem__, as_released=as_released), []
-    for index, (settings, suffix) in enumerate(zip(models, _suffixes(models), strict=True)):
-        loss_name, loss = (
-            code.find("--loss", settings.loss, LOSSES, settings.loss_args) if settings.loss else ("", None)
-        )
-        default = settings.model or _suitable_model(supplies.source(Origin.of(settings)).sample_shape)
-        model_name, architecture = code.find("--model", default, MODELS, settings.args)
+    cook = _Cook(code or Code({}), seed, as_released=as_released)
+    pairs = enumerate(zip(models, _suffixes(models), strict=True))
+    return [cook.recipe(settings, suffix, stored[index] if stored else None) for index, (settings, suffix) in pairs]
+
+
+class _Cook:
+    """Models that agree share their data, their code and their starting weights."""
+
+    def __init__(self, code: Code, seed: int, *, as_released: bool) -> None:
+        self._code = code
+        self._supplies = Supplies(seed, code.sources.__getitem__, code.objects, as_released=as_released)
+        self._starts: dict[str, tuple[str, list[str]]] = {}
+
+    def recipe(self, settings: ModelSettings, suffix: str, stored: Preparation | None) -> Recipe:
+        code, supplies = self._code, self._supplies
+        texts = {name: text for name in CODE_SETTINGS if (text := getattr(settings, name))}
+        found = {name: code.find(f"--{name}", text, _BUILT_IN[name]) for name, text in texts.items()}
+        if "model" not in found:
+            shape = supplies.source(Origin.of(settings)).sample_shape
+            found["model"] = code.find("--model", _suitable_model(shape), MODELS)
+        refs = code.together(found)
+        architecture = refs["model"]._replace(args=settings.args)
+        if settings.args and str(architecture.source).endswith(".module"):
+            raise InputError(f"--model {settings.model} is built already, so it takes no args; give its class instead")
+        loss = refs["loss"]._replace(args=settings.loss_args) if "loss" in refs else None
         if stored and loss:
-            supply = supplies.restored(settings, stored[index], loss)
+            supply = supplies.restored(settings, stored, loss)
         else:
             supply = supplies.fitted(settings, architecture, loss)
-        loss = loss or CodeRef(supply.loss, settings.loss_args)
+        loss, architecture = loss or CodeRef(supply.loss, settings.loss_args), sized(architecture, supply.preparation)
+        init, misfits = self._start(settings, architecture, supply.preparation) if settings.init else (None, [])
         name = (settings.name or architecture.name) + suffix
-        decided = {"model": model_name, "loss": loss_name or loss.name, "name": name[:MAX_NAME]}
-        if settings.data.lower() not in BUILT_IN:
-            decided["data"] = os.path.abspath(os.path.expanduser(settings.data))
-        if settings.target and settings.target.lower().endswith(".npy") and os.path.exists(settings.target):
-            decided["target"] = os.path.abspath(settings.target)
-        recipes.append(
-            Recipe(
-                settings=settings.model_copy(update=decided),
-                supply=supply,
-                architecture=sized(architecture, supply.preparation),
-                loss=loss,
-                sources={ref.source: code.sources[ref.source] for ref in (architecture, loss) if ref.source},
-            )
+        decided = {"loss": loss.name, "name": name[:MAX_NAME]} | {name: each.text for name, each in found.items()}
+        own = {name: ref for name, ref in refs.items() if ref.source}
+        digests = {name: each.digest for name, each in found.items()} | {"init": init or ""}
+        return Recipe(
+            settings=settings.model_copy(update=decided | _absolute_paths(settings)),
+            supply=supply,
+            data=supply.data,
+            architecture=architecture._replace(init=init),
+            loss=loss,
+            augment=own.get("augment"),
+            optimizer=own.get("optimizer"),
+            schedule=own.get("schedule"),
+            sources={key: code.sources[key] for key in (init, *(ref.source for ref in own.values())) if key},
+            digests=digests,
+            warnings=(*supply.warnings, *misfits),
         )
-    return recipes
+
+    def _start(self, settings: ModelSettings, architecture: CodeRef, preparation: Preparation) -> tuple[str, list[str]]:
+        """The key of the starting weights, and what does not fit."""
+        init, code, scaled = str(settings.init), self._code, folds(architecture, preparation)
+        if (key := repr((init, architecture, scaled and id(preparation)))) not in self._starts:
+            saved = code.objects[init] if is_handle(init) else starting_weights.read_weights(Path(init).expanduser())
+            weights = starting_weights.tensors_in(init, saved)
+            with blaming(f"--model {settings.model or architecture.name}"):
+                model = building.build_model(architecture, 0, code.sources.__getitem__)
+                weights = starting_weights.unwrapped(weights, model)
+                misfits = starting_weights.misfits(init, weights, model)
+            weights = unfolded(weights, model, preparation) if scaled else weights
+            self._starts[key] = code.keep(safetensors.torch.save(weights), "safetensors"), misfits
+        return self._starts[key]
+
+
+def _absolute_paths(settings: ModelSettings) -> dict[str, str]:
+    paths = {"init": settings.init, "data": None if settings.data.lower() in BUILT_IN else settings.data}
+    if settings.target and settings.target.lower().endswith(".npy") and os.path.exists(settings.target):
+        paths["target"] = settings.target
+    files = {name: each for name, each in paths.items() if each and not is_handle(each)}
+    return {name: os.path.abspath(os.path.expanduser(each)) for name, each in files.items()}
 
 
 def sized(architecture: CodeRef, preparation: Preparation) -> CodeRef:
@@ -116,6 +155,6 @@ def _suffixes(models: Sequence[ModelSettings]) -> list[str]:
     names = [""] * len(models)
     for kin in families.values():
         for index, own in zip(kin, varied([models[index] for index in kin]), strict=True):
-            shown = own | ({"data": Path(own["data"]).name} if "data" in own else {})
+            shown = own | {key: Path(own[key]).name for key in own.keys() & OBJECT_SETTINGS}
             names[index] = "".join(f" {key.removeprefix('args.')}={value}" for key, value in shown.items())
     return names

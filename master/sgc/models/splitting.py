@@ -1,138 +1,89 @@
-"""How a model's batch may be split into forward passes. What cannot be made exact that way is refused."""
+"""How a model's batch may be split into forward passes. What cannot be made exact that way is refused or warned of.
 
-import random
+This is the early warning. What shows only later, a worker's `Guard` stops.
+"""
+
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-import torch
-from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
+from torch import nn
 from torch.nn.modules.dropout import _DropoutNd
 
 from sgc.errors import InputError
-from sgc.models.recipes import Recipe
-from sgc.models.trial import FIRST_PART, SAMPLES, Trial
-from sgc_worker import building
+from sgc.models import coupling
+from sgc.models.blaming import blaming
+from sgc.models.kits import Kit
+from sgc.models.memory import Memory, examine
+from sgc.models.trial import BATCH, Trial
 from sgc_worker.protocol import Passes
 
 
 @dataclass(frozen=True, kw_only=True)
 class Findings:
     passes: Passes
-    statistics: list[str]
-    counters: dict[str, int]
-    """How much each goes up in a step."""
+    memory: Memory
     moving_values: int
-    """The size of both together."""
+    """The size of the statistics and the counters."""
     mixes_samples: bool
+    pairs: bool
+    """No pass may have just one sample."""
+    by_chunks: bool
+    """Exact means the same chunks in one process, as it does for dropout and BatchNorm."""
     notes: list[str]
+    """Each says how a split step may differ from a plain loop, where `solo` would not."""
 
 
-def try_out(recipe: Recipe, seed: int) -> Findings:
-    return _SplitTrial(recipe, seed).run()
+def try_out(kit: Kit, seed: int) -> Findings:
+    trial = Trial(kit, seed)
+    with blaming(trial.name):
+        _refuse_whole_batch_options(trial)
+        memory = examine(trial)
+        coupling.require_a_linear_backward(trial)
+        return _findings(trial, memory)
 
 
-def _generators() -> tuple[bytes, str, object]:
-    legacy: Any = np.random.get_state()  # noqa: NPY002
-    return torch.get_rng_state().numpy().tobytes(), repr((legacy[1].tolist(), legacy[2:])), random.getstate()
-
-
-def _close(first: Tensor | float, second: Tensor | float) -> bool:
-    a, b = torch.as_tensor(first).detach().double(), torch.as_tensor(second).detach().double()
-    return a.shape == b.shape and bool((a - b).norm() <= 1e-4 * max(a.norm(), b.norm()) + 1e-9)
-
-
-class _SplitTrial(Trial):
-    def run(self) -> Findings:
-        self._refuse_whole_batch_options()
-        building.seed_generators(0)
-        untouched = _generators()
-        output = self._forward(self._rows)
-        after_model = _generators()
-        total, _ = self._judge(output, self._rows)
-        random_model, random_loss = after_model != untouched, _generators() != after_model
-        self._backward(total)
-        statistics, counters = self._moved_buffers()
-        if not _close(total, self._judge(self._forward(self._rows), self._rows)[0]):
-            raise InputError(
-                f"{self._name} gives two results for the same batch and seed, so workers would disagree; "
-                "keep its state in buffers, and draw random numbers from torch's global generator"
-            )
-        layers = [module for module in self._model.modules() if module.training]
-        normalises = self._normalises
-        drops = any(isinstance(module, _DropoutNd) and module.p > 0 for module in layers)
-        by_sample = isinstance(output, Tensor) and output.ndim > 0 and len(output) == SAMPLES
-        mixes = normalises or (
-            by_sample and not _close(output[:FIRST_PART], self._forward(self._other_rows)[:FIRST_PART])
+def _findings(trial: Trial, memory: Memory) -> Findings:
+    random_model, random_loss = coupling.draws(trial)
+    drops = any(isinstance(each, _DropoutNd) and each.training and each.p > 0 for each in trial.model.modules())
+    by_sample, calm = coupling.is_by_sample(trial.forward(BATCH)), coupling.calmed(trial)
+    adds_up = random_loss or coupling.require_a_sum(calm)
+    mixes, couples = coupling.mixes_samples(calm), not adds_up or coupling.couples_samples(calm)
+    calm.move_weights(1)  # A layer that starts at zero hides what comes before it.
+    with suppress(InputError):
+        if calm.total(BATCH).isfinite():
+            mixes, couples = mixes or coupling.mixes_samples(calm), couples or coupling.couples_samples(calm)
+    notes = []
+    if mixes:
+        notes.append(f"{trial.name} mixes the samples of a batch, so its gradient depends on the scheme's chunks.")
+    elif couples:
+        notes.append(
+            f"{trial.name} with {trial.loss_name} has a term over the whole batch, which each chunk computes for "
+            "itself, so the weights depend on the scheme and the number of workers."
         )
-        if not random_loss:
-            self._check_that_loss_adds_up(output if by_sample else None)
-        notes = []
-        if mixes and not normalises:
-            notes.append(f"{self._name} mixes the samples of a batch, so its gradient depends on the scheme's chunks.")
-        if own := [name for name in statistics if not name.endswith(("running_mean", "running_var"))]:
-            notes.append(
-                f"{self._name} moves the buffer {own[0]!r} as it runs; each step applies the chunks' mean move."
-            )
-        apart = random_model or random_loss or drops or statistics or not by_sample
-        passes = Passes.WHOLE_CHUNK if mixes else Passes.PER_CHUNK if apart else Passes.SHARED
-        moving = sum(self._initial[name].numel() for name in (*statistics, *counters))
-        return Findings(
-            moving_values=moving,
-            passes=passes,
-            statistics=statistics,
-            counters=counters,
-            mixes_samples=mixes,
-            notes=notes,
-        )
+    for name in memory.by_the_data[:1]:
+        notes.append(f"{trial.name} moves the buffer {name!r} as it runs; each step applies the chunks' mean move.")
+    for name in memory.later[:1]:
+        notes.append(f"{trial.name} may change {name!r} once its weights have moved, and a split step then stops it.")
+    whole = mixes or couples or trial.normalises
+    pairs = whole or coupling.needs_pairs(trial)
+    draws = random_model or random_loss or drops
+    apart = draws or pairs or memory.statistics or not by_sample
+    return Findings(
+        passes=Passes.WHOLE_CHUNK if whole else Passes.PER_CHUNK if apart else Passes.SHARED,
+        memory=memory,
+        moving_values=sum(trial.initial[name].numel() for name in (*memory.statistics, *memory.counters)),
+        mixes_samples=mixes or trial.normalises,
+        pairs=pairs,
+        by_chunks=draws or mixes or trial.normalises or bool(memory.by_the_data),
+        notes=notes,
+    )
 
-    def _refuse_whole_batch_options(self) -> None:
-        for name, module in self._model.named_modules():
-            layer = f"{self._name}: {type(module).__name__} {name!r}"
-            for option in ("max_norm", "scale_grad_by_freq"):
-                if isinstance(module, nn.Embedding | nn.EmbeddingBag) and getattr(module, option):
-                    raise InputError(
-                        f"{layer} has {option}, which depends on the whole batch at once; "
-                        "turn it off, or use --scheme solo"
-                    )
 
-    def _moved_buffers(self) -> tuple[list[str], dict[str, int]]:
-        parameters = dict(self._model.named_parameters())
-        tracked = {
-            f"{path}.{name}".lstrip(".")
-            for path, module in self._model.named_modules()
-            if isinstance(module, _BatchNorm) and module.training
-            for name, _ in module.named_buffers()
-        }
-        statistics, counters = [], {}
-        for name, tensor in building.named_tensors(self._model).items():
-            old = self._initial.get(name)
-            if old is not None and name not in tracked and tensor.detach().numpy().tobytes() == old.numpy().tobytes():
-                continue
-            if old is not None and name.endswith("num_batches_tracked"):
-                counters[name] = max(1, int(tensor - old))
-            elif (
-                old is not None and name not in parameters and tensor.is_floating_point() and old.shape == tensor.shape
-            ):
-                statistics.append(name)
-            else:
+def _refuse_whole_batch_options(trial: Trial) -> None:
+    for name, module in trial.model.named_modules():
+        for option in ("max_norm", "scale_grad_by_freq"):
+            if isinstance(module, nn.Embedding | nn.EmbeddingBag) and getattr(module, option):
                 raise InputError(
-                    f"{self._name} changes {name!r} as it runs, which cannot be merged; "
-                    "keep it fixed, or use --scheme solo"
+                    f"{trial.name}: {type(module).__name__} {name!r} has {option}, which depends on the whole batch "
+                    "at once; turn it off, or use --scheme solo"
                 )
-        return statistics, counters
-
-    def _check_that_loss_adds_up(self, output: Tensor | None) -> None:
-        cuts = (slice(None), slice(FIRST_PART), slice(FIRST_PART, None))
-        if output is None:
-            self._model.eval()
-        whole, first, second = (
-            self._judge(self._forward(self._rows[cut]) if output is None else output[cut], self._rows[cut])
-            for cut in cuts
-        )
-        if not all(_close(whole[index], first[index] + second[index]) for index in (0, 1)):
-            raise InputError(
-                f"{self._loss_name} does not add up over the parts of a batch, so no split of it is exact; "
-                "return a sum over samples (reduction='sum') and their total weight, not a mean"
-            )

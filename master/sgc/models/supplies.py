@@ -1,6 +1,7 @@
 """Each model's data, prepared as its architecture and its loss need. Models that agree share one copy."""
 
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,9 +21,9 @@ from sgc.preparation.sheets import Sheet
 from sgc.preparation.sources import Division, Origin, Source
 from sgc.preparation.targets import Target
 from sgc.preparation.tasks import Output
-from sgc_worker.building import ReadSource
 from sgc_worker.metrics import IGNORED, Tally
 from sgc_worker.protocol import CodeRef
+from sgc_worker.sources import ReadSource
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,9 +54,9 @@ class _Fitted(NamedTuple):
 
 
 class Supplies:
-    def __init__(self, seed: int, read: ReadSource, *, as_released: bool) -> None:
+    def __init__(self, seed: int, read: ReadSource, objects: Mapping[str, object], *, as_released: bool) -> None:
         self._seed, self._read, self._as_released = seed, read, as_released
-        self.source = functools.cache(functools.partial(Source, as_released=as_released))
+        self.source = functools.cache(functools.partial(Source, objects=objects, as_released=as_released))
         self._fit_inputs, self._fit = functools.cache(self._inputs), functools.cache(self._supply)
         self._outputs: dict[str, Output | None] = {}
         self._restored: dict[object, Supply] = {}
@@ -86,6 +87,9 @@ class Supplies:
         source = self.source(need.origin)
         division = source.divide(need.validation, self._seed)
         scaled = need.model is not None if need.scale is None else need.scale
+        if source.has_several_inputs and (need.model or scaled):
+            remedy = "give your own with --model" if need.model else "leave --scale out"
+            raise InputError(f"{source.name} has several inputs, and built-in models and scaling take one; {remedy}")
         inputs = source.fit_inputs(division.train_rows, need.model, scaled=scaled)
         features, scaling = source.features(inputs), None
         if scaled and need.model != "resnet18":  # It normalises its first layer.

@@ -32,7 +32,11 @@ def try_legs(entrant: Entrant) -> None:
         return  # The run marks it when it gets there, and the other models go on.
     assert cut is not None
     for key, tensor in whole.part("model").items():
-        if not torch.allclose(tensor, cut.tensors[f"model/{key}"], rtol=1e-5, atol=1e-7, equal_nan=True):
+        if (
+            (other := cut.tensors.get(f"model/{key}")) is None
+            or other.shape != tensor.shape
+            or not torch.allclose(tensor, other, rtol=1e-5, atol=1e-7, equal_nan=True)
+        ):
             raise InputError(
                 f"{name} gives two results for {key!r} from the same batches and seeds, so workers would disagree; "
                 "keep its state in buffers, and draw random numbers from torch's global generator"

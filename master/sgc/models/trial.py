@@ -1,7 +1,6 @@
 """Tries a model on the master before any money is spent, and refuses one that no scheme can train."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,113 +9,159 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from sgc.errors import InputError
-from sgc.models.recipes import Recipe
+from sgc.models.blaming import blaming
+from sgc.models.kits import Kit
 from sgc_worker import building
-from sgc_worker.batches import Rows, take
-from sgc_worker.blame import USER_ERRORS, Failure
+from sgc_worker.feeding import Feed, Inputs, call, each_input
 from sgc_worker.losses import Loss
+from sgc_worker.own_optimizer import make_optimizer
+from sgc_worker.seeds import seed_generators
 
 SAMPLES, FIRST_PART = 7, 3
 """Uneven and prime, so that no other axis is likely to be mistaken for the samples'."""
+BATCH, OTHER_BATCH = range(SAMPLES), range(SAMPLES, 2 * SAMPLES)
+"""Positions among the trial's samples."""
 
 
 class Basics(NamedTuple):
     parameters: int
     """Those that are trained."""
     weights_bytes: int
+    given_bytes: int
+    """Those of them that are frozen as the user gave them, and so are in no state."""
     normalises: bool
     """It has BatchNorm, in training mode."""
 
 
-@contextmanager
-def blaming(subject: str, *, remedy: str = "") -> Iterator[None]:
-    """Turns an error in the user's code into one line, with its place in their file."""
-    try:
-        yield
-    except InputError:
-        raise
-    except ImportError as error:
-        raise InputError(
-            f"{subject} cannot import {error.name or error}; install it here, and for Lambda add it to "
-            "layers/pytorch/requirements.txt. Only the one file is sent, so it cannot import its neighbours"
-        ) from error
-    except USER_ERRORS as error:
-        kind, message, _, line = Failure.of(error)
-        raise InputError(f"{subject} fails{f' at line {line}' if line else ''}: {kind}: {message}{remedy}") from error
+class Built(NamedTuple):
+    model: nn.Module
+    given: set[str]
+    loss: Loss
+    feed: Feed
 
 
-def build(recipe: Recipe, seed: int) -> tuple[nn.Module, Loss]:
-    with blaming(f"--model {recipe.settings.model}"):
-        model = building.build_model(recipe.architecture, seed, recipe.sources.__getitem__)
-    with blaming(f"--loss {recipe.settings.loss}"):
-        return model, building.build_loss(recipe.loss, recipe.sources.__getitem__)
+def build(kit: Kit, seed: int) -> Built:
+    """As a worker would."""
+    read, train = kit.sources.__getitem__, kit.data.train
+    with blaming(f"--model {kit.settings.model}"):
+        model, given = building.build_with_given(kit.architecture, seed, read)
+    with blaming(f"--loss {kit.settings.loss}"):
+        loss = building.build_loss(kit.loss, read)
+    with blaming(f"--augment {kit.settings.augment}"):
+        return Built(model, given, loss, building.build_feed(train.inputs, train.targets, kit.augment, read))
+
+
+def close(first: Tensor | float, second: Tensor | float, tolerance: float = 1e-4) -> bool:
+    a, b = torch.as_tensor(first).detach().double(), torch.as_tensor(second).detach().double()
+    return a.shape == b.shape and (a.equal(b) or bool((a - b).norm() <= tolerance * max(a.norm(), b.norm()) + 1e-9))
 
 
 class Trial:
-    def __init__(self, recipe: Recipe, seed: int) -> None:
-        self._recipe = recipe
-        self._name, self._loss_name = f"--model {recipe.settings.model}", f"--loss {recipe.settings.loss}"
-        self._model, self._loss = build(recipe, seed)
+    """One fresh model, and a few samples."""
+
+    def __init__(self, kit: Kit, seed: int) -> None:
+        self.kit, self.seed = kit, seed
+        self.name, self.loss_name = f"--model {kit.settings.model}", f"--loss {kit.settings.loss}"
+        self.built = build(kit, seed)
+        self.model = self.built.model
         self._refuse_by_name()
-        self._initial = {name: tensor.detach().clone() for name, tensor in building.named_tensors(self._model).items()}
-        rows = np.resize(np.random.default_rng(0).permutation(recipe.data.train_rows), 2 * SAMPLES)
-        extremes = recipe.data.train.extreme_rows
+        self.initial = {name: tensor.detach().clone() for name, tensor in building.named_tensors(self.model).items()}
+        self._rows = rows = np.resize(np.random.default_rng(0).permutation(kit.data.train_rows), 2 * SAMPLES)
+        extremes = kit.data.train.extreme_rows[:SAMPLES]
         rows[SAMPLES - len(extremes) : SAMPLES] = extremes
-        self._rows = rows[:SAMPLES]
-        self._other_rows = np.concatenate([rows[:FIRST_PART], rows[SAMPLES + FIRST_PART :]])
+        self._inputs, self._targets = self.take()
+
+    def take(self) -> tuple[Inputs, Tensor]:
+        with blaming(f"--augment {self.kit.settings.augment}"):
+            return self.built.feed.take(self._rows, [(0, len(self._rows))], 0)
 
     def basics(self) -> Basics:
-        output = self._forward(self._rows)
-        self._backward(self._judge(output, self._rows)[0])
+        self.backward(self.total(BATCH))
+        settings = self.kit.settings
+        if self.kit.optimizer or self.kit.schedule:
+            own = [name for name in ("optimizer", "schedule") if getattr(self.kit, name)]
+            with blaming(" with ".join(f"--{name} {getattr(settings, name)}" for name in own)):
+                optimizer = make_optimizer(self.model, self.kit.regimen(SAMPLES**3), 0, self.kit.sources.__getitem__)
+                for each in self.trainable.values():
+                    each.grad = None if each.grad is None else each.grad.to_dense()
+                optimizer.step(0)
+                optimizer.restore(optimizer.state())
         return Basics(
-            parameters=sum(each.numel() for each in self._model.parameters() if each.requires_grad),
-            weights_bytes=sum(each.nbytes for each in self._initial.values()),
-            normalises=self._normalises,
+            parameters=sum(each.numel() for each in self.trainable.values()),
+            weights_bytes=sum(each.nbytes for each in self.initial.values()),
+            given_bytes=sum(self.initial[name].nbytes for name in self.built.given),
+            normalises=self.normalises,
         )
 
     @property
-    def _normalises(self) -> bool:
-        return any(isinstance(module, _BatchNorm) and module.training for module in self._model.modules())
+    def trainable(self) -> dict[str, nn.Parameter]:
+        return {name: each for name, each in self.model.named_parameters() if each.requires_grad}
 
-    def _backward(self, total: Tensor) -> None:
-        with blaming(self._name):
+    @property
+    def normalises(self) -> bool:
+        return any(isinstance(module, _BatchNorm) and module.training for module in self.model.modules())
+
+    @torch.no_grad()
+    def move_weights(self, factor: float) -> None:
+        """To where training might take them: `factor` times the initial ones, with noise."""
+        noise = torch.Generator().manual_seed(0)
+        for name, each in self.trainable.items():
+            start = self.initial[name]
+            spread = 0.3 * max(0.1, start.square().mean().sqrt().item()) if start.numel() else 0
+            each.copy_(factor * (start + spread * torch.randn(start.shape, generator=noise)))
+
+    def total(self, positions: Sequence[int]) -> Tensor:
+        return self.judge(self.forward(positions), positions)[0]
+
+    def forward(self, positions: Sequence[int]) -> Any:
+        """From the initial buffers, with the same random numbers every time."""
+        for name, buffer in self.model.named_buffers():
+            if name in self.initial:
+                buffer.data = self.initial[name].clone()
+        inputs = each_input(lambda each: each[list(positions)], self._inputs)
+        seed_generators(0)
+        with blaming(self.name, remedy=f"; it was given {_described(inputs)}"):
+            return call(self.model, inputs)
+
+    def judge(self, output: Any, positions: Sequence[int]) -> tuple[Tensor, float]:
+        targets = self._targets[list(positions)]
+        shape = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
+        remedy = f"; the model's output is {shape} and the targets are {tuple(targets.shape)}"
+        with blaming(self.loss_name, remedy=remedy):
+            result: Any = self.built.loss(output, targets)
+            if isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[0], Tensor):
+                if result[0].numel() != 1 or (isinstance(result[1], Tensor) and result[1].requires_grad):
+                    raise InputError(f"{self.loss_name} must sum to one number, with a weight that has no gradient")
+                return result[0], float(result[1])
+        raise InputError(f"{self.loss_name} must return (summed loss, weight), such as (total, len(target))")
+
+    def backward(self, total: Tensor) -> None:
+        self.model.zero_grad()
+        with blaming(self.name):
             if total.requires_grad:
                 total.backward()
         if not total.isfinite():
-            raise InputError(f"{self._name} with {self._loss_name} gives a loss of {total.item()} at once; check both")
+            raise InputError(f"{self.name} with {self.loss_name} gives a loss of {total.item()} at once; check both")
 
     def _refuse_by_name(self) -> None:
-        for name, module in self._model.named_modules():
-            layer = f"{self._name}: {type(module).__name__} {name!r}"
+        for name, module in self.model.named_modules():
+            layer = f"{self.name}: {type(module).__name__} {name!r}"
             if any(nn.parameter.is_lazy(tensor) for tensor in module.parameters(recurse=False)):
                 raise InputError(f"{layer} is lazy, so it has no weights to send; give it its sizes")
             if isinstance(module, nn.SyncBatchNorm):
                 raise InputError(f"{layer} needs workers that talk to each other; use BatchNorm or GroupNorm")
-        trainable = {name: tensor for name, tensor in self._model.named_parameters() if tensor.requires_grad}
-        if not trainable:
-            raise InputError(f"{self._name} has no parameter to train; unfreeze one")
-        for name, tensor in trainable.items():
-            if tensor.dtype != torch.float32 or tensor.device.type != "cpu":
-                raise InputError(f"{self._name}: {name!r} is {tensor.dtype} on {tensor.device}; use float32 on the CPU")
+        if not self.trainable:
+            raise InputError(f"{self.name} has no parameter to train; unfreeze one")
+        for name, tensor in building.named_tensors(self.model).items():
+            if tensor.device.type != "cpu" or (tensor.requires_grad and tensor.dtype != torch.float32):
+                raise InputError(f"{self.name}: {name!r} is {tensor.dtype} on {tensor.device}; use float32 on the CPU")
+            if tensor.is_sparse:
+                raise InputError(f"{self.name}: {name!r} is sparse; make it dense, or keep it in a plain attribute")
 
-    def _forward(self, rows: Rows) -> Any:
-        """From the initial buffers, with the same random numbers every time."""
-        for name, buffer in self._model.named_buffers():
-            buffer.data = self._initial.get(name, buffer).clone()
-        inputs = take(self._recipe.data.train.inputs, rows, pixels=True)
-        building.seed_generators(0)
-        remedy = f"; it was given {str(inputs.dtype).removeprefix('torch.')} of shape {tuple(inputs.shape)}"
-        with blaming(self._name, remedy=remedy):
-            return self._model(inputs)
 
-    def _judge(self, output: Any, rows: Rows) -> tuple[Tensor, float]:
-        targets = take(self._recipe.data.train.targets, rows, pixels=False)
-        shape = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
-        remedy = f"; the model's output is {shape} and the targets are {tuple(targets.shape)}"
-        with blaming(self._loss_name, remedy=remedy):
-            result: Any = self._loss(output, targets)
-            if isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[0], Tensor):
-                if result[0].numel() != 1 or (isinstance(result[1], Tensor) and result[1].requires_grad):
-                    raise InputError(f"{self._loss_name} must sum to one number, with a weight that has no gradient")
-                return result[0], float(result[1])
-        raise InputError(f"{self._loss_name} must return (summed loss, weight), such as (total, len(target))")
+def _described(inputs: Inputs) -> str:
+    if isinstance(inputs, Tensor):
+        return f"{str(inputs.dtype).removeprefix('torch.')} of shape {tuple(inputs.shape)}"
+    if isinstance(inputs, dict):
+        return "the keywords " + ", ".join(f"{name} ({_described(each)})" for name, each in inputs.items())
+    return " and ".join(map(_described, inputs))

@@ -37,6 +37,8 @@ class Plan:
     auto: bool
     undecided: bool
     """No scheme was asked for, and the planner may put `solo` in place of `spec`."""
+    may_turn_solo: bool
+    """No scheme was asked for, so models that a split step cannot reproduce get `solo`."""
     sizes_are_given: bool
     """`--jobs` or `--batch-size`. Otherwise, models on the user's data get the sizes that suit it."""
     workers: int
@@ -67,7 +69,7 @@ class Plan:
 
     def under(self, spec: Spec) -> "Plan":
         settings = self.settings.model_copy(update={"scheme": describe(spec, self.workers)})
-        return replace(self, settings=settings, spec=spec, auto=False, undecided=False)
+        return replace(self, settings=settings, spec=spec, auto=False, undecided=False, may_turn_solo=False)
 
     def fitted(
         self, models: Sequence[ModelSettings], profiles: Sequence[Profile], metric: Metric, watched: Metric
@@ -154,12 +156,13 @@ def make_plan(run: RunSettings, trace: Trace | None = None, models: Sequence[Mod
         update=sizes | {"scheme": scheme} | {key: os.path.abspath(path) for key, path in paths.items() if path}
     )
     own_data = any(model.data.lower() != "digits" for model in models)
-    wants_split = run.decode != "auto" or run.model_fields_set & _SPLITTING
+    may_turn_solo = run.solo and not run.scheme and run.decode == "auto" and not run.model_fields_set & _SPLITTING
     return Plan(
         settings=settings,
         spec=spec,
         auto=auto,
-        undecided=own_data and run.solo and not run.scheme and not wants_split,
+        undecided=own_data and may_turn_solo,
+        may_turn_solo=may_turn_solo,
         sizes_are_given=bool(run.jobs or run.batch_size),
         workers=workers,
         courses=make_courses(settings, models, [Profile.assumed(run.parameters)] * len(models), latencies.slope),

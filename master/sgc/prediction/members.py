@@ -4,6 +4,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import safetensors
@@ -11,23 +12,26 @@ import safetensors.torch
 import torch
 from torch import nn
 
+from sgc.config.handles import is_handle
 from sgc.config.settings import Config, ModelSettings
 from sgc.data.dataset import Array
 from sgc.errors import InputError
 from sgc.models import fingerprints
-from sgc.models.code import Code
+from sgc.models.blaming import blaming
+from sgc.models.borrowing import borrowing_torch
+from sgc.models.code import code_key
 from sgc.models.folding import folds
-from sgc.models.lineup import borrowing_torch
+from sgc.models.projects import lone_name, read_source
 from sgc.models.recipes import make_recipes, sized
-from sgc.models.trial import blaming
 from sgc.preparation.preparations import Preparation, read_preparations
 from sgc.runs.folder import Fixed, RunFolder, damaged
 from sgc_worker import building
-from sgc_worker.batches import take
 from sgc_worker.carried import overwrite
+from sgc_worker.feeding import call, take_inputs
 from sgc_worker.models import MODELS
 from sgc_worker.protocol import CodeRef
 from sgc_worker.scoring import answers_of
+from sgc_worker.seeds import derive_seed, seed_generators
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,34 +52,65 @@ class Member:
             for start in range(0, len(inputs), size := max(2, self.settings.micro_batch)):
                 rows = np.arange(start, min(start + size, len(inputs)))
                 passed = np.resize(rows, max(2, len(rows)))
-                output = module(take(inputs, passed, pixels=True))
+                output = call(module, take_inputs(inputs, passed))
                 pieces.append(target.decode(answers_of(output, task, len(passed)))[: len(rows)])
         return np.concatenate(pieces)
 
 
-def load_members(folder: RunFolder, config: Config, fixed: Fixed, indexes: Sequence[int]) -> list[Member]:
-    preparations, code, members = _preparations(folder, config, fixed), Code(), []
+def load_members(
+    folder: RunFolder, config: Config, fixed: Fixed, indexes: Sequence[int], given: object = None
+) -> list[Member]:
+    """`given` is a module or a factory, for a run whose model was one."""
+    preparations, members = _preparations(folder, config, fixed), []
     for index in indexes:
-        settings = config.models[index]
-        file, _, name = (settings.model or "").rpartition(":")
-        key = fixed.fingerprint.get(f"{index}/model") or None
-        if key:
-            path = folder.path / key if (folder.path / key).exists() or fixed.prepared else Path(file)
-            if code.read(path) != key:
-                raise InputError(f"{path} has changed since the run trained on it; restore it")
-        elif name not in MODELS:
-            raise damaged(folder.config)
-        architecture = sized(CodeRef(name, settings.args, key), preparation := preparations[index])
+        settings, preparation = config.models[index], preparations[index]
         with borrowing_torch(), blaming(f"--model {settings.model}"):
-            seed = building.derive_seed(config.run.seed, index)
-            module = as_trained = building.build_model(architecture, seed, code.sources.__getitem__).eval()
-        _load(module, folder.weights_of(index))
-        if folds(architecture, preparation):
+            seed = derive_seed(config.run.seed, index)
+            if is_handle(settings.model):
+                model = config.objects.get(str(settings.model)) if given is None else given
+                module, is_folded = _from_object(model, settings, seed), False
+            else:
+                architecture, sources = _stored(folder, fixed, index, settings)
+                architecture = sized(architecture, preparation)
+                module = building.build_model(architecture, seed, sources.__getitem__)
+                is_folded = folds(architecture, preparation)
+        _load(as_trained := module.eval(), folder.weights_of(index))
+        if is_folded:
             _load(as_trained := copy.deepcopy(module), folder.weights_of(index, scaled=True))
         members.append(
             Member(index=index, settings=settings, preparation=preparation, module=module, as_trained=as_trained)
         )
     return members
+
+
+def _from_object(model: Any, settings: ModelSettings, seed: int) -> nn.Module:
+    if model is None:
+        raise InputError(
+            f"the run's model {settings.model} was a Python object, and a run's folder holds none; "
+            "open it with sgc.load(run, module=...), giving the module or its factory again"
+        )
+    seed_generators(seed)
+    module = copy.deepcopy(model) if isinstance(model, nn.Module) else model(**settings.args)
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"it returned {type(module).__name__}, and must return a torch.nn.Module")
+    return module
+
+
+def _stored(folder: RunFolder, fixed: Fixed, index: int, settings: ModelSettings) -> tuple[CodeRef, dict[str, bytes]]:
+    """With the content of its source."""
+    file, _, name = (settings.model or "").rpartition(":")
+    key, module = fixed.fingerprint.get(f"{index}/model"), lone_name(Path(file))
+    if bundle := fixed.fingerprint.get(f"{index}/{fingerprints.IMPORTS}", "").partition("\n")[0]:
+        key, _, module = bundle.partition(":")
+    if not key:
+        if name not in MODELS:
+            raise damaged(folder.config)
+        return CodeRef(name, settings.args), {}
+    path = folder.path / key if (folder.path / key).exists() or fixed.prepared else Path(file)
+    source = path.read_bytes() if bundle and path.is_file() else read_source(path)
+    if code_key(source, "zip" if bundle else "py") != key:
+        raise InputError(f"{path} has changed since the run trained on it; restore it")
+    return CodeRef(name, settings.args, key, module), {key: source}
 
 
 def _load(module: nn.Module, path: Path) -> None:

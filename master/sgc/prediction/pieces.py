@@ -10,13 +10,14 @@ import numpy as np
 from sgc.data import arrays, images, pixels
 from sgc.data.dataset import Array, blocks, release
 from sgc.data.loading import blaming_path, inside, is_table, locate, read_standard, require_numbers, unknown_kind
+from sgc.data.objects import as_inputs
 from sgc.data.parts import HELD_OUT
 from sgc.errors import InputError, listed
 from sgc.files import typed
 from sgc.files.cells import Cells
 from sgc.files.reading import stream_table
 from sgc.files.tables import Table, piece_rows
-from sgc.preparation.inputs import ArrayInputs, Features, Inputs, TableInputs, has_channels_last
+from sgc.preparation.inputs import ArrayInputs, Features, Inputs, SeveralInputs, TableInputs, has_channels_last
 from sgc.preparation.preparations import Preparation
 
 _IMAGES_A_PIECE, _SAMPLES_A_PIECE = 64, 2**16
@@ -37,9 +38,12 @@ class Piece(NamedTuple):
             return inputs.features(samples if isinstance(samples, Cells) else _as_cells(self.source, samples, inputs))
         if isinstance(samples, Cells):
             raise InputError(f"{self.source} is a table, and the model learnt from arrays or images; give those")
-        array = _decoded(self.source, samples, inputs) if isinstance(samples, list) else samples
-        require_numbers(self.source, "input", array, self.first_row)
-        return inputs.features(inputs.conformed(self.source, array))
+        if not isinstance(inputs, SeveralInputs):
+            samples = _decoded(self.source, samples, inputs) if isinstance(samples, list) else samples
+        if isinstance(samples, list) or (samples.dtype.names and not isinstance(inputs, SeveralInputs)):
+            raise InputError(f"{self.source} has other inputs than the model learnt from; give data like its own")
+        require_numbers(self.source, "input", samples, self.first_row)
+        return inputs.features(inputs.conformed(self.source, samples))
 
 
 def pieces_of(data: Any, preparations: Sequence[Preparation], notes: dict[str, None]) -> Iterator[Piece]:
@@ -47,6 +51,8 @@ def pieces_of(data: Any, preparations: Sequence[Preparation], notes: dict[str, N
     if isinstance(data, str | os.PathLike):
         with blaming_path(data):
             yield from _of_path(locate(os.fspath(data), "the data"), preparations, notes)
+    elif any(isinstance(each.inputs, SeveralInputs) for each in preparations):
+        yield from _of_arrays("the data", as_inputs("the data", data), None)
     elif (table := typed.from_object(data)) is not None:
         yield from _of_tables(_cut(table), notes)
     else:
@@ -54,6 +60,7 @@ def pieces_of(data: Any, preparations: Sequence[Preparation], notes: dict[str, N
 
 
 def _of_path(path: Path, preparations: Sequence[Preparation], notes: dict[str, None]) -> Iterator[Piece]:
+    several = any(isinstance(each.inputs, SeveralInputs) for each in preparations)
     if is_table(path):
         tables = [each.inputs for each in preparations if isinstance(each.inputs, TableInputs)]
         return _of_tables(stream_table(path, [column.name for each in tables for column in each.columns]), notes)
@@ -61,9 +68,9 @@ def _of_path(path: Path, preparations: Sequence[Preparation], notes: dict[str, N
         notes |= dict.fromkeys(dataset.notes + ("Predicted the data's test part.",) * (dataset.test is not None))
         return _of_arrays(str(path), dataset.parts[-1].inputs, dataset.parts[-1].targets)
     if path.is_dir() and (folder := inside(path, arrays.is_npy_folder)):
-        return _of_shelf(folder, notes)
+        return _of_shelf(folder, notes, several=several)
     if path.is_file() and path.suffix.lower() in arrays.SUFFIXES:
-        return _of_shelf(path, notes)
+        return _of_shelf(path, notes, several=several)
     if path.is_dir():
         return _of_images(path, notes)
     if not pixels.is_image(path):
@@ -95,19 +102,21 @@ def _cut(table: Table) -> Iterator[Table]:
     return (table.rows(start, start + size) for start in range(0, len(table), size))
 
 
-def _of_shelf(path: Path, notes: dict[str, None]) -> Iterator[Piece]:
+def _of_shelf(path: Path, notes: dict[str, None], *, several: bool) -> Iterator[Piece]:
     """The inputs are `x`, or else a held-out part's, or else the only array. A lone `.npy` has no targets."""
     shelf = arrays.open_shelf(path)
     if path.suffix.lower() == ".npy" and path.stem.lower() != "x":
         shelf.pop("y", None)
-    roles = arrays.roles_of(shelf)
-    part = next((part for part in ("train", *HELD_OUT) if (part, "x") in roles), None)
+    roles, inputs = arrays.roles_of(shelf), arrays.inputs_of(shelf)
+    part = next((part for part in ("train", *HELD_OUT) if part in inputs), None)
     if part is None and len(shelf) != 1:
         raise InputError(f"{path} has no array 'x', only {sorted(shelf)[:10]}; name the inputs x")
-    x, y = (roles[part, "x"], roles.get((part, "y"))) if part else (next(iter(shelf)), None)
-    if unused := [name for name in shelf if name not in (x, y)]:
-        notes[f"Predicted {x!r} of {path.name}, and set aside {listed(unused)}."] = None
-    return _of_arrays(str(path), shelf[x](), shelf[y]() if y else None)
+    x, y = (inputs[part], roles.get((part, "y"))) if part else ({"": next(iter(shelf))}, None)
+    if not several and len(x) == 1:  # Such as `x_new`.
+        x = {"": next(iter(x.values()))}
+    if unused := [name for name in shelf if name not in (*x.values(), y)]:
+        notes[f"Predicted {listed(x.values())} of {path.name}, and set aside {listed(unused)}."] = None
+    return _of_arrays(str(path), arrays.read_inputs(str(path), shelf, x), shelf[y]() if y else None)
 
 
 def _of_arrays(source: str, inputs: Array, targets: Array | None) -> Iterator[Piece]:

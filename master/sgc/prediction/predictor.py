@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from torch import nn
 
+from sgc.config.keywords import in_pythons_terms
 from sgc.data.dataset import Array
 from sgc.errors import InputError
 from sgc.prediction.ensemble import Ensemble
@@ -17,7 +18,7 @@ class Predictor:
     """A trained model, or an ensemble.
 
     Data is a path that `sgc predict` takes, a data frame, a mapping of columns, a list of rows as mappings, an array
-    or a tensor.
+    or a tensor. Several inputs come in a tuple or a mapping.
     """
 
     def __init__(self, ensemble: Ensemble) -> None:
@@ -55,6 +56,7 @@ class Predictor:
 
     def _answers(self, data: Any) -> Iterator[Array]:
         notes: dict[str, None] = {}
-        yield from (answers for _, answers in self._ensemble.answers(data, notes))
+        with in_pythons_terms():
+            yield from (answers for _, answers in self._ensemble.answers(data, notes))
         for note in notes:
             warnings.warn(note, stacklevel=3)

@@ -137,7 +137,40 @@ class ArrayInputs(Stored):
         return array.astype(np.float64) if self.form == "floats" and array.dtype.kind != "f" else array
 
 
-Inputs = Annotated[TableInputs | ArrayInputs, Field(discriminator="kind")]
+class SeveralInputs(Stored):
+    """They reach the model as they are."""
+
+    kind: Literal["several"] = "several"
+    fields: dict[str, tuple[str, tuple[PositiveInt, ...]]]
+    """Each one's type, and a sample's shape."""
+
+    @classmethod
+    def of(cls, array: Array) -> Self:
+        return cls(fields={name: (array[name].dtype.name, array[name].shape[1:]) for name in array.dtype.names or ()})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (sum(math.prod(shape) for _, shape in self.fields.values()),)
+
+    def features(self, array: Array) -> Features:
+        return Features(len(array), array.__getitem__, array)
+
+    def conformed(self, source: str, array: Array) -> Array:
+        if str(found := SeveralInputs.of(array)) != str(self):
+            raise InputError(f"{source} has {found}, and the model takes {self}; give those")
+        for name, (kind, _) in self.fields.items():
+            if _family(kind) != _family(other := found.fields[name][0]):
+                raise InputError(
+                    f"{source} has the input {name} as {other}, and the model learnt from {kind}; give that"
+                )
+        return array
+
+    def __str__(self) -> str:
+        named = [f"{name} ({'x'.join(map(str, shape)) or 1})" for name, (_, shape) in self.fields.items()]
+        return f"the inputs {', '.join(named)}" if named else "one input"
+
+
+Inputs = Annotated[TableInputs | ArrayInputs | SeveralInputs, Field(discriminator="kind")]
 
 
 def has_channels_last(shape: tuple[int, ...]) -> bool:
@@ -151,3 +184,8 @@ def _long_axes(shape: tuple[int, ...]) -> list[int]:
 def in_blocks(rows: Rows, shape: tuple[int, ...]) -> list[Rows]:
     size = max(1, 2**21 // math.prod(shape))
     return [rows[start : start + size] for start in range(0, len(rows), size)]
+
+
+def _family(type_name: str) -> str:
+    """Types of one family reach a model alike."""
+    return type_name if type_name == "uint8" else type_name.removeprefix("u").rstrip("0123456789")

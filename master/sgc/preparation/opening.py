@@ -4,7 +4,7 @@ import math
 
 from sgc.errors import counted, listed
 from sgc.preparation.columns import Number
-from sgc.preparation.inputs import ArrayInputs, TableInputs
+from sgc.preparation.inputs import ArrayInputs, Inputs, SeveralInputs, TableInputs
 from sgc.preparation.preparations import Preparation
 from sgc.preparation.sheets import Sheet
 from sgc.preparation.sources import Division, Source
@@ -16,6 +16,8 @@ def opening_lines(source: Source, preparation: Preparation, division: Division, 
     inputs, target = preparation.inputs, preparation.target
     if isinstance(inputs, TableInputs):
         samples = f"rows of {counted(len(inputs.columns), 'feature')}, as {counted(inputs.shape[0], 'input')}"
+    elif isinstance(inputs, SeveralInputs):
+        samples = f"samples of {inputs}"
     else:
         samples = f"samples of shape {'x'.join(map(str, inputs.shape)) or 1}"
     rows, held = len(division.train_rows) + len(division.held_out_rows), len(division.held_out_rows)
@@ -48,7 +50,7 @@ def _overruling(source: Source, target: Target, loss: str) -> str:
     return f"for classes, pass --loss {BINARY if source.labels.nature == 'labels' else CROSS_ENTROPY}"
 
 
-def _identifiers(source: Source, inputs: TableInputs | ArrayInputs) -> list[str]:
+def _identifiers(source: Source, inputs: Inputs) -> list[str]:
     columns = source.read.columns if isinstance(source.read, Sheet) else []
     if not (names := [each.name for each in columns if isinstance(each, Number) and each.idle]):
         return []
@@ -65,6 +67,9 @@ def _scaling(preparation: Preparation) -> list[str]:
         done += ["The channels were moved to the first axis."] * inputs.moves_channels
         done += ["Bytes are divided by 255, as pixels."] * (inputs.form == "pixels")
         done += ["The bytes are all 0 or 1, and are not scaled as pixels would be."] * (inputs.form == "flags")
+    if isinstance(inputs, SeveralInputs):
+        pixels = [name for name, (kind, shape) in inputs.fields.items() if kind == "uint8" and shape[1:]]
+        done += [f"The bytes of {name} are divided by 255, as pixels." for name in pixels]
     scaled = [name for name, own in (("the inputs", preparation), ("the target", preparation.target)) if own.scaling]
     if scaled:
         done.append(f"Standardised {' and '.join(scaled)} on the training rows; --no-scale turns that off.")

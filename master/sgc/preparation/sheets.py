@@ -34,8 +34,8 @@ class Sheet:
     warnings: tuple[str, ...] = ()
 
 
-def read_sheet(path: Path, target: str | None, drop: str | None, keep: str | None) -> Sheet:
-    table, (targets, dropped, kept) = _open(path, target, drop, keep)
+def read_sheet(data: Path | Table, target: str | None, drop: str | None, keep: str | None) -> Sheet:
+    table, (targets, dropped, kept) = _open(data, target, drop, keep)
     table, notes = _labelled_rows(table.without_totals(), targets)
     cells, problems = Cells(table), Problems(table.source)
     features = [index for index in range(len(table.names)) if index not in {*targets, *dropped}]
@@ -52,7 +52,7 @@ def read_sheet(path: Path, target: str | None, drop: str | None, keep: str | Non
     if not columns:
         why = "every other one is empty, free text or an identifier; --keep NAME uses one all the same"
         why = why if left_out else "add features, separated by commas, semicolons or tabs"
-        raise InputError(f"{path} has no column to learn from but {target!r}; {why}")
+        raise InputError(f"{table.source} has no column to learn from but {target!r}; {why}")
 
     def clues() -> Iterator[Array]:
         numeric = (each for each in columns.values() if isinstance(each, Number))
@@ -86,11 +86,13 @@ def read_sheet_as_released(path: Path, target: str | None, drop: str | None) -> 
     return Sheet(cells=cells, columns=columns, labels=replace(labels, parts=parts), target_numbers=numbers)
 
 
-def _open(path: Path, target: str | None, *lists: str | None) -> tuple[Table, list[list[int]]]:
+def _open(data: Path | Table, target: str | None, *lists: str | None) -> tuple[Table, list[list[int]]]:
     """The table, and the columns that the target and each list name."""
     if not target:
-        raise InputError(f"{path} is a table, so it needs --target with the name of its label column")
-    table = read_table(path, [target, *target.split(",")])
+        raise InputError(
+            f"{getattr(data, 'source', data)} is a table, so it needs --target with the name of its label column"
+        )
+    table = data if isinstance(data, Table) else read_table(data, [target, *target.split(",")])
     problems, named = Problems(table.source), list[list[int]]()
     for text in (target, *lists):
         named.append([])

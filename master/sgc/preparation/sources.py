@@ -1,18 +1,23 @@
 """A data set of any kind, read once. Its split, its inputs and its scaling are each fitted to the training rows."""
 
 import itertools
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from sgc.config.handles import is_handle
 from sgc.config.settings import ModelSettings
 from sgc.data.dataset import Dataset
 from sgc.data.loading import blaming_path, is_table, load_dataset, locate
+from sgc.data.objects import from_object, is_pair
 from sgc.data.splits import Rows, hold_out
 from sgc.errors import InputError
+from sgc.files import typed
 from sgc.preparation.columns import Number
-from sgc.preparation.inputs import ArrayInputs, Features, Inputs, TableInputs, in_blocks
+from sgc.preparation.inputs import ArrayInputs, Features, Inputs, SeveralInputs, TableInputs, in_blocks
 from sgc.preparation.labels import MOST_CLUES, Labels
 from sgc.preparation.scaling import Scaling, is_far_from_one
 from sgc.preparation.sheets import Sheet, read_sheet, read_sheet_as_released
@@ -43,11 +48,13 @@ class Division(NamedTuple):
 
 
 class Source:
-    def __init__(self, origin: Origin, *, as_released: bool) -> None:
+    def __init__(self, origin: Origin, *, objects: Mapping[str, object], as_released: bool) -> None:
         self.name, self.as_released = Path(origin.data).name or origin.data, as_released
         self.read: Sheet | Dataset
         with blaming_path(origin.data):
-            if not is_table(Path(origin.data).expanduser()):
+            if is_handle(origin.data):
+                self.read = _of_object(origin, objects[origin.data])
+            elif not is_table(Path(origin.data).expanduser()):
                 self.read = load_dataset(origin.data, origin.target, origin.image_size, as_released=as_released)
             elif as_released:
                 self.read = read_sheet_as_released(locate(origin.data), origin.target, origin.drop)
@@ -59,6 +66,10 @@ class Source:
     def sample_shape(self) -> tuple[int, ...]:
         return () if isinstance(self.read, Sheet) else self.read.train.inputs.shape[1:]
 
+    @property
+    def has_several_inputs(self) -> bool:
+        return isinstance(self.read, Dataset) and bool(self.read.train.inputs.dtype.names)
+
     def divide(self, validation: float | None, seed: int) -> Division:
         counts = [len(part) for part in self.labels.parts]
         if validation is None and len(counts) > 1:
@@ -68,6 +79,8 @@ class Source:
     def fit_inputs(self, rows: Rows, model: str | None, *, scaled: bool) -> Inputs:
         """`model` is a built-in one's name. The user's own gets no input that they could not foresee."""
         if isinstance(self.read, Dataset):
+            if self.has_several_inputs:
+                return SeveralInputs.of(self.read.train.inputs)
             return ArrayInputs.fit(self.read, convolves=model in ("cnn", "resnet18"), as_released=self.as_released)
         cells, columns = self.read.cells, self.read.columns
         if not scaled:
@@ -89,6 +102,8 @@ class Source:
         if isinstance(self.read, Sheet) and isinstance(inputs, TableInputs):
             return [inputs.features(self.read.cells)]
         if isinstance(self.read, Dataset) and isinstance(inputs, ArrayInputs) and inputs.given == self.sample_shape:
+            return [inputs.features(part.inputs) for part in self.read.parts]
+        if isinstance(self.read, Dataset) and isinstance(inputs, SeveralInputs) and self.has_several_inputs:
             return [inputs.features(part.inputs) for part in self.read.parts]
         raise self.changed()
 
@@ -121,6 +136,20 @@ class Source:
         if isinstance(self.read, Sheet):
             fitted |= {"columns": list(self.labels.columns), "numbers": self.read.target_numbers}
         return target.model_copy(update=fitted)
+
+
+def _of_object(origin: Origin, data: Any) -> Sheet | Dataset:
+    """A data frame is a table, also with its targets apart. So is a mapping of columns that a target is named in."""
+    target = origin.target
+    if is_pair(data) and hasattr(data[0], "columns") and np.ndim(data[1]) == 1:
+        if (target := str(getattr(data[1], "name", None) or "target")) in map(str, data[0].columns):
+            raise InputError(f"{origin.data}: the inputs have the targets' column {target!r} too; drop it from them")
+        data = {name: data[0][name] for name in data[0].columns} | {target: np.asarray(data[1])}
+    if (target or hasattr(data, "columns")) and (table := typed.from_object(data)) is not None:
+        if not len(table):
+            raise InputError(f"{origin.data} has no rows; add some")
+        return read_sheet(replace(table, source=origin.data), target, origin.drop, origin.keep)
+    return from_object(origin.data, data)
 
 
 def _labels_of(dataset: Dataset) -> Labels:

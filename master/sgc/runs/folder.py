@@ -36,6 +36,8 @@ class Fixed(BaseModel):
     """False for a run that began before data was prepared, and so goes on reading it as it did then."""
     watched: Metric | None = None
     """What `patience` watches, if that is not the run's metric."""
+    folders: list[str] = []
+    """Where the user's code found local modules, apart from its own folder."""
 
 
 def write_json(path: Path, fields: Mapping[str, Any], version: int = FORMAT) -> None:

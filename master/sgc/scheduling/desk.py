@@ -4,6 +4,7 @@ import heapq
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from sgc.coding.layout import Layout
 from sgc.scheduling import halving
@@ -24,7 +25,7 @@ class Desk:
     """
 
     def __init__(self, courses: Sequence[Course], progress: Sequence[Progress], factor: float | None) -> None:
-        self.courses, self._factor = courses, factor
+        self.courses, self._factor = list(courses), factor
         self.steps = [each.steps for each in progress]
         self._ranks = [each.ranks for each in progress]
         self._stopped = {model for model, each in enumerate(progress) if each.stopped}
@@ -99,6 +100,10 @@ class Desk:
             self._ready = sorted(entry for entry in self._ready if entry[1] != model)
             self._held.discard(model)
             self._decide_rung()
+
+    def add_step(self, model: int, batch_size: int) -> None:
+        self.courses[model] = replace(self.courses[model], steps=self.steps[model] + 1, batch_size=batch_size)
+        self._place(model)
 
     def take(self) -> int:
         model = heapq.heappop(self._ready)[1]

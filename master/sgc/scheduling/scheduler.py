@@ -148,6 +148,10 @@ class Scheduler:
             self._next_spec, self._next_summing = spec, summing
             self._desk.paused |= (spec, summing) != (self.spec, self._desk.summing)
 
+    def add_step(self, model: int, batch_size: int) -> None:
+        """Give one more to a model that has taken all of its own."""
+        self._desk.add_step(model, batch_size)
+
     def give_up(self) -> None:
         """Finish at the next `advance`, and leave what is open undone."""
         self._desk.give_up()

@@ -14,6 +14,7 @@ from sgc.scheduling import halving
 from sgc.scheduling.courses import Course
 from sgc.training.checkpoints import Checkpoints, Position, sync
 from sgc_worker import frames, states
+from sgc_worker.blame import CannotSplitError
 from sgc_worker.progress import Progress
 from sgc_worker.states import State
 from sgc_worker.stores import replacing
@@ -63,15 +64,17 @@ class Archive:
                 pool.shutdown(wait=False, cancel_futures=True)  # After Ctrl-C, a fetch may be waiting for the store.
         self.position = self.position.model_copy(update={"stored": {}})
 
-    def reconcile(self, courses: Sequence[Course], factor: float | None) -> None:
+    def reconcile(self, courses: Sequence[Course], factor: float | None, *, solo: bool) -> None:
         """Bring `progress` in line with the run as it now stands."""
         if any(own.steps > course.steps for own, course in zip(self.progress, courses, strict=True)):
             raise InputError(
                 f"the run has done {sum(own.steps for own in self.progress)} jobs, "
                 "and --jobs and --epochs count from its start; raise it"
             )
-        if all(own.error for own in self.progress):  # The cause is likely to lie outside the models.
-            self.progress = [replace(own, stopped=None, error=None) for own in self.progress]
+        all_failed = all(own.error for own in self.progress)  # The cause is then likely to lie outside the models.
+        for index, own in enumerate(self.progress):
+            if all_failed or (solo and own.error and own.error.kind == CannotSplitError.__name__):
+                self.progress[index] = replace(own, stopped=None, error=None)
         if factor:
             stopped = {index for index, own in enumerate(self.progress) if own.stopped}
             _, losers = halving.judge([own.ranks for own in self.progress], courses, stopped, factor)

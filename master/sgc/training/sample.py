@@ -41,4 +41,4 @@ class Sample:
         if total.failure:
             return float("inf")
         decoded = total.finish(work.job, "float32")
-        return Verifier(self.copy).error(decoded, 0, work.job.layout.chunks)
+        return Verifier(self.copy).error(decoded, 0, self.copy.batches[0], work.job.layout.chunks)

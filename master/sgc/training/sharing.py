@@ -2,19 +2,18 @@
 
 from collections.abc import Callable, Sequence
 
-from sgc.fleets.exchange import Exchange, data_key
+from sgc.fleets.exchange import Exchange
 from sgc.models.entrants import Entrant
-from sgc.models.recipes import Recipe
-from sgc.training.master_copy import MasterCopy
+from sgc.models.kits import Kit
+from sgc.training.originals import Original
 
 Say = Callable[[str], None]
 
 
-def share(copies: Sequence[MasterCopy], exchange: Exchange, say: Say = lambda line: None) -> None:
+def share(originals: Sequence[Original], exchange: Exchange, say: Say = lambda line: None) -> None:
     """For gradients."""
-    _put([copy.recipe for copy in copies], slice(2), exchange, say)
-    for copy in copies:
-        exchange.put_model(copy.model_frame(*map(data_key, copy.recipe.data.train.digests)))
+    _put([each.kit for each in originals], slice(2), exchange, say)
+    exchange.models = [exchange.put_once(each.model_frame(exchange.put_once)) for each in originals]
 
 
 def share_for_legs(entrants: Sequence[Entrant], exchange: Exchange, say: Say = lambda line: None) -> None:
@@ -22,10 +21,14 @@ def share_for_legs(entrants: Sequence[Entrant], exchange: Exchange, say: Say = l
     exchange.learners = [entrant.spec() for entrant in entrants]
 
 
-def _put(recipes: Sequence[Recipe], which_arrays: slice, exchange: Exchange, say: Say) -> None:
-    for recipe in recipes:
-        for digest, array in recipe.data.arrays[which_arrays]:
+def _put(kits: Sequence[Kit], which_arrays: slice, exchange: Exchange, say: Say) -> None:
+    firsts: dict[object, int] = {}
+    for index, kit in enumerate(kits):
+        for digest, array in kit.data.arrays[which_arrays]:
             exchange.put_data(array, digest, say)
-    for source in {source for recipe in recipes for source in recipe.sources.values()}:
-        exchange.put_code(source)
-    exchange.put_roster(0, [])
+        for key, source in kit.sources.items():
+            exchange.put_code(key, source, say)
+        if own := tuple((ref.source, ref.name) for ref in kit.refs if ref and ref.source):
+            firsts.setdefault(own, index)
+    exchange.to_try = list(firsts.values())
+    exchange.open_roster()

@@ -12,8 +12,9 @@ from sgc.config.settings import Config
 from sgc.errors import Interrupted, RunError, SgcError, explained
 from sgc.estimates.cost import Meter, Usage
 from sgc.fleets.computing import ComputingFleet
-from sgc.models import fingerprints
-from sgc.models.lineup import Lineup, Past, borrowing_torch
+from sgc.models import fingerprints, reach
+from sgc.models.borrowing import borrowing_torch
+from sgc.models.lineup import Lineup, Past
 from sgc.models.recipes import varied
 from sgc.planning.courses import is_papers_cnn
 from sgc.planning.plans import Plan, within_quota
@@ -23,8 +24,7 @@ from sgc.results import Training
 from sgc.runs.folder import Fixed, RunFolder, write_json
 from sgc.runs.ledger import Ledger
 from sgc.runs.record import Record
-from sgc.training import outlook
-from sgc.training.admission import admit
+from sgc.training import admission, outlook
 from sgc.training.archive import Archive
 from sgc.training.audience import Audience
 from sgc.training.baselines import no_better_than_guessing
@@ -77,7 +77,7 @@ class _Sitting:
         if call.fixed:
             stored = read_preparations(call.folder.preparations, plan.models) if call.fixed.prepared else []
             past = Past(call.fixed, stored)
-        self._lineup = lineup = Lineup(call.config.models, plan, past, as_adam=local)
+        self._lineup = lineup = Lineup(call.config, plan, past, as_adam=local)
         if call.fixed:
             fingerprints.require_unchanged(lineup.recipes, call.fixed.fingerprint)
             lineup.fix_rungs(call.fixed.rungs or [()] * plan.models)
@@ -88,10 +88,12 @@ class _Sitting:
         if call.fixed and call.fixed.channels_last:
             self._cast = replace(self._cast, channels_last=call.fixed.channels_last)
         self._plan, self._entrants = self._cast.plan, lineup.entrants(self._cast.plan.courses)
-        self._notes = list(dict.fromkeys(each for recipe in lineup.recipes for each in recipe.supply.warnings))
+        warnings = [*(each for recipe in lineup.recipes for each in recipe.warnings), *lineup.warnings]
+        warnings += reach.lacking_packages(lineup.code.packages) if local else []
+        self._notes = list(dict.fromkeys((*warnings, *self._cast.notes)))
         fleet.suit(solo_on_wall_clock=self._cast.timed_here)
         read = (note for recipe in lineup.recipes for note in recipe.supply.notes)
-        for note in dict.fromkeys((*read, *self._notes, *self._cast.notes)):
+        for note in dict.fromkeys((*read, *self._notes)):
             audience.say(note)
 
     @property
@@ -103,7 +105,7 @@ class _Sitting:
         plan, fleet, folder, recipes = self._plan, self._fleet, self._folder, self._lineup.recipes
         self._archive = archive = Archive(folder, plan.models, self._audience.say)
         archive.fetch_stored(fleet.exchange)
-        archive.reconcile(plan.courses, plan.settings.halving)
+        archive.reconcile(plan.courses, plan.settings.halving, solo=isinstance(plan.spec, SoloSpec))
         position = archive.position
         clock_before = position.clock or ("simulated" if fleet.name == "local" else "wall")
         if position.usage.jobs and clock_before != fleet.clock:
@@ -114,8 +116,12 @@ class _Sitting:
             meter.usage.count_as_efs()
         position.clock = fleet.clock
         ledger, resumed = Ledger(folder.ledger), bool(self._call.fixed)
-        self._budget = admit(self._cast, meter, archive, ledger, fleet, self._audience, resumed=resumed)
+        bytecode = self._lineup.code.bytecode
+        self._budget = budget = admission.open_budget(plan, meter, ledger, fleet, bytecode, resumed=resumed)
         self._audience.release()
+        if left := archive.steps_left(meter.workload.courses):
+            admission.settle_route(plan, budget, fleet, self._audience.say)
+        admission.require_approval(self._cast, budget, fleet, left, self._audience)
         kept = {"fleet": fleet.name, "memory_mb": meter.workload.memory_mb, "out": None, "yes": False}
         settings = plan.settings.model_copy(update=kept)
         fixed = Fixed(
@@ -124,10 +130,12 @@ class _Sitting:
             channels_last=list(self._cast.channels_last),
             prepared=self._call.fixed.prepared if self._call.fixed else True,
             watched=self._lineup.watched,
+            folders=list(self._lineup.code.folders),
         )
         write_preparations(folder.preparations, [recipe.supply.preparation for recipe in recipes])
         for key, source in {key: each for recipe in recipes for key, each in recipe.sources.items()}.items():
-            FolderStore(folder.path).write(key, source)
+            if key.endswith((".py", ".zip")):
+                FolderStore(folder.path).write(key, source)
         folder.write_config(Config(settings, [recipe.settings for recipe in recipes]), fixed)
         shutil.rmtree(folder.scratch, ignore_errors=True)
         self._opened = True

@@ -15,7 +15,8 @@ _SMALL_CHUNK = 8
 
 def split_workload(plan: Plan, spec: SplitSpec, lineup: Lineup) -> tuple[Workload, list[str]]:
     """With notes for the user."""
-    if (held := sum(course.state_bytes for course in plan.courses)) > MAX_HELD_BYTES:
+    pairs = zip(plan.courses, lineup.basics, strict=True)
+    if (held := sum(course.state_bytes + basics.given_bytes for course, basics in pairs)) > MAX_HELD_BYTES:
         raise InputError(
             f"the master would hold {held / 2**30:.0f} GiB of models, and the limit is {MAX_HELD_BYTES >> 30}; "
             "use --scheme solo, which leaves them with the workers"
@@ -23,7 +24,7 @@ def split_workload(plan: Plan, spec: SplitSpec, lineup: Lineup) -> tuple[Workloa
     mixing = [index for index, findings in enumerate(lineup.findings()) if findings.mixes_samples]
     moved = zip(plan.parameters, lineup.findings(), strict=True)
     plan = replace(plan, parameters=tuple(count + findings.moving_values for count, findings in moved))
-    workload = plan.workload(pairs=bool(mixing))
+    workload = plan.workload(pairs=any(findings.pairs for findings in lineup.findings()))
     layers = layout_for(spec, workload.rules).layers
     held = sum(layer.code.workers for layer in layers if not layer.code.streams) * max(workload.sizes).gradient
     if held > MAX_HELD_BYTES and workload.decode != "fleet":
@@ -31,7 +32,7 @@ def split_workload(plan: Plan, spec: SplitSpec, lineup: Lineup) -> tuple[Workloa
             f"--code cyclic would hold {held / 2**30:.0f} GiB of answers for one job, "
             f"and the limit is {MAX_HELD_BYTES >> 30}; use --code groups, or --decode fleet"
         )
-    notes = [note for findings in lineup.findings() for note in findings.notes]
+    notes = [f"{note} --scheme solo is exact." for findings in lineup.findings() for note in findings.notes]
     if mixing:
         batch_size, index = min((plan.courses[index].batch_size, index) for index in mixing)
         if batch_size < 2:

@@ -1,12 +1,16 @@
 """Decoding: from the answers of one job to its gradient."""
 
 import math
+import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from sgc.errors import RunError
-from sgc.scheduling.actions import Job, Work
+from sgc.fleets.computing import ComputingFleet
+from sgc.scheduling.actions import Accept, Job, Work
+from sgc.training.pipeline import Pipeline
 from sgc_worker import slices
 from sgc_worker.blame import Failure
 from sgc_worker.frames import Frame
@@ -41,6 +45,8 @@ class JobSum:
         self._held: dict[Work, Partial] = {}
         self._slices: dict[int, Partial] = {}
         self.failure: Failure | None = None
+        self.seconds = 0.0
+        """Spent on adding so far."""
 
     def add(self, work: Work, partial: Partial) -> None:
         self.failure = self.failure or partial.failure
@@ -69,3 +75,39 @@ class JobSum:
                     + ("" if wire == "float32" else " or --wire float32")
                 )
         return Decoded(whole.loss, whole.weight, list(whole.tensors))
+
+
+class JobSums:
+    """The sums of all open jobs. Answers are fetched ahead, and added on the pipeline's thread."""
+
+    def __init__(self, fleet: ComputingFleet, pipeline: Pipeline, gradients: Callable[[int], int]) -> None:
+        """`gradients` gives a model's number of trainable tensors."""
+        self._fleet, self._pipeline, self._gradients = fleet, pipeline, gradients
+        self._sums: dict[Job, JobSum] = {}
+
+    def accept(self, accept: Accept) -> None:
+        if (answer := self._fleet.collect(accept)) is None:
+            return
+        works, frame = answer
+        if callable(frame):
+            self._pipeline.fetch_then(frame, lambda fetched: self._add(fetched, works, accept))
+        else:
+            self._pipeline.then(lambda: self._add(frame, works, accept))
+
+    def pop(self, job: Job) -> JobSum:
+        return self._sums.pop(job)
+
+    def _add(self, frame: Frame, works: Sequence[Work], accept: Accept) -> None:
+        if piece := accept.task.slice:
+            self._of(piece.job).add_slice(piece.number, frame)
+            return
+        for work, partial in zip(works, unpack_partials(frame), strict=True):
+            if work in accept.works:
+                started = time.perf_counter()
+                (total := self._of(work.job)).add(work, partial)
+                total.seconds += time.perf_counter() - started
+
+    def _of(self, job: Job) -> JobSum:
+        if job not in self._sums:
+            self._sums[job] = JobSum(self._gradients(job.model))
+        return self._sums[job]

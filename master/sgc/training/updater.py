@@ -8,17 +8,18 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 
-from sgc.scheduling.actions import Accept, Action, Decode, Halve, HandIn, Job, Work
+from sgc.errors import RunError
+from sgc.scheduling.actions import Accept, Action, Decode, Halve, HandIn, Job
 from sgc.training.checkpoints import Position
 from sgc.training.master_copy import MasterCopy
 from sgc.training.pipeline import Pipeline
 from sgc.training.steward import Account, Setup
-from sgc.training.sums import JobSum
+from sgc.training.sums import Decoded, JobSum, JobSums
 from sgc.training.verifier import Verifier
-from sgc_worker.frames import Frame
+from sgc_worker.blame import USER_ERRORS, Failure
 from sgc_worker.progress import Progress
 from sgc_worker.states import State
-from sgc_worker.tensors import all_finite, unpack_partials
+from sgc_worker.tensors import all_finite
 
 
 class Updater:
@@ -26,12 +27,12 @@ class Updater:
         self._setup, self._copies, self._position = setup, copies, setup.archive.position
         self._fleet = setup.fleet
         self._verifiers = [Verifier(copy) for copy in copies] if setup.settings.verify else []
-        self._sums: dict[Job, JobSum] = {}
         self._writer = ThreadPoolExecutor(1, "sgc-checkpoint")
         self._writing: Future[None] | None = None
         self._checkpoint_due = 0.0  # At once, so that even a short run has one to fall back on.
         self.failure: BaseException | None = None
         self._pipeline = Pipeline(setup.fleet.answers_at_once, self.abort)
+        self._sums = JobSums(setup.fleet, self._pipeline, lambda model: len(copies[model].trainable))
         for copy, entrant in zip(copies, setup.entrants, strict=True):
             if not copy.progress.stopped:
                 self._publish(copy, copy.progress.steps, to_score=copy.progress.owes_score(entrant.course.scoring))
@@ -40,12 +41,8 @@ class Updater:
         return self._copies[model].progress
 
     def handle(self, action: Action, account: Callable[[], Account]) -> None:
-        if isinstance(action, Accept) and (answer := self._fleet.collect(action)):
-            works, frame = answer
-            if callable(frame):
-                self._pipeline.fetch_then(frame, lambda fetched: self._add(fetched, works, action))
-            else:
-                self._pipeline.then(lambda: self._add(frame, works, action))
+        if isinstance(action, Accept):
+            self._sums.accept(action)
         elif isinstance(action, Decode):
             now = account()
             self._pipeline.then(lambda: self._apply(action.job, now))
@@ -69,21 +66,6 @@ class Updater:
         archive.position, states = self._snapshot(account)
         archive.checkpoints.save(archive.position, [state.tensors for state in states])
         archive.hold(states)
-
-    def _add(self, frame: Frame, works: Sequence[Work], accept: Accept) -> None:
-        started = time.perf_counter()
-        if piece := accept.task.slice:
-            self._sum_of(piece.job).add_slice(piece.number, frame)
-        else:
-            for work, partial in zip(works, unpack_partials(frame), strict=True):
-                if work in accept.works:
-                    self._sum_of(work.job).add(work, partial)
-        self._position.decode_seconds += time.perf_counter() - started
-
-    def _sum_of(self, job: Job) -> JobSum:
-        if job not in self._sums:
-            self._sums[job] = JobSum(len(self._copies[job.model].trainable))
-        return self._sums[job]
 
     def _apply(self, job: Job, account: Account) -> None:
         setup, copy, total = self._setup, self._copies[job.model], self._sums.pop(job)
@@ -109,13 +91,26 @@ class Updater:
             return
         started, position = time.perf_counter(), self._position
         decoded = total.finish(job, self._setup.settings.wire)
-        position.decode_seconds += time.perf_counter() - started
+        position.decode_seconds += total.seconds + time.perf_counter() - started
         if copy.progress.diverges(decoded.loss, decoded.weight, finite=all_finite(decoded.tensors)):
             copy.progress.stopped = "diverged"
             return
         if self._verifiers:
-            position.note_error(self._verifiers[job.model].error(decoded, job.step, job.layout.chunks))
-        copy.update(decoded)
+            position.note_error(self._error(copy, job, decoded))
+        try:
+            copy.update(decoded)
+        except USER_ERRORS as error:
+            if not (copy.kit.optimizer or copy.kit.schedule):
+                raise
+            copy.progress.fail(Failure.of(error))
+
+    def _error(self, copy: MasterCopy, job: Job, decoded: Decoded) -> float:
+        try:
+            return self._verifiers[job.model].error(decoded, job.step, copy.batches[job.step], job.layout.chunks)
+        except USER_ERRORS as error:
+            raise RunError(
+                f"--verify could not take step {job.step} of model {job.model} in one process: {Failure.of(error)}"
+            ) from error
 
     def _take_score(self, hand_in: HandIn) -> None:
         model, exchange = hand_in.leg.model, self._fleet.exchange

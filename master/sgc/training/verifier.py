@@ -6,13 +6,20 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from sgc.models import trial
 from sgc.models.entrants import Entrant
-from sgc.training.master_copy import MasterCopy
+from sgc.training.originals import Original
 from sgc.training.sums import Decoded
 from sgc_worker import building
-from sgc_worker.batches import take
+from sgc_worker.batches import Rows
+from sgc_worker.carried import overwrite
+from sgc_worker.feeding import call, pieces
 from sgc_worker.protocol import Passes
+from sgc_worker.seeds import derive_seed, seed_generators
 from sgc_worker.states import State
+from sgc_worker.tensors import checksum
+
+_LARGEST_PLAIN_PASS = 1024
 
 
 def leg_error(entrant: Entrant, before: State | None, after: State) -> float:
@@ -21,57 +28,74 @@ def leg_error(entrant: Entrant, before: State | None, after: State) -> float:
     for _ in range(after.progress.steps - learner.progress.steps):
         learner.step()
     found = after.part("model")
-    pairs = [(each.detach().double(), found[name].double()) for name, each in learner.model.named_parameters()]
-    distance = math.hypot(*((expected - other).norm().item() for expected, other in pairs))
-    size = math.hypot(*(expected.norm().item() for expected, _ in pairs))
-    return distance / size if size else float(distance > 0)
+    return _distance([(each, found[name]) for name, each in learner.model.named_parameters() if name in found])
 
 
 class Verifier:
-    """It shares nothing with the workers' path but the model's source and the rule for seeds."""
+    """A model of its own, which lives through the run as a plain loop's would, and is given only the optimizer's work.
 
-    def __init__(self, copy: MasterCopy) -> None:
-        self._copy = copy
-        self._model, self._loss = copy.build()
+    So whatever a pass leaves behind adds up in it. It shares nothing with the workers' path but the model's source,
+    the feed and the rule for seeds.
+    """
 
-    def error(self, decoded: Decoded, step: int, chunks: Sequence[tuple[int, int]]) -> float:
-        """The relative L2 distance from the gradient that one process computes."""
-        reference, weight = self._reference(step, chunks)
+    def __init__(self, original: Original) -> None:
+        self._original = original
+        self._model, _, self._loss, self._feed = trial.build(original.kit, original.seed)
+        self._take_on(list(original.tensors))
+
+    def error(self, decoded: Decoded, step: int, rows: Rows, chunks: Sequence[tuple[int, int]]) -> float:
+        """The relative L2 distance from one process's gradient, or from the tensors that its pass leaves."""
+        reference, weight = self._reference(step, rows, chunks, decoded.weight or 1.0)
         if not weight or not decoded.weight:
             return float(weight != decoded.weight)
-        distance = size = 0.0
-        for expected, found in zip(reference, decoded.tensors, strict=False):
-            expected = expected.reshape(-1) / weight
-            distance += (
-                (expected if found is None else expected - found.double() / decoded.weight).square().sum().item()
-            )
-            size += expected.square().sum().item()
-        return math.sqrt(distance / size) if size else float(distance > 0)
+        expected = [each.reshape(-1) * decoded.weight / weight for each in reference]
+        found = [torch.zeros(()) if each is None else each.double() / decoded.weight for each in decoded.tensors]
+        original, own = self._original, building.named_tensors(self._model)
+        merged = {*original.findings.memory.statistics, *original.findings.memory.counters}
+        kept = [(own[name], each) for name, each in original.tensors.items() if name not in merged]
+        moved = [_distance([(ours, theirs)]) for ours, theirs in kept if checksum(ours) != checksum(theirs)]
+        return max([_distance(list(zip(expected, found, strict=False))), *moved])
 
-    def _reference(self, step: int, chunks: Sequence[tuple[int, int]]) -> tuple[list[Tensor], float]:
-        """Summed in float64 over small batches: one large float32 pass is less exact than the workers are."""
-        copy, data = self._copy, self._copy.recipe.data.train
-        rows, passes = copy.batches[step], copy.findings.passes
-        self._take_on(list(copy.tensors))
-        parameters = [self._model.get_parameter(name) for name in copy.trainable]
+    def _reference(
+        self, step: int, rows: Rows, chunks: Sequence[tuple[int, int]], divisor: float
+    ) -> tuple[list[Tensor], float]:
+        original, memory, step_seed = self._original, self._original.findings.memory, self._original.step_seed(step)
+        self._take_on(list(original.trainable))
+        parameters = [each for each in self._model.parameters() if each.requires_grad]
         totals, weight = [torch.zeros(each.shape, dtype=torch.float64) for each in parameters], 0.0
-        for first, last in [(0, len(rows))] if passes is Passes.SHARED else chunks:
-            size = last - first if passes is Passes.WHOLE_CHUNK else copy.recipe.settings.micro_batch
-            for start in range(first, last, size):
-                piece = rows[start : min(start + size, last)]
-                self._take_on([*copy.findings.statistics, *copy.findings.counters])
-                building.seed_generators(building.derive_seed(copy.step_seed(step), start))
-                output = self._model(take(data.inputs, piece, pixels=True))
-                loss, piece_weight = self._loss(output, take(data.targets, piece, pixels=False))
-                weight += float(piece_weight)
-                gradients = torch.autograd.grad(loss, parameters, allow_unused=True) if loss.requires_grad else ()
-                for total, gradient in zip(totals, gradients, strict=False):
-                    if gradient is not None:
-                        total += gradient.to_dense()
+        for piece in self._passes(len(rows), chunks):
+            self._take_on([*memory.statistics, *memory.counters])
+            inputs, targets = self._feed.take(rows, [piece], step_seed)
+            seed_generators(derive_seed(step_seed, piece[0]))
+            loss, piece_weight = self._loss(call(self._model, inputs), targets)
+            weight += float(piece_weight)
+            if loss.requires_grad:
+                (loss / divisor).backward()
+            for total, parameter in zip(totals, parameters, strict=True):
+                if parameter.grad is not None:
+                    total += parameter.grad.to_dense()
+            self._model.zero_grad()
         return totals, weight
 
-    @torch.no_grad()
+    def _passes(self, samples: int, chunks: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
+        """One, where that is what exact means. But a very large float32 pass is less exact than the workers are."""
+        kit, findings = self._original.kit, self._original.findings
+        whole = findings.passes is Passes.WHOLE_CHUNK
+        if not findings.by_chunks:
+            chunks = [(0, samples)]
+            whole |= bool(kit.architecture.source or kit.loss.source) and samples <= _LARGEST_PLAIN_PASS
+        size = samples if whole else kit.settings.micro_batch
+        return [piece for chunk in chunks for piece in pieces(*chunk, size, pairs=findings.pairs)]
+
     def _take_on(self, names: Sequence[str]) -> None:
         own = building.named_tensors(self._model)
         for name in names:
-            own[name].copy_(self._copy.tensors[name])
+            overwrite(own[name], self._original.tensors[name].detach())
+
+
+def _distance(pairs: Sequence[tuple[Tensor, Tensor]]) -> float:
+    """Relative to the first of each pair."""
+    exact = [(expected.detach().double(), found.detach().double()) for expected, found in pairs]
+    distance = math.hypot(*((expected - found).norm().item() for expected, found in exact))
+    size = math.hypot(*(expected.norm().item() for expected, _ in exact))
+    return distance / size if size else float(distance > 0)

@@ -7,9 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from sgc.errors import InputError
+from sgc.models.blaming import blaming
 from sgc.models.entrants import Entrant
 from sgc.models.folding import folded, folds
-from sgc.models.trial import blaming
 from sgc.results import TrainedModel
 from sgc.runs.folder import RunFolder
 from sgc.training.audience import Audience
@@ -32,7 +32,7 @@ def save_weights(
     best = last if last and last.beats(progress.best, scoring.metric) else progress.best
     kept = best if scoring.patience else last
     if state and kept is not last:
-        weights = state.part("best")
+        weights |= state.part("best")
     files, preparation = {(path := folder.weights_of(entrant.index)): weights}, recipe.supply.preparation
     if folds(recipe.architecture, preparation):
         # Predictions use the weights as trained: folded in float32, a feature such as 10⁹ ± 1 would be lost.

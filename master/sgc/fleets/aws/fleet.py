@@ -33,6 +33,7 @@ class LambdaFleet:
     name: Literal["local", "lambda"] = "lambda"
     clock: Clock = "wall"
     answers_at_once = 3
+    python: str | None = None
 
     def __init__(
         self, deployment: Deployment, run: RunSettings, say: Callable[[str], None], alert: Callable[[str], None]
@@ -77,7 +78,7 @@ class LambdaFleet:
         for each in earlier:
             self.exchange.clear(each)
         worker = link.ping()
-        self._cold_seconds = worker["start_seconds"]
+        self._cold_seconds, self.python = worker["start_seconds"], worker.get("python")
         budget.meter.workload = replace(
             budget.meter.workload, memory_mb=worker["memory_mb"], room_bytes=worker["room_bytes"]
         )
@@ -121,7 +122,7 @@ class LambdaFleet:
             self._metrics.add("Loss", loss)
 
     def settle(self) -> None:
-        self._live.settled_at = self._live.now()
+        self._live.settle()
 
     def abort(self, reason: BaseException) -> None:
         self.exchange.abort(reason)

@@ -30,6 +30,8 @@ class Target:
     region: str
     profile: str | None
     """As it was named to us. AWS_PROFILE is not, since keys in the environment outrank it."""
+    overrides: str = ""
+    """The stack's parameters, as samconfig.toml sets them."""
 
     def bare_session(self) -> botocore.session.Session:
         core = botocore.session.Session(profile=self.profile)
@@ -70,7 +72,8 @@ def resolve(
         region = region or botocore.session.Session(profile=profile).get_config_variable("region")
     except BotoCoreError as error:
         raise _not_loaded(error) from None
-    return Target(stack=stack or sam.get("stack_name", DEFAULT_STACK), region=region or "", profile=profile)
+    stack, overrides = stack or sam.get("stack_name", DEFAULT_STACK), sam.get("parameter_overrides", "")
+    return Target(stack=stack, region=region or "", profile=profile, overrides=overrides)
 
 
 def describe(session: boto3.Session, stack: str) -> "StackTypeDef | None":

@@ -32,9 +32,9 @@ def start_seconds(workload: Workload, workers: int, cold_seconds: float) -> floa
 async def warm(
     errands: Errands, exchange: Exchange, workload: Workload, workers: int, samples: int, cold_seconds: float
 ) -> Warmed:
-    """One worker goes first, and stages for all whatever data is too large to copy."""
-    # If the model's own code is what fails, the run's first call is the one to say so.
-    first, plain = (exchange.warm_request(size, 0, raw=False) for size in (samples, 0))
+    """One worker goes first. It tries the user's code, and stages for all whatever data is too large to copy."""
+    # If that code crashes the worker, the run's first call is the one to say so.
+    first, plain = (exchange.warm_request(size, 0, raw=False, trying=True) for size in (samples, 0))
     loading = (workload.staged_bytes + workload.copied_bytes) / _STAGING_BYTES_A_SECOND
     header = (await errands.insist(first, protocol.from_response, loading, again=plain)).header
     if not workload.staged_bytes:

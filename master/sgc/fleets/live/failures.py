@@ -46,7 +46,7 @@ _OF_THE_WORKER = {
 _REMEDIES = {
     "ImportModuleError": "the layer was never built, or lacks a package; run `make deploy`, which builds it first",
     "ModuleNotFoundError": "add the package to layers/pytorch/requirements.txt and run `make deploy`",
-    "BuildError": "the model's code must run on a worker, which has none of this machine's files",
+    "BuildError": "a worker has none of this machine's files but the code's modules; give weights with --init",
     "FileNotFoundError": "the function and the master must share one store: check SGC_STORE and --store",
     "DeadlineError": "raise --call-timeout, or use more workers or a smaller batch",
     "No space left": "free some disk space, or on Lambda, raise the stack's ScratchSize",

@@ -57,7 +57,12 @@ class LiveFleet:
             self._time = self.calls.start_seconds = seconds
 
     def now(self) -> float:
-        return self.calls.now()
+        self._time = max(self._time, self.calls.now())
+        return self._time
+
+    def settle(self) -> None:
+        """Any thread may call this."""
+        self.settled_at = self.calls.now()
 
     def apply(self, action: Action) -> None:
         if isinstance(action, Start):
@@ -79,10 +84,11 @@ class LiveFleet:
         self._latest = None
         if not self._reports:
             try:
-                self._reports += self._inbox.get(timeout=min(max(0.0, deadline - self.now()), _LONGEST_WAIT_SECONDS))
+                self._reports += self._inbox.get(
+                    timeout=min(max(0.0, deadline - self.calls.now()), _LONGEST_WAIT_SECONDS)
+                )
             except queue.Empty:
-                self._time = max(self._time, self.now())
-                return Tick(self._time)
+                return Tick(self.now())
         event, self._latest = self._reports.popleft()
         if isinstance(event, BaseException):
             raise event

@@ -1,0 +1,131 @@
+"""The user's own code, from its key in the store to a live object. The key's suffix says what it holds.
+
+.py       one file
+.zip      several, by their module names
+.pickle   a function, a class or another callable, from the master's Python
+.module   likewise, an `Instance`
+
+Files are unpacked, and imported as a package named after their content. Their imports of each other are
+led into that package. So two projects, or two versions of one, can be loaded side by side, and none is
+confused with a module that the process has already.
+
+Only what the master of this run has pickled is ever unpickled.
+"""
+
+import builtins
+import functools
+import importlib
+import io
+import os
+import pickle
+import sys
+import tempfile
+import zipfile
+from collections.abc import Callable, Sequence
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from importlib.util import module_from_spec
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import xxhash
+
+from sgc_worker import blame, frames
+from sgc_worker.blame import USER_PACKAGE_PREFIX
+from sgc_worker.protocol import CodeRef
+
+ReadSource = Callable[[str], bytes]
+
+_pickled_modules: set[str] = set()
+_own_names: dict[str, set[str]] = {}
+"""For each package, the top-level names that its files import each other by."""
+
+
+def resolve(ref: CodeRef, read: ReadSource) -> Callable[..., Any]:
+    """A file runs once in a process. A pickle is loaded afresh every time."""
+    assert ref.source is not None
+    found = _unpickle(read(ref.source)) if ref.is_pickled else getattr(_import(ref, read), ref.name, None)
+    if not callable(found):
+        raise LookupError(f"the file defines no function or class named {ref.name!r}")
+    callable_: Callable[..., Any] = found
+    return callable_
+
+
+def namespaces(refs: Sequence[CodeRef | None]) -> dict[str, dict[str, Any]]:
+    """The globals of the files that these name, once they are resolved."""
+    names = dict.fromkeys(f"{_package_of(ref)}.{ref.module}" for ref in refs if ref and ref.module)
+    return {f"#{index}": vars(sys.modules[name]) for index, name in enumerate(names)}
+
+
+def is_users(module_name: object) -> bool:
+    return isinstance(module_name, str) and (
+        module_name.startswith(USER_PACKAGE_PREFIX) or module_name in _pickled_modules
+    )
+
+
+def forget_files() -> None:
+    """So that they run again when they are next resolved."""
+    for name in [name for name in sys.modules if name.startswith(USER_PACKAGE_PREFIX)]:
+        del sys.modules[name]
+
+
+def _unpickle(data: bytes) -> object:
+    header, (pickled,) = frames.unpack(data)
+    blame.pickled_files.update(header["files"])
+    _pickled_modules.update(header["modules"])
+    return pickle.loads(pickled)
+
+
+def _package_of(ref: CodeRef) -> str:
+    """A lone file's key says nothing of its name."""
+    content = f"{ref.source} {ref.module if str(ref.source).endswith('.py') else ''}"
+    return USER_PACKAGE_PREFIX + xxhash.xxh3_64_hexdigest(content.encode())
+
+
+def _import(ref: CodeRef, read: ReadSource) -> ModuleType:
+    assert ref.source is not None
+    if (package := _package_of(ref)) not in sys.modules:
+        (folder := Path(_scratch().name, package)).mkdir(parents=True, exist_ok=True)
+        if ref.source.endswith(".py"):
+            (folder / f"{ref.module}.py").write_bytes(read(ref.source))
+        else:
+            zipfile.ZipFile(io.BytesIO(read(ref.source))).extractall(folder)
+            _own_names[package] = {path.name.removesuffix(".py") for path in folder.iterdir()}
+        spec = ModuleSpec(package, None, is_package=True)
+        spec.submodule_search_locations = [str(folder)]
+        sys.modules[package] = module_from_spec(spec)
+        if _Finder not in sys.meta_path:
+            sys.meta_path.insert(0, _Finder)
+    return importlib.import_module(f"{package}.{ref.module}")
+
+
+@functools.cache
+def _scratch() -> tempfile.TemporaryDirectory[str]:
+    """A local worker is killed without a chance to tidy, so its master names a folder that it will remove."""
+    return tempfile.TemporaryDirectory(prefix="sgc-code-", dir=os.environ.get("SGC_CODE"))
+
+
+class _Finder:
+    @staticmethod
+    def find_spec(name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
+        if name.partition(".")[0] not in _own_names or not (spec := PathFinder.find_spec(name, path)):
+            return None
+        if isinstance(spec.loader, SourceFileLoader):
+            spec.loader = _Loader(name, spec.loader.path)
+        return spec
+
+
+class _Loader(SourceFileLoader):
+    def exec_module(self, module: ModuleType) -> None:
+        importer = functools.partial(_import_within, self.name.partition(".")[0])
+        vars(module)["__builtins__"] = vars(builtins) | {"__import__": importer}
+        super().exec_module(module)
+
+
+def _import_within(
+    package: str, name: str, scope: Any = None, local: Any = None, fromlist: Sequence[str] = (), level: int = 0
+) -> ModuleType:
+    if level or (top := name.partition(".")[0]) not in _own_names[package]:
+        return builtins.__import__(name, scope, local, fromlist, level)
+    module = builtins.__import__(f"{package}.{name}", scope, local, fromlist)
+    return module if fromlist else sys.modules[f"{package}.{top}"]

@@ -1,0 +1,44 @@
+"""A setting that was given as a Python object holds a handle, such as `<Net>`. The object is kept apart."""
+
+import itertools
+import os
+import re
+from collections.abc import Mapping
+from typing import Any
+
+CODE_SETTINGS = ("model", "loss", "optimizer", "schedule", "augment")
+OBJECT_SETTINGS = (*CODE_SETTINGS, "data", "init")
+
+
+def is_handle(text: str | None) -> bool:
+    return bool(text and re.fullmatch(r"<[\w ]+>", text))
+
+
+def name_in(handle: str) -> str:
+    return handle[1:-1]
+
+
+def handle_for(thing: object, objects: dict[str, object]) -> str:
+    """It adds the object to `objects`. Giving the same ones in the same order gives the same handles."""
+    if known := next((handle for handle, each in objects.items() if each is thing), None):
+        return known
+    named = getattr(thing, "func", thing) if callable(thing) else None
+    name = getattr(named, "__name__", None)
+    name = re.sub(r"\W", "", name if isinstance(name, str) else type(thing).__name__)[:60] or "object"
+    handles = (f"<{name} {number}>" if number > 1 else f"<{name}>" for number in itertools.count(1))
+    handle = next(each for each in handles if each not in objects)
+    objects[handle] = thing
+    return handle
+
+
+def has_objects(settings: Mapping[str, Any]) -> bool:
+    """Told without importing torch."""
+
+    def holds_one(key: str, value: Any) -> bool:
+        if key == "model" and isinstance(value, Mapping):
+            return has_objects(value)
+        if isinstance(value, list):
+            return any(holds_one(key, each) for each in value)
+        return not (value is None or isinstance(value, str | os.PathLike))
+
+    return any(holds_one(key, settings.get(key)) for key in OBJECT_SETTINGS)

@@ -1,0 +1,129 @@
+"""Whether the gradient of a batch is the sum of its parts' gradients. All of it is judged in training mode."""
+
+import random
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils import _pytree
+
+from sgc.errors import InputError
+from sgc.models.trial import BATCH, FIRST_PART, OTHER_BATCH, SAMPLES, Trial, close
+from sgc_worker.building import hooks_of
+from sgc_worker.losses import scores_of
+from sgc_worker.scoring import calm
+from sgc_worker.seeds import seed_generators
+
+_CUTS = (slice(FIRST_PART), slice(FIRST_PART, None))
+_LARGE = 2.0**16
+
+
+def _generators() -> tuple[bytes, str, object]:
+    legacy: Any = np.random.get_state()  # noqa: NPY002
+    return torch.get_rng_state().numpy().tobytes(), repr((legacy[1].tolist(), legacy[2:])), random.getstate()
+
+
+def draws(trial: Trial) -> tuple[bool, bool]:
+    """Whether the model draws random numbers, and whether the loss does."""
+    seed_generators(0)
+    untouched, output = _generators(), trial.forward(BATCH)
+    after_model = _generators()
+    trial.judge(output, BATCH)
+    return after_model != untouched, _generators() != after_model
+
+
+def is_by_sample(part: object) -> bool:
+    return isinstance(part, Tensor) and part.shape[:1] == (SAMPLES,)
+
+
+def needs_pairs(trial: Trial) -> bool:
+    """A model that calls `squeeze` loses the axis of a lone sample."""
+    try:
+        scores = scores_of(output := trial.forward([0]))
+        trial.judge(output, [0])
+    except InputError:
+        return True
+    return scores is not None and scores.shape[:1] != (1,) and is_by_sample(scores_of(trial.forward(BATCH)))
+
+
+def mixes_samples(trial: Trial) -> bool:
+    """Whether one sample's output depends on the others."""
+    outputs = trial.forward(BATCH), trial.forward([*BATCH[:FIRST_PART], *OTHER_BATCH[FIRST_PART:]])
+    ours, theirs = ([*filter(is_by_sample, [scores_of(each), *_pytree.tree_leaves(each)])] for each in outputs)
+    return not all(close(a[:FIRST_PART], b[:FIRST_PART]) for a, b in zip(ours, theirs, strict=False))
+
+
+def couples_samples(trial: Trial) -> bool:
+    """Whether swapping one part of a batch changes the loss by an amount that depends on the other part.
+
+    All four batches have one size and one seed, so dropout treats them alike.
+    """
+    (first, other_first), (second, other_second) = ((BATCH[cut], OTHER_BATCH[cut]) for cut in _CUTS)
+    straight = trial.total([*first, *second]).double() + trial.total([*other_first, *other_second])
+    crossed = trial.total([*first, *other_second]).double() + trial.total([*other_first, *second])
+    return not close(straight, crossed, 1e-5 if _is_float32(trial) else 1e-2)
+
+
+def require_a_sum(trial: Trial) -> bool:
+    """Refuses a loss that does not add up. Returns False for one that does only if the model saw the whole batch."""
+    output = trial.forward(BATCH)
+    whole, by_output, by_batch = trial.judge(output, BATCH), None, None
+    with suppress(InputError):
+        by_output = _adds_up(whole, [trial.judge(_part_of(output, cut), BATCH[cut]) for cut in _CUTS])
+    if not is_by_sample(output) and not any(draws(trial)):
+        judged = [trial.judge(trial.forward(BATCH[cut]), BATCH[cut]) for cut in _CUTS]
+        by_batch = _adds_up(whole, judged, 1e-4 if _is_float32(trial) else 1e-2)
+    all_cut = all(is_by_sample(each) for each in _pytree.tree_leaves(output) if isinstance(each, Tensor))
+    if not (by_output or by_batch) and (by_batch is False or (all_cut and by_output is False) or is_by_sample(output)):
+        raise InputError(
+            f"{trial.loss_name} does not add up over the parts of a batch, so no split of it is exact; return a sum "
+            "over samples (reduction='sum') and their total weight, not a mean, or use --scheme solo"
+        )
+    return by_batch is not False
+
+
+def calmed(trial: Trial) -> Trial:
+    """A twin with no dropout and no BatchNorm, whose effects are known."""
+    calm((twin := Trial(trial.kit, trial.seed)).model)
+    return twin
+
+
+def require_a_linear_backward(trial: Trial) -> None:
+    """A worker's backward pass is of a part's summed loss, where a plain loop's is of the batch's mean."""
+    remedy = "and a split step would show it a part's sum in place of the batch's mean; remove it, or use --scheme solo"
+    for name, parameter in trial.trainable.items():
+        for register, hook in hooks_of(parameter):
+            if register != "register_hook" or not _is_linear(hook, parameter):
+                raise InputError(f"{trial.name}: {name!r} has a hook that changes its gradient, {remedy}")
+    gradients = []
+    for factor in (1.0, _LARGE):
+        trial.backward(trial.total(BATCH) * factor)
+        found = [each.grad.to_dense().flatten() / factor for each in trial.trainable.values() if each.grad is not None]
+        gradients.append(torch.cat([torch.zeros(1), *found]))
+    if all(each.isfinite().all() for each in gradients) and not close(gradients[0], gradients[1], 1e-2):
+        hooked = [f" in {name!r}" for name, module in trial.model.named_modules() if module._backward_hooks]
+        culprit = f"a hook or a function{''.join(hooked[:1])}"
+        raise InputError(f"{trial.name} has {culprit} that changes its gradient, {remedy}")
+
+
+def _is_linear(hook: Any, parameter: Tensor) -> bool:
+    def after(gradient: Tensor) -> Tensor:
+        changed = hook(gradient := gradient.clone())
+        return gradient if changed is None else torch.as_tensor(changed)
+
+    first, second = torch.randn(2, *parameter.shape, generator=torch.Generator().manual_seed(0)) * _LARGE
+    return close(after(first + 2 * second), after(first) + 2 * after(second))
+
+
+def _part_of(output: Any, cut: slice) -> Any:
+    return _pytree.tree_map(lambda each: each[cut] if is_by_sample(each) else each, output)
+
+
+def _adds_up(whole: tuple[Tensor, float], parts: list[tuple[Tensor, float]], tolerance: float = 1e-4) -> bool:
+    return all(close(whole[index], sum(part[index] for part in parts), tolerance) for index in (0, 1))
+
+
+def _is_float32(trial: Trial) -> bool:
+    return all(each.element_size() >= 4 for each in trial.initial.values() if each.is_floating_point())

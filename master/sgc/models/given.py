@@ -1,0 +1,75 @@
+"""Takes the Python objects out of a caller's keywords, and leaves handles in their place."""
+
+import copy
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import nn
+from torch.nn import functional
+
+from sgc.config.handles import CODE_SETTINGS, OBJECT_SETTINGS, handle_for
+from sgc.errors import InputError
+
+_AS_MODULES: dict[Any, type[nn.Module]] = {
+    functional.cross_entropy: nn.CrossEntropyLoss,
+    functional.nll_loss: nn.NLLLoss,
+    functional.mse_loss: nn.MSELoss,
+    functional.binary_cross_entropy_with_logits: nn.BCEWithLogitsLoss,
+}
+
+
+def with_handles(settings: Mapping[str, Any], objects: dict[str, object]) -> dict[str, Any]:
+    """It adds the objects to `objects`."""
+    changed = dict(settings)
+    if (loss := settings.get("loss")) is not None and not isinstance(loss, list):
+        changed["loss"], args = _as_built_in(_tidy_loss(loss))
+        changed |= {"loss_args": args | (settings.get("loss_args") or {})} if args else {}
+    for key in filter(changed.__contains__, OBJECT_SETTINGS):
+        if isinstance(value := changed[key], list) and (key != "data" or all(map(_is_whole_data, value))):
+            changed[key] = [_one(key, each, objects) for each in value]
+        else:
+            changed[key] = _one(key, value, objects)
+    return changed
+
+
+def _one(key: str, value: Any, objects: dict[str, object]) -> Any:
+    if key == "model" and isinstance(value, Mapping):
+        return with_handles(value, objects)
+    if isinstance(value, torch.optim.Optimizer | torch.optim.lr_scheduler.LRScheduler):
+        takes = "the parameters" if key == "optimizer" else "the optimizer"
+        raise InputError(f"--{key} is built already; give its class, or a function that takes {takes}")
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if value is None or isinstance(value, str | int | float) or (key in CODE_SETTINGS and not callable(value)):
+        return value
+    return handle_for(_tidy_loss(value) if key == "loss" else value, objects)
+
+
+def _is_whole_data(value: object) -> bool:
+    return isinstance(value, str | os.PathLike) or hasattr(value, "columns")
+
+
+def _tidy_loss(loss: Any) -> Any:
+    loss = next((kind() for function, kind in _AS_MODULES.items() if loss is function), loss)
+    if isinstance(loss, type) and issubclass(loss, nn.Module):
+        raise InputError(f"--loss is the class {loss.__name__}; give an instance, {loss.__name__}()")
+    if isinstance(loss, nn.Module) and any(each.requires_grad for each in loss.parameters()):
+        raise InputError(f"--loss {type(loss).__name__} has parameters to train; move them into the model")
+    if isinstance(loss, nn.modules.loss._Loss) and loss.reduction in ("sum", "none"):
+        warnings.warn(f"The loss has reduction={loss.reduction!r}; sgc takes the gradient of its mean.", stacklevel=2)
+        (loss := copy.copy(loss)).reduction = "mean"
+    return loss
+
+
+def _as_built_in(loss: Any) -> tuple[Any, dict[str, Any]]:
+    """The name and the arguments of the built-in loss that it equals, or else the loss itself."""
+    if type(loss) is nn.CrossEntropyLoss:
+        weight = None if loss.weight is None else loss.weight.tolist()
+        args = {"weight": weight, "ignore_index": loss.ignore_index, "label_smoothing": loss.label_smoothing}
+        return "cross-entropy", {name: value for name, value in args.items() if value is not None}
+    if type(loss) is nn.BCEWithLogitsLoss and loss.weight is None:
+        return "binary-cross-entropy", {} if loss.pos_weight is None else {"pos_weight": loss.pos_weight.tolist()}
+    return "mse" if type(loss) is nn.MSELoss else loss, {}

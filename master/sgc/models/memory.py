@@ -1,0 +1,126 @@
+"""What a model keeps from one pass to the next, and whether a split step can merge that or do without it."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from sgc.errors import InputError
+from sgc.models.trial import BATCH, OTHER_BATCH, Trial, close
+from sgc_worker import sources
+from sgc_worker.building import named_tensors
+from sgc_worker.guard import Changed, Guard
+from sgc_worker.survey import SCALARS, SEQUENCES
+from sgc_worker.tensors import checksum
+
+_GROWN = 50
+"""Times the initial weights. A cap that is idle at first acts on these."""
+
+
+@dataclass
+class Memory:
+    statistics: list[str] = field(default_factory=list)
+    counters: dict[str, int] = field(default_factory=dict)
+    """How much each goes up in a step."""
+    by_the_data: list[str] = field(default_factory=list)
+    """The statistics, other than BatchNorm's, whose move depends on the batch."""
+    harmless: list[str] = field(default_factory=list)
+    later: list[str] = field(default_factory=list)
+    """What changes only once the weights have grown, and cannot be merged."""
+
+
+def examine(trial: Trial) -> Memory:
+    memory, tracked = Memory(), _tracked(trial)
+    for name in _sort_out(trial, _moved(trial, BATCH, tracked), memory):
+        raise _refusal(trial, name)
+    twin = Trial(trial.kit, trial.seed)
+    for factor in (1, _GROWN):
+        twin.move_weights(factor)
+        with suppress(InputError):  # It need not work with such weights.
+            memory.later += _sort_out(twin, _moved(twin, BATCH), memory)
+    if own := [name for name in memory.statistics if not name.endswith(("running_mean", "running_var"))]:
+        twin.move_weights(1)
+        with suppress(InputError):
+            first, second = _moved(twin, BATCH, own), _moved(twin, OTHER_BATCH, own)
+            memory.by_the_data = [name for name in own if not close(first[name], second[name], 1e-7)]
+    merged = [*memory.statistics, *memory.counters]
+    (loss, fresh), (other_loss, used) = (_after(trial, batches, merged) for batches in ([BATCH], [OTHER_BATCH, BATCH]))
+    memory.harmless = list(fresh | used)
+    differing = [place for place in memory.harmless if not _alike(fresh.get(place), used.get(place))]
+    for place in differing or ([] if close(loss, other_loss) else memory.harmless):
+        raise _refusal(trial, place)
+    if not close(loss, other_loss):
+        raise InputError(
+            f"{trial.name} gives two results for the same batch and seed, so workers would disagree; "
+            "keep its state in buffers, and draw random numbers from torch's global generator"
+        )
+    return memory
+
+
+def _refusal(trial: Trial, name: str) -> InputError:
+    return InputError(
+        f"{trial.name} changes {name!r} as it runs, which cannot be merged; keep it fixed, or use --scheme solo"
+    )
+
+
+def _tracked(trial: Trial) -> list[str]:
+    return [
+        f"{path}.{name}".lstrip(".")
+        for path, module in trial.model.named_modules()
+        if isinstance(module, _BatchNorm) and module.training
+        for name, _ in module.named_buffers()
+    ]
+
+
+def _moved(trial: Trial, batch: Sequence[int], anyway: Sequence[str] = ()) -> dict[str, Tensor]:
+    """The parameters and buffers that a pass changes, as it leaves them."""
+    before = trial.initial | dict(trial.model.named_parameters())
+    sums = {name: checksum(each) for name, each in before.items() if name in trial.initial}
+    if (total := trial.total(batch)).isfinite():
+        trial.backward(total)
+    now = named_tensors(trial.model)
+    moved = [name for name in sums if name in now and (name in anyway or checksum(now[name]) != sums[name])]
+    return {name: now[name].detach().clone() for name in moved}
+
+
+def _sort_out(trial: Trial, moved: Mapping[str, Tensor], memory: Memory) -> list[str]:
+    """Adds those that can be merged to `memory`, and returns the others."""
+    parameters, others = dict(trial.model.named_parameters()), []
+    for name, tensor in moved.items():
+        old = trial.initial[name]
+        if name.endswith("num_batches_tracked"):
+            memory.counters.setdefault(name, max(1, int(tensor - old)))
+        elif name not in parameters and tensor.is_floating_point() and old.shape == tensor.shape:
+            memory.statistics += [name] * (name not in memory.statistics)
+        else:
+            others.append(name)
+    return others
+
+
+def _after(trial: Trial, batches: Sequence[Sequence[int]], merged: Sequence[str]) -> tuple[Tensor, dict[str, Any]]:
+    """A fresh model's last loss, and all else that these passes have changed."""
+    fresh, kit = Trial(trial.kit, trial.seed), trial.kit
+    others = {"loss": fresh.built.loss, "augment": fresh.built.feed.augment}
+    guard = Guard(fresh.model, others, sources.namespaces((kit.architecture, kit.loss, kit.augment)), merged)
+    for batch in batches:
+        fresh.take()
+        fresh.backward(total := fresh.total(batch))
+    changes = guard.changes().items()
+    return total, {place: each.detach().clone() if isinstance(each, Tensor) else each for place, each in changes}
+
+
+def _alike(first: Any, second: Any) -> bool:
+    """Objects of other kinds, such as distributions, pass: if they mattered, the loss would show it."""
+    if type(first) is not type(second) or isinstance(first, Changed):
+        return False
+    if isinstance(first, Tensor):
+        return close(first.to_dense().nan_to_num(), second.to_dense().nan_to_num(), 1e-6)
+    if isinstance(first, Mapping):
+        return len(first) == len(second) and all(map(_alike, first.values(), second.values()))
+    if isinstance(first, (tuple, *SEQUENCES)):
+        return len(first) == len(second) and all(map(_alike, first, second))
+    return bool(first == second) if isinstance(first, (*SCALARS, np.generic)) else True

@@ -1,0 +1,248 @@
+"""Models that a plain loop trains without a thought, and that a split step can get wrong."""
+
+import os
+from pathlib import Path
+
+import torch
+from torch import nn
+from torch.nn import functional
+from torch.utils.checkpoint import checkpoint
+
+calls = 0
+shifts = None
+
+
+def stack(*middle):
+    return nn.Sequential(nn.Linear(6, 5), *middle, nn.Tanh(), nn.Linear(5, 3))
+
+
+@torch.jit.script
+def gated(values: torch.Tensor) -> torch.Tensor:
+    return values * torch.sigmoid(2 * values)
+
+
+class Scripted(nn.Linear):
+    def __init__(self):
+        assert "class Scripted" in Path(__file__).read_text()
+        super().__init__(6, 3)
+
+    def forward(self, inputs):
+        return super().forward(gated(inputs))
+
+
+def wholly_scripted():
+    return torch.jit.script(stack())
+
+
+class Auxiliary(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.body, self.extra = stack(), nn.Linear(5, 3)
+
+    def forward(self, inputs):
+        if not self.training:
+            return self.body(inputs)
+        return self.body(inputs), self.extra(self.body[0](inputs))
+
+
+def auxiliary_loss(output, target):
+    first, second = (functional.cross_entropy(each, target, reduction="sum") for each in output)
+    return first + second / 4, len(target)
+
+
+class Keyed(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.body = stack()
+
+    def forward(self, inputs):
+        return {"inputs": inputs, "logits": self.body(inputs)}
+
+
+class Caches(nn.Module):
+    """A buffer and a global that are filled on first use, a cache by size, and an output kept for plotting."""
+
+    def __init__(self):
+        super().__init__()
+        self.body, self.ones, self.last = stack(), {}, None
+        self.register_buffer("ramp", None, persistent=False)
+
+    def forward(self, inputs):
+        if self.ramp is None:
+            self.ramp = torch.linspace(0.5, 1.5, inputs.shape[1])
+        ones = self.ones.setdefault(f"{len(inputs)} rows", torch.ones(len(inputs), 1))
+        self.last = self.body(inputs * self.ramp * ones)
+        return self.last
+
+
+class CachesInAGlobal(nn.Linear):
+    def __init__(self):
+        super().__init__(6, 3)
+
+    def forward(self, inputs):
+        global shifts
+        shifts = torch.arange(6) / 6 if shifts is None else shifts
+        return super().forward(inputs + shifts)
+
+
+class HalfBase(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.base, self.head = nn.Linear(6, 4).requires_grad_(False).to(torch.bfloat16), nn.Linear(4, 3)
+
+    def forward(self, inputs):
+        return self.head(self.base(inputs.to(torch.bfloat16)).float())
+
+
+class Checkpointed(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.body = stack()
+
+    def forward(self, inputs):
+        return checkpoint(self.body[1:], self.body[0](inputs), use_reentrant=True)
+
+
+class Pools(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.filters, self.head = nn.Conv1d(1, 4, 2), nn.Linear(4, 3)
+
+    def forward(self, inputs):
+        return self.head(self.filters(inputs.unsqueeze(1)).mean(2, keepdim=True).squeeze())
+
+
+def spectral():
+    return nn.Sequential(nn.utils.parametrizations.spectral_norm(nn.Linear(6, 3)))
+
+
+def masked():
+    model = stack()
+    model[0].weight.register_hook(lambda gradient: gradient.tril())
+    return model
+
+
+def location_and_scale():
+    return nn.Linear(6, 2)
+
+
+def surprise(output, target):
+    return -torch.distributions.Laplace(output[:, 0], output[:, 1].exp()).log_prob(target).sum(), len(target)
+
+
+class Clamped(nn.Module):
+    """The limit is far above the initial weights."""
+
+    def __init__(self):
+        super().__init__()
+        self.body = stack()
+
+    def forward(self, inputs):
+        self.body[2].weight.data.clamp_(-0.55, 0.55)
+        return self.body(inputs)
+
+
+class Taught(nn.Module):
+    """Its frozen teacher starts equal to it, and follows it."""
+
+    def __init__(self):
+        super().__init__()
+        self.student, self.teacher = nn.Linear(6, 3), nn.Linear(6, 3).requires_grad_(False)
+        self.teacher.load_state_dict(self.student.state_dict())
+
+    def forward(self, inputs):
+        if self.training:
+            self.teacher.weight.lerp_(self.student.weight.detach(), 0.5)
+        return self.student(inputs) + self.teacher(inputs)
+
+
+class Routed(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.router, self.paths = nn.Linear(6, 2), nn.ModuleList([stack(), stack()])
+
+    def forward(self, inputs):
+        shares = self.router(inputs).softmax(1)
+        scores = sum(shares[:, index, None] * path(inputs) for index, path in enumerate(self.paths))
+        return scores, shares.mean(0).square().sum() * self.training
+
+
+def routed_loss(output, target):
+    return functional.cross_entropy(output[0], target, reduction="sum") + 3 * len(target) * output[1], len(target)
+
+
+class WarmsUp(nn.Linear):
+    def __init__(self):
+        super().__init__(6, 3)
+        self.seen = 0
+
+    def forward(self, inputs):
+        self.seen += self.training
+        return super().forward(inputs) * (2 if self.seen > 4 else 1)
+
+
+class CountsInAGlobal(nn.Linear):
+    def __init__(self):
+        super().__init__(6, 3)
+
+    def forward(self, inputs):
+        global calls
+        calls += 1
+        return super().forward(inputs)
+
+
+class ScalesByItsFirstBatch(nn.Linear):
+    def __init__(self):
+        super().__init__(6, 3)
+        self.scale = None
+
+    def forward(self, inputs):
+        self.scale = inputs.abs().max() if self.scale is None else self.scale
+        return super().forward(inputs / self.scale)
+
+
+def clipped():
+    model = stack()
+    model[2].bias.register_hook(lambda gradient: gradient.clamp(-0.05, 0.05))
+    return model
+
+
+class ClipsAnActivation(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.body = stack()
+
+    def forward(self, inputs):
+        hidden = self.body[0](inputs)
+        if hidden.requires_grad:
+            hidden.register_hook(lambda gradient: gradient.clamp(-0.002, 0.002))
+        return self.body[1:](hidden)
+
+
+class Sly(nn.Linear):
+    """It behaves on the master, and so passes the trial."""
+
+    def __init__(self, how):
+        super().__init__(6, 3)
+        self.how, self.seen, self.notes, self.plain = how, 0, [], torch.zeros(2)
+        self.frozen = nn.Parameter(torch.zeros(2), requires_grad=False)
+        self.register_buffer("kept", torch.zeros(2))
+
+    def forward(self, inputs):
+        global calls
+        if "SGC_STORE" in os.environ:
+            self.seen += self.how == "seen"
+            self.notes += [1] * (self.how == "notes")
+            calls += self.how == "calls"
+            if self.how in ("bias", "frozen", "kept", "plain"):
+                getattr(self, self.how).data.add_(1e-3)
+        return super().forward(inputs)
+
+
+def unsure_of_large_batches():
+    class Unsure(nn.Linear):
+        def forward(self, inputs):
+            assert len(inputs) < 20, "too many"
+            return super().forward(inputs)
+
+    return Unsure(6, 3)
