@@ -35,7 +35,7 @@ def test_a_layer_past_the_limit_fails_the_build(tmp_path):
 def test_a_layer_for_another_python_is_named(tmp_path, monkeypatch):
     (tmp_path / "sgc-packages-py3.0.tar.zst").touch()
     monkeypatch.syspath_prepend(tmp_path)
-    with pytest.raises(layer.LayerError, match="SGC_LAYER_PYTHON"):
+    with pytest.raises(layer.LayerError, match="builds it for the stack's Runtime"):
         layer.activate()
 
 

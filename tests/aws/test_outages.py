@@ -139,7 +139,7 @@ def test_by_default_a_run_waits_ten_minutes_and_then_saves(endpoint, speed_up):
 @pytest.mark.parametrize(
     ("status", "name", "remedy"),
     [
-        (429, "TooManyRequestsException", "lower --workers"),
+        (429, "TooManyRequestsException", "lower workers"),
         (500, "ServiceException", "AWS's health"),
         (502, "ResourceNotReadyException", "not ready yet"),
         (403, "EFSMountFailureException", "after a deploy"),

@@ -104,7 +104,7 @@ def test_the_same_holds_for_ranges_in_s3(s3_endpoint, monkeypatch):
 @pytest.mark.parametrize("action", ["compute", "sum"])
 def test_a_store_that_loses_everything_stops_the_run(endpoint, monkeypatch, action):
     spoiling(endpoint, monkeypatch, action, itertools.repeat("lost"))
-    with pytest.raises(sgc.RunError, match=r"kept vanishing from the store.*--decode master.*sgc resume"):
+    with pytest.raises(sgc.RunError, match=r"kept vanishing from the store.*decode=.master.*sgc resume"):
         train(endpoint, scheme="uncoded", outage_wait=0.5)
 
 

@@ -10,6 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 calls = 0
 shifts = None
+first = {}
 
 
 def stack(*middle):
@@ -199,6 +200,14 @@ class ScalesByItsFirstBatch(nn.Linear):
     def forward(self, inputs):
         self.scale = inputs.abs().max() if self.scale is None else self.scale
         return super().forward(inputs / self.scale)
+
+
+class ShiftsByItsFirstBatch(nn.Linear):
+    def __init__(self):
+        super().__init__(6, 3)
+
+    def forward(self, inputs):
+        return super().forward(inputs - first.setdefault("mean", inputs.mean()))
 
 
 def clipped():

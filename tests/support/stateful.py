@@ -137,6 +137,10 @@ class Changing(nn.Linear):
         CALLS.append(1)
         return output
 
+    def rewrites_an_array(self, output):
+        self.table[:] = 7
+        return output
+
     def fills_an_array(self, output):
         self.table += 1
         return output

@@ -226,7 +226,7 @@ def test_any_metric_ranks_and_one_of_another_task_is_refused():
     np.testing.assert_allclose(
         said, sgc.load(run.out, int(np.argmin([each.metrics["mae"] for each in run.models]))).predict("table.csv")
     )
-    with pytest.raises(sgc.InputError, match="predicts no classes, so use --metric loss or rmse"):
+    with pytest.raises(sgc.InputError, match="predicts no classes, so use metric loss or rmse"):
         train(**numeric_table(AMOUNTS), metric="f1")
 
 

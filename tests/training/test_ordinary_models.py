@@ -86,7 +86,10 @@ def test_solo_takes_all_the_rest_as_a_plain_loop_does():
 
 
 @pytest.mark.parametrize("scheme", THREE_WAYS[:2])
-@pytest.mark.parametrize(("name", "words"), [*REFUSED.items(), ("CountsInAGlobal", "changes 'calls'")])
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [*REFUSED.items(), ("CountsInAGlobal", "changes 'calls'"), ("ShiftsByItsFirstBatch", "changes 'first'")],
+)
 def test_a_split_refuses_by_name(scheme, name, words):
     with pytest.raises(sgc.InputError, match=f'{words}.*scheme="solo"'):
         train([name, name], scheme=scheme)
@@ -130,7 +133,7 @@ def test_with_no_scheme_they_get_solo(name):
 
 @pytest.mark.parametrize("name", ["WarmsUp", "clipped", "ClipsAnActivation", "Clamped", "Taught"])
 def test_verify_alone_would_catch_them(monkeypatch, name):
-    blind = {"passes": Passes.SHARED, "moving_values": 0, "notes": []}
+    blind = {"passes": Passes.SHARED, "notes": []}
     blind |= {"memory": Memory(harmless=["seen", *STOPPED.values()])}
     findings = splitting.Findings(**blind, mixes_samples=False, pairs=False, by_chunks=False)
     monkeypatch.setattr(splitting, "try_out", lambda kit, seed: findings)

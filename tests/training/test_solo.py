@@ -192,7 +192,7 @@ def test_with_no_scheme_own_data_runs_solo_and_the_digits_keep_the_papers():
         "solo",
         *["m-sgc"] * 3,
     ]
-    assert chosen(model=stateful_code("Changing"), args={"how": "fills_an_array"}) == "m-sgc"
+    assert chosen(model=stateful_code("Changing"), args={"how": "rewrites_an_array"}) == "m-sgc"
 
 
 def test_auto_hands_its_models_over_to_solo():
@@ -217,7 +217,7 @@ def test_each_kind_of_model_is_tried_once(monkeypatch):
 
 
 def test_a_sweep_too_large_for_the_master_is_sent_to_solo():
-    with pytest.raises(sgc.InputError, match=r"would hold \d+ GiB of models.*--scheme solo"):
+    with pytest.raises(sgc.InputError, match=r"would hold \d+ GiB of models.*scheme=.solo"):
         train(scheme="hedged", model="mlp", args={"hidden": 100_000}, models=4096, jobs=4096)
 
 

@@ -117,9 +117,9 @@ def test_workers_do_the_scoring_during_a_run(monkeypatch):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"patience": 2, "validation": 0}, "--patience needs held-out data"),
-        ({"halving": 3, "models": 1, "scheme": "solo"}, "--halving compares models"),
-        ({"epochs": 1, "jobs": 4}, "--jobs and --epochs both"),
+        ({"patience": 2, "validation": 0}, "patience needs held-out data"),
+        ({"halving": 3, "models": 1, "scheme": "solo"}, "halving compares models"),
+        ({"epochs": 1, "jobs": 4}, "jobs and epochs both"),
         ({"epochs": 1e8}, "the limit is 10,000,000"),
         ({"metric": "accuracy", "model": "mlp", "loss": "mse"}, "predicts no classes"),
     ],

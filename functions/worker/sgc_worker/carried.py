@@ -59,14 +59,12 @@ class Carried:
         named = {id(tensor) for tensor in building.named_tensors(self._model).values()}
         tensors = {path: copy_of(each) for path, each in self._own.tensors.items() if id(each) not in named}
         changes: dict[str, Any] = {}
-        for path, holder in self._own.holders.items():
-            if keys := holder.changed():
-                now = holder.now()
-                keys = list(now) if isinstance(holder.container, SEQUENCES) else keys
-                changes[path] = [
-                    [holder.name(key), *([self._encode(now[key], holder.place(key), tensors)] if key in now else [])]
-                    for key in keys
-                ]
+        for holder, changed in self._own.changed_holders():
+            now = holder.now()
+            changes[holder.path] = [
+                [holder.name(key), *([self._encode(now[key], holder.place(key), tensors)] if key in now else [])]
+                for key in (now if isinstance(holder.container, SEQUENCES) else changed)
+            ]
         return changes, tensors
 
     def restore(self, changes: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
@@ -79,7 +77,7 @@ class Carried:
 
     def _refuse_what_cannot_travel(self) -> None:
         shared = self._shared
-        changed = [holder.place(key) for holder in shared.holders.values() for key in holder.changed()]
+        changed = [holder.place(key) for holder, keys in shared.changed_holders() for key in keys]
         changed += [path for path, version in self._versions.items() if shared.tensors[path]._version != version]
         for path in (*changed, *shared.changed_inside()):
             raise CannotTravelError(path, _ONTO_THE_MODULE)
@@ -87,10 +85,10 @@ class Carried:
             if isinstance(self._objects[path], nn.Parameter):
                 raise CannotTravelError(path, "freeze parameters and add their hooks when the model is built")
             raise CannotTravelError(path, "keep state in tensors, and draw from torch's global generator")
-        for holder in self._own.holders.values():
-            if isinstance(holder.container, MappingProxyType) and (keys := holder.changed()):
+        for holder, keys in self._own.changed_holders():
+            if isinstance(holder.container, MappingProxyType):
                 raise CannotTravelError(holder.place(keys[0]), _ONTO_THE_MODULE)
-            if odd := [key for key in holder.changed() if key not in holder.members and not isinstance(key, SCALARS)]:
+            if odd := [key for key in keys if key not in holder.members and not isinstance(key, SCALARS)]:
                 raise CannotTravelError(holder.place(str(odd[0])), "use text or numbers as a dict's keys")
 
     def _encode(self, value: Any, path: str, tensors: dict[str, Tensor]) -> Any:

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 from torch import Tensor, nn
 
 from sgc_worker.building import named_tensors
@@ -46,10 +47,10 @@ class Guard:
 
     def _changes(self, survey: Survey, sums: _Sums) -> Iterator[tuple[str, Any]]:
         yield from ((name, tensor) for name, tensor, before in sums.values() if checksum(tensor) != before)
-        yield from ((path, Changed()) for path in survey.changed_inside())
-        for holder in survey.holders.values():
-            if keys := holder.changed():
-                yield from self._in(holder, keys, is_attributes=survey.objects[holder.path] is not holder.container)
+        for path in survey.changed_inside():
+            yield path, thing.tolist() if isinstance(thing := survey.objects[path], np.ndarray) else Changed()
+        for holder, keys in survey.changed_holders():
+            yield from self._in(holder, keys, is_attributes=survey.objects[holder.path] is not holder.container)
 
     def _in(self, holder: Holder, keys: list[Any], *, is_attributes: bool) -> Iterator[tuple[str, Any]]:
         """A dict's new keys go by the dict's name, since a cache gets other ones in each process."""

@@ -60,7 +60,7 @@ class Replica:
         self._weights_key: str | None = None
         others = {"loss": self._loss, "augment": self._feed.augment}
         files = sources.namespaces((spec.architecture, spec.loss, spec.augment))
-        self._guard, self._fresh = Guard(self._model, others, files, (*spec.statistics, *spec.counters)), True
+        self._guard = Guard(self._model, others, files, (*spec.statistics, *spec.counters))
         self.spoilt = False
         """The model has changed itself, and must be built again."""
 
@@ -111,9 +111,6 @@ class Replica:
         return Partial(loss, weight, tensors, [1.0] * len(tensors))
 
     def _require_unchanged(self) -> None:
-        if self._fresh:  # A file may fill a cache on first use, which the trial is too late to see.
-            self._guard.accept_globals()
-            self._fresh = False
         if changed := [place for place in self._guard.changes() if place not in self._spec.harmless]:
             self.spoilt = True
             raise CannotSplitError(

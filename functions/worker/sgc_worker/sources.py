@@ -21,7 +21,8 @@ import pickle
 import sys
 import tempfile
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from importlib.util import module_from_spec
 from pathlib import Path
@@ -31,7 +32,7 @@ from typing import Any
 import xxhash
 
 from sgc_worker import blame, frames
-from sgc_worker.blame import USER_PACKAGE_PREFIX
+from sgc_worker.blame import USER_ERRORS, USER_PACKAGE_PREFIX
 from sgc_worker.protocol import CodeRef
 
 ReadSource = Callable[[str], bytes]
@@ -63,10 +64,26 @@ def is_users(module_name: object) -> bool:
     )
 
 
-def forget_files() -> None:
-    """So that they run again when they are next resolved."""
-    for name in [name for name in sys.modules if name.startswith(USER_PACKAGE_PREFIX)]:
-        del sys.modules[name]
+def forget_files() -> dict[str, ModuleType]:
+    """So that they run again when they are next resolved. Returns what it has forgotten."""
+    return {name: sys.modules.pop(name) for name in list(sys.modules) if name.startswith(USER_PACKAGE_PREFIX)}
+
+
+@contextmanager
+def afresh(refs: Sequence[CodeRef | None], read: ReadSource) -> Iterator[None]:
+    """In this block the files' globals are as a new worker finds them, unless a file cannot run twice."""
+    loaded = forget_files()
+    try:
+        for ref in refs:
+            if ref and ref.module:
+                resolve(ref, read)
+    except USER_ERRORS:
+        sys.modules.update(loaded)
+    try:
+        yield
+    finally:
+        forget_files()
+        sys.modules.update(loaded)
 
 
 def _unpickle(data: bytes) -> object:

@@ -32,25 +32,14 @@ class Holder:
     container: Any
     members: dict[Any, Any]
 
-    def __post_init__(self) -> None:
-        self._raw = [] if isinstance(self.container, CellType) else list(_values(self.container))
-
     def now(self) -> dict[Any, Any]:
         return _members(self.container)
 
     def changed(self) -> list[Any]:
         """The keys that were set or removed since."""
-        if self._is_untouched():
-            return []
         before, after = self.members, self.now()
         keys = (key for key in before | after if not _same(before.get(key, self), after.get(key, self)))
         return [key for key in keys if not isinstance(after.get(key), ModuleType)]  # A late import is no state.
-
-    def _is_untouched(self) -> bool:
-        """A quick look, since a worker takes one at every holder after every call."""
-        if isinstance(container := self.container, CellType) or len(container) != len(self._raw):
-            return False
-        return not container or all(map(operator.is_, _values(container), self._raw))
 
     def name(self, key: Any) -> str:
         """Hooks are filed under numbers that differ from build to build, so those go by their position."""
@@ -75,6 +64,17 @@ class Survey:
             path, thing = waiting.popleft()
             if not isinstance(thing, SCALARS) and id(thing) not in self.paths:
                 waiting += self._enter(path, thing)
+        containers = [holder.container for holder in self.holders.values()]
+        self._cells = [holder for holder in self.holders.values() if isinstance(holder.container, CellType)]
+        self._views = [_values(each) for each in containers if not isinstance(each, CellType)]
+        self._sizes, self._seen = list(map(len, self._views)), list(itertools.chain.from_iterable(self._views))
+
+    def changed_holders(self) -> list[tuple[Holder, list[Any]]]:
+        """Each with its keys. It first looks at all of them in one go, since a worker asks after every call."""
+        now = itertools.chain.from_iterable(self._views)
+        untouched = list(map(len, self._views)) == self._sizes and all(map(operator.is_, now, self._seen))
+        suspects = self._cells if untouched else self.holders.values()
+        return [(holder, keys) for holder in suspects if (keys := holder.changed())]
 
     def changed_inside(self) -> Iterator[str]:
         """The paths of what has changed in a way that no member shows, such as a generator that was drawn from."""
@@ -107,6 +107,7 @@ def plain_name(path: str) -> str:
 
 
 def _values(container: Any) -> Any:
+    """A view that follows the container."""
     return container if isinstance(container, SEQUENCES) else container.values()
 
 

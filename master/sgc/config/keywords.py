@@ -9,7 +9,11 @@ from sgc.config.settings import FIELDS, choices
 from sgc.errors import SgcError
 
 _FLAG = re.compile(r"(?<![^\s(\[])--(no-)?([a-z]+(?:-[a-z]+)*)(?: ([\w:=.-]*\w)(?=$|[\s,;.)]))?")
-_WORDS = {"scheme": ("solo", "auto", *FAMILIES), "loss": ("mse", "cross-entropy", "binary-cross-entropy")}
+_WORDS: dict[str, tuple[str, ...]] = {
+    "metric": (),
+    "scheme": ("solo", "auto", *FAMILIES),
+    "loss": ("mse", "cross-entropy", "binary-cross-entropy"),
+}
 
 
 def with_keywords(message: str) -> str:
@@ -22,7 +26,7 @@ def with_keywords(message: str) -> str:
             return f"{key}={not negated}{rest}"
         if re.fullmatch(r"-?[\d.]+(e-?\d+)?", value):
             return f"{key}={value}"
-        words = _WORDS.get(key) or (choices(FIELDS[key].annotation) if key in FIELDS else ())
+        words = _WORDS.get(key, choices(FIELDS[key].annotation) if key in FIELDS else ())
         return f'{key}="{value}"' if value.partition(":")[0] in words else key + rest
 
     return _FLAG.sub(keyword, message)

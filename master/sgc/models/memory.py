@@ -26,6 +26,8 @@ class Memory:
     statistics: list[str] = field(default_factory=list)
     counters: dict[str, int] = field(default_factory=dict)
     """How much each goes up in a step."""
+    values: int = 0
+    """The size of both together."""
     by_the_data: list[str] = field(default_factory=list)
     """The statistics, other than BatchNorm's, whose move depends on the batch."""
     harmless: list[str] = field(default_factory=list)
@@ -33,11 +35,15 @@ class Memory:
     """What changes only once the weights have grown, and cannot be merged."""
 
 
-def examine(trial: Trial) -> Memory:
-    memory, tracked = Memory(), _tracked(trial)
-    for name in _sort_out(trial, _moved(trial, BATCH, tracked), memory):
+def at_first(trial: Trial) -> Memory:
+    """The parameters and buffers alone, at the initial weights."""
+    for name in _sort_out(trial, _moved(trial, BATCH, _tracked(trial)), memory := Memory()):
         raise _refusal(trial, name)
-    twin = Trial(trial.kit, trial.seed)
+    return memory
+
+
+def examine(trial: Trial) -> Memory:
+    memory, twin = at_first(trial), Trial(trial.kit, trial.seed)
     for factor in (1, _GROWN):
         twin.move_weights(factor)
         with suppress(InputError):  # It need not work with such weights.
@@ -92,30 +98,36 @@ def _sort_out(trial: Trial, moved: Mapping[str, Tensor], memory: Memory) -> list
     parameters, others = dict(trial.model.named_parameters()), []
     for name, tensor in moved.items():
         old = trial.initial[name]
+        if name in memory.counters or name in memory.statistics:
+            continue
         if name.endswith("num_batches_tracked"):
-            memory.counters.setdefault(name, max(1, int(tensor - old)))
+            memory.counters[name] = max(1, int(tensor - old))
         elif name not in parameters and tensor.is_floating_point() and old.shape == tensor.shape:
-            memory.statistics += [name] * (name not in memory.statistics)
+            memory.statistics.append(name)
         else:
             others.append(name)
+            continue
+        memory.values += old.numel()
     return others
 
 
 def _after(trial: Trial, batches: Sequence[Sequence[int]], merged: Sequence[str]) -> tuple[Tensor, dict[str, Any]]:
     """A fresh model's last loss, and all else that these passes have changed."""
-    fresh, kit = Trial(trial.kit, trial.seed), trial.kit
-    others = {"loss": fresh.built.loss, "augment": fresh.built.feed.augment}
-    guard = Guard(fresh.model, others, sources.namespaces((kit.architecture, kit.loss, kit.augment)), merged)
-    for batch in batches:
-        fresh.take()
-        fresh.backward(total := fresh.total(batch))
-    changes = guard.changes().items()
+    kit = trial.kit
+    with sources.afresh(kit.refs, kit.sources.__getitem__):
+        fresh = Trial(kit, trial.seed)
+        others = {"loss": fresh.built.loss, "augment": fresh.built.feed.augment}
+        guard = Guard(fresh.model, others, sources.namespaces((kit.architecture, kit.loss, kit.augment)), merged)
+        for batch in batches:
+            fresh.take()
+            fresh.backward(total := fresh.total(batch))
+        changes = guard.changes().items()
     return total, {place: each.detach().clone() if isinstance(each, Tensor) else each for place, each in changes}
 
 
 def _alike(first: Any, second: Any) -> bool:
     """Objects of other kinds, such as distributions, pass: if they mattered, the loss would show it."""
-    if type(first) is not type(second) or isinstance(first, Changed):
+    if type(first).__qualname__ != type(second).__qualname__ or isinstance(first, Changed):
         return False
     if isinstance(first, Tensor):
         return close(first.to_dense().nan_to_num(), second.to_dense().nan_to_num(), 1e-6)

@@ -106,14 +106,14 @@ def find_root(name: str, roots: Sequence[Path], apart_from: Path | None = None) 
         return None
     for root in roots:
         file = root / f"{name}.py"
-        if file.is_file() and apart_from and file.samefile(apart_from) and _is_installed(name):
+        if file.is_file() and apart_from and file.samefile(apart_from) and is_installed(name):
             continue
         if file.is_file() or (root / name / "__init__.py").is_file():
             return root
-    return next((root for root in roots if (root / name).is_dir() and not _is_installed(name)), None)
+    return next((root for root in roots if (root / name).is_dir() and not is_installed(name)), None)
 
 
-def _is_installed(name: str) -> bool:
+def is_installed(name: str) -> bool:
     try:
         spec = importlib.util.find_spec(name)
     except (ImportError, ValueError):

@@ -13,7 +13,7 @@ from sgc.errors import InputError
 from sgc.models import coupling
 from sgc.models.blaming import blaming
 from sgc.models.kits import Kit
-from sgc.models.memory import Memory, examine
+from sgc.models.memory import Memory, at_first, examine
 from sgc.models.trial import BATCH, Trial
 from sgc_worker.protocol import Passes
 
@@ -22,8 +22,6 @@ from sgc_worker.protocol import Passes
 class Findings:
     passes: Passes
     memory: Memory
-    moving_values: int
-    """The size of the statistics and the counters."""
     mixes_samples: bool
     pairs: bool
     """No pass may have just one sample."""
@@ -37,9 +35,24 @@ def try_out(kit: Kit, seed: int) -> Findings:
     trial = Trial(kit, seed)
     with blaming(trial.name):
         _refuse_whole_batch_options(trial)
+        if not any(ref and ref.source for ref in (kit.architecture, kit.loss, kit.augment)):
+            return _of_a_built_in(trial)
         memory = examine(trial)
         coupling.require_a_linear_backward(trial)
         return _findings(trial, memory)
+
+
+def _of_a_built_in(trial: Trial) -> Findings:
+    """BatchNorm is all that there is to find."""
+    memory, normalises = at_first(trial), trial.normalises
+    return Findings(
+        passes=Passes.WHOLE_CHUNK if normalises else Passes.SHARED,
+        memory=memory,
+        mixes_samples=normalises,
+        pairs=normalises,
+        by_chunks=normalises,
+        notes=[],
+    )
 
 
 def _findings(trial: Trial, memory: Memory) -> Findings:
@@ -71,7 +84,6 @@ def _findings(trial: Trial, memory: Memory) -> Findings:
     return Findings(
         passes=Passes.WHOLE_CHUNK if whole else Passes.PER_CHUNK if apart else Passes.SHARED,
         memory=memory,
-        moving_values=sum(trial.initial[name].numel() for name in (*memory.statistics, *memory.counters)),
         mixes_samples=mixes or trial.normalises,
         pairs=pairs,
         by_chunks=draws or mixes or trial.normalises or bool(memory.by_the_data),

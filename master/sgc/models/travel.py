@@ -7,6 +7,7 @@ import torch
 from sgc.errors import InputError
 from sgc.models.entrants import Entrant
 from sgc.models.trial import SAMPLES
+from sgc_worker import sources
 from sgc_worker.blame import USER_ERRORS
 from sgc_worker.carried import CannotTravelError
 from sgc_worker.states import State
@@ -18,10 +19,11 @@ def try_legs(entrant: Entrant) -> None:
     name = f"--model {entrant.recipe.settings.model}"
     entrant = replace(entrant, course=replace(entrant.course, batch_size=SAMPLES, steps=_STEPS))
     try:
-        straight, cut = entrant.learner(), None
-        for _ in range(_STEPS):
-            straight.step()
-        whole = straight.state()
+        with sources.afresh(entrant.recipe.refs, entrant.recipe.sources.__getitem__):
+            straight, cut = entrant.learner(), None
+            for _ in range(_STEPS):
+                straight.step()
+            whole = straight.state()
         for _ in range(_STEPS):
             learner = entrant.learner(cut)
             learner.step()

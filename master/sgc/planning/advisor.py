@@ -67,14 +67,17 @@ class Advisor:
         """Settings that would have been clearly faster or cheaper than `spec` was."""
         if (latencies := self._latencies()) is None:
             return []
-        workload = self._measured_workload()
-        used = measure(spec, replace(workload, decode=self._whole.decode), latencies)
+        workload = replace(self._measured_workload(), decode=self._whole.decode)
+        used = measure(spec, workload, latencies)
         faster = tune(workload, latencies, "time").trade_off
         no_slower = [each for each in faster if each.seconds_per_job <= used.seconds_per_job]
         picks = [each for each in faster[:1] if each.seconds_per_job < _WORTH_A_HINT * used.seconds_per_job]
         picks += [each for each in no_slower[-1:] if each.cost_usd < _WORTH_A_HINT * used.cost_usd]
         if (solo := self._solo(workload, latencies)) and solo.seconds_per_job < _WORTH_A_HINT * used.seconds_per_job:
             picks.insert(0, solo)
+        if self._plan.settings.decode == "master" and workload.bandwidth_mbps:
+            summed = measure(spec, replace(workload, decode="fleet"), latencies)
+            picks += [summed] * (summed.seconds_per_job < _WORTH_A_HINT * used.seconds_per_job)
         return [_hint(pick, used) for pick in dict.fromkeys(picks)]
 
     def _steer(self, scheduler: Scheduler) -> None:

@@ -30,10 +30,12 @@ def tune(
 ) -> Tuning:
     """Each finalist is measured on the route that a run would give it."""
     finalists: list[Spec] = []
-    for decode in routes.decodings(workload):
+    for decode in (decodings := routes.decodings(workload)):
         estimates = screen(replace(workload, decode=decode), latencies, fixed_workers=fixed_workers)
         estimates.sort(key=lambda each: each.seconds_per_job if objective == "time" else each.dollars_per_job)
-        finalists += [spec for family in FAMILIES for spec in _finalists(estimates, family, workload.jobs)]
+        finalists += [
+            spec for family in FAMILIES for spec in _finalists(estimates, family, workload.jobs, len(decodings))
+        ]
         finalists += [
             each.spec for each in _frontier(estimates, lambda each: (each.seconds_per_job, each.dollars_per_job))
         ]
@@ -52,14 +54,14 @@ def tune(
     )
 
 
-def _finalists(ranked: list[Estimate], family: str, jobs: int) -> list[Spec]:
-    """The best few. In a small case that is all of them."""
+def _finalists(ranked: list[Estimate], family: str, jobs: int, sharers: int) -> list[Spec]:
+    """The best few. In a small case that is all of them. Each way of decoding is one of the `sharers` of the work."""
     own = [estimate for estimate in ranked if estimate.spec.family == family]
     # Settings that differ only in their quantile run alike, so each shape's best goes before any second.
     best_of_shape = {_shape(estimate.spec): estimate for estimate in reversed(own)}
     own.sort(key=lambda estimate: best_of_shape[_shape(estimate.spec)] is not estimate)
     spent = itertools.accumulate(estimate.calls_per_job + _OVERHEAD_IN_CALLS for estimate in own)
-    budget = max(_CALLS_A_FAMILY / jobs, _CALLS_A_JOB * (3 if family == "hedged" else 1))
+    budget = max(_CALLS_A_FAMILY / jobs, _CALLS_A_JOB * (3 if family == "hedged" else 1)) / sharers
     return [estimate.spec for estimate in own[: max(1, sum(total <= budget for total in spent))]]
 
 

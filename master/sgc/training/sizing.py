@@ -23,7 +23,7 @@ def split_workload(plan: Plan, spec: SplitSpec, lineup: Lineup) -> tuple[Workloa
         )
     mixing = [index for index, findings in enumerate(lineup.findings()) if findings.mixes_samples]
     moved = zip(plan.parameters, lineup.findings(), strict=True)
-    plan = replace(plan, parameters=tuple(count + findings.moving_values for count, findings in moved))
+    plan = replace(plan, parameters=tuple(count + findings.memory.values for count, findings in moved))
     workload = plan.workload(pairs=any(findings.pairs for findings in lineup.findings()))
     layers = layout_for(spec, workload.rules).layers
     held = sum(layer.code.workers for layer in layers if not layer.code.streams) * max(workload.sizes).gradient
