@@ -19,7 +19,7 @@ train: install ## Train; pass flags with ARGS="..."
 	@$(BIN)/sgc train $(ARGS)
 
 test: .venv/.development ## Run the tests; those in AWS's emulator need `make test-layer` first
-	$(BIN)/pytest -n 3 --dist loadscope $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist loadscope $(ARGS)
 
 lint: .venv/.development ## Run ruff, mypy and the import rules
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import os
 import threading
 
@@ -6,6 +7,7 @@ from hypothesis import settings
 
 from sgc.fleets import processes
 
+gc.set_threshold(100_000)  # Each full collection walks all of torch.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=300)
 settings.load_profile("seeded")
 

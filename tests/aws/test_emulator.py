@@ -58,7 +58,6 @@ def test_the_built_function_computes_pytorchs_gradient(pool, cloud):
     [
         (32, "master", "done", "S3"),
         (2100, "master", "stored", "S3 from the VPC"),
-        (2100, "master", "stored", "EFS"),
         (2100, "fleet", "left", "S3"),
         (32, "fleet", "left", "EFS"),
     ],

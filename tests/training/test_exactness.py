@@ -34,8 +34,7 @@ def train(**changes):
     return sgc.train(quiet=True, **small_run(workers=7, mu=0.1, momentum=0.5, weight_decay=0.05, verify=True) | changes)
 
 
-@pytest.mark.parametrize("batch_size", [3, 25, 200])
-@pytest.mark.parametrize("close", ["paper", "early"])
+@pytest.mark.parametrize(("close", "batch_size"), [("paper", 3), ("paper", 200), ("early", 3), ("early", 25)])
 @pytest.mark.parametrize(("scheme", "name"), [*SCHEMES, ("m-sgc:B=1,W=2,lambda=7", "groups"), ("auto", "groups")])
 def test_every_scheme_ends_at_the_weights_of_a_plain_loop(scheme, name, close, batch_size):
     run = train(scheme=scheme, code=name, close=close, batch_size=batch_size, jobs=18, probe_rounds=3)

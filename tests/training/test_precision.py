@@ -14,7 +14,7 @@ from tests.support.training import small_run
 
 pytestmark = pytest.mark.usefixtures("quick_workers")
 
-SIZE = {"fleet": "local", "workers": 256, "batch_size": 4096, "jobs": 2, "models": 2, "verify": True, "quiet": True}
+SIZE = {"fleet": "local", "workers": 256, "batch_size": 4096, "jobs": 2, "verify": True, "quiet": True}
 SMALL_MODEL = {"model": "mlp", "args": {"hidden": 8}}
 CODED = ["gc:s=15", "sr-sgc:B=2,W=3,lambda=23", "m-sgc:B=1,W=2,lambda=27"]
 

@@ -8,7 +8,7 @@ from sgc.coding.specs import FAMILIES
 from sgc.config.settings import FIELDS, choices
 from sgc.errors import SgcError
 
-_FLAG = re.compile(r"(?<![^\s(\[])--(no-)?([a-z]+(?:-[a-z]+)*)(?: ([\w:=.-]*\w)(?=$|[\s,;.)]))?")
+_FLAG = re.compile(r"(?<![^\s(\[])--(no-)?([a-z]+(?:-[a-z]+)*)(?: ((?:[\w:=.-]|,(?=\w+=))*\w)(?=$|[\s,;.)]))?")
 _WORDS: dict[str, tuple[str, ...]] = {
     "metric": (),
     "scheme": ("solo", "auto", *FAMILIES),
