@@ -16,7 +16,7 @@ from sgc.fleets.processes import WorkerProcess
 from sgc.models.lineup import Lineup
 from sgc.planning.plans import make_plan
 from sgc.scheduling.actions import Leg
-from sgc.training.sharing import share_for_legs
+from sgc.training.uploads import share_for_legs
 from sgc_worker import protocol
 from sgc_worker.stores import FolderStore
 
@@ -34,9 +34,11 @@ def measure(name, steps, store):
     )
     layouts = [cost.channels_last for cost in lineup.costs(layouts=True)]
     share_for_legs(lineup.entrants(lineup.plan.courses, layouts), exchange)
-    exchange.solo, (take_steps, _), state, times = True, prepare(name, BATCH_SIZE), None, []
+    exchange.requests.solo, (take_steps, _), state, times = True, prepare(name, BATCH_SIZE), None, []
     for number in range(LEGS):
-        request = exchange.leg_request(number + 1, Leg(0, number * steps, (number + 1) * steps, 60, 0), state, raw=True)
+        request = exchange.requests.leg(
+            number + 1, Leg(0, number * steps, (number + 1) * steps, 60, 0), state, raw=True
+        )
         started = time.perf_counter()
         progress, state, _ = handed_in(protocol.from_response(worker.invoke(json.dumps(request).encode())).header)
         between = time.perf_counter()

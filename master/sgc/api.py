@@ -218,7 +218,7 @@ def _config(path: StrPath | None, settings: Mapping[str, Any]) -> "Config":
 def _with_handles(settings: Mapping[str, Any], objects: dict[str, object]) -> Mapping[str, Any]:
     if not has_objects(settings):
         return settings
-    from sgc.models.given import with_handles
+    from sgc.models.objects import with_handles
 
     return with_handles(settings, objects)
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from sgc.config.settings import RunSettings
-from sgc.fleets.choosing import find_deployment
+from sgc.fleets.choice import find_deployment
 from sgc_worker.stores import open_store
 from tests.support.project import ROOT, need_tool
 

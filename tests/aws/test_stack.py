@@ -10,7 +10,7 @@ import pytest
 import sgc
 from sgc.cli.main import main
 from sgc.config.settings import RunSettings
-from sgc.fleets.choosing import find_deployment
+from sgc.fleets.choice import find_deployment
 from sgc.fleets.processes import WorkerProcess
 from sgc_worker.stores import open_store
 from tests.support.cloud import translated

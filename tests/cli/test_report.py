@@ -10,7 +10,7 @@ import pytest
 
 import sgc
 from sgc.cli.main import main
-from sgc.reporting.figures import burst_lengths
+from sgc.reporting.fleet_charts import burst_lengths
 from tests.support.project import need_tool
 from tests.support.training import as_flags, small_run
 

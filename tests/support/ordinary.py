@@ -76,6 +76,17 @@ class Caches(nn.Module):
         return self.last
 
 
+class MakesABuffer(nn.Linear):
+    def __init__(self):
+        super().__init__(6, 3)
+        self.register_buffer("ones", torch.ones(1).expand(3))
+
+    def forward(self, inputs):
+        if not hasattr(self, "waves"):
+            self.register_buffer("waves", torch.arange(6.0).sin())
+        return super().forward(inputs + self.waves) * self.ones
+
+
 class CachesInAGlobal(nn.Linear):
     def __init__(self):
         super().__init__(6, 3)

@@ -6,9 +6,9 @@ from sgc.config.settings import ModelSettings
 from sgc.fleets.exchange import Exchange
 from sgc.models.recipes import make_recipes
 from sgc.training.master_copy import MasterCopy
-from sgc.training.sharing import share
+from sgc.training.uploads import share
 from sgc_worker import protocol
-from sgc_worker.feeding import take
+from sgc_worker.feed import take
 from sgc_worker.tensors import unpack_partials
 
 
@@ -26,11 +26,13 @@ class Workbench:
 
     def request(self, spans, step=0, task=1, raw=True):
         part = {
-            "model": self.exchange.models[0],
+            "model": self.exchange.requests.models[0],
             "weights": f"{self.exchange.session}/weights/0-{step}",
             "spans": spans,
         }
-        return json.dumps(self.exchange.request(task, [], raw=raw) | {"parts": [part], "deadline": 300}).encode()
+        return json.dumps(
+            self.exchange.requests.compute(task, [], raw=raw) | {"parts": [part], "deadline": 300}
+        ).encode()
 
     def batch(self, step=0):
         data, rows = self.learner.kit.data.train, self.learner.batches[step]

@@ -190,8 +190,6 @@ def test_errors_are_short_and_name_keywords(settings, words):
 
 
 def test_flags_become_keywords():
-    said = "lower --batch-size, use --scheme gc:s=1,n=4, --no-scale or --validation 0.2; --data a--b.csv; --parameter-overrides"
-    meant = (
-        'lower batch_size, use scheme="gc:s=1,n=4", scale=False or validation=0.2; data a--b.csv; --parameter-overrides'
-    )
+    said = "lower --batch-size, use --scheme gc:s=1,n=4, --no-scale or --validation 0.2; --data a--b.csv; --region"
+    meant = 'lower batch_size, use scheme="gc:s=1,n=4", scale=False or validation=0.2; data a--b.csv; --region'
     assert with_keywords(said) == meant

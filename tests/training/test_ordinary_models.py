@@ -60,6 +60,11 @@ def test_they_are_scored_too_and_no_pass_has_a_lone_sample():
     assert {model.held_out_rows for model in run.models} == {9}
 
 
+def test_a_buffer_that_a_pass_makes_is_loaded_with_the_rest():
+    found = sgc.load(train(["MakesABuffer"], scheme="solo").out).module.state_dict()
+    assert_same_weights(dict(found), plain("MakesABuffer", 0))
+
+
 @pytest.mark.parametrize("scheme", THREE_WAYS)
 def test_a_model_that_raises_is_marked_and_the_other_finishes(scheme):
     settings = {"model": own("location_and_scale"), "loss": own("surprise"), "data": make_data("amounts")}

@@ -9,7 +9,7 @@ from sgc.fleets.exchange import Exchange, handed_in
 from sgc.models.lineup import Lineup
 from sgc.planning.plans import make_plan
 from sgc.scheduling.actions import Leg
-from sgc.training.sharing import share_for_legs
+from sgc.training.uploads import share_for_legs
 from sgc_worker import protocol, roster
 from sgc_worker.learner import Learner
 from sgc_worker.states import State
@@ -23,12 +23,12 @@ def exchange(tmp_path, monkeypatch):
     config = load_config(None, small_run(scheme="solo", model=stateful_code("everything"), models=1))
     lineup, exchange = Lineup(config, make_plan(config.run)), Exchange(FolderStore(tmp_path), "float32")
     share_for_legs(lineup.entrants(lineup.plan.courses), exchange)
-    exchange.solo = True
+    exchange.requests.solo = True
     return exchange
 
 
 def take(exchange, task, state=None, seconds=60.0):
-    request = exchange.leg_request(task, Leg(0, 0, 8, seconds, 0.0), state, raw=True)
+    request = exchange.requests.leg(task, Leg(0, 0, 8, seconds, 0.0), state, raw=True)
     return protocol.from_response(local_worker.invoke(json.dumps(request).encode())).header
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from sgc_worker import sources
-from sgc_worker.feeding import Feed
+from sgc_worker.feed import Feed
 from sgc_worker.losses import LOSSES, Loss
 from sgc_worker.models import MODELS
 from sgc_worker.protocol import CodeRef

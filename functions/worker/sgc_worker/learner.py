@@ -9,7 +9,7 @@ from sgc_worker import building, sources
 from sgc_worker.batches import Batches, OpenArray
 from sgc_worker.blame import USER_ERRORS, Failure
 from sgc_worker.carried import Carried, overwrite
-from sgc_worker.feeding import call
+from sgc_worker.feed import call
 from sgc_worker.own_optimizer import make_optimizer
 from sgc_worker.progress import Progress
 from sgc_worker.protocol import LearnerSpec

@@ -9,7 +9,7 @@ from torch import Tensor
 from sgc_worker import building, frames, sources
 from sgc_worker.batches import OpenArray
 from sgc_worker.blame import CannotSplitError
-from sgc_worker.feeding import call, pieces
+from sgc_worker.feed import call, pieces
 from sgc_worker.guard import Guard
 from sgc_worker.protocol import ModelSpec, Passes, Span
 from sgc_worker.seeds import derive_seed, seed_generators

@@ -8,7 +8,7 @@ from torch.nn.modules.dropout import _DropoutNd
 
 from sgc_worker.batches import Rows
 from sgc_worker.blame import USER_ERRORS
-from sgc_worker.feeding import call, pieces, take, take_inputs
+from sgc_worker.feed import call, pieces, take, take_inputs
 from sgc_worker.losses import Loss, scores_of
 from sgc_worker.metrics import Array, Tally, Task
 

@@ -119,7 +119,9 @@ def _import(ref: CodeRef, read: ReadSource) -> ModuleType:
 @functools.cache
 def _scratch() -> tempfile.TemporaryDirectory[str]:
     """A local worker is killed without a chance to tidy, so its master names a folder that it will remove."""
-    return tempfile.TemporaryDirectory(prefix="sgc-code-", dir=os.environ.get("SGC_CODE"))
+    if folder := os.environ.get("SGC_CODE"):
+        os.mkdir(folder, 0o700)
+    return tempfile.TemporaryDirectory(prefix="sgc-code-", dir=folder)
 
 
 class _Finder:

@@ -15,9 +15,9 @@ from sgc.config.loading import load_config
 from sgc.errors import InputError, RunError, explained, shortened
 from sgc.estimates.cost import Meter
 from sgc.estimates.placement import StoredArray
-from sgc.fleets.choosing import open_fleet, using
+from sgc.fleets.choice import open_fleet, using
 from sgc.models import reach
-from sgc.models.given import with_handles
+from sgc.models.objects import with_handles
 from sgc.planning.plans import Plan, make_plan, within_quota
 from sgc.planning.simulation import loads
 from sgc.reporting.progress import Display
@@ -25,7 +25,7 @@ from sgc.runs.ledger import Ledger
 from sgc.training import admission
 from sgc.training.connection import Connection
 from sgc.training.guests import Guest, as_given
-from sgc.training.sharing import share
+from sgc.training.uploads import share
 from sgc_worker.seeds import derive_seed
 
 

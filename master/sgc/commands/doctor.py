@@ -90,7 +90,7 @@ def _workers_stores(link: Link, exchange: Exchange) -> str:
 
 
 def _gradient(link: Link, exchange: Exchange) -> str:
-    from sgc.models.borrowing import borrowing_torch
+    from sgc.models.callers_state import borrowing_torch
     from sgc.training.sample import Sample
 
     with borrowing_torch():

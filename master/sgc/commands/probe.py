@@ -12,7 +12,7 @@ from sgc.config.settings import MAX_BATCH_SIZE, Config
 from sgc.errors import InputError, RunError
 from sgc.estimates.latencies import fit_slope
 from sgc.estimates.traces import Call, call_of, from_calls, write_trace
-from sgc.fleets.choosing import find_deployment
+from sgc.fleets.choice import find_deployment
 from sgc.fleets.replay import ReplayFleet
 from sgc.planning.plans import Plan, make_plan
 from sgc.reporting.progress import Display

@@ -7,7 +7,7 @@ from pathlib import Path
 from sgc.config.settings import Config
 from sgc.data.array_headers import require_whole
 from sgc.estimates.budget import OverBudgetError
-from sgc.fleets.choosing import open_fleet, using
+from sgc.fleets.choice import open_fleet, using
 from sgc.planning.plans import make_plan
 from sgc.reporting.progress import Display
 from sgc.results import Training

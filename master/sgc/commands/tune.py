@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from sgc.commands.estimating import plan_for
+from sgc.commands.subjects import plan_for
 from sgc.config.settings import Config
 from sgc.planning.tuning import tune
 from sgc.results import Tuning

@@ -1,4 +1,4 @@
-"""The master's side of the store: what one session shares with its workers, and their requests.
+"""The master's side of the store: what one session shares with its workers.
 
 data/DIGEST.npy             kept, so that it is uploaded once
 code/DIGEST.SUFFIX          code and starting weights; kept too
@@ -15,7 +15,6 @@ import hashlib
 import uuid
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -25,17 +24,17 @@ from sgc.errors import RunError
 from sgc.fleets.depot import Depot
 from sgc.fleets.live.health import Health
 from sgc.fleets.promises import Promises
+from sgc.fleets.requests import Requests, weights_key
 from sgc.fleets.throughput import Throughput
-from sgc.scheduling.actions import Handed, Job, Leg, Slice, Task, Work
+from sgc.scheduling.actions import Handed, Job, Leg, Task
 from sgc_worker import frames, protocol, roster
 from sgc_worker.progress import Progress
-from sgc_worker.protocol import LearnerSpec, Part, Request, Wire
+from sgc_worker.protocol import Wire
 from sgc_worker.stores import Store
 
 _READ_ATTEMPTS = 3
 _WORTH_A_WORD_BYTES = 2**24
 _WORTH_A_LOOK_BYTES = 2**16
-_WARMED_MODELS, _TRIED_MODELS = 256, 16
 
 
 def data_key(digest: str) -> str:
@@ -55,18 +54,10 @@ class Exchange:
     def __init__(self, store: Store, wire: Wire, mount: Store | None = None, health: Health | None = None) -> None:
         """Data and states go to `store`. So does the rest, unless `use_mount` is called. `health` is theirs."""
         self._health = health
-        self._data_store, self._store, self._mount, self._wire = store, store, mount, wire
-        self._common: Request = {"protocol": protocol.VERSION, "action": "compute", "via": "store"}
-        self.depot = Depot()
-        self.session = f"runs/{uuid.uuid4().hex}"
-        self.models: list[str] = []
-        self.to_try: list[int] = []
-        """A model for each distinct piece of the user's own code."""
+        self._data_store, self._store, self._mount = store, store, mount
+        self.session, self.depot = f"runs/{uuid.uuid4().hex}", Depot()
+        self.requests = Requests(self.session, wire, self.depot)
         self._keys: set[str] = set()
-        self.learners: list[LearnerSpec] = []
-        self.threads: int | None = None
-        self.solo = False
-        """Legs leave states behind. Otherwise they only score."""
         self.leave_states = False
         """Some state is not in the run's folder yet, so `close` must leave it for a resume to fetch."""
         self._chores = ThreadPoolExecutor(4, "sgc-delete")
@@ -81,11 +72,11 @@ class Exchange:
     def use_mount(self) -> None:
         """Before any model is put. It does nothing if the master has no mount."""
         if self._mount:
-            self._store, self._common["via"] = self._mount, "mount"
+            self._store, self.requests.via = self._mount, "mount"
 
     def copy_data(self, apart_from: Iterable[str]) -> None:
         """Have workers copy the arrays to their own disks, apart from those with these digests."""
-        self._common["uncopied"] = sorted(set(map(data_key, apart_from)))
+        self.requests.uncopied = sorted(set(map(data_key, apart_from)))
 
     def put_data(self, array: Array, digest: str, say: Callable[[str], None]) -> None:
         key = data_key(digest)
@@ -122,13 +113,15 @@ class Exchange:
         return self._promises["weights", model, step]
 
     def publish(self, model: int, step: int, frame: bytes) -> None:
-        self._promises.upload(("weights", model, step), self._store, self._weights_key(model, step), lambda: frame)
+        self._promises.upload(
+            ("weights", model, step), self._store, weights_key(self.session, model, step), lambda: frame
+        )
 
     def retire(self, job: Job) -> None:
         """Its weights go, and its stored answers, in one request."""
         self._promises.forget(("weights", job.model, job.step))
         spent = [protocol.result_key(self.session, task) for task in self.depot.release(job)]
-        self.delete(self._weights_key(job.model, job.step), *spent)
+        self.delete(weights_key(self.session, job.model, job.step), *spent)
 
     def publish_state(self, model: int, step: int, content: Callable[[], bytes]) -> None:
         key = f"{self.session}/states/{model}-{step}"
@@ -161,63 +154,6 @@ class Exchange:
 
     def delete(self, *keys: str) -> None:
         self._chores.submit(self._store.delete_all, keys)  # What a failure leaves behind goes in `close`.
-
-    def request(self, task: int, works: Sequence[Work], *, raw: bool) -> Request:
-        parts: list[Part] = [
-            {
-                "model": self.models[work.job.model],
-                "weights": self._weights_key(work.job.model, work.job.step),
-                "spans": work.spans,
-            }
-            for work in works
-        ]
-        for part, work in zip(parts, works, strict=True):
-            if work.job.slices:
-                part["slices"] = work.job.slices
-        return {**self._common, "raw": raw, "session": self.session, "task": task, "wire": self._wire, "parts": parts}
-
-    def sum_request(self, task: int, piece: Slice, *, raw: bool) -> Request:
-        return {
-            **self._common,
-            "action": "sum",
-            "raw": raw,
-            "session": self.session,
-            "task": task,
-            "slice": piece.number,
-            "terms": self.depot.terms(piece),
-        }
-
-    def leg_request(self, task: int, leg: Leg, state: str | None, *, raw: bool) -> Request:
-        return {
-            **self._common,
-            "action": "leg",
-            "raw": raw,
-            "session": self.session,
-            "task": task,
-            "learners": [asdict(self.learners[leg.model])],
-            "state": state,
-            "stop": leg.stop,
-            "seconds": leg.seconds,
-            "threads": self.threads,
-            "keep": self.solo,
-        }
-
-    def warm_request(self, samples: int, hold_seconds: float, *, raw: bool, trying: bool = False) -> Request:
-        """`trying` is for the one worker that goes first."""
-        tried = self.to_try[:_TRIED_MODELS] if trying else []
-        first = [self.models[index] for index in tried] if self.models else []
-        return {
-            **self._common,
-            "action": "warm",
-            "raw": raw,
-            "tried": len(tried),
-            "models": list(dict.fromkeys([*first, *self.models[:_WARMED_MODELS]])),
-            "learners": [asdict(self.learners[index]) for index in tried or [0]] if self.learners else [],
-            "session": self.session,
-            "wire": self._wire,
-            "samples": samples,
-            "hold_seconds": hold_seconds,
-        }
 
     def fetch(self, frame: frames.Frame) -> frames.Frame:
         """The result itself, if the response only says where it is."""
@@ -265,6 +201,3 @@ class Exchange:
             except frames.FrameError as error:
                 problem = str(error)
         raise _DamagedError(problem)
-
-    def _weights_key(self, model: int, step: int) -> str:
-        return f"{self.session}/weights/{model}-{step}"

@@ -22,8 +22,8 @@ from sgc.estimates.deadlines import Deadlines
 from sgc.estimates.latencies import Latencies
 from sgc.estimates.prices import Prices
 from sgc.estimates.workload import Workload
-from sgc.fleets.computing import Answer
 from sgc.fleets.exchange import Exchange, handed_in
+from sgc.fleets.interface import Answer
 from sgc.fleets.live.answers import bear_loss, blamed, lost_terms, read_answer
 from sgc.fleets.live.background import BackgroundLoop
 from sgc.fleets.live.failures import CallError, Kind
@@ -81,11 +81,11 @@ class LocalFleet:
     def priced(self, workload: Workload) -> Workload:
         """On the wall clock a run costs nothing. With `--max-cost`, its time is priced as if it were Lambda's."""
         if self.clock == "simulated":
-            self.exchange.threads = 1
+            self.exchange.requests.threads = 1
             return workload
         workers = min(workload.workers, self._processes.count)
         light = all(course.step_seconds < _STEP_WORTH_THREADS for course in workload.courses)
-        self.exchange.threads = 1 if light else max(1, cores() // min(workers, workload.models))
+        self.exchange.requests.threads = 1 if light else max(1, cores() // min(workers, workload.models))
         pace = replace(workload.rules.pace, overhead_seconds=0.0, store_seconds_a_byte=0.0, backups=False)
         rules = replace(workload.rules, pace=pace)
         prices = _FREE if self._run.max_cost is None else workload.prices
@@ -105,8 +105,8 @@ class LocalFleet:
     def warm_up(self, workers: int, samples: int) -> None:
         """One worker builds the user's code, away from their folder. A crash is left to the run's own calls."""
         self._processes.wait_until_started()
-        if self.exchange.to_try:
-            request = self.exchange.warm_request(0, 0, raw=True, trying=True)
+        if self.exchange.requests.to_try:
+            request = self.exchange.requests.warm(0, 0, raw=True, trying=True)
             request["models"], request["deadline"] = request["models"][: request["tried"]], self._run.call_timeout
             try:
                 self._processes.call(json.dumps(request).encode(), request["deadline"], self._health.mention)
@@ -135,7 +135,7 @@ class LocalFleet:
             for work in accept.works:
                 self._storing.setdefault(work.job, []).append(stored)
             return None
-        request = self.exchange.request(accept.task.id, accept.works, raw=True)
+        request = self.exchange.requests.compute(accept.task.id, accept.works, raw=True)
         return Answer(accept.works, lambda: self._insist(request, self.exchange.fetch))
 
     def applied(self, job: Job, loss: float | None) -> None:
@@ -163,7 +163,7 @@ class LocalFleet:
         self.exchange.close()
 
     def _store(self, task: Task) -> Future[None]:
-        depot, request = self.exchange.depot, self.exchange.request(task.id, task.works, raw=True)
+        depot, request = self.exchange.depot, self.exchange.requests.compute(task.id, task.works, raw=True)
         depot.expect(task)
         return self._processes.threads.submit(
             self._insist, request, lambda frame: depot.place(task.id, task.works, frame.header["edges"], task.works)
@@ -174,7 +174,7 @@ class LocalFleet:
         while True:
             for each in storing:
                 each.result()
-            request = self.exchange.sum_request(task, piece, raw=True)
+            request = self.exchange.requests.sum(task, piece, raw=True)
             lost = self._insist(request, lambda frame: lost_terms(frame, piece))
             if not lost and (frame := self.exchange.fetch_sum(task)):
                 return frame
@@ -186,10 +186,10 @@ class LocalFleet:
         (state,) = self.exchange.needs(task)
 
         def blame(error: CallError, attempts: Attempts) -> Handed | None:
-            return blamed(leg, error, attempts, self._health) if self.exchange.solo else None
+            return blamed(leg, error, attempts, self._health) if self.exchange.requests.solo else None
 
         def compute() -> Handed:
-            request = self.exchange.leg_request(task.id, leg, state.result(), raw=True)
+            request = self.exchange.requests.leg(task.id, leg, state.result(), raw=True)
             request["stop"], request["seconds"] = stop, None  # Its seconds are simulated ones.
             return self._insist(request, lambda frame: handed_in(frame.header), blame)
 

@@ -4,11 +4,13 @@ import asyncio
 import math
 import os
 import queue
+import shutil
 import socket
 import subprocess
 import sys
 import tempfile
 import threading
+import uuid
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -38,8 +40,8 @@ class WorkerProcess:
 
     def __init__(self, store: Path) -> None:
         (ours, theirs), (lifeline, self._lifeline) = socket.socketpair(), os.pipe()
-        self._code = tempfile.TemporaryDirectory(prefix="sgc-worker-", ignore_cleanup_errors=True)
-        own = {"SGC_STORE": str(store), "SGC_CODE": self._code.name, "OMP_NUM_THREADS": "1"}
+        self._code = os.path.join(tempfile.gettempdir(), f"sgc-worker-{uuid.uuid4().hex}")
+        own = {"SGC_STORE": str(store), "SGC_CODE": self._code, "OMP_NUM_THREADS": "1"}
         with theirs, open(lifeline, "rb"):
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "sgc.fleets.local_worker", str(theirs.fileno()), str(lifeline)],
@@ -71,7 +73,7 @@ class WorkerProcess:
         self._process.wait()
         self._connection.close()
         os.close(self._lifeline)
-        self._code.cleanup()
+        shutil.rmtree(self._code, ignore_errors=True)
 
     def _exchange(self, payload: bytes, seconds: float, waiting: Waiting | None = None) -> bytes:
         started = awake()

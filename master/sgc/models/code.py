@@ -13,7 +13,7 @@ from torch import nn
 
 from sgc.config.handles import is_handle, name_in
 from sgc.errors import InputError, suggestion
-from sgc.models import pickling
+from sgc.models import pickles
 from sgc.models.projects import Project, find_root, local_folders
 from sgc_worker.building import Instance
 from sgc_worker.losses import Averaged
@@ -112,7 +112,7 @@ class Code:
             thing = Instance.of(thing, keeps_modes=self._keeps_modes)
         elif flag == "--loss" and callable(thing):
             thing = Averaged(thing)
-        data, has_bytecode, packages = pickling.pickled(f"{flag} {handle}", thing)
+        data, has_bytecode, packages = pickles.pickled(f"{flag} {handle}", thing)
         self.packages |= packages
         self.bytecode += [flag] * has_bytecode
         return Found(handle, CodeRef(name_in(handle), {}, self.keep(data, suffix)), digest)

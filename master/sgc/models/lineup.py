@@ -12,14 +12,14 @@ from sgc.data.loading import BUILT_IN
 from sgc.errors import InputError
 from sgc.estimates.placement import StoredArray
 from sgc.models import reach, splitting, timing, travel
-from sgc.models.blaming import blaming
+from sgc.models.blame import blaming
 from sgc.models.code import Code
 from sgc.models.entrants import Entrant
 from sgc.models.recipes import Recipe, make_recipes
 from sgc.models.trial import Basics, Trial
 from sgc.planning.courses import Profile
+from sgc.planning.default_sizes import suited
 from sgc.planning.plans import Plan
-from sgc.planning.suiting import suited
 from sgc.preparation.preparations import Preparation
 from sgc.runs.folder import Fixed
 from sgc.scheduling.courses import Course

@@ -13,7 +13,7 @@ from sgc.preparation.labels import Labels
 from sgc.preparation.tasks import Output
 from sgc_worker import building
 from sgc_worker.blame import USER_ERRORS
-from sgc_worker.feeding import call, take, take_inputs
+from sgc_worker.feed import call, take, take_inputs
 from sgc_worker.losses import scores_of
 from sgc_worker.protocol import CodeRef
 from sgc_worker.sources import ReadSource

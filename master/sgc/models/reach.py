@@ -15,7 +15,7 @@ from unittest import mock
 import safetensors.torch
 
 from sgc.errors import InputError, listed
-from sgc.models.blaming import ONLY_MODULES
+from sgc.models.blame import ONLY_MODULES
 from sgc.models.projects import installed_folders, is_installed
 from sgc_worker import sources
 from sgc_worker.blame import users_file
@@ -33,7 +33,7 @@ def lacking_packages(packages: Collection[str]) -> list[str]:
     added: list[str] = []
     with suppress(OSError, ValueError):
         added = re.findall(r"(?m)^[\w.-]+", _REQUIREMENTS.read_text().lower().replace("-", "_"))
-    here = (name for name in packages if name == "sgc" or is_installed(name))
+    here = (name for name in packages if name in sys.modules or is_installed(name))
     if lacking := sorted(name for name in here if name not in IN_THE_LAYER and name.lower() not in added):
         return [f"The code imports {listed(lacking)}, which workers on Lambda lack until it is in {_REQUIREMENTS}."]
     return []

@@ -14,7 +14,7 @@ from sgc.config.settings import MAX_NAME, OPTIMIZERS, SCHEDULES, ModelSettings
 from sgc.data.loading import BUILT_IN
 from sgc.errors import InputError
 from sgc.models import starting_weights
-from sgc.models.blaming import blaming
+from sgc.models.blame import blaming
 from sgc.models.code import Code
 from sgc.models.folding import folds, unfolded
 from sgc.models.kits import Kit
@@ -53,12 +53,12 @@ def make_recipes(
     as_released: bool = False,
 ) -> list[Recipe]:
     """`stored` is what a run that is resumed fitted when it began."""
-    cook = _Cook(code or Code({}), seed, as_released=as_released)
+    shared = _Shared(code or Code({}), seed, as_released=as_released)
     pairs = enumerate(zip(models, _suffixes(models), strict=True))
-    return [cook.recipe(settings, suffix, stored[index] if stored else None) for index, (settings, suffix) in pairs]
+    return [shared.recipe(settings, suffix, stored[index] if stored else None) for index, (settings, suffix) in pairs]
 
 
-class _Cook:
+class _Shared:
     """Models that agree share their data, their code and their starting weights."""
 
     def __init__(self, code: Code, seed: int, *, as_released: bool) -> None:

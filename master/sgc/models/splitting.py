@@ -11,7 +11,7 @@ from torch.nn.modules.dropout import _DropoutNd
 
 from sgc.errors import InputError
 from sgc.models import coupling
-from sgc.models.blaming import blaming
+from sgc.models.blame import blaming
 from sgc.models.kits import Kit
 from sgc.models.memory import Memory, at_first, examine
 from sgc.models.trial import BATCH, Trial

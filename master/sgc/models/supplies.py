@@ -14,7 +14,7 @@ from sgc.errors import InputError
 from sgc.models import outputs
 from sgc.preparation import tasks
 from sgc.preparation.inputs import Inputs, TableInputs, in_blocks
-from sgc.preparation.opening import opening_lines
+from sgc.preparation.opening_lines import opening_lines
 from sgc.preparation.preparations import Preparation, model_inputs
 from sgc.preparation.scaling import Scaling
 from sgc.preparation.sheets import Sheet

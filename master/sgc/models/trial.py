@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from sgc.errors import InputError
-from sgc.models.blaming import blaming
+from sgc.models.blame import blaming
 from sgc.models.kits import Kit
 from sgc_worker import building
-from sgc_worker.feeding import Feed, Inputs, call, each_input
+from sgc_worker.feed import Feed, Inputs, call, each_input
 from sgc_worker.losses import Loss
 from sgc_worker.own_optimizer import make_optimizer
 from sgc_worker.seeds import seed_generators

@@ -17,8 +17,8 @@ from sgc.config.settings import Config, ModelSettings
 from sgc.data.dataset import Array
 from sgc.errors import InputError
 from sgc.models import fingerprints
-from sgc.models.blaming import blaming
-from sgc.models.borrowing import borrowing_torch
+from sgc.models.blame import blaming
+from sgc.models.callers_state import borrowing_torch
 from sgc.models.code import code_key
 from sgc.models.folding import folds
 from sgc.models.projects import lone_name, read_source
@@ -26,8 +26,7 @@ from sgc.models.recipes import make_recipes, sized
 from sgc.preparation.preparations import Preparation, read_preparations
 from sgc.runs.folder import Fixed, RunFolder, damaged
 from sgc_worker import building
-from sgc_worker.carried import overwrite
-from sgc_worker.feeding import call, take_inputs
+from sgc_worker.feed import call, take_inputs
 from sgc_worker.models import MODELS
 from sgc_worker.protocol import CodeRef
 from sgc_worker.scoring import answers_of
@@ -117,12 +116,15 @@ def _load(module: nn.Module, path: Path) -> None:
     """Only tensors were saved. Any other state stays as it was built."""
     try:
         weights = safetensors.torch.load_file(path)
+        for name in weights.keys() - module.state_dict().keys():  # A buffer that the first pass made.
+            owner, _, own_name = name.rpartition(".")
+            module.get_submodule(owner).register_buffer(own_name, weights[name])
         for name, buffer in module.named_buffers():
             if name in weights:
-                overwrite(buffer, weights[name])  # It may have grown in training.
+                buffer.data = weights[name].clone()  # It may have grown in training, or be an expanded view.
         others = {name: value for name, value in module.state_dict().items() if not isinstance(value, torch.Tensor)}
         module.load_state_dict(others | weights)
-    except (OSError, RuntimeError, safetensors.SafetensorError):
+    except (OSError, RuntimeError, AttributeError, KeyError, safetensors.SafetensorError):
         raise InputError(f"{path} is missing or damaged; restore it, or write it again with `sgc resume`") from None
 
 

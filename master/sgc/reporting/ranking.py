@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from typing import Any
 
+from sgc.config.handles import OBJECT_SETTINGS
 from sgc.results import TrainedModel, Training
 from sgc_worker.metrics import LESS_IS_BETTER
 
@@ -54,4 +55,4 @@ def is_numeric(values: list[Any]) -> bool:
 
 def label(setting: str, own: Any) -> str:
     """A path is shown by its last part."""
-    return str(own).rpartition("/")[2] if setting in ("data", "model", "loss", "target") else str(own)
+    return str(own).rpartition("/")[2] if setting in (*OBJECT_SETTINGS, "target") else str(own)

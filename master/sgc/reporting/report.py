@@ -18,7 +18,7 @@ from sgc.planning.plans import Plan, make_plan
 from sgc.planning.screening import screen
 from sgc.planning.simulation import simulate
 from sgc.planning.tuning import tune
-from sgc.reporting import figures, ranking
+from sgc.reporting import fleet_charts, ranking
 from sgc.reporting.charts import Chart, Curve, curves
 from sgc.reporting.model_charts import model_charts
 from sgc.reporting.model_tables import model_tables
@@ -119,11 +119,11 @@ def _fleet(trace: Trace, plan: Plan, workload: Workload) -> list[Chart]:
         f"{rules.batch_size}, with --code {rules.code} and --close {rules.close}. The dot is each scheme's best."
     )
     return [
-        figures.straggler_map(trace, rules.mu),
-        figures.bursts(trace, rules.mu),
-        figures.latency_distribution(trace),
-        figures.latency_against_load(trace, fit_slope(trace)),
-        figures.landscape(screen(workload, plan.latencies, fixed_workers=True), caption),
+        fleet_charts.straggler_map(trace, rules.mu),
+        fleet_charts.bursts(trace, rules.mu),
+        fleet_charts.latency_distribution(trace),
+        fleet_charts.latency_against_load(trace, fit_slope(trace)),
+        fleet_charts.landscape(screen(workload, plan.latencies, fixed_workers=True), caption),
     ]
 
 

@@ -11,13 +11,13 @@ from sgc.coding.specs import SoloSpec
 from sgc.errors import InputError
 from sgc.estimates.budget import Budget, OverBudgetError, start_usd
 from sgc.estimates.cost import Meter, dollars
-from sgc.fleets.computing import ComputingFleet
+from sgc.fleets.interface import ComputingFleet
 from sgc.planning import routes
 from sgc.planning.plans import Plan
 from sgc.runs.ledger import Ledger
 from sgc.training import outlook
 from sgc.training.audience import Audience
-from sgc.training.casting import Cast
+from sgc.training.cast import Cast
 
 _STARTS_A_GAUGE = 2
 """Timing the link costs less than starting this many workers."""

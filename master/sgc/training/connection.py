@@ -16,8 +16,8 @@ from sgc.data.objects import as_array
 from sgc.errors import InputError, RunError, explained
 from sgc.estimates.budget import Budget
 from sgc.estimates.cost import dollars
-from sgc.fleets.computing import ComputingFleet
 from sgc.fleets.gate import Gate
+from sgc.fleets.interface import ComputingFleet
 from sgc.planning.plans import Plan
 from sgc.scheduling.actions import Accept, Decode, Job
 from sgc.scheduling.events import drive
@@ -25,8 +25,8 @@ from sgc.scheduling.scheduler import Scheduler
 from sgc.training.admission import require_same_python
 from sgc.training.guests import Guest
 from sgc.training.pipeline import Pipeline
-from sgc.training.sharing import share
 from sgc.training.sums import JobSum, JobSums
+from sgc.training.uploads import share
 from sgc_worker.batches import Rows
 
 

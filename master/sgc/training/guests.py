@@ -14,8 +14,8 @@ from sgc.data.objects import from_object
 from sgc.data.several import together
 from sgc.data.splits import Split
 from sgc.errors import InputError
-from sgc.models import pickling, reach, splitting
-from sgc.models.borrowing import borrowing_torch
+from sgc.models import pickles, reach, splitting
+from sgc.models.callers_state import borrowing_torch
 from sgc.models.code import Code
 from sgc.models.kits import Kit
 from sgc.training.originals import Original
@@ -82,4 +82,4 @@ class Guest:
     def _outline(self) -> int:
         sent = Instance.of(self._module, keeps_modes=True), self._objects.get(str(self._settings.loss))
         moving = [self.original.tensors[name] for name in self.original.moving]
-        return pickling.outline(f"--model {self._settings.model}", sent, moving)
+        return pickles.outline(f"--model {self._settings.model}", sent, moving)

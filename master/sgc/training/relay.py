@@ -30,7 +30,7 @@ class Relay:
         self._verifying: dict[Future[None], set[str | None]] = {}
         self._checkpoint_due, self._failed_at = 0.0, math.inf
         self.failure: BaseException | None = None
-        self._exchange.solo = True
+        self._exchange.requests.solo = True
         self._archive.file_all()
         for entrant, progress in zip(setup.entrants, self._progress, strict=True):
             index, course = entrant.index, entrant.course

@@ -8,8 +8,8 @@ from sgc.scheduling.actions import Start
 from sgc.scheduling.courses import Course
 from sgc.scheduling.scheduler import Rules, Scheduler
 from sgc.training.master_copy import MasterCopy
-from sgc.training.sharing import share
 from sgc.training.sums import JobSum
+from sgc.training.uploads import share
 from sgc.training.verifier import Verifier
 from sgc_worker.frames import Frame
 from sgc_worker.tensors import unpack_partials
@@ -31,7 +31,7 @@ class Sample:
         share([copy], exchange)
         exchange.publish(0, 0, copy.step_frame(0))
         exchange.published(0, 0).result()
-        self.request = exchange.request(task.id, task.works, raw=False)
+        self.request = exchange.requests.compute(task.id, task.works, raw=False)
 
     def error(self, frame: Frame) -> float:
         """The relative distance of the answer from the gradient that this machine computes."""

@@ -11,9 +11,9 @@ from sgc.coding.specs import SoloSpec
 from sgc.config.settings import Config
 from sgc.errors import Interrupted, RunError, SgcError, explained
 from sgc.estimates.cost import Meter, Usage
-from sgc.fleets.computing import ComputingFleet
+from sgc.fleets.interface import ComputingFleet
 from sgc.models import fingerprints, reach
-from sgc.models.borrowing import borrowing_torch
+from sgc.models.callers_state import borrowing_torch
 from sgc.models.lineup import Lineup, Past
 from sgc.models.recipes import varied
 from sgc.planning.courses import is_papers_cnn
@@ -28,7 +28,7 @@ from sgc.training import admission, outlook
 from sgc.training.archive import Archive
 from sgc.training.audience import Audience
 from sgc.training.baselines import no_better_than_guessing
-from sgc.training.casting import cast
+from sgc.training.cast import cast
 from sgc.training.loop import Loop
 from sgc.training.stages import Stages
 from sgc.training.steward import Setup

@@ -10,13 +10,13 @@ from sgc.estimates.pacing import paced
 from sgc.models.lineup import Lineup
 from sgc.planning.plans import Plan
 from sgc.planning.simulation import loads
-from sgc.training.casting import Cast
+from sgc.training.cast import Cast
 from sgc.training.loop import Loop, stopping_on_signals
 from sgc.training.master_copy import MasterCopy
 from sgc.training.relay import Relay
-from sgc.training.sharing import share, share_for_legs
 from sgc.training.steward import Setup, Steward
 from sgc.training.updater import Updater
+from sgc.training.uploads import share, share_for_legs
 
 
 class Stages:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 from sgc.config.settings import RunSettings
 from sgc.estimates.cost import Usage
-from sgc.fleets.computing import ComputingFleet
+from sgc.fleets.interface import ComputingFleet
 from sgc.models.entrants import Entrant
 from sgc.runs.record import Record
 from sgc.scheduling.actions import Action, Halve

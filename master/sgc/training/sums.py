@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from sgc.errors import RunError
-from sgc.fleets.computing import ComputingFleet
+from sgc.fleets.interface import ComputingFleet
 from sgc.scheduling.actions import Accept, Job, Work
 from sgc.training.pipeline import Pipeline
 from sgc_worker import slices

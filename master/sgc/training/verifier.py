@@ -13,7 +13,7 @@ from sgc.training.sums import Decoded
 from sgc_worker import building
 from sgc_worker.batches import Rows
 from sgc_worker.carried import overwrite
-from sgc_worker.feeding import call, pieces
+from sgc_worker.feed import call, pieces
 from sgc_worker.protocol import Passes
 from sgc_worker.seeds import derive_seed, seed_generators
 from sgc_worker.states import State

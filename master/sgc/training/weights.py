@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from sgc.errors import InputError
-from sgc.models.blaming import blaming
+from sgc.models.blame import blaming
 from sgc.models.entrants import Entrant
 from sgc.models.folding import folded, folds
 from sgc.results import TrainedModel

@@ -16,8 +16,8 @@ from sgc.fleets.aws import gauge, heartbeat, warmup
 from sgc.fleets.aws.deployment import Deployment
 from sgc.fleets.aws.link import Link
 from sgc.fleets.aws.metrics import Metrics
-from sgc.fleets.computing import Answer
 from sgc.fleets.exchange import Exchange
+from sgc.fleets.interface import Answer
 from sgc.fleets.live.fleet import LiveFleet
 from sgc.fleets.live.health import LAMBDA_WAIT_SECONDS
 from sgc.runs.ledger import Ledger

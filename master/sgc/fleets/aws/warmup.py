@@ -34,14 +34,14 @@ async def warm(
 ) -> Warmed:
     """One worker goes first. It tries the user's code, and stages for all whatever data is too large to copy."""
     # If that code crashes the worker, the run's first call is the one to say so.
-    first, plain = (exchange.warm_request(size, 0, raw=False, trying=True) for size in (samples, 0))
+    first, plain = (exchange.requests.warm(size, 0, raw=False, trying=True) for size in (samples, 0))
     loading = (workload.staged_bytes + workload.copied_bytes) / _STAGING_BYTES_A_SECOND
     header = (await errands.insist(first, protocol.from_response, loading, again=plain)).header
     if not workload.staged_bytes:
         cold_seconds += header["loading_seconds"]
     start, hold = start_seconds(workload, workers, cold_seconds), 0.1 + workers / 500
     # Each call holds its worker until the last is out, so that none answers twice.
-    request = exchange.warm_request(samples, hold, raw=False)
+    request = exchange.requests.warm(samples, hold, raw=False)
     calls = [
         asyncio.create_task(errands.once(request, protocol.from_response, start, 2 * start + hold, workers))
         for _ in range(workers)
@@ -56,6 +56,6 @@ async def warm(
     await asyncio.gather(*calls, return_exceptions=True)
     for _ in range(_RAW_ATTEMPTS):
         with suppress(CallError, OverBudgetError):
-            await errands.once(exchange.warm_request(0, 0, raw=True), frames.unpack, start, start)
+            await errands.once(exchange.requests.warm(0, 0, raw=True), frames.unpack, start, start)
             return Warmed(True, start)
     return Warmed(False, start)

@@ -180,11 +180,11 @@ class Calls:
             if earlier := self._attempts.get(task):
                 await asyncio.sleep(earlier.pause_seconds())
             if task.leg:
-                request = self._exchange.leg_request(task.id, task.leg, key, raw=self.raw)
+                request = self._exchange.requests.leg(task.id, task.leg, key, raw=self.raw)
             elif task.slice:
-                request = self._exchange.sum_request(task.id, task.slice, raw=self.raw)
+                request = self._exchange.requests.sum(task.id, task.slice, raw=self.raw)
             else:
-                request = self._exchange.request(task.id, task.works, raw=self.raw)
+                request = self._exchange.requests.compute(task.id, task.works, raw=self.raw)
             request["deadline"] = task.deadline
             await self._invoke(call, request)
         except CallError as error:
@@ -216,7 +216,7 @@ class Calls:
             self._end(call, "stopped")
             return
         task, attempts = call.task, self._attempts_at(call.task)
-        handed = blamed(task.leg, error, attempts, self._health) if task.leg and self._exchange.solo else None
+        handed = blamed(task.leg, error, attempts, self._health) if task.leg and self._exchange.requests.solo else None
         try:
             if not handed:
                 self._health.failed(attempts, error, call.timing.seconds if call.timing else 0.0)

@@ -8,8 +8,8 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator
 
 from sgc.estimates.deadlines import Deadlines
-from sgc.fleets.computing import Answer
 from sgc.fleets.exchange import Exchange
+from sgc.fleets.interface import Answer
 from sgc.fleets.live.background import BackgroundLoop
 from sgc.fleets.live.calls import Calls, Invoking, Report
 from sgc.fleets.live.health import Health

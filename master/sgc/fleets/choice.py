@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from sgc.config.settings import RunSettings
 from sgc.errors import SgcError
-from sgc.fleets.computing import ComputingFleet
+from sgc.fleets.interface import ComputingFleet
 from sgc.fleets.local import LocalFleet
 from sgc.fleets.processes import cores
 

@@ -12,7 +12,7 @@ from sgc.planning.forecasts import score
 from sgc.planning.plans import Plan
 from sgc.planning.routes import forecast_routed
 from sgc.scheduling.courses import at_speeds
-from sgc.training.sizing import split_workload
+from sgc.training.split_limits import split_workload
 
 
 @dataclass(frozen=True)

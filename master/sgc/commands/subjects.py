@@ -17,7 +17,7 @@ def plan_for(config: Config, *, from_flags: bool) -> Plan:
     known = all(map(is_papers_cnn, models))
     if not needed and (config.run.model_fields_set >= _ASSUMING or known):
         return plan
-    from sgc.models.borrowing import borrowing_torch
+    from sgc.models.callers_state import borrowing_torch
     from sgc.models.lineup import Lineup
 
     # The built-in digits have MNIST's shape, and spare its download.

@@ -13,12 +13,12 @@ Say = Callable[[str], None]
 def share(originals: Sequence[Original], exchange: Exchange, say: Say = lambda line: None) -> None:
     """For gradients."""
     _put([each.kit for each in originals], slice(2), exchange, say)
-    exchange.models = [exchange.put_once(each.model_frame(exchange.put_once)) for each in originals]
+    exchange.requests.models = [exchange.put_once(each.model_frame(exchange.put_once)) for each in originals]
 
 
 def share_for_legs(entrants: Sequence[Entrant], exchange: Exchange, say: Say = lambda line: None) -> None:
     _put([entrant.recipe for entrant in entrants], slice(None), exchange, say)
-    exchange.learners = [entrant.spec() for entrant in entrants]
+    exchange.requests.learners = [entrant.spec() for entrant in entrants]
 
 
 def _put(kits: Sequence[Kit], which_arrays: slice, exchange: Exchange, say: Say) -> None:
@@ -30,5 +30,5 @@ def _put(kits: Sequence[Kit], which_arrays: slice, exchange: Exchange, say: Say)
             exchange.put_code(key, source, say)
         if own := tuple((ref.source, ref.name) for ref in kit.refs if ref and ref.source):
             firsts.setdefault(own, index)
-    exchange.to_try = list(firsts.values())
+    exchange.requests.to_try = list(firsts.values())
     exchange.open_roster()
