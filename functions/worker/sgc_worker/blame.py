@@ -36,7 +36,8 @@ class Failure(NamedTuple):
             places.append((error.filename or "", error.lineno or 0))
             message = error.msg
         own = [(file, line) for path, line in places if (file := users_file(path))]
-        return cls(type(error).__name__, " ".join(message.split())[:400], *(own[-1] if own else ()))
+        message = re.sub(rf"{USER_PACKAGE_PREFIX}[0-9a-f]+\.", "", " ".join(message.split()))
+        return cls(type(error).__name__, message[:400], *(own[-1] if own else ()))
 
     def __str__(self) -> str:
         return (f"{self.source}, line {self.line}: " if self.source else "") + f"{self.kind}: {self.message}"

@@ -124,7 +124,7 @@ class CodeRef(NamedTuple):
 
     @property
     def is_pickled(self) -> bool:
-        return bool(self.source and not self.module)
+        return str(self.source).endswith((".pickle", ".module"))
 
 
 def _code(fields: list[Any] | None) -> CodeRef | None:
