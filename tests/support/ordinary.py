@@ -1,5 +1,7 @@
 """Models that a plain loop trains without a thought, and that a split step can get wrong."""
 
+import dataclasses
+import itertools
 import os
 from pathlib import Path
 
@@ -33,6 +35,18 @@ class Scripted(nn.Linear):
 
 def wholly_scripted():
     return torch.jit.script(stack())
+
+
+def traced():
+    return torch.jit.trace(stack(), torch.zeros(2, 6))
+
+
+def scripted_with_a_norm():
+    return torch.jit.script(stack(nn.BatchNorm1d(5)))
+
+
+def with_a_norm():
+    return stack(nn.BatchNorm1d(5))
 
 
 class Auxiliary(nn.Module):
@@ -227,16 +241,83 @@ def clipped():
     return model
 
 
-class ClipsAnActivation(nn.Module):
-    def __init__(self):
+class Reshaped(nn.Module):
+    """Its forward pass is an ordinary one."""
+
+    def __init__(self, how):
         super().__init__()
-        self.body = stack()
+        self.body, self.how = stack(), how
 
     def forward(self, inputs):
         hidden = self.body[0](inputs)
         if hidden.requires_grad:
-            hidden.register_hook(lambda gradient: gradient.clamp(-0.002, 0.002))
+            hidden.register_hook(self.how)
         return self.body[1:](hidden)
+
+
+def clips_an_activation():
+    return Reshaped(lambda gradient: gradient.clamp(-0.002, 0.002))
+
+
+def centres_a_gradient():
+    return Reshaped(lambda gradient: gradient - gradient.mean(0))
+
+
+def normalises_a_small_gradient():
+    return Reshaped(lambda gradient: 0.003 * gradient / gradient.norm())
+
+
+class ScalesByLength(nn.Linear):
+    def __init__(self):
+        super().__init__(6, 3)
+
+    def forward(self, inputs):
+        return super().forward(inputs) / len(inputs) ** 0.5
+
+
+class CountsSamples(nn.Linear):
+    def __init__(self):
+        super().__init__(6, 3)
+        self.register_buffer("seen", torch.zeros(()))
+
+    def forward(self, inputs):
+        self.seen += len(inputs)
+        return super().forward(inputs)
+
+
+class TracksVariance(nn.Linear):
+    def __init__(self):
+        super().__init__(6, 3)
+        self.register_buffer("running_var", torch.ones(6))
+
+    def forward(self, inputs):
+        self.running_var.lerp_(inputs.var(0, correction=0), 0.5)
+        return super().forward(inputs)
+
+
+@dataclasses.dataclass(slots=True)
+class Tally:
+    count: int = 0
+
+
+def slow_start():
+    for step in itertools.count():
+        yield 1 + (step > 50)
+
+
+class Hides(nn.Linear):
+    """For fifty passes, its output shows nothing."""
+
+    def __init__(self, how):
+        super().__init__(6, 3)
+        factors = [1] * 50 + [2] * 999
+        self.how, self.slot, self.generator = how, Tally(), slow_start()
+        self.iterator, self.cycle = iter(factors), itertools.cycle(factors)
+
+    def forward(self, inputs):
+        self.slot.count += self.how == "slot"
+        factor = 1 + (self.slot.count > 50) if self.how == "slot" else next(getattr(self, self.how))
+        return super().forward(inputs) * factor
 
 
 class Sly(nn.Linear):

@@ -15,13 +15,21 @@ from tests.support.training import THREE_WAYS, assert_same_weights, by_hand, mak
 pytestmark = [pytest.mark.usefixtures("quick_workers"), pytest.mark.filterwarnings("ignore:None of the inputs")]
 
 LOSSES = {"Auxiliary": "auxiliary_loss", "Routed": "routed_loss"}
-EXACT = ["Scripted", "wholly_scripted", "Auxiliary", "Keyed", "Caches"]
+EXACT = ["Scripted", "wholly_scripted", "traced", "Auxiliary", "Keyed", "Caches"]
 EXACT += ["HalfBase", "Checkpointed", "Pools", "spectral", "masked"]
 REFUSED = {
     "WarmsUp": "changes 'seen' as it runs",
     "ScalesByItsFirstBatch": "changes 'scale' as it runs",
     "clipped": "'2.bias' has a hook that changes its gradient",
-    "ClipsAnActivation": "has a hook or a function that changes its gradient",
+    "clips_an_activation": "has a hook or a function that changes its gradient",
+    "normalises_a_small_gradient": "has a hook or a function that changes its gradient",
+}
+WARNED = {
+    "Routed": "routed_loss has a term over the whole batch",
+    "centres_a_gradient": "not the sum of its samples' gradients",
+    "ScalesByLength": "not the sum of its samples' gradients",
+    "CountsSamples": "moves the buffer 'seen'",
+    "TracksVariance": "moves the buffer 'running_var'",
 }
 STOPPED = {"Clamped": "body.2.weight", "Taught": "teacher.weight"}
 
@@ -85,7 +93,7 @@ def test_a_model_that_raises_is_marked_and_the_other_finishes(scheme):
 
 
 def test_solo_takes_all_the_rest_as_a_plain_loop_does():
-    names = [*REFUSED, *STOPPED, "Routed"]
+    names = [*REFUSED, *STOPPED, *WARNED]
     run = train(names, 15, scheme=THREE_WAYS[2])
     assert_same_weights(weights_of(run), [plain(name, index, 15) for index, name in enumerate(names)], 1e-4)
 
@@ -122,10 +130,23 @@ def test_the_worker_guards_whatever_the_trial_saw():
 
 
 @pytest.mark.parametrize("scheme", THREE_WAYS[:2])
-def test_a_term_over_the_whole_batch_is_warned_of_and_verify_sees_it(scheme):
-    run = train(["Routed"] * 2, scheme=scheme, verify=True)
-    assert any("routed_loss has a term over the whole batch" in note for note in run.notes)
+@pytest.mark.parametrize(("name", "words"), WARNED.items())
+def test_what_depends_on_the_chunks_is_warned_of_and_verify_sees_it(scheme, name, words):
+    run = train([name] * 2, 2, scheme=scheme, verify=True)
+    assert any(words in note for note in run.notes)
     assert run.max_gradient_error > 0.01
+
+
+@pytest.mark.parametrize("scheme", THREE_WAYS[1:])
+@pytest.mark.parametrize("how", ["slot", "generator", "iterator", "cycle"])
+def test_state_that_no_attribute_shows_is_refused(scheme, how):
+    with pytest.raises(sgc.InputError, match=f"'{how}'.* as (it|the model) runs"):
+        sgc.train(quiet=True, **small_run(model=own("Hides"), args={"how": how}, models=1, scheme=scheme))
+
+
+def test_a_scripted_batch_norm_moves_as_any_other():
+    found, expected = (train([name], scheme="hedged:shards=2") for name in ("scripted_with_a_norm", "with_a_norm"))
+    assert_same_weights(weights_of(found), weights_of(expected))
 
 
 @pytest.mark.parametrize("name", ["WarmsUp", "clipped", "Clamped", "Routed"])
@@ -136,7 +157,7 @@ def test_with_no_scheme_they_get_solo(name):
     assert train(["masked"], 1, **splitting_pays).scheme.startswith("hedged")
 
 
-@pytest.mark.parametrize("name", ["WarmsUp", "clipped", "ClipsAnActivation", "Clamped", "Taught"])
+@pytest.mark.parametrize("name", ["WarmsUp", "clipped", "clips_an_activation", "Clamped", "Taught"])
 def test_verify_alone_would_catch_them(monkeypatch, name):
     blind = {"passes": Passes.SHARED, "notes": []}
     blind |= {"memory": Memory(harmless=["seen", *STOPPED.values()])}

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -83,6 +84,12 @@ def build_loss(ref: CodeRef, read: ReadSource) -> Loss:
 def named_tensors(model: nn.Module) -> dict[str, Tensor]:
     """Parameters and buffers. A tied tensor appears once."""
     return dict(model.named_parameters()) | dict(model.named_buffers())
+
+
+def tensor_at(model: nn.Module, name: str) -> Tensor:
+    """A scripted module has no `get_buffer` or `get_parameter`."""
+    tensor: Tensor = operator.attrgetter(name)(model)
+    return tensor
 
 
 def build_feed(inputs: NDArray[Any], targets: NDArray[Any], augment: CodeRef | None, read: ReadSource) -> Feed:

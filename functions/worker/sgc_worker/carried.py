@@ -84,7 +84,7 @@ class Carried:
         for path in self._own.changed_inside():
             if isinstance(self._objects[path], nn.Parameter):
                 raise CannotTravelError(path, "freeze parameters and add their hooks when the model is built")
-            raise CannotTravelError(path, "keep state in tensors, and draw from torch's global generator")
+            raise CannotTravelError(path, "keep state in tensors or numbers, and draw from torch's global generator")
         for holder, keys in self._own.changed_holders():
             if isinstance(holder.container, MappingProxyType):
                 raise CannotTravelError(holder.place(keys[0]), _ONTO_THE_MODULE)

@@ -27,7 +27,7 @@ class Learner:
         self._spec, self._read, self._open_array = spec, read, open_array
         self._seed = derive_seed(spec.seed, spec.index)
         model, given = building.build_with_given(spec.architecture, self._seed, read)
-        self.model, self._given = model, {name: checksum(model.get_parameter(name)) for name in given}
+        self.model, self._given = model, {name: checksum(building.tensor_at(model, name)) for name in given}
         self._loss = building.build_loss(spec.loss, read)
         if spec.channels_last:
             for parameter in model.parameters():
@@ -109,4 +109,6 @@ class Learner:
 
     def _as_given(self) -> set[str]:
         """The frozen parameters that the next build will have as they are now."""
-        return {name for name, before in self._given.items() if checksum(self.model.get_parameter(name)) == before}
+        return {
+            name for name, before in self._given.items() if checksum(building.tensor_at(self.model, name)) == before
+        }

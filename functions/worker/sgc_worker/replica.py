@@ -9,6 +9,7 @@ from torch import Tensor
 from sgc_worker import building, frames, sources
 from sgc_worker.batches import OpenArray
 from sgc_worker.blame import CannotSplitError
+from sgc_worker.building import tensor_at
 from sgc_worker.feed import call, pieces
 from sgc_worker.guard import Guard
 from sgc_worker.protocol import ModelSpec, Passes, Span
@@ -49,9 +50,8 @@ class Replica:
         tensors = building.named_tensors(self._model)
         if spec.constants_key:
             for name, blob in zip(spec.constants, frames.unpack(read(spec.constants_key)).blobs, strict=True):
-                if bytes(to_blob(tensors[name])) != bytes(
-                    blob
-                ):  # It may be an expanded view, which cannot be written to.
+                # It may be an expanded view, which cannot be written to.
+                if bytes(to_blob(tensors[name])) != bytes(blob):
                     fill([tensors[name]], [blob])
         self._trainable = [tensors[name] for name in spec.trainable]
         self.result_sizes = [tensors[name].numel() for name in (*spec.trainable, *spec.statistics)]
@@ -81,7 +81,7 @@ class Replica:
     def rehearse(self, samples: int) -> Partial:
         """A pass on the model as it was built, so that the first real one finds everything loaded."""
         names = (*self._spec.statistics, *self._spec.counters)
-        self._buffer_blobs = [to_blob(self._model.get_buffer(name).clone()) for name in names]
+        self._buffer_blobs = [to_blob(tensor_at(self._model, name).clone()) for name in names]
         self._rows = np.arange(max(2, min(samples, self._spec.micro_batch))) % len(self._feed)
         self._step_seed, self._weights_key = 0, None
         return self.compute([(0, len(self._rows), 1.0)], lambda: None)
@@ -100,7 +100,7 @@ class Replica:
                 weight += pass_weight
                 share = sum((stop - start) * coefficient for start, stop, coefficient in group)
                 for name, old in before.items():
-                    change = (self._model.get_buffer(name).detach() - old).float() * share
+                    change = (tensor_at(self._model, name).detach() - old).float() * share
                     changes[name] = changes[name] + change if name in changes else change
             gradients = [None if tensor.grad is None else tensor.grad.to_dense() for tensor in self._trainable]
         finally:
@@ -121,8 +121,8 @@ class Replica:
         """Every pass starts from the step's statistics, so copies of a chunk agree."""
         # Looked up each time, since a forward pass may replace a buffer instead of writing to it.
         names = self._spec.statistics
-        fill([self._model.get_buffer(name) for name in (*names, *self._spec.counters)], self._buffer_blobs)
-        return {name: self._model.get_buffer(name).detach().clone() for name in names}
+        fill([tensor_at(self._model, name) for name in (*names, *self._spec.counters)], self._buffer_blobs)
+        return {name: tensor_at(self._model, name).detach().clone() for name in names}
 
     def _backward(self, group: Sequence[Span]) -> tuple[float, float]:
         """Add the gradient of one pass to `.grad`, and return its weighted loss and weight."""

@@ -1,6 +1,7 @@
 """Finds every place in which a model, or the file that defines it, could keep state, and notices changes."""
 
 import functools
+import gc
 import itertools
 import operator
 import random
@@ -9,7 +10,7 @@ from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from types import CellType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from types import CellType, FunctionType, MemberDescriptorType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ from sgc_worker.sources import is_users
 
 SCALARS = (type(None), bool, int, float, str)
 SEQUENCES = (list, deque, set)
+_NO_STATE = (ModuleType, torch.ScriptMethod)
+"""A late import, and the method that a traced module looks up on its first call."""
 
 
 @dataclass
@@ -39,7 +42,7 @@ class Holder:
         """The keys that were set or removed since."""
         before, after = self.members, self.now()
         keys = (key for key in before | after if not _same(before.get(key, self), after.get(key, self)))
-        return [key for key in keys if not isinstance(after.get(key), ModuleType)]  # A late import is no state.
+        return [key for key in keys if not isinstance(after.get(key), _NO_STATE)]
 
     def name(self, key: Any) -> str:
         """Hooks are filed under numbers that differ from build to build, so those go by their position."""
@@ -154,7 +157,7 @@ def _fixed_parts(thing: Any) -> list[tuple[str, Any]]:
     if isinstance(thing, FunctionType) and _is_users(thing):
         return [
             *zip(thing.__code__.co_freevars, thing.__closure__ or (), strict=True),
-            ("defaults", thing.__defaults__),
+            ("defaults", (*(thing.__defaults__ or ()), *(thing.__kwdefaults__ or {}).values())),
             ("globals", thing.__globals__),
         ]
     if isinstance(thing, MethodType):
@@ -163,7 +166,12 @@ def _fixed_parts(thing: Any) -> list[tuple[str, Any]]:
         return [("function", thing.func), ("args", thing.args), ("keywords", thing.keywords)]
     if isinstance(thing, nn.Parameter):
         return [(f"hook#{index}", hook) for index, (_, hook) in enumerate(hooks_of(thing))]
-    return [("class", type(thing))] if _is_users(type(thing)) else []
+    return [("class", type(thing)), *_slots(thing)] if _is_users(type(thing)) else []
+
+
+def _slots(thing: object) -> list[tuple[str, Any]]:
+    members = (pair for kind in type(thing).__mro__ if _is_users(kind) for pair in vars(kind).items())
+    return [(name, getattr(thing, name, None)) for name, each in members if isinstance(each, MemberDescriptorType)]
 
 
 def _mark(thing: Any) -> object:
@@ -182,4 +190,13 @@ def _mark(thing: Any) -> object:
         return repr(thing.get_state())
     if type(thing) is random.Random:
         return thing.getstate()
-    return repr(thing) if isinstance(thing, itertools.count) else None
+    if isinstance(thing, Iterator) and type(thing).__module__ in ("builtins", "itertools", "numpy"):
+        return repr(thing), _glance(thing), *map(_glance, gc.get_referents(thing))
+    return [_glance(value) for _, value in _slots(thing)] or None
+
+
+def _glance(thing: object) -> object:
+    """Of an iterator, that is how much it has left."""
+    if isinstance(thing, SCALARS):
+        return repr(thing)
+    return id(thing), operator.length_hint(thing) if isinstance(thing, Iterator) else None

@@ -1,6 +1,7 @@
 """Whether the gradient of a batch is the sum of its parts' gradients. All of it is judged in training mode."""
 
 import random
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -55,15 +56,47 @@ def mixes_samples(trial: Trial) -> bool:
     return not all(close(a[:FIRST_PART], b[:FIRST_PART]) for a, b in zip(ours, theirs, strict=False))
 
 
+def _crossings() -> tuple[list[list[int]], list[list[int]]]:
+    """Two batches, and the same two with their second parts swapped."""
+    (first, other_first), (second, other_second) = ((BATCH[cut], OTHER_BATCH[cut]) for cut in _CUTS)
+    return [[*first, *second], [*other_first, *other_second]], [[*first, *other_second], [*other_first, *second]]
+
+
 def couples_samples(trial: Trial) -> bool:
     """Whether swapping one part of a batch changes the loss by an amount that depends on the other part.
 
     All four batches have one size and one seed, so dropout treats them alike.
     """
-    (first, other_first), (second, other_second) = ((BATCH[cut], OTHER_BATCH[cut]) for cut in _CUTS)
-    straight = trial.total([*first, *second]).double() + trial.total([*other_first, *other_second])
-    crossed = trial.total([*first, *other_second]).double() + trial.total([*other_first, *second])
+    straight, crossed = (sum(trial.total(batch).double() for batch in side) for side in _crossings())
     return not close(straight, crossed, 1e-5 if _is_float32(trial) else 1e-2)
+
+
+def gradient_adds_up(trial: Trial) -> bool:
+    """It does not if the batch's length or order counts, or if a backward pass mixes samples.
+
+    Random numbers depend on the length too, so a model that draws them is judged on batches of one size.
+    """
+    sides = _crossings() if any(draws(trial)) else ([BATCH], [BATCH[cut] for cut in _CUTS])
+    try:
+        one, other = (sum(_gradient(trial, batch) for batch in side) for side in sides)
+    except InputError:  # The run marks a model that fails.
+        return True
+    return _agree(trial, torch.as_tensor(one), torch.as_tensor(other))
+
+
+def _gradient(trial: Trial, batch: Sequence[int], factor: float = 1.0) -> Tensor:
+    trial.backward(trial.total(batch) * factor)
+    found = (torch.zeros_like(each) if each.grad is None else each.grad.to_dense() for each in trial.trainable.values())
+    return torch.cat([each.flatten() for each in found]) / factor
+
+
+def _agree(trial: Trial, one: Tensor, other: Tensor) -> bool:
+    """Two gradients, within bfloat16's rounding. A small parameter's counts too, unless it is all but zero."""
+    if not (one + other).isfinite().all():
+        return True
+    sizes, noise = [each.numel() for each in trial.trainable.values()], 1e-3 * one.norm()
+    parts = zip(one.split(sizes), other.split(sizes), strict=True)
+    return close(one, other, 2e-2) and all(close(a, b, 0.2) or (a - b).norm() <= noise for a, b in parts)
 
 
 def require_a_sum(trial: Trial) -> bool:
@@ -97,12 +130,7 @@ def require_a_linear_backward(trial: Trial) -> None:
         for register, hook in hooks_of(parameter):
             if register != "register_hook" or not _is_linear(hook, parameter):
                 raise InputError(f"{trial.name}: {name!r} has a hook that changes its gradient, {remedy}")
-    gradients = []
-    for factor in (1.0, _LARGE):
-        trial.backward(trial.total(BATCH) * factor)
-        found = [each.grad.to_dense().flatten() / factor for each in trial.trainable.values() if each.grad is not None]
-        gradients.append(torch.cat([torch.zeros(1), *found]))
-    if all(each.isfinite().all() for each in gradients) and not close(gradients[0], gradients[1], 1e-2):
+    if not _agree(trial, _gradient(trial, BATCH), _gradient(trial, BATCH, _LARGE)):
         hooked = [f" in {name!r}" for name, module in trial.model.named_modules() if module._backward_hooks]
         culprit = f"a hook or a function{''.join(hooked[:1])}"
         raise InputError(f"{trial.name} has {culprit} that changes its gradient, {remedy}")

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from torch import Tensor
-from torch.nn.modules.batchnorm import _BatchNorm
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm, _NormBase
 
 from sgc.errors import InputError
-from sgc.models.trial import BATCH, OTHER_BATCH, Trial, close
+from sgc.models.trial import BATCH, FIRST_PART, OTHER_BATCH, Trial, close
 from sgc_worker import sources
 from sgc_worker.building import named_tensors
 from sgc_worker.guard import Changed, Guard
@@ -29,7 +29,7 @@ class Memory:
     values: int = 0
     """The size of both together."""
     by_the_data: list[str] = field(default_factory=list)
-    """The statistics, other than BatchNorm's, whose move depends on the batch."""
+    """The statistics, other than BatchNorm's, whose move depends on the batch's samples or on their number."""
     harmless: list[str] = field(default_factory=list)
     later: list[str] = field(default_factory=list)
     """What changes only once the weights have grown, and cannot be merged."""
@@ -48,11 +48,7 @@ def examine(trial: Trial) -> Memory:
         twin.move_weights(factor)
         with suppress(InputError):  # It need not work with such weights.
             memory.later += _sort_out(twin, _moved(twin, BATCH), memory)
-    if own := [name for name in memory.statistics if not name.endswith(("running_mean", "running_var"))]:
-        twin.move_weights(1)
-        with suppress(InputError):
-            first, second = _moved(twin, BATCH, own), _moved(twin, OTHER_BATCH, own)
-            memory.by_the_data = [name for name in own if not close(first[name], second[name], 1e-7)]
+    memory.by_the_data = _moved_by_the_data(twin, memory.statistics)
     merged = [*memory.statistics, *memory.counters]
     (loss, fresh), (other_loss, used) = (_after(trial, batches, merged) for batches in ([BATCH], [OTHER_BATCH, BATCH]))
     memory.harmless = list(fresh | used)
@@ -73,11 +69,22 @@ def _refusal(trial: Trial, name: str) -> InputError:
     )
 
 
-def _tracked(trial: Trial) -> list[str]:
+def _moved_by_the_data(twin: Trial, statistics: Sequence[str]) -> list[str]:
+    known, found = _tracked(twin, _NormBase), []
+    own = [name for name in statistics if name not in known]
+    for factor in (1, _GROWN) if own else ():
+        twin.move_weights(factor)
+        with suppress(InputError):
+            first, *others = (_moved(twin, batch, own) for batch in (BATCH, OTHER_BATCH, BATCH[:FIRST_PART]))
+            found += [name for name in own if not all(close(first[name], each[name], 1e-7) for each in others)]
+    return list(dict.fromkeys(found))
+
+
+def _tracked(trial: Trial, kind: type[nn.Module] = _BatchNorm) -> list[str]:
     return [
         f"{path}.{name}".lstrip(".")
         for path, module in trial.model.named_modules()
-        if isinstance(module, _BatchNorm) and module.training
+        if isinstance(module, kind) and module.training
         for name, _ in module.named_buffers()
     ]
 

@@ -3,6 +3,7 @@
 This is the early warning. What shows only later, a worker's `Guard` stops.
 """
 
+import operator
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -60,24 +61,27 @@ def _findings(trial: Trial, memory: Memory) -> Findings:
     drops = any(isinstance(each, _DropoutNd) and each.training and each.p > 0 for each in trial.model.modules())
     by_sample, calm = coupling.is_by_sample(trial.forward(BATCH)), coupling.calmed(trial)
     adds_up = random_loss or coupling.require_a_sum(calm)
-    mixes, couples = coupling.mixes_samples(calm), not adds_up or coupling.couples_samples(calm)
+    mixes, couples, uneven = _ties(calm)
     calm.move_weights(1)  # A layer that starts at zero hides what comes before it.
     with suppress(InputError):
         if calm.total(BATCH).isfinite():
-            mixes, couples = mixes or coupling.mixes_samples(calm), couples or coupling.couples_samples(calm)
+            mixes, couples, uneven = map(operator.or_, (mixes, couples, uneven), _ties(calm))
+    couples, uneven = couples or not adds_up, uneven and not memory.later
     notes = []
     if mixes:
         notes.append(f"{trial.name} mixes the samples of a batch, so its gradient depends on the scheme's chunks.")
-    elif couples:
+    elif couples or uneven:
+        what = "a term over the whole batch, which each chunk computes for itself"
+        what = what if couples else "a gradient that is not the sum of its samples' gradients"
         notes.append(
-            f"{trial.name} with {trial.loss_name} has a term over the whole batch, which each chunk computes for "
-            "itself, so the weights depend on the scheme and the number of workers."
+            f"{trial.name} with {trial.loss_name} has {what}, so the weights depend on the scheme and the number "
+            "of workers."
         )
     for name in memory.by_the_data[:1]:
         notes.append(f"{trial.name} moves the buffer {name!r} as it runs; each step applies the chunks' mean move.")
     for name in memory.later[:1]:
         notes.append(f"{trial.name} may change {name!r} once its weights have moved, and a split step then stops it.")
-    whole = mixes or couples or trial.normalises
+    whole = mixes or couples or uneven or trial.normalises
     pairs = whole or coupling.needs_pairs(trial)
     draws = random_model or random_loss or drops
     apart = draws or pairs or memory.statistics or not by_sample
@@ -86,9 +90,14 @@ def _findings(trial: Trial, memory: Memory) -> Findings:
         memory=memory,
         mixes_samples=mixes or trial.normalises,
         pairs=pairs,
-        by_chunks=draws or mixes or trial.normalises or bool(memory.by_the_data),
+        by_chunks=draws or mixes or trial.normalises,
         notes=notes,
     )
+
+
+def _ties(calm: Trial) -> tuple[bool, bool, bool]:
+    """Whether samples depend on each other in the output, in the loss, and in the gradient."""
+    return coupling.mixes_samples(calm), coupling.couples_samples(calm), not coupling.gradient_adds_up(calm)
 
 
 def _refuse_whole_batch_options(trial: Trial) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import asdict
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from sgc.fleets.exchange import data_key
 from sgc.models.kits import Kit
@@ -65,9 +65,16 @@ class Original:
             if total is not None:
                 gradient = total.div_(decoded.weight).view(parameter.shape)
                 parameter.grad = gradient if parameter.grad is None else parameter.grad.add_(gradient)
-        memory = self.findings.memory
-        for name, change in zip(memory.statistics, decoded.tensors[len(self.trainable) :], strict=True):
-            if change is not None:
-                self.tensors[name].add_(change.view(self.tensors[name].shape), alpha=1 / samples)
-        for name, increase in memory.counters.items():
+        for name, moved in self.statistics_after(decoded, samples).items():
+            self.tensors[name].copy_(moved)
+        for name, increase in self.findings.memory.counters.items():
             self.tensors[name].add_(increase)
+
+    def statistics_after(self, decoded: Decoded, samples: int) -> dict[str, Tensor]:
+        """Each moves by the chunks' mean change."""
+        changes = zip(self.findings.memory.statistics, decoded.tensors[len(self.trainable) :], strict=True)
+        return {
+            name: self.tensors[name].add(change.view(self.tensors[name].shape), alpha=1 / samples)
+            for name, change in changes
+            if change is not None
+        }

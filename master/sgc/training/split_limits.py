@@ -40,8 +40,9 @@ def split_workload(plan: Plan, spec: SplitSpec, lineup: Lineup) -> tuple[Workloa
             raise InputError(f"--model {name} normalises over samples; raise --batch-size")
         chunks = layout_for(spec, replace(workload.rules, batch_size=batch_size)).chunks
         if (smallest := min(stop - start for start, stop in chunks)) < _SMALL_CHUNK:
+            what = "BatchNorm" if lineup.basics[index].normalises else "The mixing layer"
             notes.append(
-                f"BatchNorm uses each chunk's own statistics, and a chunk holds as few as {smallest} samples. "
+                f"{what} uses each chunk's own statistics, and a chunk holds as few as {smallest} samples. "
                 "Fewer workers or a larger batch will train better."
             )
     return workload, notes

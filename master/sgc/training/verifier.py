@@ -45,7 +45,8 @@ class Verifier:
 
     def error(self, decoded: Decoded, step: int, rows: Rows, chunks: Sequence[tuple[int, int]]) -> float:
         """The relative L2 distance from one process's gradient, or from the tensors that its pass leaves."""
-        reference, weight = self._reference(step, rows, chunks, decoded.weight or 1.0)
+        passes = self._passes(len(rows), chunks)
+        reference, weight = self._reference(step, rows, passes, decoded.weight or 1.0)
         if not weight or not decoded.weight:
             return float(weight != decoded.weight)
         expected = [each.reshape(-1) * decoded.weight / weight for each in reference]
@@ -53,17 +54,19 @@ class Verifier:
         original, own = self._original, building.named_tensors(self._model)
         merged = {*original.findings.memory.statistics, *original.findings.memory.counters}
         kept = [(own[name], each) for name, each in original.tensors.items() if name not in merged]
+        if len(passes) == 1:
+            kept += [(own[name], each) for name, each in original.statistics_after(decoded, len(rows)).items()]
         moved = [_distance([(ours, theirs)]) for ours, theirs in kept if checksum(ours) != checksum(theirs)]
         return max([_distance(list(zip(expected, found, strict=False))), *moved])
 
     def _reference(
-        self, step: int, rows: Rows, chunks: Sequence[tuple[int, int]], divisor: float
+        self, step: int, rows: Rows, passes: Sequence[tuple[int, int]], divisor: float
     ) -> tuple[list[Tensor], float]:
         original, memory, step_seed = self._original, self._original.findings.memory, self._original.step_seed(step)
         self._take_on(list(original.trainable))
         parameters = [each for each in self._model.parameters() if each.requires_grad]
         totals, weight = [torch.zeros(each.shape, dtype=torch.float64) for each in parameters], 0.0
-        for piece in self._passes(len(rows), chunks):
+        for piece in passes:
             self._take_on([*memory.statistics, *memory.counters])
             inputs, targets = self._feed.take(rows, [piece], step_seed)
             seed_generators(derive_seed(step_seed, piece[0]))
