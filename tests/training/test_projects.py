@@ -45,6 +45,32 @@ def test_only_the_modules_that_it_imports_are_taken_and_the_run_needs_no_more():
     np.testing.assert_allclose(sgc.load("run", 1).predict_proba(inputs), expected(inputs).softmax(1).detach(), 1e-5)
 
 
+@pytest.mark.parametrize(
+    ("lines", "taken"),
+    [
+        ("UP = Path(__file__).parents[1]\nsys.path.insert(0, str(UP / 'lib'))\nfrom blocks import Act", ["blocks.py"]),
+        ("sys.path.append(os.path.join(os.path.dirname(__file__), '..', 'lib'))\nfrom far import Act", ["far.py"]),
+        ("Act = importlib.import_module('zoo.tanh').Act", ["zoo/__init__.py", "zoo/tanh.py"]),
+        ("from zoo import *\nAct = tanh.Act", ["zoo/__init__.py", "zoo/tanh.py"]),
+        (
+            "name = 'tanh'\nAct = importlib.import_module(f'zoo.{name}').Act",
+            ["zoo/__init__.py", "zoo/relu.py", "zoo/tanh.py"],
+        ),
+    ],
+)
+def test_other_ways_to_import(lines, taken, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    tanh, relu = (f"from torch.nn import {name} as Act" for name in ("Tanh", "ReLU"))
+    net = f"import importlib, os, sys\nfrom pathlib import Path\nfrom torch import nn\n{lines}\n"
+    net += "class Nets:\n    @staticmethod\n    def make():\n"
+    net += "        return nn.Sequential(nn.Linear(6, 8), Act(), nn.Linear(8, 3))"
+    write_project("lib", blocks=tanh, far=tanh)
+    write_project(net=net, blocks=relu, **{"zoo/__init__": "__all__ = ['tanh']", "zoo/tanh": tanh, "zoo/relu": relu})
+    run = train(model="project/net.py:Nets.make", out="run")
+    assert_same_weights(weights_of(run)[0], by_hand(features.plain, 0, 4))
+    assert zipfile.ZipFile(*Path("run/code").iterdir()).namelist() == sorted(["net.py", *taken])
+
+
 def test_a_model_and_its_loss_share_their_modules():
     loss = "import blocks, net\nfrom torch.nn.functional import cross_entropy\n"
     loss += "def loss(output, target):\n    assert blocks.BUILT\n"
@@ -95,7 +121,7 @@ def test_a_factory_that_loads_a_local_file_is_refused_and_init_does_the_same(sch
         ("safetensors.torch.load_file('start')", sgc.InputError, "line 4, reads .*start, and workers get only"),
         ("pathlib.Path(__file__).with_name('start').read_bytes()", sgc.InputError, "reads start, and workers get only"),
         ("assert pathlib.Path('start').exists()", sgc.RunError, "line 4 of the model's code: AssertionError"),
-        ("__import__('importlib').import_module('neigh' + 'bour')", sgc.InputError, "named in an import statement"),
+        ("__import__('NEIGHBOUR'.lower())", sgc.InputError, "named in an import statement"),
         ("import neighbour", sgc.InputError, "fails at line 1 of neighbour.py: ZeroDivisionError"),
     ],
 )

@@ -35,6 +35,8 @@ class Failure(NamedTuple):
         if isinstance(error, SyntaxError):
             places.append((error.filename or "", error.lineno or 0))
             message = error.msg
+        elif "Traceback of TorchScript" in message:
+            message = message.strip().splitlines()[-1].removeprefix(f"{type(error).__name__}: ")
         own = [(file, line) for path, line in places if (file := users_file(path))]
         message = re.sub(rf"{USER_PACKAGE_PREFIX}[0-9a-f]+\.", "", " ".join(message.split()))
         return cls(type(error).__name__, message[:400], *(own[-1] if own else ()))

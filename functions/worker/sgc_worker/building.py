@@ -56,6 +56,8 @@ def build_model(ref: CodeRef, seed: int, read: ReadSource) -> nn.Module:
 def build_with_given(ref: CodeRef, seed: int, read: ReadSource) -> tuple[nn.Module, set[str]]:
     """With the frozen parameters whose values the user gave. Every build has those, so they need not travel."""
     factory = sources.resolve(ref, read) if ref.source else MODELS[ref.name]
+    if isinstance(factory, nn.Module):
+        raise TypeError("it is built already; name its class, or a function that builds it")
     seed_generators(seed)
     model = factory(**copy.deepcopy(ref.args))
     if not isinstance(model, nn.Module):

@@ -16,6 +16,7 @@ import builtins
 import functools
 import importlib
 import io
+import operator
 import os
 import pickle
 import sys
@@ -24,7 +25,7 @@ import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
-from importlib.util import module_from_spec
+from importlib.util import module_from_spec, resolve_name
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -45,7 +46,7 @@ _own_names: dict[str, set[str]] = {}
 def resolve(ref: CodeRef, read: ReadSource) -> Callable[..., Any]:
     """A file runs once in a process. A pickle is loaded afresh every time."""
     assert ref.source is not None
-    found = _unpickle(read(ref.source)) if ref.is_pickled else getattr(_import(ref, read), ref.name, None)
+    found = _unpickle(read(ref.source)) if ref.is_pickled else _member(_import(ref, read), ref.name)
     if not callable(found):
         raise LookupError(f"the file defines no function or class named {ref.name!r}")
     callable_: Callable[..., Any] = found
@@ -84,6 +85,14 @@ def afresh(refs: Sequence[CodeRef | None], read: ReadSource) -> Iterator[None]:
     finally:
         forget_files()
         sys.modules.update(loaded)
+
+
+def _member(module: ModuleType, name: str) -> object:
+    """`name` may have dots, as a class method's has."""
+    try:
+        return operator.attrgetter(name)(module)
+    except AttributeError:
+        return None
 
 
 def _unpickle(data: bytes) -> object:
@@ -141,10 +150,27 @@ class _Loader(SourceFileLoader):
         super().exec_module(module)
 
 
+class _Importlib(ModuleType):
+    """What a project gets for `importlib`, which would not find the project's modules by their own names."""
+
+    def __init__(self, package: str) -> None:
+        super().__init__("importlib")
+        self._package = package
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(importlib, name)
+
+    def import_module(self, name: str, package: str | None = None) -> ModuleType:
+        name = resolve_name(name, package)
+        is_own = name.partition(".")[0] in _own_names[self._package]
+        return importlib.import_module(f"{self._package}.{name}" if is_own else name)
+
+
 def _import_within(
     package: str, name: str, scope: Any = None, local: Any = None, fromlist: Sequence[str] = (), level: int = 0
 ) -> ModuleType:
     if level or (top := name.partition(".")[0]) not in _own_names[package]:
-        return builtins.__import__(name, scope, local, fromlist, level)
+        module = builtins.__import__(name, scope, local, fromlist, level)
+        return _Importlib(package) if module is importlib else module
     module = builtins.__import__(f"{package}.{name}", scope, local, fromlist)
     return module if fromlist else sys.modules[f"{package}.{top}"]

@@ -86,7 +86,8 @@ class Code:
         if _DOTTED.fullmatch(file) and not (file.endswith(".py") or path.is_file()):
             if (local := self._local_file(file)) is None:
                 self.packages.add(file.partition(".")[0])
-                stub = f"import {file} as module\nglobals()[{name!r}] = getattr(module, {name!r}, None)\n".encode()
+                top = name.partition(".")[0]
+                stub = f"import {file} as module\nglobals()[{top!r}] = getattr(module, {top!r}, None)\n".encode()
                 return Found(text, CodeRef(name, {}, key := self.keep(stub, "py"), "installed"), key)
             path = local
         project = Project(path, self._folders)

@@ -1,20 +1,19 @@
-"""Finds the local modules that a file imports, by reading it. Nothing is run, and no other file is taken."""
+"""Finds the local modules that a file imports, and theirs. No other file is taken."""
 
-import ast
 import importlib.util
 import os
 import site
 import sys
 import sysconfig
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from sgc.errors import InputError
 from sgc.files.text import read_text
+from sgc.models.imports import ANY, Imports
 
 _MAX_FILE_BYTES, _MAX_BYTES, _MAX_FILES = 4 * 2**20, 16 * 2**20, 2000
 _NEVER_LOCAL = {*sys.stdlib_module_names, "torch", "numpy", "sgc", "sgc_worker"}
-_NEVER_RUN = ("__name__ == '__main__'", "'__main__' == __name__", "TYPE_CHECKING", "typing.TYPE_CHECKING")
 
 
 def installed_folders() -> tuple[str, ...]:
@@ -27,8 +26,11 @@ def installed_folders() -> tuple[str, ...]:
 
 def local_folders() -> list[str]:
     """Where this process would find modules that are not installed."""
-    installed, folders = installed_folders(), dict.fromkeys(map(os.path.abspath, ["", *sys.path]))
-    return [each for each in folders if os.path.isdir(each) and not f"{each}/".startswith(installed)]
+    return [each for each in dict.fromkeys(map(os.path.abspath, ["", *sys.path])) if _is_local(each)]
+
+
+def _is_local(folder: str | Path) -> bool:
+    return os.path.isdir(folder) and not f"{folder}/".startswith(installed_folders())
 
 
 def read_source(path: Path) -> bytes:
@@ -44,17 +46,18 @@ class Project:
     """`files` are by their paths below the folder that they are imported from, and `module` names the first."""
 
     def __init__(self, path: Path, folders: Sequence[str]) -> None:
-        """Imports are looked for beside the file, above its package, and then in `folders`."""
+        """Imports are looked for beside the file, above its package, where it adds to `sys.path`, and in `folders`."""
         self._first = path
         self.files: dict[str, bytes] = {}
         self.packages: set[str] = set()
         """What it imports that is neither local nor part of Python."""
         self.folders: list[str] = []
-        """Those of `folders` in which something was found."""
+        """The other folders in which something was found."""
         root = (path := Path(os.path.abspath(path))).parent
         while (root / "__init__.py").is_file() and root.name.isidentifier():
             root = root.parent
-        self._near, self._far = [path.parent, root], [Path(each) for each in folders]
+        self._near = [path.parent, root]
+        self._searched = [*self._near, *map(Path, folders)]
         parts = [*path.parent.relative_to(root).parts, path.stem.replace(".", "_")]
         self._waiting = [(root, "/".join(parts) + ".py", self._first)]
         self._read_all()
@@ -76,7 +79,8 @@ class Project:
                     f"{self._first} imports over {_MAX_FILES:,} local files or {_MAX_BYTES >> 20} MiB of them; "
                     "install the larger part as a package, and add it to layers/pytorch/requirements.txt"
                 )
-            for level, parts in _imports(source):
+            self._add_folders(imports := Imports(source), path)
+            for level, parts in imports:
                 if level:
                     self._find(root, name.split("/")[:-level] + parts)
                 elif parts[0] not in _NEVER_LOCAL:
@@ -84,8 +88,13 @@ class Project:
                 elif parts[0] not in sys.stdlib_module_names:
                     self.packages.add(parts[0])
 
+    def _add_folders(self, imports: Imports, path: Path) -> None:
+        for folder in filter(_is_local, imports.added_folders(path, "insert")):
+            self._searched.insert(0, folder)
+        self._searched += filter(_is_local, imports.added_folders(path, "append"))
+
     def _follow(self, parts: list[str]) -> None:
-        if (root := find_root(parts[0], [*self._near, *self._far], apart_from=self._first)) is None:
+        if (root := find_root(parts[0], self._searched, apart_from=self._first)) is None:
             self.packages.add(parts[0])
             return
         if root not in self._near:
@@ -94,10 +103,22 @@ class Project:
 
     def _find(self, root: Path, parts: list[str]) -> None:
         """Every module on the way. The last name may be something inside the one before it."""
+        if parts[-1:] in (["*"], [ANY]):
+            for member in _members(root.joinpath(*parts[:-1]), every=parts[-1] == ANY):
+                self._find(root, [*parts[:-1], member])
         for count in range(1, len(parts) + 1):
             base = "/".join(parts[:count])
             if name := next((each for each in (f"{base}/__init__.py", f"{base}.py") if (root / each).is_file()), None):
                 self._waiting.append((root, name, root / name))
+
+
+def _members(package: Path, *, every: bool) -> list[str]:
+    """All its modules, or those that `import *` takes."""
+    if every:
+        names = [each.name.removesuffix(".py") for each in package.glob("*")]
+    else:
+        names = Imports(read_source(init)).exported() if (init := package / "__init__.py").is_file() else []
+    return sorted(filter(str.isidentifier, names))
 
 
 def find_root(name: str, roots: Sequence[Path], apart_from: Path | None = None) -> Path | None:
@@ -120,21 +141,3 @@ def is_installed(name: str) -> bool:
         return False
     places = [spec.origin or "", *(spec.submodule_search_locations or ())] if spec else []
     return any(each.startswith(installed_folders()) for each in places)
-
-
-def _imports(source: bytes) -> Iterator[tuple[int, list[str]]]:
-    """Each with its number of leading dots. A file that does not parse is for its import to report."""
-    try:
-        waiting: list[ast.AST] = [ast.parse(source)]
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        return
-    while waiting:
-        node = waiting.pop()
-        if isinstance(node, ast.Import):
-            yield from ((0, each.name.split(".")) for each in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield from ((node.level, [*filter(None, (node.module or "").split(".")), each.name]) for each in node.names)
-        elif isinstance(node, ast.If) and ast.unparse(node.test) in _NEVER_RUN:
-            waiting += node.orelse
-        elif not isinstance(node, ast.expr):
-            waiting += ast.iter_child_nodes(node)

@@ -1,0 +1,95 @@
+"""What a source file imports, and from which folders, found by reading it."""
+
+import ast
+import os
+import pathlib
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+ANY = "?"
+"""Ends the name of a module that is computed as the code runs, as in `import_module(f"models.{name}")`."""
+_NEVER_RUN = ("__name__ == '__main__'", "'__main__' == __name__", "TYPE_CHECKING", "typing.TYPE_CHECKING")
+_PATH_TOOLS = vars(os.path) | {"os": os, "path": os.path, "osp": os.path, "pathlib": pathlib, "Path": Path, "str": str}
+
+
+class Import(NamedTuple):
+    level: int
+    """The number of leading dots."""
+    parts: list[str]
+
+
+class Imports:
+    """A file that does not parse has none: that is for its import to report."""
+
+    def __init__(self, source: bytes) -> None:
+        self._nodes: list[ast.AST] = []
+        with suppress(SyntaxError, ValueError, RecursionError, MemoryError):
+            self._nodes = list(_that_may_run(ast.parse(source)))
+        assignments = (node for node in self._nodes if isinstance(node, ast.Assign))
+        self._assigned = {
+            each.id: node.value for node in assignments for each in node.targets if isinstance(each, ast.Name)
+        }
+
+    def __iter__(self) -> Iterator[Import]:
+        for node in self._nodes:
+            if isinstance(node, ast.Import):
+                yield from (Import(0, each.name.split(".")) for each in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                base = node.module.split(".") if node.module else []
+                yield from (Import(node.level, [*base, each.name]) for each in node.names)
+        for call in self._calls("import_module", "importlib.import_module", "__import__"):
+            name = _spelt(call.args[0])
+            parts, level = name.lstrip(".").split("."), len(name) - len(name.lstrip("."))
+            if ANY in name:
+                parts = [*name.lstrip(".").partition(ANY)[0].split(".")[:-1], ANY]
+            if all(map(str.isidentifier, parts[:-1])) and (level or parts != [ANY]):
+                yield Import(level, parts)
+
+    def exported(self) -> list[str]:
+        """The names in `__all__`."""
+        return [name for each in getattr(self._assigned.get("__all__"), "elts", ()) if (name := _spelt(each)) != ANY]
+
+    def added_folders(self, file: Path, method: str) -> list[Path]:
+        """Those that it gives to this method of `sys.path`. Only their expressions run, and the names in those."""
+        assigned = self._assigned
+
+        class Scope(dict[str, Any]):
+            def __missing__(self, name: str) -> Any:
+                return value_of(assigned[name]) if name in assigned else _PATH_TOOLS[name]
+
+        def value_of(node: ast.expr) -> Any:
+            scope = Scope(__file__=os.path.abspath(file))
+            return eval(compile(ast.Expression(node), str(file), "eval"), {"__builtins__": {}}, scope)
+
+        folders = []
+        for call in self._calls(f"sys.path.{method}"):
+            with suppress(Exception):  # If a module is then missing, its import says so.
+                folders.append(Path(os.path.abspath(value_of(call.args[-1]))))
+        return folders
+
+    def _calls(self, *names: str) -> Iterator[ast.Call]:
+        calls = (node for node in self._nodes if isinstance(node, ast.Call) and node.args)
+        return (call for call in calls if _dotted(call.func) in names)
+
+
+def _that_may_run(tree: ast.AST) -> Iterator[ast.AST]:
+    waiting = [tree]
+    while waiting:
+        yield (node := waiting.pop())
+        never = isinstance(node, ast.If) and ast.unparse(node.test) in _NEVER_RUN
+        waiting += reversed(node.orelse if isinstance(node, ast.If) and never else list(ast.iter_child_nodes(node)))
+
+
+def _dotted(node: ast.expr) -> str:
+    return f"{_dotted(node.value)}.{node.attr}" if isinstance(node, ast.Attribute) else getattr(node, "id", ANY)
+
+
+def _spelt(node: ast.expr) -> str:
+    """A text, with `ANY` for each part that is computed."""
+    if isinstance(node, ast.JoinedStr):
+        return "".join(map(_spelt, node.values))
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+        return _spelt(node.left) + _spelt(node.right)
+    return node.value if isinstance(node, ast.Constant) and isinstance(node.value, str) else ANY
