@@ -135,12 +135,50 @@ def test_an_optimizer_a_schedule_an_augmentation_and_weights(pair):
     assert_same_weights(weights_of(run)[1], expected)
 
 
+@pytest.mark.parametrize("scheme", THREE_WAYS)
+def test_a_loss_and_an_optimizer_that_refer_to_the_module_get_each_models_own(pair, scheme):
+    def habits_for(module):
+        first = module[0].weight
+
+        def loss(output, target):
+            return functional.cross_entropy(output, target) + 0.1 * first.square().sum() + module[2].bias.abs().sum()
+
+        return {"loss": loss, "optimizer": lambda _: torch.optim.SGD(module.parameters(), 0.1)}
+
+    model = features.plain()
+    twins = [copy.deepcopy(model) for _ in range(2)]
+    run = train(model=model, data=pair, scheme=scheme, verify=True, **habits_for(model))
+    expected = [by_hand(lambda own=twin: own, index, 4, **habits_for(twin)) for index, twin in enumerate(twins)]
+    assert_same_weights(weights_of(run), expected)
+    assert run.max_gradient_error < 1e-5
+
+
+@pytest.mark.filterwarnings("ignore:.*weight_norm")
+def test_a_module_with_parametrizations_or_with_tensors_from_its_last_pass(pair):
+    def make():
+        torch.manual_seed(0)
+        new, old = nn.utils.parametrizations.orthogonal(nn.Linear(5, 5)), nn.utils.weight_norm(nn.Linear(5, 5))
+        return ordinary.stack(new, old)
+
+    run = train(model=make(), data=pair)
+    assert_same_weights(weights_of(run), [by_hand(make, index, 4) for index in (0, 1)])
+    assert_same_weights(dict(sgc.load(run.out, 1).module.state_dict()), weights_of(run)[1])
+
+
+def test_a_mean_that_weighs_a_rare_class_is_warned_of(pair):
+    labels, weights = 2 * (pair[1] > 0), torch.tensor([1.0, 9.0, 1.0])
+    labels[0] = 1
+    run = train(data=(pair[0], labels), loss=lambda *both: functional.cross_entropy(*both, weights))
+    assert any("has a term over the whole batch" in note for note in run.notes)
+
+
 def test_a_run_folder_holds_no_pickle_and_is_opened_with_the_objects_given_again(pair, monkeypatch, capsys):
     run = train(model=ordinary.stack, data=pair, out="run", jobs=4)
     assert not any(b"sgc_worker" in path.read_bytes() for path in Path("run").rglob("*") if path.is_file())
     assert sgc.resume("run", quiet=True, jobs=6).jobs == 6
     with monkeypatch.context() as patch:
         patch.delattr(pickle, "loads")
+        patch.delattr(pickle, "Unpickler")
         here = sgc.load("run", 0).predict(pair[0])
         patch.setattr(api, "_recent", {})
         assert sgc.load("run", 0, module=ordinary.stack()).predict(pair[0]).tolist() == here.tolist()
@@ -175,6 +213,9 @@ def locked():
         (lambda: {"loss": nn.MSELoss}, r"give an instance, MSELoss\(\)"),
         (lambda: {"loss": lambda *pair: functional.cross_entropy(*pair, reduction="sum")}, "does not add up"),
         (lambda: {"optimizer": torch.optim.SGD(features.plain().parameters())}, "optimizer is built already"),
+        (lambda: {"loss": lambda *pair, other=features.plain(): 0}, "loss <lambda> refers to weights with a gradient"),  # noqa: B008
+        (lambda: {"optimizer": lambda _: torch.optim.SGD(nn.Linear(1, 1).parameters())}, "none of this model's"),
+        (lambda: {"schedule": lambda _: habits.milestones(torch.optim.SGD([torch.ones(1)]))}, "another optimizer"),
         (lambda: {"data": torch.ones(50, 50)}, "give a pair"),
         (lambda: {"data": torch.utils.data.DataLoader(range(9))}, "give a pair"),
         (lambda: {"data": (torch.ones(50, 6), torch.ones(49))}, "50 inputs and 49 targets"),

@@ -44,6 +44,18 @@ def test_several_models_share_a_fleet_and_gradients_add_up(pair, scheme, decode)
     assert_same_weights([*map(gradients, models)], [*map(gradients, twins)])
 
 
+def test_a_loss_may_refer_to_the_model_and_other_weights_are_warned_of(pair):
+    def penalised(module):
+        return lambda *both: functional.cross_entropy(*both) + sum(each.square().sum() for each in module.parameters())
+
+    twin, stray = copy.deepcopy(model := features.plain()), torch.zeros(3, requires_grad=True)
+    model.register_forward_hook(lambda module, inputs, output: output + stray)
+    with pytest.warns(UserWarning, match="none of its parameters"), connect(model, pair, penalised(model)) as fleet:
+        fleet.backward(range(40))
+    penalised(twin)(twin(pair[0][:40]), pair[1][:40]).backward()
+    assert_same_weights(gradients(model), gradients(twin))
+
+
 class Tempered(nn.Module):
     def __init__(self):
         super().__init__()

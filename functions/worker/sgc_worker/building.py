@@ -10,6 +10,7 @@ from typing import Any, Self
 import safetensors.torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 from sgc_worker import sources
 from sgc_worker.feed import Feed
@@ -38,6 +39,14 @@ class Instance:
         for parameter, register, hook in self.hooks:
             getattr(parameter, register)(hook)
         return self.module
+
+
+def restore_parametrized(module: Any, state: dict[str, Any]) -> None:
+    """Gives a bare module its state, and the class and properties that `register_parametrization` gave the original."""
+    vars(module).update(state)
+    parametrize._inject_new_class(module)
+    for name in module.parametrizations:
+        parametrize._inject_property(module, name)
 
 
 def hooks_of(parameter: Tensor) -> list[tuple[str, Callable[..., Any]]]:
@@ -79,8 +88,8 @@ def fitting(model: nn.Module, weights: Mapping[str, Tensor]) -> dict[str, Tensor
     return {name: each for name, each in weights.items() if getattr(own.get(name), "shape", None) == each.shape}
 
 
-def build_loss(ref: CodeRef, read: ReadSource) -> Loss:
-    return functools.partial(sources.resolve(ref, read) if ref.source else LOSSES[ref.name], **ref.args)
+def build_loss(ref: CodeRef, read: ReadSource, model: nn.Module | None = None) -> Loss:
+    return functools.partial(sources.resolve(ref, read, model) if ref.source else LOSSES[ref.name], **ref.args)
 
 
 def named_tensors(model: nn.Module) -> dict[str, Tensor]:

@@ -28,7 +28,7 @@ class Learner:
         self._seed = derive_seed(spec.seed, spec.index)
         model, given = building.build_with_given(spec.architecture, self._seed, read)
         self.model, self._given = model, {name: checksum(building.tensor_at(model, name)) for name in given}
-        self._loss = building.build_loss(spec.loss, read)
+        self._loss = building.build_loss(spec.loss, read, model)
         if spec.channels_last:
             for parameter in model.parameters():
                 if parameter.ndim == 4:

@@ -34,12 +34,17 @@ class OwnOptimizer:
         self._optimizer = self._own(model, read) if regimen.own_optimizer else self._built_in()
         if not isinstance(self._optimizer, torch.optim.Optimizer):
             raise TypeError(f"it returned {type(self._optimizer).__name__}, and must return a torch.optim.Optimizer")
+        held = {id(each) for group in self._optimizer.param_groups for each in group["params"]}
+        if held.isdisjoint(map(id, self._parameters)):
+            raise ValueError("its optimizer has none of this model's parameters; build it on those that it is given")
         self._schedule: Any = None
         if regimen.own_schedule:
             make = sources.resolve(regimen.own_schedule, read)
             self._schedule = make(self._optimizer, **_taken(make, total_steps=regimen.total_steps))
             if not isinstance(self._schedule, torch.optim.lr_scheduler.LRScheduler):
                 raise TypeError(f"it returned {type(self._schedule).__name__}, and must return an LRScheduler")
+            if self._schedule.optimizer is not self._optimizer:
+                raise ValueError("its schedule belongs to another optimizer; build it on the one that it is given")
 
     def step(self, number: int) -> None:
         """Apply each parameter's `.grad`, and clear it."""
@@ -72,7 +77,7 @@ class OwnOptimizer:
 
     def _own(self, model: nn.Module, read: ReadSource) -> Any:
         assert self._regimen.own_optimizer is not None
-        make, regimen = sources.resolve(self._regimen.own_optimizer, read), self._regimen
+        make, regimen = sources.resolve(self._regimen.own_optimizer, read, model), self._regimen
         given = {name: value for name in ("momentum", "weight_decay") if (value := getattr(regimen, name)) is not None}
         wants_model = next(iter(inspect.signature(make).parameters), None) in ("model", "module")
         return make(model if wants_model else self._parameters, **_taken(make, lr=regimen.lr), **given)

@@ -45,7 +45,7 @@ class Replica:
     def __init__(self, key: str, read: ReadSource, open_array: OpenArray) -> None:
         self._spec = spec = ModelSpec.from_json(frames.unpack(read(key)).header)
         self._model = building.build_model(spec.architecture, spec.seed, read)
-        self._loss = building.build_loss(spec.loss, read)
+        self._loss = building.build_loss(spec.loss, read, self._model)
         self._feed = building.build_feed(open_array(spec.inputs), open_array(spec.targets), spec.augment, read)
         tensors = building.named_tensors(self._model)
         if spec.constants_key:

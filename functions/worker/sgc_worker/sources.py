@@ -43,10 +43,10 @@ _own_names: dict[str, set[str]] = {}
 """For each package, the top-level names that its files import each other by."""
 
 
-def resolve(ref: CodeRef, read: ReadSource) -> Callable[..., Any]:
-    """A file runs once in a process. A pickle is loaded afresh every time."""
+def resolve(ref: CodeRef, read: ReadSource, model: object = None) -> Callable[..., Any]:
+    """A file runs once in a process. A pickle is loaded afresh every time, and may name parts of `model`."""
     assert ref.source is not None
-    found = _unpickle(read(ref.source)) if ref.is_pickled else _member(_import(ref, read), ref.name)
+    found = _unpickle(read(ref.source), model) if ref.is_pickled else _member(_import(ref, read), ref.name)
     if not callable(found):
         raise LookupError(f"the file defines no function or class named {ref.name!r}")
     callable_: Callable[..., Any] = found
@@ -95,11 +95,15 @@ def _member(module: ModuleType, name: str) -> object:
         return None
 
 
-def _unpickle(data: bytes) -> object:
+def _unpickle(data: bytes, model: object) -> object:
+    class Linker(pickle.Unpickler):
+        def persistent_load(self, name: str) -> object:
+            return operator.attrgetter(name)(model) if name else model
+
     header, (pickled,) = frames.unpack(data)
     blame.pickled_files.update(header["files"])
     _pickled_modules.update(header["modules"])
-    return pickle.loads(pickled)
+    return Linker(io.BytesIO(pickled)).load()
 
 
 def _package_of(ref: CodeRef) -> str:

@@ -20,6 +20,7 @@ from sgc_worker.losses import Averaged
 from sgc_worker.protocol import CodeRef
 from sgc_worker.tensors import checksum
 
+_MAY_USE_THE_MODEL = ("--loss", "--optimizer")
 _DOTTED = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*")
 
 
@@ -50,14 +51,17 @@ class Code:
         """Where local modules were found, if that was not beside the file."""
         self.bytecode: list[str] = []
         """The flags of objects that only this version of Python can load."""
+        self.has_strays = False
+        """A module uses a tensor that has a gradient and is none of its parameters."""
         self.objects, self._folders, self._keeps_modes = objects, [*folders, *local_folders()], keeps_modes
-        self._found: dict[tuple[str, str], Found] = {}
+        self._found: dict[tuple[str, str, str | None], Found] = {}
         self._bundles: dict[tuple[Project, ...], str | None] = {}
 
-    def find(self, flag: str, text: str, built_in: Collection[str] = ()) -> Found:
-        if (flag, text) not in self._found:
-            self._found[flag, text] = self._object(flag, text) if is_handle(text) else self._named(flag, text, built_in)
-        return self._found[flag, text]
+    def find(self, flag: str, text: str, built_in: Collection[str] = (), model: str | None = None) -> Found:
+        """`model` is the setting of the model that it serves."""
+        if (key := (flag, text, model if is_handle(text) else None)) not in self._found:
+            self._found[key] = self._object(*key) if is_handle(text) else self._named(flag, text, built_in)
+        return self._found[key]
 
     def together(self, found: Mapping[str, Found]) -> dict[str, CodeRef]:
         """One model's files become one bundle where they import others, so that they share those modules."""
@@ -104,7 +108,7 @@ class Code:
         base = root.joinpath(top, *rest)
         return base / "__init__.py" if (base / "__init__.py").is_file() else base.with_name(f"{base.name}.py")
 
-    def _object(self, flag: str, handle: str) -> Found:
+    def _object(self, flag: str, handle: str, model: str | None) -> Found:
         thing, suffix, digest = self.objects[handle], "pickle", ""
         if flag == "--model" and isinstance(thing, nn.Module):
             sized = [pair for pair in thing.named_parameters() if not nn.parameter.is_lazy(pair[1])]
@@ -113,7 +117,16 @@ class Code:
             thing = Instance.of(thing, keeps_modes=self._keeps_modes)
         elif flag == "--loss" and callable(thing):
             thing = Averaged(thing)
-        data, has_bytecode, packages = pickles.pickled(f"{flag} {handle}", thing)
+        served = self.objects.get(str(model)) if flag in _MAY_USE_THE_MODEL else None
+        module = served if isinstance(served, nn.Module) else None
+        data, has_bytecode, packages, trainable = pickles.pickled(f"{flag} {handle}", thing, module)
+        if isinstance(thing, Instance):
+            self.has_strays |= trainable > sum(each.requires_grad for each in thing.module.parameters())
+        elif trainable and flag != "--model":
+            raise InputError(
+                f"{flag} {handle} refers to weights with a gradient, of which workers would get a copy that never "
+                "trains; move them and their use into the model, or freeze them"
+            )
         self.packages |= packages
         self.bytecode += [flag] * has_bytecode
         return Found(handle, CodeRef(name_in(handle), {}, self.keep(data, suffix)), digest)

@@ -12,13 +12,16 @@ from torch.utils import _pytree
 
 from sgc.errors import InputError
 from sgc.models.trial import BATCH, FIRST_PART, OTHER_BATCH, SAMPLES, Trial, close
+from sgc_worker.blame import USER_ERRORS
 from sgc_worker.building import hooks_of
+from sgc_worker.feed import take
 from sgc_worker.losses import scores_of
 from sgc_worker.scoring import calm
 from sgc_worker.seeds import seed_generators
 
 _CUTS = (slice(FIRST_PART), slice(FIRST_PART, None))
 _LARGE = 2.0**16
+_MOST_LABELS_READ, _MOST_CLASSES = 2**20, 256
 
 
 def _generators() -> tuple[bytes, str, object]:
@@ -115,6 +118,21 @@ def require_a_sum(trial: Trial) -> bool:
             "over samples (reduction='sum') and their total weight, not a mean, or use --scheme solo"
         )
     return by_batch is not False
+
+
+def weighs_classes(trial: Trial) -> bool:
+    """Whether the loss hides a mean that weighs or skips some class. The trial's own samples may lack that class."""
+    targets, output = trial.kit.data.train.targets, trial.forward(BATCH)
+    if targets.ndim != 1 or targets.dtype.kind not in "iu" or not is_by_sample(output) or any(draws(trial)):
+        return False
+    _, firsts = np.unique(targets[:_MOST_LABELS_READ], return_index=True)
+    rows = firsts[:_MOST_CLASSES].repeat(2)
+    scores, labels = output.detach()[np.arange(len(rows)) % SAMPLES], take(targets, rows)
+    with suppress(*USER_ERRORS):
+        pairs = zip(scores.split(2), labels.split(2), strict=True)
+        whole, *parts = (trial.built.loss(*each) for each in ((scores, labels), *pairs))
+        return not _adds_up(whole, parts, 1e-4 if output.element_size() >= 4 else 1e-2)
+    return False
 
 
 def calmed(trial: Trial) -> Trial:

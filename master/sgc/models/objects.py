@@ -56,8 +56,6 @@ def _tidy_loss(loss: Any) -> Any:
     loss = next((kind() for function, kind in _AS_MODULES.items() if loss is function), loss)
     if isinstance(loss, type) and issubclass(loss, nn.Module):
         raise InputError(f"--loss is the class {loss.__name__}; give an instance, {loss.__name__}()")
-    if isinstance(loss, nn.Module) and any(each.requires_grad for each in loss.parameters()):
-        raise InputError(f"--loss {type(loss).__name__} has parameters to train; move them into the model")
     if isinstance(loss, nn.modules.loss._Loss) and loss.reduction in ("sum", "none"):
         warnings.warn(f"The loss has reduction={loss.reduction!r}; sgc takes the gradient of its mean.", stacklevel=2)
         (loss := copy.copy(loss)).reduction = "mean"

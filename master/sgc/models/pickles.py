@@ -11,11 +11,13 @@ from typing import Any, NamedTuple
 import cloudpickle
 import xxhash
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 from sgc.errors import InputError
 from sgc.models.projects import installed_folders
 from sgc_worker import frames
 from sgc_worker.blame import USER_ERRORS, Failure
+from sgc_worker.building import named_tensors, restore_parametrized
 from sgc_worker.tensors import checksum
 
 MAX_BYTES = 2**30
@@ -28,6 +30,8 @@ class Pickled(NamedTuple):
     """Then only the same version of Python can load it."""
     packages: set[str]
     """The installed ones that it needs."""
+    trainable: int
+    """How many tensors with a gradient it holds a copy of."""
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -36,8 +40,13 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         self.files: set[str] = set()
         self.by_value: set[str] = set()
         self.packages: set[str] = set()
+        self.trainable = 0
 
     def reducer_override(self, thing: Any) -> Any:
+        if isinstance(thing, nn.Module) and parametrize.is_parametrized(thing):  # PyTorch refuses to pickle these.
+            plain = parametrize.type_before_parametrizations(thing)
+            return object.__new__, (plain,), vars(thing), None, None, restore_parametrized
+        self.trainable += isinstance(thing, Tensor) and thing.requires_grad and thing.is_leaf
         reduced = super().reducer_override(thing)
         if isinstance(thing, CodeType):
             self.files.add(thing.co_filename)
@@ -56,8 +65,16 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         return reduced
 
 
-def pickled(flag: str, thing: object) -> Pickled:
-    pickler = _dump(flag, thing, _Pickler, file := io.BytesIO())
+def pickled(flag: str, thing: object, model: nn.Module | None = None) -> Pickled:
+    """Where it refers to `model` or to a part of it, as a penalty on the weights does, only the part's name goes."""
+    parts = [*model.named_modules(), *named_tensors(model).items()] if model is not None else []
+    names = {id(part): name for name, part in parts}
+
+    class Linker(_Pickler):
+        def persistent_id(self, each: object) -> str | None:
+            return names.get(id(each))
+
+    pickler = _dump(flag, thing, Linker, file := io.BytesIO())
     if file.tell() > MAX_BYTES:
         raise InputError(
             f"{flag} takes {file.tell() / 2**30:.1f} GiB with all that it refers to, and the limit is "
@@ -67,7 +84,7 @@ def pickled(flag: str, thing: object) -> Pickled:
     files = sorted(each for each in pickler.files if not each.startswith(installed))
     header = {"files": files, "modules": sorted(pickler.by_value)}
     packages = pickler.packages - sys.stdlib_module_names
-    return Pickled(frames.pack(header, [file.getbuffer()]), bool(pickler.files), packages)
+    return Pickled(frames.pack(header, [file.getbuffer()]), bool(pickler.files), packages, pickler.trainable)
 
 
 def outline(flag: str, thing: object, moving: list[Tensor]) -> int:

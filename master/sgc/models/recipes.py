@@ -69,7 +69,7 @@ class _Shared:
     def recipe(self, settings: ModelSettings, suffix: str, stored: Preparation | None) -> Recipe:
         code, supplies = self._code, self._supplies
         texts = {name: text for name in CODE_SETTINGS if (text := getattr(settings, name))}
-        found = {name: code.find(f"--{name}", text, _BUILT_IN[name]) for name, text in texts.items()}
+        found = {name: code.find(f"--{name}", text, _BUILT_IN[name], settings.model) for name, text in texts.items()}
         if "model" not in found:
             shape = supplies.source(Origin.of(settings)).sample_shape
             found["model"] = code.find("--model", _suitable_model(shape), MODELS)

@@ -60,7 +60,7 @@ def _findings(trial: Trial, memory: Memory) -> Findings:
     random_model, random_loss = coupling.draws(trial)
     drops = any(isinstance(each, _DropoutNd) and each.training and each.p > 0 for each in trial.model.modules())
     by_sample, calm = coupling.is_by_sample(trial.forward(BATCH)), coupling.calmed(trial)
-    adds_up = random_loss or coupling.require_a_sum(calm)
+    adds_up = random_loss or (coupling.require_a_sum(calm) and not coupling.weighs_classes(calm))
     mixes, couples, uneven = _ties(calm)
     calm.move_weights(1)  # A layer that starts at zero hides what comes before it.
     with suppress(InputError):

@@ -46,7 +46,7 @@ def build(kit: Kit, seed: int) -> Built:
     with blaming(f"--model {kit.settings.model}"):
         model, given = building.build_with_given(kit.architecture, seed, read)
     with blaming(f"--loss {kit.settings.loss}"):
-        loss = building.build_loss(kit.loss, read)
+        loss = building.build_loss(kit.loss, read, model)
     with blaming(f"--augment {kit.settings.augment}"):
         return Built(model, given, loss, building.build_feed(train.inputs, train.targets, kit.augment, read))
 

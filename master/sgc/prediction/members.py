@@ -31,6 +31,7 @@ from sgc_worker.models import MODELS
 from sgc_worker.protocol import CodeRef
 from sgc_worker.scoring import answers_of
 from sgc_worker.seeds import derive_seed, seed_generators
+from sgc_worker.survey import Survey
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,10 +90,16 @@ def _from_object(model: Any, settings: ModelSettings, seed: int) -> nn.Module:
             "open it with sgc.load(run, module=...), giving the module or its factory again"
         )
     seed_generators(seed)
-    module = copy.deepcopy(model) if isinstance(model, nn.Module) else model(**settings.args)
+    module = _copy_of(model) if isinstance(model, nn.Module) else model(**settings.args)
     if not isinstance(module, nn.Module):
         raise TypeError(f"it returned {type(module).__name__}, and must return a torch.nn.Module")
     return module
+
+
+def _copy_of(module: nn.Module) -> nn.Module:
+    """`deepcopy` refuses a tensor that a pass has left behind, as `weight_norm` does."""
+    left = (each for each in Survey({"": module}).tensors.values() if not each.is_leaf)
+    return copy.deepcopy(module, {id(each): each.detach().clone() for each in left})
 
 
 def _stored(folder: RunFolder, fixed: Fixed, index: int, settings: ModelSettings) -> tuple[CodeRef, dict[str, bytes]]:

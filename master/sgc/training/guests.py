@@ -61,7 +61,9 @@ class Guest:
     def _try(self) -> None:
         settings, self.code = self._settings, Code(self._objects, keeps_modes=True)
         found = {"model": self.code.find("--model", str(settings.model))}
-        refs = self.code.together(found | {"loss": self.code.find("--loss", str(settings.loss), LOSSES)})
+        refs = self.code.together(
+            found | {"loss": self.code.find("--loss", str(settings.loss), LOSSES, settings.model)}
+        )
         loss = refs["loss"]._replace(args=settings.loss_args)
         sources = {key: self.code.sources[key] for ref in refs.values() if (key := ref.source)}
         kit = Kit(settings=settings, data=self._data, architecture=refs["model"], loss=loss, sources=sources)
@@ -75,6 +77,8 @@ class Guest:
         self._tried = self._outline()
         if findings.mixes_samples and not findings.notes:
             notes.append("BatchNorm uses each chunk's own statistics, as in DistributedDataParallel.")
+        if self.code.has_strays:
+            notes.append("The model refers to weights that are none of its parameters, and those get no gradient.")
         for note in {*notes, *findings.notes} - self._said:
             self._said.add(note)
             warnings.warn(with_keywords(note), stacklevel=2)
