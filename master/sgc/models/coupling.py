@@ -19,6 +19,7 @@ from sgc_worker.losses import scores_of
 from sgc_worker.scoring import calm
 from sgc_worker.seeds import seed_generators
 
+_Judged = tuple[Tensor, Tensor | float]
 _CUTS = (slice(FIRST_PART), slice(FIRST_PART, None))
 _LARGE = 2.0**16
 _MOST_LABELS_READ, _MOST_CLASSES = 2**20, 256
@@ -167,7 +168,7 @@ def _part_of(output: Any, cut: slice) -> Any:
     return _pytree.tree_map(lambda each: each[cut] if is_by_sample(each) else each, output)
 
 
-def _adds_up(whole: tuple[Tensor, float], parts: list[tuple[Tensor, float]], tolerance: float = 1e-4) -> bool:
+def _adds_up(whole: _Judged, parts: Sequence[_Judged], tolerance: float = 1e-4) -> bool:
     return all(close(whole[index], sum(part[index] for part in parts), tolerance) for index in (0, 1))
 
 
