@@ -71,10 +71,10 @@ def test_an_augmentation_changes_a_sample_alike_under_every_scheme():
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
-        ({"optimizer": "torch.optim:LBFGS"}, "optimizer torch.optim:LBFGS fails.*closure"),
+        ({"optimizer": "torch.optim:LBFGS"}, "optimizer torch.optim:LBFGS fails.*closure.*sgc.connect"),
         ({"optimizer": own("halve")}, "halve fails at line"),
         ({"optimizer": "rmsprop"}, "'adam', 'adamw', 'sgd' or FILE.py:NAME"),
-        ({"schedule": own("on_plateau")}, "on_plateau fails.*metrics"),
+        ({"schedule": own("on_plateau")}, "on_plateau fails.*metric.*sgc.connect"),
         ({"augment": own("drops_a_sample")}, "drops_a_sample fails.*as many samples"),
         ({"augment": "flip"}, "augment flip is neither built in nor FILE.py:NAME"),
     ],

@@ -18,6 +18,7 @@ from sgc_worker.sources import ReadSource
 
 _OUTLINE = "outline"
 """The tensor that holds all that is no tensor, as JSON."""
+_OR_CONNECT = "or write your own loop on sgc.connect"
 _KINDS: dict[str, Any] = {"list": list, "tuple": tuple, "dict": dict, "Counter": lambda pairs: Counter(dict(pairs))}
 
 
@@ -34,6 +35,8 @@ class OwnOptimizer:
         self._optimizer = self._own(model, read) if regimen.own_optimizer else self._built_in()
         if not isinstance(self._optimizer, torch.optim.Optimizer):
             raise TypeError(f"it returned {type(self._optimizer).__name__}, and must return a torch.optim.Optimizer")
+        if isinstance(self._optimizer, torch.optim.LBFGS):
+            raise TypeError(f"its step needs a closure, and gets none; use another, {_OR_CONNECT}")
         held = {id(each) for group in self._optimizer.param_groups for each in group["params"]}
         if held.isdisjoint(map(id, self._parameters)):
             raise ValueError("its optimizer has none of this model's parameters; build it on those that it is given")
@@ -43,6 +46,8 @@ class OwnOptimizer:
             self._schedule = make(self._optimizer, **_taken(make, total_steps=regimen.total_steps))
             if not isinstance(self._schedule, torch.optim.lr_scheduler.LRScheduler):
                 raise TypeError(f"it returned {type(self._schedule).__name__}, and must return an LRScheduler")
+            if isinstance(self._schedule, torch.optim.lr_scheduler.ReduceLROnPlateau):
+                raise TypeError(f"its step needs a metric, and gets none; use another, {_OR_CONNECT}")
             if self._schedule.optimizer is not self._optimizer:
                 raise ValueError("its schedule belongs to another optimizer; build it on the one that it is given")
 
