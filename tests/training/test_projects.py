@@ -51,7 +51,11 @@ def test_only_the_modules_that_it_imports_are_taken_and_the_run_needs_no_more():
         ("UP = Path(__file__).parents[1]\nsys.path.insert(0, str(UP / 'lib'))\nfrom blocks import Act", ["blocks.py"]),
         ("sys.path.append(os.path.join(os.path.dirname(__file__), '..', 'lib'))\nfrom far import Act", ["far.py"]),
         ("Act = importlib.import_module('zoo.tanh').Act", ["zoo/__init__.py", "zoo/tanh.py"]),
-        ("from zoo import *\nAct = tanh.Act", ["zoo/__init__.py", "zoo/tanh.py"]),
+        ("Act = importlib.import_module('.tanh', package='zoo').Act", ["zoo/__init__.py", "zoo/tanh.py"]),
+        (
+            "name = 'nn'\nimportlib.import_module('.' + name, 'torch')\nfrom zoo import *\nAct = tanh.Act",
+            ["zoo/__init__.py", "zoo/tanh.py"],
+        ),
         (
             "name = 'tanh'\nAct = importlib.import_module(f'zoo.{name}').Act",
             ["zoo/__init__.py", "zoo/relu.py", "zoo/tanh.py"],

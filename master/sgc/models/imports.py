@@ -40,11 +40,12 @@ class Imports:
                 base = node.module.split(".") if node.module else []
                 yield from (Import(node.level, [*base, each.name]) for each in node.names)
         for call in self._calls("import_module", "importlib.import_module", "__import__"):
-            name = _spelt(call.args[0])
+            name, *package = map(_spelt, (*call.args[:2], *(each.value for each in call.keywords)))
+            name = "".join(package[:1]) + name if name.startswith(".") else name
             parts, level = name.lstrip(".").split("."), len(name) - len(name.lstrip("."))
             if ANY in name:
                 parts = [*name.lstrip(".").partition(ANY)[0].split(".")[:-1], ANY]
-            if all(map(str.isidentifier, parts[:-1])) and (level or parts != [ANY]):
+            if all(each == ANY or each.isidentifier() for each in parts) and (level or parts != [ANY]):
                 yield Import(level, parts)
 
     def exported(self) -> list[str]:
@@ -87,7 +88,11 @@ def _dotted(node: ast.expr) -> str:
 
 
 def _spelt(node: ast.expr) -> str:
-    """A text, with `ANY` for each part that is computed."""
+    """A text, with `ANY` for each part that is computed. The file's own package is left out, as in a relative name."""
+    if isinstance(node, ast.FormattedValue):
+        return _spelt(node.value)
+    if _dotted(node) in ("__package__", "__name__"):
+        return ""
     if isinstance(node, ast.JoinedStr):
         return "".join(map(_spelt, node.values))
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):

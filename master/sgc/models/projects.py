@@ -103,7 +103,7 @@ class Project:
 
     def _find(self, root: Path, parts: list[str]) -> None:
         """Every module on the way. The last name may be something inside the one before it."""
-        if parts[-1:] in (["*"], [ANY]):
+        if len(parts) > 1 and parts[-1] in ("*", ANY):
             for member in _members(root.joinpath(*parts[:-1]), every=parts[-1] == ANY):
                 self._find(root, [*parts[:-1], member])
         for count in range(1, len(parts) + 1):
