@@ -20,6 +20,11 @@ def users_file(path: str) -> str | None:
     return path.rpartition("/")[2] if path in pickled_files else None
 
 
+def with_users_names(text: str) -> str:
+    """Each module that it names, as the user imports it."""
+    return re.sub(rf"{USER_PACKAGE_PREFIX}[0-9a-f]+\.", "", text)
+
+
 class Failure(NamedTuple):
     """`source` and `line` are the innermost place in one of the user's files, if the error passed through any."""
 
@@ -38,7 +43,7 @@ class Failure(NamedTuple):
         elif "Traceback of TorchScript" in message:
             message = message.strip().splitlines()[-1].removeprefix(f"{type(error).__name__}: ")
         own = [(file, line) for path, line in places if (file := users_file(path))]
-        message = re.sub(rf"{USER_PACKAGE_PREFIX}[0-9a-f]+\.", "", " ".join(message.split()))
+        message = with_users_names(" ".join(message.split()))
         return cls(type(error).__name__, message[:400], *(own[-1] if own else ()))
 
     def __str__(self) -> str:

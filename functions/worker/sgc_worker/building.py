@@ -58,6 +58,14 @@ def hooks_of(parameter: Tensor) -> list[tuple[str, Callable[..., Any]]]:
     return [(register, hook) for register, table in tables.items() if table for hook in table.values()]
 
 
+def from_factory(factory: Callable[..., Any], args: dict[str, Any], seed: int) -> nn.Module:
+    seed_generators(seed)
+    model = factory(**copy.deepcopy(args))
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"it returned {type(model).__name__}, and must return a torch.nn.Module")
+    return model
+
+
 def build_model(ref: CodeRef, seed: int, read: ReadSource) -> nn.Module:
     return build_with_given(ref, seed, read)[0]
 
@@ -67,10 +75,7 @@ def build_with_given(ref: CodeRef, seed: int, read: ReadSource) -> tuple[nn.Modu
     factory = sources.resolve(ref, read) if ref.source else MODELS[ref.name]
     if isinstance(factory, nn.Module):
         raise TypeError("it is built already; name its class, or a function that builds it")
-    seed_generators(seed)
-    model = factory(**copy.deepcopy(ref.args))
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"it returned {type(model).__name__}, and must return a torch.nn.Module")
+    model = from_factory(factory, ref.args, seed)
     if not (isinstance(factory, Instance) and factory.keeps_modes):
         model.train()
     given: list[Tensor] = list(model.parameters()) if isinstance(factory, Instance) else []

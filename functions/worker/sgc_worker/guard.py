@@ -1,12 +1,16 @@
 """Notices what a model changes as it runs. Under a split, each worker would keep such a change to itself."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
 
+from sgc_worker import sources
 from sgc_worker.building import named_tensors
+from sgc_worker.feed import Feed
+from sgc_worker.losses import Loss
+from sgc_worker.protocol import CodeRef
 from sgc_worker.survey import Holder, Survey, is_dense, plain_name
 from sgc_worker.tensors import checksum
 
@@ -18,13 +22,13 @@ class Guard:
     """Make it right after the model is built. It watches every tensor, attribute, closure and global that it finds."""
 
     def __init__(
-        self, model: nn.Module, others: Mapping[str, object], files: Mapping[str, object], merged: Collection[str]
+        self, model: nn.Module, loss: Loss, feed: Feed, refs: Sequence[CodeRef | None], merged: Collection[str]
     ) -> None:
-        """`others` are the loss and the like. `merged` names the buffers whose changes do travel."""
-        self._files, named = files, named_tensors(model)
+        """`refs` are what those three were built from. `merged` names the buffers whose changes do travel."""
+        self._files, named = sources.namespaces(refs), named_tensors(model)
         self._merged = {id(named[name]): named[name] for name in merged}
         self._survey_globals()
-        self._own = Survey({"": model, **others}, self._shared.paths)
+        self._own = Survey({"": model, "loss": loss, "augment": feed.augment}, self._shared.paths)
         self._own_sums = self._sums_of((*self._own.tensors.items(), *named.items()))
 
     def accept_globals(self) -> None:

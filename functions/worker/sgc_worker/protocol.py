@@ -123,8 +123,9 @@ class CodeRef(NamedTuple):
     """For a model, the key of its starting weights."""
 
     @property
-    def is_pickled(self) -> bool:
-        return str(self.source).endswith((".pickle", ".module"))
+    def suffix(self) -> str:
+        """What `source` holds, as `sources.py` lists them. Empty for a built-in one."""
+        return (self.source or "").rpartition(".")[2]
 
 
 def _code(fields: list[Any] | None) -> CodeRef | None:
@@ -170,6 +171,11 @@ class ModelSpec:
     constants_key: str | None
     harmless: list[str]
     """Places that a pass writes to, and whose earlier content the trial found to be of no account."""
+
+    @property
+    def merged(self) -> list[str]:
+        """The buffers that come with each step's weights, in their order there."""
+        return [*self.statistics, *self.counters]
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Self:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sgc_worker import building, frames, sources
+from sgc_worker import building, frames
 from sgc_worker.batches import OpenArray
 from sgc_worker.blame import CannotSplitError
 from sgc_worker.building import tensor_at
@@ -58,9 +58,8 @@ class Replica:
         self.gradients = len(spec.trainable)
         self.size_bytes = sum(tensor.nbytes for tensor in tensors.values())
         self._weights_key: str | None = None
-        others = {"loss": self._loss, "augment": self._feed.augment}
-        files = sources.namespaces((spec.architecture, spec.loss, spec.augment))
-        self._guard = Guard(self._model, others, files, (*spec.statistics, *spec.counters))
+        refs = spec.architecture, spec.loss, spec.augment
+        self._guard = Guard(self._model, self._loss, self._feed, refs, spec.merged)
         self.spoilt = False
         """The model has changed itself, and must be built again."""
 
@@ -80,8 +79,7 @@ class Replica:
 
     def rehearse(self, samples: int) -> Partial:
         """A pass on the model as it was built, so that the first real one finds everything loaded."""
-        names = (*self._spec.statistics, *self._spec.counters)
-        self._buffer_blobs = [to_blob(tensor_at(self._model, name).clone()) for name in names]
+        self._buffer_blobs = [to_blob(tensor_at(self._model, name).clone()) for name in self._spec.merged]
         self._rows = np.arange(max(2, min(samples, self._spec.micro_batch))) % len(self._feed)
         self._step_seed, self._weights_key = 0, None
         return self.compute([(0, len(self._rows), 1.0)], lambda: None)
@@ -120,9 +118,8 @@ class Replica:
     def _reset_buffers(self) -> dict[str, Tensor]:
         """Every pass starts from the step's statistics, so copies of a chunk agree."""
         # Looked up each time, since a forward pass may replace a buffer instead of writing to it.
-        names = self._spec.statistics
-        fill([tensor_at(self._model, name) for name in (*names, *self._spec.counters)], self._buffer_blobs)
-        return {name: tensor_at(self._model, name).detach().clone() for name in names}
+        fill([tensor_at(self._model, name) for name in self._spec.merged], self._buffer_blobs)
+        return {name: tensor_at(self._model, name).detach().clone() for name in self._spec.statistics}
 
     def _backward(self, group: Sequence[Span]) -> tuple[float, float]:
         """Add the gradient of one pass to `.grad`, and return its weighted loss and weight."""

@@ -46,7 +46,8 @@ _own_names: dict[str, set[str]] = {}
 def resolve(ref: CodeRef, read: ReadSource, model: object = None) -> Callable[..., Any]:
     """A file runs once in a process. A pickle is loaded afresh every time, and may name parts of `model`."""
     assert ref.source is not None
-    found = _unpickle(read(ref.source), model) if ref.is_pickled else _member(_import(ref, read), ref.name)
+    is_pickled = ref.suffix in ("pickle", "module")
+    found = _unpickle(read(ref.source), model) if is_pickled else _member(_import(ref, read), ref.name)
     if not callable(found):
         raise LookupError(f"the file defines no function or class named {ref.name!r}")
     callable_: Callable[..., Any] = found
@@ -108,7 +109,7 @@ def _unpickle(data: bytes, model: object) -> object:
 
 def _package_of(ref: CodeRef) -> str:
     """A lone file's key says nothing of its name."""
-    content = f"{ref.source} {ref.module if str(ref.source).endswith('.py') else ''}"
+    content = f"{ref.source} {ref.module if ref.suffix == 'py' else ''}"
     return USER_PACKAGE_PREFIX + xxhash.xxh3_64_hexdigest(content.encode())
 
 
@@ -116,7 +117,7 @@ def _import(ref: CodeRef, read: ReadSource) -> ModuleType:
     assert ref.source is not None
     if (package := _package_of(ref)) not in sys.modules:
         (folder := Path(_scratch().name, package)).mkdir(parents=True, exist_ok=True)
-        if ref.source.endswith(".py"):
+        if ref.suffix == "py":
             (folder / f"{ref.module}.py").write_bytes(read(ref.source))
         else:
             zipfile.ZipFile(io.BytesIO(read(ref.source))).extractall(folder)

@@ -1,6 +1,5 @@
 """`sgc.connect`: gets workers ready for the caller's own loop."""
 
-import math
 import tempfile
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -19,7 +18,6 @@ from sgc.fleets.choice import open_fleet, using
 from sgc.models import reach
 from sgc.models.objects import with_handles
 from sgc.planning.plans import Plan, make_plan, within_quota
-from sgc.planning.simulation import loads
 from sgc.reporting.progress import Display
 from sgc.runs.ledger import Ledger
 from sgc.training import admission
@@ -60,9 +58,7 @@ def open_connection(model: Any, loss: Any, data: Any, settings: Mapping[str, Any
             admission.settle_route(plan, budget, fleet, display.say)
             display.say(f"Scheme: {describe(plan.spec, plan.workers)} on {plan.workers} workers.")
             share([guest.original for guest in guests], fleet.exchange, display.say)
-            fleet.warm_up(
-                plan.busy_workers, math.ceil(loads(plan.spec, meter.workload)[0] * plan.courses[0].batch_size)
-            )
+            admission.warm_up(plan, meter.workload, fleet)
         except OSError as error:
             raise RunError(explained(error)) from error
         return Connection(guests[0] if modules[0] is model else guests, plan, fleet, budget, stack, display.say)

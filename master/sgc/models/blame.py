@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from sgc.errors import InputError
-from sgc_worker.blame import USER_ERRORS, Failure, users_file
+from sgc_worker.blame import USER_ERRORS, Failure, users_file, with_users_names
 
 ONLY_MODULES = "and workers get only its Python modules; give weights with --init, and other values with args"
 
@@ -16,8 +16,7 @@ def blaming(subject: str, *, remedy: str = "") -> Iterator[None]:
     except InputError:
         raise
     except ModuleNotFoundError as error:
-        name = str(error.name or error)
-        name = name.partition(".")[2] if users_file(f"/{name.replace('.', '/', 1)}") else name
+        name = with_users_names(str(error.name or error))
         raise InputError(
             f"{subject} cannot import {name}; install it here, and for Lambda add it to "
             "layers/pytorch/requirements.txt. A module of your own must be named in an import statement"

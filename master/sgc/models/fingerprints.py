@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 
 from sgc.errors import InputError
 from sgc.models.recipes import Recipe
-from sgc_worker.protocol import CodeRef
 
 IMPORTS = "imports"
 
@@ -15,7 +14,7 @@ def fingerprint(recipes: Sequence[Recipe]) -> dict[str, str]:
     for index, recipe in enumerate(recipes):
         own = {"data": "".join(recipe.data.train.digests + recipe.data.held_out.digests), "model": "", "loss": ""}
         own |= {setting: digest for setting, digest in recipe.digests.items() if digest}
-        bundled = [f"{ref.source}:{ref.module}" if ref and _is_bundle(ref) else "" for ref in recipe.refs]
+        bundled = [f"{ref.source}:{ref.module}" if ref and ref.suffix == "zip" else "" for ref in recipe.refs]
         own |= {IMPORTS: "\n".join(bundled)} if any(bundled) else {}
         digests |= {f"{index}/{setting}": digest for setting, digest in own.items()}
     return digests
@@ -23,14 +22,9 @@ def fingerprint(recipes: Sequence[Recipe]) -> dict[str, str]:
 
 def require_unchanged(recipes: Sequence[Recipe], before: Mapping[str, str]) -> None:
     """A run of format 1 has no digest of what its files import."""
-    now = fingerprint(recipes)
-    for key in now:
+    for key, digest in fingerprint(recipes).items():
         index, _, setting = key.partition("/")
-        if before.get(key) != now.get(key) and (setting != IMPORTS or key in before):
+        if before.get(key) != digest and (setting != IMPORTS or key in before):
             name = getattr(recipes[int(index)].settings, setting, "")
             what = "a module that its code imports" if setting == IMPORTS else f"the {setting} {name}"
             raise InputError(f"{what} has changed since the run began; restore it, or start a new run")
-
-
-def _is_bundle(ref: CodeRef) -> bool:
-    return str(ref.source).endswith(".zip")

@@ -34,6 +34,10 @@ class Memory:
     later: list[str] = field(default_factory=list)
     """What changes only once the weights have grown, and cannot be merged."""
 
+    @property
+    def merged(self) -> list[str]:
+        return [*self.statistics, *self.counters]
+
 
 def at_first(trial: Trial) -> Memory:
     """The parameters and buffers alone, at the initial weights."""
@@ -49,8 +53,8 @@ def examine(trial: Trial) -> Memory:
         with suppress(InputError):  # It need not work with such weights.
             memory.later += _sort_out(twin, _moved(twin, BATCH), memory)
     memory.by_the_data = _moved_by_the_data(twin, memory.statistics)
-    merged = [*memory.statistics, *memory.counters]
-    (loss, fresh), (other_loss, used) = (_after(trial, batches, merged) for batches in ([BATCH], [OTHER_BATCH, BATCH]))
+    loss, fresh = _after(trial, [BATCH], memory.merged)
+    other_loss, used = _after(trial, [OTHER_BATCH, BATCH], memory.merged)
     memory.harmless = list(fresh | used)
     differing = [place for place in memory.harmless if not _alike(fresh.get(place), used.get(place))]
     for place in differing or ([] if close(loss, other_loss) else memory.harmless):
@@ -105,7 +109,7 @@ def _sort_out(trial: Trial, moved: Mapping[str, Tensor], memory: Memory) -> list
     parameters, others = dict(trial.model.named_parameters()), []
     for name, tensor in moved.items():
         old = trial.initial[name]
-        if name in memory.counters or name in memory.statistics:
+        if name in memory.merged:
             continue
         if name.endswith("num_batches_tracked"):
             memory.counters[name] = max(1, int(tensor - old))
@@ -123,8 +127,9 @@ def _after(trial: Trial, batches: Sequence[Sequence[int]], merged: Sequence[str]
     kit = trial.kit
     with sources.afresh(kit.refs, kit.sources.__getitem__):
         fresh = Trial(kit, trial.seed)
-        others = {"loss": fresh.built.loss, "augment": fresh.built.feed.augment}
-        guard = Guard(fresh.model, others, sources.namespaces((kit.architecture, kit.loss, kit.augment)), merged)
+        guard = Guard(
+            fresh.model, fresh.built.loss, fresh.built.feed, (kit.architecture, kit.loss, kit.augment), merged
+        )
         for batch in batches:
             fresh.take()
             fresh.backward(total := fresh.total(batch))

@@ -75,7 +75,7 @@ class _Shared:
             found["model"] = code.find("--model", _suitable_model(shape), MODELS)
         refs = code.together(found)
         architecture = refs["model"]._replace(args=settings.args)
-        if settings.args and str(architecture.source).endswith(".module"):
+        if settings.args and architecture.suffix == "module":
             raise InputError(f"--model {settings.model} is built already, so it takes no args; give its class instead")
         loss = refs["loss"]._replace(args=settings.loss_args) if "loss" in refs else None
         if stored and loss:

@@ -30,7 +30,7 @@ from sgc_worker.feed import call, take_inputs
 from sgc_worker.models import MODELS
 from sgc_worker.protocol import CodeRef
 from sgc_worker.scoring import answers_of
-from sgc_worker.seeds import derive_seed, seed_generators
+from sgc_worker.seeds import derive_seed
 from sgc_worker.survey import Survey
 
 
@@ -89,11 +89,7 @@ def _from_object(model: Any, settings: ModelSettings, seed: int) -> nn.Module:
             f"the run's model {settings.model} was a Python object, and a run's folder holds none; "
             "open it with sgc.load(run, module=...), giving the module or its factory again"
         )
-    seed_generators(seed)
-    module = _copy_of(model) if isinstance(model, nn.Module) else model(**settings.args)
-    if not isinstance(module, nn.Module):
-        raise TypeError(f"it returned {type(module).__name__}, and must return a torch.nn.Module")
-    return module
+    return _copy_of(model) if isinstance(model, nn.Module) else building.from_factory(model, settings.args, seed)
 
 
 def _copy_of(module: nn.Module) -> nn.Module:

@@ -1,8 +1,9 @@
 """Whether a sitting may begin to spend: its budget must cover the start, and a large estimate needs the user's word.
 
-The estimate depends on the route of the answers, so that is settled here too.
+The estimate depends on the route of the answers, so that is settled here too. Then the workers are warmed.
 """
 
+import math
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -11,9 +12,11 @@ from sgc.coding.specs import SoloSpec
 from sgc.errors import InputError
 from sgc.estimates.budget import Budget, OverBudgetError, start_usd
 from sgc.estimates.cost import Meter, dollars
+from sgc.estimates.workload import Workload
 from sgc.fleets.interface import ComputingFleet
 from sgc.planning import routes
 from sgc.planning.plans import Plan
+from sgc.planning.simulation import loads
 from sgc.runs.ledger import Ledger
 from sgc.training import outlook
 from sgc.training.audience import Audience
@@ -93,3 +96,8 @@ def require_approval(cast: Cast, budget: Budget, fleet: ComputingFleet, steps_le
     audience.say(line)
     if not (run.yes or run.max_cost is not None or audience.approves(estimate)):
         raise InputError("the run was not started; give --yes to go on unasked, or --max-cost for a limit")
+
+
+def warm_up(plan: Plan, workload: Workload, fleet: ComputingFleet) -> None:
+    load, _ = loads(plan.spec, workload)
+    fleet.warm_up(plan.busy_workers, math.ceil(load * plan.courses[0].batch_size))

@@ -23,7 +23,7 @@ class Original:
         self.kit, self.seed, self.findings, self.model, self.given = kit, seed, findings, model, given
         self.tensors = building.named_tensors(model)
         self.trainable = {name: tensor for name, tensor in model.named_parameters() if tensor.requires_grad}
-        self.moving = [*self.trainable, *findings.memory.statistics, *findings.memory.counters]
+        self.moving = [*self.trainable, *findings.memory.merged]
 
     def step_seed(self, step: int) -> int:
         return derive_seed(self.seed, step)

@@ -1,6 +1,5 @@
 """Takes a sitting's models through their steps. That is one stage, or two if `auto` hands over to `solo`."""
 
-import math
 from dataclasses import replace
 
 from sgc.coding.specs import SoloSpec, describe
@@ -9,7 +8,7 @@ from sgc.estimates.budget import Budget, OverBudgetError
 from sgc.estimates.pacing import paced
 from sgc.models.lineup import Lineup
 from sgc.planning.plans import Plan
-from sgc.planning.simulation import loads
+from sgc.training.admission import warm_up
 from sgc.training.cast import Cast
 from sgc.training.loop import Loop, stopping_on_signals
 from sgc.training.master_copy import MasterCopy
@@ -84,8 +83,7 @@ class Stages:
             share_for_legs(setup.entrants, fleet.exchange, say)
         if not first:
             return
-        load, _ = loads(plan.spec, meter.workload)
         try:
-            fleet.warm_up(plan.busy_workers, math.ceil(load * plan.courses[0].batch_size))
+            warm_up(plan, meter.workload, fleet)
         except OverBudgetError:
             self._budget.closed = True

@@ -52,7 +52,7 @@ class Verifier:
         expected = [each.reshape(-1) * decoded.weight / weight for each in reference]
         found = [torch.zeros(()) if each is None else each.double() / decoded.weight for each in decoded.tensors]
         original, own = self._original, building.named_tensors(self._model)
-        merged = {*original.findings.memory.statistics, *original.findings.memory.counters}
+        merged = set(original.findings.memory.merged)
         kept = [(own[name], each) for name, each in original.tensors.items() if name not in merged]
         if len(passes) == 1:
             kept += [(own[name], each) for name, each in original.statistics_after(decoded, len(rows)).items()]
@@ -62,12 +62,12 @@ class Verifier:
     def _reference(
         self, step: int, rows: Rows, passes: Sequence[tuple[int, int]], divisor: float
     ) -> tuple[list[Tensor], float]:
-        original, memory, step_seed = self._original, self._original.findings.memory, self._original.step_seed(step)
+        original, step_seed = self._original, self._original.step_seed(step)
         self._take_on(list(original.trainable))
         parameters = [each for each in self._model.parameters() if each.requires_grad]
         totals, weight = [torch.zeros(each.shape, dtype=torch.float64) for each in parameters], 0.0
         for piece in passes:
-            self._take_on([*memory.statistics, *memory.counters])
+            self._take_on(original.findings.memory.merged)
             inputs, targets = self._feed.take(rows, [piece], step_seed)
             seed_generators(derive_seed(step_seed, piece[0]))
             loss, piece_weight = self._loss(call(self._model, inputs), targets)
