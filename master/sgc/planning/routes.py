@@ -32,9 +32,7 @@ def decodings(workload: Workload) -> tuple[Decoding, ...]:
 
 def settle(spec: Spec, workload: Workload, latencies: Latencies) -> tuple[Workload, list[str]]:
     """The workload with nothing left open, and the reason for each choice."""
-    stores = (False, True) if workload.through_efs is None else (workload.through_efs,)
-    options = [replace(workload, decode=each, through_efs=efs) for each in decodings(workload) for efs in stores]
-    if len(options) == 1 or isinstance(spec, SoloSpec):
+    if len(options := _options(spec, workload)) == 1:
         return options[0], []
     ways = [_Way(each, forecast(spec, each, latencies)) for each in options]
     best, reasons = _favourite(ways), []
@@ -45,7 +43,7 @@ def settle(spec: Spec, workload: Workload, latencies: Latencies) -> tuple[Worklo
             f"Decode: {chosen.decode}, because it is {_merit(best, other)}. Simulated over {chosen.link}, "
             f"it takes {best}, and {other.workload.decode} {other}."
         )
-    if chosen.through_efs and len(stores) > 1:
+    if chosen.through_efs and workload.through_efs is None:
         (other,) = (way for way in ways if way is not best and way.workload.decode == chosen.decode)
         reasons.append(f"Store: EFS, because it is {_merit(best, other)}. Simulated, it takes {best}, and S3 {other}.")
     return chosen, reasons
@@ -56,7 +54,14 @@ def measure_routed(spec: Spec, workload: Workload, latencies: Latencies) -> Cand
 
 
 def forecast_routed(spec: Spec, workload: Workload, latencies: Latencies) -> Candidate:
-    return forecast(spec, settle(spec, workload, latencies)[0], latencies)
+    return _favourite([_Way(each, forecast(spec, each, latencies)) for each in _options(spec, workload)]).guess
+
+
+def _options(spec: Spec, workload: Workload) -> list[Workload]:
+    """`solo` has no answers to route."""
+    stores = (False, True) if workload.through_efs is None else (workload.through_efs,)
+    options = [replace(workload, decode=each, through_efs=efs) for each in decodings(workload) for efs in stores]
+    return options[:1] if isinstance(spec, SoloSpec) else options
 
 
 def _favourite(ways: list[_Way]) -> _Way:

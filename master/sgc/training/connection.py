@@ -107,7 +107,7 @@ class Connection:
 
     def _checked(self, given: Any) -> Rows:
         samples = len(self._guests[0].original.kit.data.train)
-        rows = np.arange(samples)[given] if isinstance(given, slice) else as_array("rows", given)
+        rows = np.arange(*given.indices(samples)) if isinstance(given, slice) else as_array("rows", given)
         rows = np.flatnonzero(rows) if rows.dtype == bool and rows.shape == (samples,) else rows
         if rows.ndim != 1 or rows.dtype.kind not in "iu" or not 0 < len(rows) <= MAX_BATCH_SIZE:
             raise InputError(
