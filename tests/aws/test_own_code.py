@@ -6,7 +6,6 @@ import json
 import random
 from pathlib import Path
 
-import numpy as np
 import pytest
 import safetensors.torch
 import torch
@@ -15,7 +14,7 @@ from torch import nn
 import sgc
 from tests.support import features
 from tests.support.endpoint import FAULTS, shorten_deadlines
-from tests.support.training import assert_same_weights, make_data, small_run
+from tests.support.training import assert_same_weights, make_data, small_run, tensors_of
 
 
 @pytest.mark.usefixtures("impatient")
@@ -24,7 +23,7 @@ def test_an_own_loop_matches_backward_with_a_fifth_of_all_calls_failing(endpoint
     shorten_deadlines(monkeypatch)
     chance, kinds, struck = random.Random(0), itertools.cycle(FAULTS), []
     endpoint.fault = lambda request: (struck.append(next(kinds)) or struck[-1]) if chance.random() < 0.2 else None
-    x, y = (torch.from_numpy(np.load(make_data())[name]) for name in "xy")
+    x, y = tensors_of(make_data())
     twin, loss = copy.deepcopy(model := features.plain()), nn.CrossEntropyLoss()
 
     def loop(model, backward):

@@ -58,29 +58,54 @@ def as_flags(settings):
     return flags
 
 
-def plain_pytorch(name, data, index, steps, batch_size, make_optimizer, loss=functional.cross_entropy, step_with=None):
-    """The state dict after an ordinary loop. Only the seed and the order of samples come from sgc."""
-    arrays = np.load(data)
-    torch.manual_seed(derive_seed(0, index))
-    model = getattr(features, name)()
-    optimizer = make_optimizer([each for each in model.parameters() if each.requires_grad])
+def tensors_of(path):
+    return tuple(torch.from_numpy(np.load(path)[name]) for name in "xy")
+
+
+def by_hand(
+    make_model,
+    index,
+    steps,
+    loss=functional.cross_entropy,
+    *,
+    data=None,
+    optimizer=None,
+    schedule=None,
+    batch_size=25,
+    step_with=None,
+):
+    """The state dict after an ordinary loop, by default `small_run`'s. Only the seed and the batches come from sgc."""
+    inputs, targets = data or tensors_of(make_data())
+    torch.manual_seed(seed := derive_seed(0, index))
+    model = make_model().train()
+    trained = [each for each in model.parameters() if each.requires_grad]
+    optimizer = optimizer(trained) if optimizer else torch.optim.SGD(trained, 0.3)
+    schedule = schedule and schedule(optimizer)
     for step in range(steps):
         rows = Batches(np.arange(SAMPLES), batch_size, 0, index)[step]
-        inputs, targets = torch.from_numpy(arrays["x"][rows]), torch.from_numpy(arrays["y"][rows])
+        batch = [each[rows] for each in (inputs if isinstance(inputs, tuple) else [inputs])]
         optimizer.zero_grad()
         if step_with:
-            step_with(model, inputs, targets, derive_seed(derive_seed(0, index), step))
+            step_with(model, *batch, targets[rows], derive_seed(seed, step))
         else:
-            loss(model(inputs), targets).backward()
-        for parameter in model.parameters():
+            loss(model(*batch), targets[rows]).backward()
+        for parameter in trained:
             parameter.grad = None if parameter.grad is None else parameter.grad.to_dense()
         optimizer.step()
-    return model.state_dict()
+        if schedule:
+            schedule.step()
+    return dict(model.state_dict())
+
+
+def plain_pytorch(name, data, index, steps, batch_size, make_optimizer, loss=functional.cross_entropy, step_with=None):
+    """Of one of the features, on a file's data."""
+    given = {"data": tensors_of(data), "optimizer": make_optimizer, "batch_size": batch_size, "step_with": step_with}
+    return by_hand(getattr(features, name), index, steps, loss, **given)
 
 
 def plain_loop(make_model, data, index, steps, batch_size, lr, rows=None):
     """Yields the model after each step of Adam on whole batches. Only the seeds and the batches come from sgc."""
-    x, y = (torch.from_numpy(np.load(data)[name]) for name in "xy")
+    x, y = tensors_of(data)
     torch.manual_seed(seed := derive_seed(0, index))
     model = make_model()
     optimizer = torch.optim.Adam(model.parameters(), lr)
@@ -100,25 +125,3 @@ def weights_of(run):
 
 def assert_same_weights(found, expected, tolerance=2e-5):
     torch.testing.assert_close(found, expected, atol=tolerance, rtol=tolerance)
-
-
-def by_hand(make_model, index, steps, loss=functional.cross_entropy, *, data=None, optimizer=None, schedule=None):
-    """The state dict after `small_run`'s steps in an ordinary loop. `data` is the inputs and the targets."""
-    inputs, targets = data or (torch.from_numpy(np.load(make_data())[name]) for name in "xy")
-    torch.manual_seed(derive_seed(0, index))
-    model = make_model().train()
-    trained = [each for each in model.parameters() if each.requires_grad]
-    optimizer = optimizer(trained) if optimizer else torch.optim.SGD(trained, 0.3)
-    schedule = schedule and schedule(optimizer)
-    for step in range(steps):
-        rows = Batches(np.arange(SAMPLES), 25, 0, index)[step]
-        if isinstance(inputs, dict):
-            output = model(**{name: each[rows] for name, each in inputs.items()})
-        else:
-            output = model(*(each[rows] for each in (inputs if isinstance(inputs, tuple) else [inputs])))
-        optimizer.zero_grad()
-        loss(output, targets[rows]).backward()
-        optimizer.step()
-        if schedule:
-            schedule.step()
-    return dict(model.state_dict())

@@ -12,7 +12,16 @@ import sgc
 from sgc.cli.main import main
 from sgc_worker.states import State
 from tests.support import features, habits
-from tests.support.training import THREE_WAYS, assert_same_weights, by_hand, code, make_data, small_run, weights_of
+from tests.support.training import (
+    THREE_WAYS,
+    assert_same_weights,
+    by_hand,
+    code,
+    make_data,
+    small_run,
+    tensors_of,
+    weights_of,
+)
 
 pytestmark = pytest.mark.usefixtures("quick_workers")
 
@@ -62,7 +71,7 @@ def test_an_augmentation_changes_a_sample_alike_under_every_scheme():
     assert max(run.max_gradient_error for run in runs) < 1e-5
     for run in runs[1:]:
         assert_same_weights(weights_of(run), weights_of(runs[0]))
-    x, y = (torch.from_numpy(np.load(make_data())[name]) for name in "xy")
+    x, y = tensors_of(make_data())
     halved, jumbled = weights_of(train(model=tables))
     assert_same_weights(halved, by_hand(features.plain, 0, 6, data=(x / 2, y)))
     assert 1e-3 < (jumbled["0.weight"] - by_hand(features.plain, 1, 6)["0.weight"]).abs().max() < 0.2

@@ -20,7 +20,15 @@ from sgc import api
 from sgc.cli.main import main
 from sgc.config.keywords import with_keywords
 from tests.support import features, habits, ordinary
-from tests.support.training import THREE_WAYS, assert_same_weights, by_hand, make_data, small_run, weights_of
+from tests.support.training import (
+    THREE_WAYS,
+    assert_same_weights,
+    by_hand,
+    make_data,
+    small_run,
+    tensors_of,
+    weights_of,
+)
 
 pytestmark = pytest.mark.usefixtures("quick_workers")
 
@@ -31,7 +39,7 @@ def train(**changes):
 
 @pytest.fixture
 def pair():
-    return tuple(torch.from_numpy(np.load(make_data())[name]) for name in "xy")
+    return tensors_of(make_data())
 
 
 @pytest.mark.parametrize("scheme", THREE_WAYS)

@@ -1,6 +1,5 @@
 """Each trains as in a plain loop, or is refused, stopped or warned of by name. None is silently different."""
 
-import numpy as np
 import pytest
 import torch
 from torch.nn import functional
@@ -10,7 +9,15 @@ from sgc.models import splitting
 from sgc.models.memory import Memory
 from sgc_worker.protocol import Passes
 from tests.support import ordinary
-from tests.support.training import THREE_WAYS, assert_same_weights, by_hand, make_data, small_run, weights_of
+from tests.support.training import (
+    THREE_WAYS,
+    assert_same_weights,
+    by_hand,
+    make_data,
+    small_run,
+    tensors_of,
+    weights_of,
+)
 
 pytestmark = [pytest.mark.usefixtures("quick_workers"), pytest.mark.filterwarnings("ignore:None of the inputs")]
 
@@ -80,7 +87,7 @@ def test_a_model_that_raises_is_marked_and_the_other_finishes(scheme):
     assert (run.models[0].steps, run.models[1].stopped) == (5, "error")
     assert run.models[1].error.startswith("at step 1: ordinary.py, line 1")
     resumed = sgc.resume(run.out, quiet=True, jobs=12)
-    data = tuple(torch.from_numpy(np.load(settings["data"])[name]) for name in "xy")
+    data = tensors_of(settings["data"])
     expected = by_hand(
         ordinary.location_and_scale,
         0,

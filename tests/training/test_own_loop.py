@@ -10,7 +10,7 @@ from torch.nn import functional
 
 import sgc
 from tests.support import features, habits, ordinary
-from tests.support.training import assert_same_weights, make_data
+from tests.support.training import assert_same_weights, make_data, tensors_of
 
 pytestmark = pytest.mark.usefixtures("quick_workers")
 
@@ -19,7 +19,7 @@ temperature = 1.0
 
 @pytest.fixture
 def pair():
-    return tuple(torch.from_numpy(np.load(make_data())[name]) for name in "xy")
+    return tensors_of(make_data())
 
 
 def connect(model, data, loss=functional.cross_entropy, **settings):
