@@ -137,10 +137,11 @@ def test_a_connection_prints_in_the_callers_process(capsys):
 
 @pytest.mark.parametrize("scheme", ["solo", "m-sgc"])
 def test_debug_trains_in_this_process_to_the_same_weights(scheme):
+    here = os.getcwd()
 
     class Notes(torch.nn.Linear):
         def forward(self, inputs):
-            Path(f"{os.getpid()}.pid").touch()
+            Path(here, f"{os.getpid()}.pid").touch()
             return super().forward(inputs)
 
     run = sgc.train(quiet=True, debug=True, **small_run(model=lambda: Notes(6, 3), scheme=scheme, out="run"))
