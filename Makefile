@@ -5,8 +5,8 @@ PIP := $(BIN)/pip --quiet --disable-pip-version-check
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist loadscope
 TOOLS := .tools/sam/bin
 SAM := $(TOOLS)/sam
-# SAM's environment has boto3, so deploying and deleting need no torch.
-STACK = PYTHONPATH=master:functions/worker $(TOOLS)/python scripts/stack.py $(SAM)
+# SAM's environment has all that `sgc deploy` and `sgc destroy` import, so these targets need no torch.
+STACK = PYTHONPATH=master:functions/worker SGC_SAM=$(SAM) $(TOOLS)/python -m sgc.cli.stack_commands
 export SAM_CLI_TELEMETRY := 0
 
 .PHONY: help install train test test-slow lint docs bench invoke test-layer deploy destroy
@@ -45,7 +45,7 @@ test-layer: .venv/.development $(SAM) .tools/runtime ## Validate the template, a
 	PATH="$(CURDIR)/$(BIN):$$PATH" SGC_LAYER_PYTHON=$$($(BIN)/python -c 'import sys; print(*sys.version_info[:2], sep=".")') \
 		$(SAM) build --build-dir .aws-sam/test-build
 
-deploy: $(TOOLS)/sam ## Build and deploy the stack; pass flags to `sam deploy` with ARGS="..."
+deploy: $(TOOLS)/sam ## Build and deploy the stack; pass flags of `sgc deploy` with ARGS="..."
 	@$(STACK) deploy $(ARGS)
 
 destroy: $(TOOLS)/sam ## Ask, empty the bucket, and delete the stack

@@ -20,6 +20,21 @@ Parameters:
     Default: python3.13
     AllowedValues: [python3.12, python3.13, python3.14]
     Description: The workers' Python. Code from a notebook or a script's own classes needs the same version as the master.
+  UseEfs:
+    Type: String
+    Default: "true"
+    AllowedValues: ["true", "false"]
+    Description: Puts the workers in a private VPC with EFS. Without it, they can reach the internet.
+  Packages:
+    Type: String
+    Default: ""
+    Description: Records the packages that `sgc deploy --with` has added to the layer, for the next deployment.
+  MasterMemorySize:
+    Type: Number
+    Default: 3008
+    MinValue: 1024
+    MaxValue: 10240
+    Description: The memory in MB of the master of a detached run. New accounts stop at 3008.
   LogRetentionDays:
     Type: Number
     Default: 14
@@ -34,8 +49,16 @@ Parameters:
     Default: c6i.xlarge
     Description: Any x86_64 type. An account on the free plan can use m7i-flex.large.
 
+Rules:
+  TheInstanceNeedsTheVpc:
+    RuleCondition: !Equals [!Ref CreateMaster, "true"]
+    Assertions:
+      - Assert: !Equals [!Ref UseEfs, "true"]
+        AssertDescription: CreateMaster=true needs UseEfs=true, because the instance is in the VPC.
+
 Conditions:
-  WithMaster: !Equals [!Ref CreateMaster, "true"]
+  WithEfs: !Equals [!Ref UseEfs, "true"]
+  WithMaster: !And [!Condition WithEfs, !Equals [!Ref CreateMaster, "true"]]
   # An update keeps a stack's parameters. The first release's default leaves 174 MB for data, so it counts as 2048.
   HasFirstScratchDefault: !Equals [!Ref ScratchSize, "1024"]
 
@@ -44,7 +67,6 @@ Resources:
 
   Worker:
     Type: AWS::Serverless::Function
-    DependsOn: [MountTargetA, MountTargetB]
     Properties:
       Description: Computes weighted sums of gradients
       CodeUri: functions/worker/
@@ -60,16 +82,21 @@ Resources:
       Role: !GetAtt WorkerRole.Arn
       LoggingConfig:
         LogGroup: !Ref WorkerLogs
+      # Empty lists take a function out of its VPC. Leaving the properties out would change nothing.
       VpcConfig:
-        SubnetIds: [!Ref SubnetA, !Ref SubnetB]
-        SecurityGroupIds: [!Ref ClientSecurityGroup]
-      FileSystemConfigs:
-        - Arn: !GetAtt AccessPoint.Arn
-          LocalMountPath: /mnt/sgc
+        SubnetIds: !If [WithEfs, [!Ref SubnetA, !Ref SubnetB], []]
+        SecurityGroupIds: !If [WithEfs, [!Ref ClientSecurityGroup], []]
+      FileSystemConfigs: !If
+        - WithEfs
+        - - Arn: !GetAtt AccessPoint.Arn
+            LocalMountPath: /mnt/sgc
+        - !Ref AWS::NoValue
       Environment:
         Variables:
           SGC_STORE: !Sub s3://${Bucket}
-          SGC_MOUNT: /mnt/sgc
+          SGC_MOUNT: !If [WithEfs, /mnt/sgc, ""]
+          # Nothing reads this. It makes the function wait for the mount targets, and DependsOn takes no condition.
+          SGC_MOUNT_TARGETS: !If [WithEfs, !Sub "${MountTargetA} ${MountTargetB}", ""]
           OMP_NUM_THREADS: "1"
           # Left alone, glibc hands each large tensor back to the kernel, and pays for its pages again.
           MALLOC_MMAP_THRESHOLD_: "33554432"
@@ -78,7 +105,7 @@ Resources:
   PyTorchLayer:
     Type: AWS::Serverless::LayerVersion
     Properties:
-      Description: PyTorch and the worker's other packages, as an archive
+      Description: PyTorch and the functions' other packages, as archives
       ContentUri: layers/pytorch/
       CompatibleRuntimes: [!Ref Runtime]
       CompatibleArchitectures: [x86_64]
@@ -116,29 +143,38 @@ Resources:
                   - !Sub ${Bucket.Arn}/code/*
                   - !Sub ${Bucket.Arn}/data/*
                   - !Sub ${Bucket.Arn}/runs/*
+                  - !Sub ${Bucket.Arn}/detached/attempts/*
               - Effect: Allow
                 Action: s3:PutObject
-                Resource: !Sub ${Bucket.Arn}/runs/*/results/*
+                Resource:
+                  - !Sub ${Bucket.Arn}/runs/*/results/*
+                  - !Sub ${Bucket.Arn}/detached/attempts/*/results/*
               # Without it S3 answers 403 for a missing key, and a finished run would look like an outage.
               - Effect: Allow
                 Action: s3:ListBucket
                 Resource: !GetAtt Bucket.Arn
-              - Effect: Allow
-                Action: [elasticfilesystem:ClientMount, elasticfilesystem:ClientWrite]
-                Resource: !Sub arn:${AWS::Partition}:elasticfilesystem:${AWS::Region}:${AWS::AccountId}:file-system/${FileSystem}
-                Condition:
-                  StringEquals:
-                    elasticfilesystem:AccessPointArn: !GetAtt AccessPoint.Arn
+              - !If
+                - WithEfs
+                - Effect: Allow
+                  Action: [elasticfilesystem:ClientMount, elasticfilesystem:ClientWrite]
+                  Resource: !Sub arn:${AWS::Partition}:elasticfilesystem:${AWS::Region}:${AWS::AccountId}:file-system/${FileSystem}
+                  Condition:
+                    StringEquals:
+                      elasticfilesystem:AccessPointArn: !GetAtt AccessPoint.Arn
+                - !Ref AWS::NoValue
               # Lambda needs these, on every resource, to attach the function to the VPC.
-              - Effect: Allow
-                Action:
-                  - ec2:AssignPrivateIpAddresses
-                  - ec2:CreateNetworkInterface
-                  - ec2:DeleteNetworkInterface
-                  - ec2:DescribeNetworkInterfaces
-                  - ec2:DescribeSubnets
-                  - ec2:UnassignPrivateIpAddresses
-                Resource: "*"
+              - !If
+                - WithEfs
+                - Effect: Allow
+                  Action:
+                    - ec2:AssignPrivateIpAddresses
+                    - ec2:CreateNetworkInterface
+                    - ec2:DeleteNetworkInterface
+                    - ec2:DescribeNetworkInterfaces
+                    - ec2:DescribeSubnets
+                    - ec2:UnassignPrivateIpAddresses
+                  Resource: "*"
+                - !Ref AWS::NoValue
               # The code inside the function, which includes users' models, gets none of them.
               - Effect: Deny
                 Action: ec2:*
@@ -161,6 +197,7 @@ Resources:
         BlockPublicPolicy: true
         IgnorePublicAcls: true
         RestrictPublicBuckets: true
+      # Nothing under detached/ expires. `sgc clean` deletes a detached run once somebody has pulled it.
       LifecycleConfiguration:
         Rules:
           - {Id: runs, Status: Enabled, Prefix: runs/, ExpirationInDays: 14}
@@ -185,6 +222,7 @@ Resources:
 
   FileSystem:
     Type: AWS::EFS::FileSystem
+    Condition: WithEfs
     Properties:
       Encrypted: true
       ThroughputMode: elastic
@@ -194,6 +232,7 @@ Resources:
 
   AccessPoint:
     Type: AWS::EFS::AccessPoint
+    Condition: WithEfs
     Properties:
       FileSystemId: !Ref FileSystem
       PosixUser: {Uid: "1000", Gid: "1000"}
@@ -203,6 +242,7 @@ Resources:
 
   MountTargetA:
     Type: AWS::EFS::MountTarget
+    Condition: WithEfs
     Properties:
       FileSystemId: !Ref FileSystem
       SubnetId: !Ref SubnetA
@@ -210,6 +250,7 @@ Resources:
 
   MountTargetB:
     Type: AWS::EFS::MountTarget
+    Condition: WithEfs
     Properties:
       FileSystemId: !Ref FileSystem
       SubnetId: !Ref SubnetB
@@ -219,6 +260,7 @@ Resources:
 
   Vpc:
     Type: AWS::EC2::VPC
+    Condition: WithEfs
     Properties:
       CidrBlock: 10.42.0.0/16
       EnableDnsSupport: true
@@ -226,6 +268,7 @@ Resources:
 
   SubnetA:
     Type: AWS::EC2::Subnet
+    Condition: WithEfs
     Properties:
       VpcId: !Ref Vpc
       CidrBlock: 10.42.0.0/20
@@ -233,6 +276,7 @@ Resources:
 
   SubnetB:
     Type: AWS::EC2::Subnet
+    Condition: WithEfs
     Properties:
       VpcId: !Ref Vpc
       CidrBlock: 10.42.16.0/20
@@ -240,23 +284,27 @@ Resources:
 
   PrivateRoutes:
     Type: AWS::EC2::RouteTable
+    Condition: WithEfs
     Properties:
       VpcId: !Ref Vpc
 
   SubnetARoutes:
     Type: AWS::EC2::SubnetRouteTableAssociation
+    Condition: WithEfs
     Properties:
       SubnetId: !Ref SubnetA
       RouteTableId: !Ref PrivateRoutes
 
   SubnetBRoutes:
     Type: AWS::EC2::SubnetRouteTableAssociation
+    Condition: WithEfs
     Properties:
       SubnetId: !Ref SubnetB
       RouteTableId: !Ref PrivateRoutes
 
   S3Endpoint:
     Type: AWS::EC2::VPCEndpoint
+    Condition: WithEfs
     Properties:
       VpcId: !Ref Vpc
       VpcEndpointType: Gateway
@@ -272,6 +320,7 @@ Resources:
 
   ClientSecurityGroup:
     Type: AWS::EC2::SecurityGroup
+    Condition: WithEfs
     Properties:
       GroupDescription: Workers and the master. Nothing may connect to them.
       VpcId: !Ref Vpc
@@ -281,13 +330,146 @@ Resources:
 
   FileSystemSecurityGroup:
     Type: AWS::EC2::SecurityGroup
+    Condition: WithEfs
     Properties:
       GroupDescription: NFS from workers and the master
       VpcId: !Ref Vpc
       SecurityGroupIngress:
         - {IpProtocol: tcp, FromPort: 2049, ToPort: 2049, SourceSecurityGroupId: !Ref ClientSecurityGroup}
 
-  # The master
+  # The master of a detached run
+
+  MasterFunction:
+    Type: AWS::Serverless::Function
+    Properties:
+      Description: Drives a detached run until its time is nearly up
+      CodeUri: functions/master/
+      Handler: sgc_master.handler.handler
+      Runtime: !Ref Runtime
+      Architectures: [x86_64]
+      MemorySize: !Ref MasterMemorySize
+      EphemeralStorage:
+        Size: 10240
+      Timeout: 900
+      Layers: [!Ref PyTorchLayer]
+      Role: !GetAtt MasterFunctionRole.Arn
+      LoggingConfig:
+        LogGroup: !Ref MasterFunctionLogs
+      Environment:
+        Variables:
+          SGC_STORE: !Sub s3://${Bucket}
+          SGC_WORKER: !Ref Worker
+          OMP_NUM_THREADS: "1"
+    Metadata:
+      BuildMethod: makefile
+      WorkingDirectory: .
+
+  MasterFunctionLogs:
+    Type: AWS::Logs::LogGroup
+    Properties:
+      RetentionInDays: !Ref LogRetentionDays
+
+  MasterFunctionRole:
+    Type: AWS::IAM::Role
+    Properties:
+      AssumeRolePolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - Effect: Allow
+            Principal:
+              Service: lambda.amazonaws.com
+            Action: sts:AssumeRole
+      Policies:
+        - PolicyName: master
+          PolicyDocument:
+            Version: "2012-10-17"
+            Statement:
+              - Effect: Allow
+                Action: [logs:CreateLogStream, logs:PutLogEvents]
+                Resource: !GetAtt MasterFunctionLogs.Arn
+              - Effect: Allow
+                Action: lambda:InvokeFunction
+                Resource: !GetAtt Worker.Arn
+              - Effect: Allow
+                Action: s3:GetObject
+                Resource:
+                  - !Sub ${Bucket.Arn}/detached/*
+                  - !Sub ${Bucket.Arn}/runs/sharing.json
+              # It may not change a run's plan, or the copy of the code that it runs itself, in detached/inputs/.
+              - Effect: Allow
+                Action: s3:PutObject
+                Resource:
+                  - !Sub ${Bucket.Arn}/code/*
+                  - !Sub ${Bucket.Arn}/data/*
+                  - !Sub ${Bucket.Arn}/detached/records/*
+              - Effect: Allow
+                Action: [s3:DeleteObject, s3:PutObject]
+                Resource:
+                  - !Sub ${Bucket.Arn}/detached/attempts/*
+                  - !Sub ${Bucket.Arn}/detached/folders/*
+                  - !Sub ${Bucket.Arn}/runs/sharing.json
+              - Effect: Allow
+                Action: s3:ListBucket
+                Resource: !GetAtt Bucket.Arn
+              - Effect: Allow
+                Action: cloudwatch:PutMetricData
+                Resource: "*"
+                Condition:
+                  StringEquals:
+                    cloudwatch:namespace: SGC
+
+  # The master answers "drive" when it hands over, "wait" when another master has the run, and "end".
+  # After a failure it is called with the error, which it writes down. It ends a run that keeps failing.
+  MasterLoop:
+    Type: AWS::StepFunctions::StateMachine
+    Properties:
+      RoleArn: !GetAtt MasterLoopRole.Arn
+      DefinitionString: !Sub |
+        {"StartAt": "Drive", "States": {
+          "Drive": {
+            "Type": "Task", "Resource": "${MasterFunction.Arn}", "TimeoutSeconds": 960,
+            "Parameters": {"run.$": "$.run", "launch.$": "$.launch"},
+            "ResultPath": "$.answer",
+            "Retry": [{"ErrorEquals": ["Lambda.TooManyRequestsException"],
+                       "IntervalSeconds": 1, "BackoffRate": 1.5, "MaxAttempts": 18}],
+            "Catch": [{"ErrorEquals": ["States.ALL"], "ResultPath": "$.error", "Next": "LetTheLeaseExpire"}],
+            "Next": "WhatNext"},
+          "LetTheLeaseExpire": {"Type": "Wait", "Seconds": 5, "Next": "NoteFailure"},
+          "NoteFailure": {
+            "Type": "Task", "Resource": "${MasterFunction.Arn}", "TimeoutSeconds": 960,
+            "Parameters": {"run.$": "$.run", "launch.$": "$.launch", "error.$": "$.error"},
+            "ResultPath": "$.answer",
+            "Retry": [{"ErrorEquals": ["BucketUnreachableError", "Lambda.TooManyRequestsException", "Lambda.ServiceException"],
+                       "IntervalSeconds": 20, "BackoffRate": 2, "MaxAttempts": 5},
+                      {"ErrorEquals": ["States.ALL"], "IntervalSeconds": 2, "BackoffRate": 2, "MaxAttempts": 2}],
+            "Next": "WhatNext"},
+          "WhatNext": {
+            "Type": "Choice", "Default": "End", "Choices": [
+              {"Variable": "$.answer.next", "StringEquals": "drive", "Next": "Drive"},
+              {"Variable": "$.answer.next", "StringEquals": "wait", "Next": "WaitForTheOtherMaster"}]},
+          "WaitForTheOtherMaster": {"Type": "Wait", "Seconds": 10, "Next": "Drive"},
+          "End": {"Type": "Succeed"}}}
+
+  MasterLoopRole:
+    Type: AWS::IAM::Role
+    Properties:
+      AssumeRolePolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - Effect: Allow
+            Principal:
+              Service: states.amazonaws.com
+            Action: sts:AssumeRole
+      Policies:
+        - PolicyName: loop
+          PolicyDocument:
+            Version: "2012-10-17"
+            Statement:
+              - Effect: Allow
+                Action: lambda:InvokeFunction
+                Resource: !GetAtt MasterFunction.Arn
+
+  # The user's own machine, or an instance in the VPC
 
   MasterPolicy:
     Type: AWS::IAM::ManagedPolicy
@@ -303,6 +485,15 @@ Resources:
             Action: [lambda:GetFunctionConcurrency, lambda:InvokeFunction]
             Resource: !GetAtt Worker.Arn
           - Effect: Allow
+            Action: lambda:InvokeFunction
+            Resource: !GetAtt MasterFunction.Arn
+          - Effect: Allow
+            Action: states:StartExecution
+            Resource: !Ref MasterLoop
+          - Effect: Allow
+            Action: states:DescribeExecution
+            Resource: !Sub arn:${AWS::Partition}:states:${AWS::Region}:${AWS::AccountId}:execution:${MasterLoop.Name}:*
+          - Effect: Allow
             Action: lambda:GetAccountSettings
             Resource: "*"
           - Effect: Allow
@@ -311,6 +502,7 @@ Resources:
               - !Sub ${Bucket.Arn}/code/*
               - !Sub ${Bucket.Arn}/data/*
               - !Sub ${Bucket.Arn}/runs/*
+              - !Sub ${Bucket.Arn}/detached/*
           - Effect: Allow
             Action: s3:ListBucket
             Resource: !GetAtt Bucket.Arn
@@ -320,9 +512,12 @@ Resources:
             Condition:
               StringEquals:
                 cloudwatch:namespace: SGC
-          - Effect: Allow
-            Action: [elasticfilesystem:ClientMount, elasticfilesystem:ClientWrite]
-            Resource: !Sub arn:${AWS::Partition}:elasticfilesystem:${AWS::Region}:${AWS::AccountId}:file-system/${FileSystem}
+          - !If
+            - WithEfs
+            - Effect: Allow
+              Action: [elasticfilesystem:ClientMount, elasticfilesystem:ClientWrite]
+              Resource: !Sub arn:${AWS::Partition}:elasticfilesystem:${AWS::Region}:${AWS::AccountId}:file-system/${FileSystem}
+            - !Ref AWS::NoValue
 
   MasterRole:
     Type: AWS::IAM::Role
@@ -453,70 +648,88 @@ Resources:
     Type: AWS::CloudWatch::Dashboard
     Properties:
       DashboardName: !Sub ${AWS::StackName}-${AWS::Region}
-      DashboardBody: !Sub |
-        {"start": "-PT1H", "widgets": [
-          {"type": "metric", "width": 8, "height": 4, "properties": {
-            "title": "Best validation score", "region": "${AWS::Region}", "period": 60, "view": "singleValue", "sparkline": true, "metrics": [
-              ["SGC", "BestScore", "FunctionName", "${Worker}", {"stat": "Average", "label": "by the run's metric"}]]}},
-          {"type": "metric", "width": 8, "height": 4, "properties": {
-            "title": "Models done", "region": "${AWS::Region}", "period": 60, "view": "singleValue", "sparkline": true, "metrics": [
-              ["SGC", "ModelsDone", "FunctionName", "${Worker}", {"stat": "Maximum", "label": "finished or stopped"}]]}},
-          {"type": "metric", "width": 8, "height": 4, "properties": {
-            "title": "Dollars so far", "region": "${AWS::Region}", "period": 60, "view": "singleValue", "sparkline": true, "metrics": [
-              ["SGC", "RunDollars", "FunctionName", "${Worker}", {"stat": "Maximum", "label": "the run's estimate"}]]}},
-          {"type": "metric", "width": 8, "height": 6, "properties": {
-            "title": "Loss, over all models", "region": "${AWS::Region}", "period": 60, "metrics": [
-              ["SGC", "Loss", "FunctionName", "${Worker}", {"stat": "Minimum", "label": "lowest"}],
-              ["SGC", "Loss", "FunctionName", "${Worker}", {"stat": "Average", "label": "mean"}],
-              ["SGC", "HeldOutLoss", "FunctionName", "${Worker}", {"stat": "Minimum", "label": "validation, lowest"}]]}},
-          {"type": "metric", "width": 8, "height": 6, "properties": {
-            "title": "Round, step and segment time", "region": "${AWS::Region}", "period": 60, "metrics": [
-              ["SGC", "RoundSeconds", "FunctionName", "${Worker}", {"stat": "Average", "label": "round, mean"}],
-              ["SGC", "RoundSeconds", "FunctionName", "${Worker}", {"stat": "Maximum", "label": "round, longest"}],
-              ["SGC", "JobSeconds", "FunctionName", "${Worker}", {"stat": "Average", "label": "step, mean"}],
-              ["SGC", "LegSeconds", "FunctionName", "${Worker}", {"stat": "Average", "label": "segment, mean", "yAxis": "right"}]]}},
-          {"type": "metric", "width": 8, "height": 6, "properties": {
-            "title": "Stragglers and wait-outs", "region": "${AWS::Region}", "period": 60, "metrics": [
-              ["SGC", "Stragglers", "FunctionName", "${Worker}", {"stat": "Average", "label": "stragglers a round"}],
-              ["SGC", "WaitOuts", "FunctionName", "${Worker}", {"stat": "Sum", "label": "wait-outs"}]]}},
-          {"type": "metric", "width": 8, "height": 6, "properties": {
-            "title": "Worker duration", "region": "${AWS::Region}", "period": 60, "metrics": [
-              ["AWS/Lambda", "Duration", "FunctionName", "${Worker}", {"stat": "p50", "label": "p50"}],
-              ["AWS/Lambda", "Duration", "FunctionName", "${Worker}", {"stat": "p95", "label": "p95"}],
-              ["AWS/Lambda", "Duration", "FunctionName", "${Worker}", {"stat": "p99", "label": "p99"}],
-              ["SGC", "ComputeSeconds", "FunctionName", "${Worker}", {"stat": "p50", "label": "compute, p50", "yAxis": "right"}]]}},
-          {"type": "metric", "width": 8, "height": 6, "properties": {
-            "title": "Cancellations", "region": "${AWS::Region}", "period": 60, "stat": "Sum", "metrics": [
-              ["SGC", "Cancellations", "FunctionName", "${Worker}", {"label": "by the master"}],
-              ["SGC", "TasksStopped", "FunctionName", "${Worker}", {"label": "stopped early"}]]}},
-          {"type": "metric", "width": 8, "height": 6, "properties": {
-            "title": "Concurrency and cold starts", "region": "${AWS::Region}", "period": 60, "metrics": [
-              ["AWS/Lambda", "ConcurrentExecutions", "FunctionName", "${Worker}", {"stat": "Maximum"}],
-              ["SGC", "ColdStarts", "FunctionName", "${Worker}", {"stat": "Sum"}]]}},
-          {"type": "metric", "width": 12, "height": 6, "properties": {
-            "title": "Errors and throttles", "region": "${AWS::Region}", "period": 60, "stat": "Sum", "metrics": [
-              ["AWS/Lambda", "Errors", "FunctionName", "${Worker}"],
-              ["AWS/Lambda", "Throttles", "FunctionName", "${Worker}"],
-              ["SGC", "FailedCalls", "FunctionName", "${Worker}", {"label": "failed, as the master saw it"}]]}},
-          {"type": "metric", "width": 12, "height": 6, "properties": {
-            "title": "EFS traffic", "region": "${AWS::Region}", "period": 60, "stat": "Sum", "metrics": [
-              ["AWS/EFS", "DataReadIOBytes", "FileSystemId", "${FileSystem}"],
-              ["AWS/EFS", "DataWriteIOBytes", "FileSystemId", "${FileSystem}"]]}},
-          {"type": "log", "width": 24, "height": 6, "properties": {
-            "title": "The workers' latest errors", "region": "${AWS::Region}", "view": "table",
-            "query": "SOURCE '${WorkerLogs}' | filter level = 'ERROR' or @message like /Status: (error|timeout)/ | fields @timestamp, coalesce(error, @message) as what, session, task | sort @timestamp desc | limit 20"}}
-        ]}
+      DashboardBody: !Sub
+        - |
+          {"start": "-PT1H", "widgets": [
+            {"type": "metric", "width": 8, "height": 4, "properties": {
+              "title": "Best validation score", "region": "${AWS::Region}", "period": 60, "view": "singleValue", "sparkline": true, "metrics": [
+                ["SGC", "BestScore", "FunctionName", "${Worker}", {"stat": "Average", "label": "by the run's metric"}]]}},
+            {"type": "metric", "width": 8, "height": 4, "properties": {
+              "title": "Models done", "region": "${AWS::Region}", "period": 60, "view": "singleValue", "sparkline": true, "metrics": [
+                ["SGC", "ModelsDone", "FunctionName", "${Worker}", {"stat": "Maximum", "label": "finished or stopped"}]]}},
+            {"type": "metric", "width": 8, "height": 4, "properties": {
+              "title": "Dollars so far", "region": "${AWS::Region}", "period": 60, "view": "singleValue", "sparkline": true, "metrics": [
+                ["SGC", "RunDollars", "FunctionName", "${Worker}", {"stat": "Maximum", "label": "the run's estimate"}]]}},
+            {"type": "metric", "width": 8, "height": 6, "properties": {
+              "title": "Loss, over all models", "region": "${AWS::Region}", "period": 60, "metrics": [
+                ["SGC", "Loss", "FunctionName", "${Worker}", {"stat": "Minimum", "label": "lowest"}],
+                ["SGC", "Loss", "FunctionName", "${Worker}", {"stat": "Average", "label": "mean"}],
+                ["SGC", "HeldOutLoss", "FunctionName", "${Worker}", {"stat": "Minimum", "label": "validation, lowest"}]]}},
+            {"type": "metric", "width": 8, "height": 6, "properties": {
+              "title": "Round, step and segment time", "region": "${AWS::Region}", "period": 60, "metrics": [
+                ["SGC", "RoundSeconds", "FunctionName", "${Worker}", {"stat": "Average", "label": "round, mean"}],
+                ["SGC", "RoundSeconds", "FunctionName", "${Worker}", {"stat": "Maximum", "label": "round, longest"}],
+                ["SGC", "JobSeconds", "FunctionName", "${Worker}", {"stat": "Average", "label": "step, mean"}],
+                ["SGC", "LegSeconds", "FunctionName", "${Worker}", {"stat": "Average", "label": "segment, mean", "yAxis": "right"}]]}},
+            {"type": "metric", "width": 8, "height": 6, "properties": {
+              "title": "Stragglers and wait-outs", "region": "${AWS::Region}", "period": 60, "metrics": [
+                ["SGC", "Stragglers", "FunctionName", "${Worker}", {"stat": "Average", "label": "stragglers a round"}],
+                ["SGC", "WaitOuts", "FunctionName", "${Worker}", {"stat": "Sum", "label": "wait-outs"}]]}},
+            {"type": "metric", "width": 8, "height": 6, "properties": {
+              "title": "Worker duration", "region": "${AWS::Region}", "period": 60, "metrics": [
+                ["AWS/Lambda", "Duration", "FunctionName", "${Worker}", {"stat": "p50", "label": "p50"}],
+                ["AWS/Lambda", "Duration", "FunctionName", "${Worker}", {"stat": "p95", "label": "p95"}],
+                ["AWS/Lambda", "Duration", "FunctionName", "${Worker}", {"stat": "p99", "label": "p99"}],
+                ["SGC", "ComputeSeconds", "FunctionName", "${Worker}", {"stat": "p50", "label": "compute, p50", "yAxis": "right"}]]}},
+            {"type": "metric", "width": 8, "height": 6, "properties": {
+              "title": "Cancellations", "region": "${AWS::Region}", "period": 60, "stat": "Sum", "metrics": [
+                ["SGC", "Cancellations", "FunctionName", "${Worker}", {"label": "by the master"}],
+                ["SGC", "TasksStopped", "FunctionName", "${Worker}", {"label": "stopped early"}]]}},
+            {"type": "metric", "width": 8, "height": 6, "properties": {
+              "title": "Concurrency and cold starts", "region": "${AWS::Region}", "period": 60, "metrics": [
+                ["AWS/Lambda", "ConcurrentExecutions", "FunctionName", "${Worker}", {"stat": "Maximum"}],
+                ["SGC", "ColdStarts", "FunctionName", "${Worker}", {"stat": "Sum"}]]}},
+            {"type": "metric", "width": 12, "height": 6, "properties": {
+              "title": "Errors and throttles", "region": "${AWS::Region}", "period": 60, "stat": "Sum", "metrics": [
+                ["AWS/Lambda", "Errors", "FunctionName", "${Worker}"],
+                ["AWS/Lambda", "Throttles", "FunctionName", "${Worker}"],
+                ["SGC", "FailedCalls", "FunctionName", "${Worker}", {"label": "failed, as the master saw it"}]]}},
+            {"type": "metric", "width": 12, "height": 6, "properties": {
+              "title": "${EfsTitle}", "region": "${AWS::Region}", "period": 60, "stat": "Sum", "metrics": [
+                ["AWS/EFS", "DataReadIOBytes", "FileSystemId", "${FileSystemId}"],
+                ["AWS/EFS", "DataWriteIOBytes", "FileSystemId", "${FileSystemId}"]]}},
+            {"type": "metric", "width": 12, "height": 6, "properties": {
+              "title": "Detached masters", "region": "${AWS::Region}", "period": 60, "stat": "Sum", "metrics": [
+                ["AWS/Lambda", "ConcurrentExecutions", "FunctionName", "${MasterFunction}", {"stat": "Maximum", "label": "running"}],
+                ["AWS/Lambda", "Invocations", "FunctionName", "${MasterFunction}", {"label": "calls"}],
+                ["AWS/Lambda", "Errors", "FunctionName", "${MasterFunction}", {"label": "failed calls"}],
+                ["AWS/States", "ExecutionsFailed", "StateMachineArn", "${MasterLoop}", {"label": "runs whose master cannot start"}]]}},
+            {"type": "log", "width": 12, "height": 6, "properties": {
+              "title": "The detached masters' latest errors", "region": "${AWS::Region}", "view": "table",
+              "query": "SOURCE '${MasterFunctionLogs}' | filter level = 'ERROR' or @message like /Status: (error|timeout)/ | fields @timestamp, run, coalesce(error, @message) as what | sort @timestamp desc | limit 20"}},
+            {"type": "log", "width": 24, "height": 6, "properties": {
+              "title": "The workers' latest errors", "region": "${AWS::Region}", "view": "table",
+              "query": "SOURCE '${WorkerLogs}' | filter level = 'ERROR' or @message like /Status: (error|timeout)/ | fields @timestamp, coalesce(error, @message) as what, session, task | sort @timestamp desc | limit 20"}}
+          ]}
+        - FileSystemId: !If [WithEfs, !Ref FileSystem, none]
+          EfsTitle: !If [WithEfs, EFS traffic, "EFS traffic: this stack has no EFS"]
 
 Outputs:
   FunctionName:
     Value: !Ref Worker
   Store:
     Value: !Sub s3://${Bucket}
+  MasterFunctionName:
+    Value: !Ref MasterFunction
+  StateMachineArn:
+    Value: !Ref MasterLoop
   MasterPolicyArn:
     Description: Attach it to whoever runs `sgc train`
     Value: !Ref MasterPolicy
   DashboardUrl:
     Value: !Sub https://${AWS::Region}.console.aws.amazon.com/cloudwatch/home?region=${AWS::Region}#dashboards/dashboard/${Dashboard}
+  AddedPackages:
+    Value: !Sub "[${Packages}]"
   MasterSession:
     Condition: WithMaster
     Description: Opens a shell on the master

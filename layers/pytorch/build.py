@@ -1,10 +1,12 @@
 """Builds the dependency layer for Lambda's platform, on any host with Python 3.9 or later.
 
-PyTorch is three times Lambda's size limit, so the layer holds one archive, and the zstandard
-package that unpacks it at cold start.
+PyTorch is three times Lambda's size limit, so the layer holds it in an archive, with the zstandard
+package that unpacks it at cold start. A second archive has what only a detached master needs.
 
-SGC_LAYER_PYTHON   the runtime's Python version; 3.13 by default
-SGC_TORCH_WHEEL    a wheel to use in place of a download
+SGC_LAYER_PYTHON       the runtime's Python version; 3.13 by default
+SGC_LAYER_PACKAGES     more requirements, separated by spaces
+SGC_LAYER_SCRATCH_MB   the size of a worker's /tmp; 2048 by default
+SGC_TORCH_WHEEL        a wheel to use in place of a download
 """
 
 from __future__ import annotations
@@ -19,15 +21,19 @@ import tarfile
 import tempfile
 import venv
 import zipfile
+from collections.abc import Collection
 from pathlib import Path
 
 TORCH = "torch==2.13.0+cpu"
 ZSTANDARD = "zstandard==0.26.0"
 CPU_INDEX = "https://download.pytorch.org/whl/cpu"
 UNZIPPED_LIMIT_BYTES = 262_144_000
-FUNCTION_BYTES = 1_000_000
-SCRATCH_BYTES = 850 * 2**20
-"""What a worker leaves to the packages, of its /tmp."""
+FUNCTION_BYTES = 2_000_000
+LEAST_DATA_BYTES = 128 * 2**20
+"""The packages must leave this much of a worker's /tmp."""
+RECIPE = Path(__file__).parent
+_SERVICES = ("s3", "lambda", "cloudwatch")
+_FEWER_PACKAGES = "leave out a package that --with or requirements.txt adds"
 _PLATFORMS = [f"manylinux_2_{minor}_x86_64" for minor in range(34, 16, -1)] + ["manylinux2014_x86_64", "linux_x86_64"]
 _UNUSED = ("bin", "torch/include", "torch/share", "torch/test", "torch/bin/*", "torch/lib/*test*", "numpy/**/tests")
 _KEPT = ("torch_shm_manager",)
@@ -54,7 +60,16 @@ def check_size(layer: Path) -> None:
     if (size := size_bytes(layer)) + FUNCTION_BYTES > UNZIPPED_LIMIT_BYTES:
         raise BuildError(
             f"the layer has {size:,} bytes, and Lambda allows {UNZIPPED_LIMIT_BYTES:,} with the function; "
-            "remove a package from layers/pytorch/requirements.txt"
+            f"{_FEWER_PACKAGES}"
+        )
+
+
+def check_room(packages: Path, scratch_mb: int) -> None:
+    needed_mb = (size_bytes(packages) + LEAST_DATA_BYTES) // 2**20
+    if needed_mb > scratch_mb:
+        raise BuildError(
+            f"the packages need {needed_mb:,} MB of a worker's /tmp, which has {scratch_mb:,}; "
+            f"raise the stack's ScratchSize, or {_FEWER_PACKAGES}"
         )
 
 
@@ -75,12 +90,17 @@ class Pip:
     def for_lambda(self, *arguments: str | Path) -> None:
         self.for_host(*arguments, *self._for_lambda)
 
-    def install(self, target: Path, *requirements: str | Path) -> None:
-        """In two steps, since an old `pip install` holds each package's Requires-Python against the host."""
-        with tempfile.TemporaryDirectory() as wheels:
-            self.for_lambda("download", "--dest", wheels, *requirements)
+    def install(self, target: Path, *requirements: str | Path, apart_from: Collection[str] = ()) -> list[str]:
+        """Install every wheel whose name is not in `apart_from`, and return the names.
+
+        This takes two steps, since an old `pip install` holds each package's Requires-Python against the host.
+        """
+        with tempfile.TemporaryDirectory() as folder:
+            self.for_lambda("download", "--dest", folder, *requirements)
+            wheels = sorted(wheel for wheel in Path(folder).iterdir() if wheel.name not in apart_from)
             options = ("--no-deps", "--no-compile", "--ignore-requires-python", "--target", target)
-            self.for_lambda("install", *options, *sorted(Path(wheels).iterdir()))
+            self.for_lambda("install", *options, *wheels)
+            return [wheel.name for wheel in wheels]
 
 
 def fetch_torch(pip: Pip, folder: Path) -> Path:
@@ -92,7 +112,7 @@ def fetch_torch(pip: Pip, folder: Path) -> Path:
 
 
 def prune(packages: Path) -> None:
-    services = [path for path in packages.glob("botocore/data/*") if path.is_dir() and path.name != "s3"]
+    services = [path for path in packages.glob("botocore/data/*") if path.is_dir() and path.name not in _SERVICES]
     for path in [path for pattern in _UNUSED for path in packages.glob(pattern)] + services:
         if path.is_dir():
             shutil.rmtree(path)
@@ -106,7 +126,7 @@ def compile_bytecode(packages: Path, python_version: str) -> None:
     if not python or subprocess.run([python, "--version"], capture_output=True).returncode:
         print(f"With python{python_version} on PATH, the layer would hold bytecode and start faster.")
         return
-    options = ["-q", "-j0", "--invalidation-mode=unchecked-hash", "-d", "/tmp/sgc-packages"]
+    options = ["-q", "-j0", "--invalidation-mode=unchecked-hash", "-d", f"/tmp/{packages.name}"]
     subprocess.run([python, "-m", "compileall", *options, str(packages)], capture_output=True)
 
 
@@ -123,37 +143,44 @@ def write_archive(packages: Path, archive: Path) -> None:
             tar.add(path, path.name, filter=_anonymous)
 
 
-def build(layer: Path, work: Path, python_version: str, own_wheel: str | None) -> None:
+def build(layer: Path, work: Path) -> None:
+    python_version = os.environ.get("SGC_LAYER_PYTHON") or "3.13"
+    own_wheel = os.environ.get("SGC_TORCH_WHEEL")
     if own_wheel:
         check_cpu_wheel(Path(own_wheel))
-    pip, packages = Pip(work / "pip", python_version), work / "packages"
+    pip = Pip(work / "pip", python_version)
     wheel = Path(own_wheel) if own_wheel else fetch_torch(pip, work / "wheel")
     check_cpu_wheel(wheel)
-    requirements = Path(__file__).with_name("requirements.txt")
-    pip.install(
-        packages, wheel, "--requirement", requirements, "--constraint", requirements.with_name("constraints.txt")
-    )
-    prune(packages)
-    compile_bytecode(packages, python_version)
+
+    packages = work / "sgc-packages"
+    masters = work / "sgc-master-packages"
+    pins = ("--constraint", RECIPE / "constraints.txt")
+    added = os.environ.get("SGC_LAYER_PACKAGES", "").split()
+    shared = pip.install(packages, wheel, "--requirement", RECIPE / "requirements.txt", *added, *pins)
+    pip.install(masters, "--requirement", RECIPE / "master-requirements.txt", *pins, apart_from=shared)
+    for folder in (packages, masters):
+        prune(folder)
+        compile_bytecode(folder, python_version)
+    (packages / "unpacked-bytes.txt").write_text(str(size_bytes(packages)))
+    check_room(packages, int(os.environ.get("SGC_LAYER_SCRATCH_MB") or 2048))
 
     pip.install(layer, "--no-deps", ZSTANDARD)
     for unused in layer.glob("zstandard/_cffi*"):
         unused.unlink()
     pip.for_host("install", "--target", work / "host", ZSTANDARD if sys.version_info >= (3, 11) else "zstandard")
     sys.path.insert(0, str(work / "host"))
-    write_archive(packages, layer / f"sgc-packages-py{python_version}.tar.zst")
+    for folder in (packages, masters):
+        write_archive(folder, layer / f"{folder.name}-py{python_version}.tar.zst")
     check_size(layer)
-    unpacked = size_bytes(packages)
-    print(f"The layer has {size_bytes(layer) / 1e6:.0f} MB, and unpacks to {unpacked / 1e6:.0f} MB in /tmp.")
-    if unpacked > SCRATCH_BYTES:
-        print("That leaves less of /tmp to the data than workers count on: raise the stack's ScratchSize.")
+    print(
+        f"The layer has {size_bytes(layer) / 1e6:.0f} MB, and unpacks to {size_bytes(packages) / 1e6:.0f} MB in /tmp."
+    )
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as work:
-        version, wheel = os.environ.get("SGC_LAYER_PYTHON") or "3.13", os.environ.get("SGC_TORCH_WHEEL")
         try:
-            build(Path(sys.argv[1]) / "python", Path(work), version, wheel)
+            build(Path(sys.argv[1]) / "python", Path(work))
         except (BuildError, OSError, zipfile.BadZipFile) as error:
             sys.exit(f"layer: {error}")
 

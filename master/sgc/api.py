@@ -7,6 +7,7 @@ The typed dicts repeat `config/settings.py` for editors and type checkers, and a
 
 import os
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
@@ -72,6 +73,8 @@ class _TrainingCode(TypedDict, total=False):
 
 
 class _SweepSettings(_RunLength, _SimulationSettings, _ModelAndData, total=False):
+    detach: bool
+    efs: bool
     models: int
     batch_size: int | list[int]
     fixed_workers: bool
@@ -107,6 +110,7 @@ class _Watching(TypedDict, total=False):
 class ResumeSettings(_RunLength, _Limits, _Watching, _ModelAndData, _TrainingCode, total=False):
     steps: int
     epochs: float
+    detach: bool
 
 
 class PlanSettings(_SweepSettings, total=False):
@@ -157,6 +161,7 @@ def train(
 
     Progress goes to stderr unless `quiet` is set. The objects that you give are not changed.
     `on_score` is called on this thread with each new validation score.
+    With `detach`, the call returns as soon as the run has started in AWS.
     """
     from sgc.commands.train import run_attempt
     from sgc.reporting.console import ConsoleReporter
@@ -199,11 +204,10 @@ def read(run: StrPath) -> Training:
 
     If the run has not finished, `status` says so, and the models have their scores so far.
     """
-    from sgc.reporting.stored_runs import read_run
-    from sgc.runs.folder import RunFolder
+    from sgc.commands.runs import read_anywhere
 
     with naming_keywords():
-        return read_run(RunFolder.existing(run)).result
+        return read_anywhere(os.fspath(run)).result
 
 
 def load(run: StrPath, model: int | str = "best", *, module: Code | None = None) -> "Predictor":
@@ -271,4 +275,6 @@ def _with_handles(settings: Mapping[str, Any], objects: dict[str, object]) -> Ma
 def _remembered(run: StrPath) -> dict[str, object]:
     from sgc.runs.lookup import find_run
 
-    return _recent.get(os.path.realpath(find_run(run)), {})
+    with suppress(InputError):  # The latest run may be in AWS.
+        return _recent.get(os.path.realpath(find_run(run)), {})
+    return {}

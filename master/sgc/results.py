@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     import pandas
 
 Status = Literal["finished", "running", "interrupted", "failed", "killed", "unfinished"]
+EarlyEnd = Literal["max-cost", "stopped"]
+"""The run has saved its weights before its last step, because of its cost limit or because of `sgc stop`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +50,10 @@ class Simulation(Result):
     costs: dict[str, float]
     decode: Literal["master", "fleet"] | None = "master"
     """This says who summed the partial gradients at the end of the run. It is None under `solo`."""
+    total_seconds: float | None = None
+    """`simulate` adds to `seconds` all that comes before and after. A training run has `wall_seconds` instead."""
+    overheads: dict[str, float] = field(default_factory=dict)
+    """These seconds make up the difference."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,7 +99,7 @@ class Training(Simulation):
     decode_seconds: float
     """This is the mean wall time that summing and decoding took for one job."""
     bandwidth_mbps: float | None
-    stopped: Literal["max-cost"] | None
+    stopped: EarlyEnd | None
     metric: str | None = None
     """This metric ranks the models."""
     wall_seconds: float | None = None
@@ -103,6 +109,8 @@ class Training(Simulation):
 
     A run of an earlier release does not say why it ended, so it is only `unfinished`.
     """
+    detached: str | None = None
+    """The run has this name in AWS, if it is there and its result has not been pulled."""
 
     def to_frame(self) -> "pandas.DataFrame":
         """Return a pandas data frame with a row for each model: its scores, and the settings that were swept."""
@@ -135,7 +143,8 @@ class Score:
 class ListedRun:
     name: str
     out: str
-    status: Status | Literal["damaged"]
+    status: Status | Literal["damaged", "detached"]
+    """A run is only `detached` if its stack could not be asked about it."""
     changed: str
     """This is when the run was last started or resumed, in ISO 8601."""
     models: int = 0
@@ -146,7 +155,11 @@ class ListedRun:
     fleet: Literal["local", "lambda"] | None = None
     cost_usd: float | None = None
     """This is 0 for a local run."""
-    stopped: Literal["max-cost"] | None = None
+    stopped: EarlyEnd | None = None
+    detached: str | None = None
+    """The run has this name in AWS, if it is there and its result has not been pulled."""
+    cause: str | None = None
+    """This says why a detached run has failed."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -244,6 +257,17 @@ class Cleaning(Result):
     """This many runs had their files deleted. A run that was resumed may count more than once."""
     live_runs: int
     bytes_deleted: int
+    unpulled_runs: list[str] = field(default_factory=list)
+    """These detached runs have ended, and were spared because nobody has pulled them."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pulled(Result):
+    name: str
+    out: str
+    status: Status
+    models: list[int]
+    """The folder has the weights of these models."""
 
 
 def guess_of(baseline: dict[str, float]) -> str:

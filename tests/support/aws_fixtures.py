@@ -6,7 +6,9 @@ import pytest
 
 from sgc.fleets.rpc import retry
 from tests.support.cloud import Cloud
+from tests.support.detached import Stack
 from tests.support.endpoint import Endpoint
+from tests.support.master_function import MasterFunction
 from tests.support.network import Relay
 from tests.support.workers import Sandbox
 
@@ -74,3 +76,18 @@ def s3_endpoint(_served_from_s3, cloud, monkeypatch):
         monkeypatch.setenv("AWS_ENDPOINT_URL_LAMBDA", _served_from_s3.url)
         monkeypatch.setenv("AWS_ENDPOINT_URL_S3", _served_from_s3.relay.url)
         yield _served_from_s3
+
+
+@pytest.fixture(scope="session")
+def _served_from_the_stack(_cloud):
+    yield from _serve(_cloud.outputs["Store"], 2, AWS_ENDPOINT_URL=_cloud.url, AWS_ACCESS_KEY_ID="worker")
+
+
+@pytest.fixture
+def stack(_served_from_the_stack, cloud, monkeypatch, tmp_path_factory):
+    """The stack `sgc`, whose state machine calls the master's real handler, which calls the workers' real handler."""
+    endpoint = _served_from_the_stack
+    endpoint.reset()
+    monkeypatch.setenv("AWS_ENDPOINT_URL_LAMBDA", endpoint.url)
+    with MasterFunction(cloud, endpoint.url, tmp_path_factory.mktemp("master")) as function:
+        yield Stack(cloud, endpoint, function)

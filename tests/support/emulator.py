@@ -8,7 +8,9 @@ import subprocess
 import sys
 import time
 import urllib.request
+from pathlib import Path
 
+from tests.support.cloud import resolved
 from tests.support.project import ROOT
 
 BUILD = ROOT / ".aws-sam" / "test-build"
@@ -28,10 +30,12 @@ def _free_ports():
 class Emulator:
     """Python starts with no site-packages, so it has the runtime client, the layer and the function alone."""
 
-    def __init__(self, scratch, layer=BUILD / "PyTorchLayer" / "python", **environment):
+    def __init__(self, scratch, layer=None, function="Worker", build=BUILD, **environment):
+        layer = layer or build / "PyTorchLayer" / "python"
+        handler = resolved()["Resources"][function]["Properties"]["Handler"]
         scratch.mkdir(parents=True, exist_ok=True)
         self._port, api_port = _free_ports()
-        path = os.pathsep.join(map(str, (BUILD / "Worker", layer, RUNTIME)))
+        path = os.pathsep.join(map(str, (build / function, layer, RUNTIME)))
         inherited = {name: value for name, value in os.environ.items() if name.startswith("AWS_")}
         own = {"PYTHONPATH": path, "TMPDIR": str(scratch), "PYTHONDONTWRITEBYTECODE": "1", "OMP_NUM_THREADS": "1"}
         self.log = scratch / "log.txt"
@@ -41,7 +45,7 @@ class Emulator:
                     PROGRAM,
                     *("--runtime-interface-emulator-address", f"127.0.0.1:{self._port}"),
                     *("--runtime-api-address", f"127.0.0.1:{api_port}"),
-                    *(os.path.realpath(sys.executable), "-S", "-m", "awslambdaric", "sgc_worker.handler.handler"),
+                    *(os.path.realpath(sys.executable), "-S", "-m", "awslambdaric", handler),
                 ],
                 env=inherited | own | environment,
                 cwd=scratch,
@@ -60,6 +64,12 @@ class Emulator:
         url = f"http://127.0.0.1:{self._port}/2015-03-31/functions/function/invocations"
         with urllib.request.urlopen(url, payload, timeout=120) as response:
             return response.read()
+
+    def signal_runtime(self, number):
+        """Signal the Python process that this emulator has started."""
+        for children in Path(f"/proc/{self._process.pid}/task").glob("*/children"):
+            for pid in children.read_text().split():
+                os.kill(int(pid), number)
 
     def close(self):
         self._process.send_signal(signal.SIGTERM)  # It then ends the runtime that it started.

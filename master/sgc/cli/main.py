@@ -1,4 +1,4 @@
-"""Defines the commands. This is the one place where errors become messages and exit codes."""
+"""This module defines the commands."""
 
 import atexit
 import gc
@@ -14,17 +14,25 @@ from typing import Any, TypeVar
 import click
 
 from sgc.activity import activity
-from sgc.cli.options import Command, CommandGroups, config_option, json_option, setting_options, whole_numbers
+from sgc.cli import stack_commands
+from sgc.cli.exits import exit_code_of, require_a_command
+from sgc.cli.options import (
+    Command,
+    CommandGroups,
+    config_option,
+    json_option,
+    setting_options,
+    stack_option,
+    whole_numbers,
+)
 from sgc.config.loading import load_config, names_models
 from sgc.config.settings import Commands
-from sgc.errors import Interrupted, RunError, SgcError, as_sgc_error
-from sgc.messages import Setting, printable
+from sgc.errors import RunError
+from sgc.messages import Setting, counted, printable
 from sgc.reporting.console import ConsoleReporter
 from sgc.reporting.run_tables import side_by_side
 from sgc.reporting.summary import print_summary, print_tables
 from sgc.results import Result, Training
-
-_LONGEST_MESSAGE = 2000
 
 _Result = TypeVar("_Result", bound=Result)
 
@@ -54,16 +62,25 @@ def _show(compute: Callable[[], _Result], as_json: bool) -> _Result:
 @click.group(
     cls=CommandGroups,
     headings={
-        "Train and use models": ("train", "resume", "predict", "export"),
+        "Train and use models": ("train", "resume", "predict", "export", "examples"),
         "Look at runs (RUN is a folder, a name in runs/, or latest)": ("runs", "show", "logs", "report"),
-        "Check and clean up AWS": ("doctor", "clean"),
+        "Follow a run that --detach started": ("attach", "stop", "pull"),
+        "Set up, check and clean up AWS": ("deploy", "doctor", "clean", "destroy"),
         "Choose a scheme (to sweep hyperparameters, use train)": ("simulate", "tune", "compare", "probe"),
     },
+    invoke_without_command=True,
+    subcommand_metavar="COMMAND [ARGS]...",
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
 )
 @click.version_option(package_name="sgc")
-def sgc() -> None:
+@click.pass_context
+def sgc(context: click.Context) -> None:
     """Train PyTorch models on AWS Lambda with exact gradients, even when workers are slow or dead."""
+    require_a_command(context)
+
+
+sgc.add_command(stack_commands.deploy)
+sgc.add_command(stack_commands.destroy)
 
 
 @sgc.command(cls=Command)
@@ -80,8 +97,9 @@ def train(config: str | None, as_json: bool, **settings: Any) -> None:
 @sgc.command(cls=Command)
 @click.argument("run")
 @setting_options(Commands.RESUME)
+@stack_option
 @json_option
-def resume(run: str, as_json: bool, **settings: Any) -> None:
+def resume(run: str, stack: str | None, as_json: bool, **settings: Any) -> None:
     """Continue or extend the run in the folder RUN.
 
     --steps, --jobs or --epochs gives its new length, counted from the run's start.
@@ -89,7 +107,7 @@ def resume(run: str, as_json: bool, **settings: Any) -> None:
     """
     from sgc.commands.resume import resume_run
 
-    _show(lambda: resume_run(run, settings, ConsoleReporter()), as_json)
+    _show(lambda: resume_run(run, settings, ConsoleReporter(), stack=stack), as_json)
 
 
 @sgc.command(cls=Command)
@@ -125,24 +143,71 @@ def export(run: str, out: Path, model: str, data: str | None, as_json: bool) -> 
 
 
 @sgc.command(cls=Command)
-@click.argument("folder", default="runs", type=Path)
-@json_option
-def runs(folder: Path, as_json: bool) -> None:
-    """List the runs in runs/ or in FOLDER, with their status and best score."""
-    from sgc.reporting.stored_runs import list_runs
+@click.argument("folder", default="examples", type=Path)
+def examples(folder: Path) -> None:
+    """Copy the manual's example files to examples/, or to FOLDER."""
+    from sgc.deploying.sources import copy_examples
 
-    _show(lambda: list_runs(folder), as_json)
+    written, kept = copy_examples(folder.expanduser())
+    note = f" {counted(kept, 'file')} of the same names stayed as they were." if kept else ""
+    click.echo(printable(f"Wrote {counted(written, 'file')} to {folder}.{note}"))
+
+
+@sgc.command(cls=Command)
+@click.argument("run")
+@stack_option
+@json_option
+def attach(run: str, stack: str | None, as_json: bool) -> None:
+    """Watch a detached run until it ends. Ctrl-C ends only the watching."""
+    from sgc.commands.attach import attach
+
+    _show(lambda: attach(run, stack, ConsoleReporter()), as_json)
+
+
+@sgc.command(cls=Command)
+@click.argument("run")
+@stack_option
+@json_option
+def stop(run: str, stack: str | None, as_json: bool) -> None:
+    """Stop a detached run, which saves its models as they are."""
+    from sgc.commands.attach import stop
+
+    _show(lambda: stop(run, stack, ConsoleReporter()), as_json)
+
+
+@sgc.command(cls=Command)
+@click.argument("run")
+@click.option("--all", "everything", is_flag=True, help="Fetch every model's weights, and the checkpoints.")
+@click.option("--out", type=Path, help="The folder to write. Default: the run's own, or else a new one in runs/.")
+@stack_option
+@json_option
+def pull(run: str, everything: bool, out: Path | None, stack: str | None, as_json: bool) -> None:
+    """Fetch a detached run's folder, with the best model's weights."""
+    from sgc.commands.pull import pull
+
+    _show(lambda: pull(run, out, stack, everything=everything), as_json)
+
+
+@sgc.command(cls=Command)
+@click.argument("folder", required=False, type=Path)
+@stack_option
+@json_option
+def runs(folder: Path | None, stack: str | None, as_json: bool) -> None:
+    """List the runs in runs/ and the detached ones, or those in FOLDER."""
+    from sgc.commands.runs import list_all_runs
+
+    _show(lambda: list_all_runs(folder, stack), as_json)
 
 
 @sgc.command(cls=Command)
 @click.argument("names", nargs=-1, required=True, metavar="RUN...")
+@stack_option
 @json_option
-def show(names: Sequence[str], as_json: bool) -> None:
+def show(names: Sequence[str], stack: str | None, as_json: bool) -> None:
     """Show a run's summary, finished or not, or several runs side by side."""
-    from sgc.reporting.stored_runs import read_run
-    from sgc.runs.folder import RunFolder
+    from sgc.commands.runs import read_anywhere
 
-    found = [read_run(RunFolder.existing(name)) for name in names]
+    found = [read_anywhere(name, stack) for name in names]
     if len(found) == 1:
         _print(found[0].result, as_json)
     elif as_json:
@@ -156,11 +221,12 @@ def show(names: Sequence[str], as_json: bool) -> None:
 @click.option("--model", help="A model's number or name. Default: all models.")
 @click.option("--follow", "-f", is_flag=True, help="Go on printing new lines until the run ends.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object on each line.")
-def logs(run: str, model: str | None, follow: bool, as_json: bool) -> None:
+@stack_option
+def logs(run: str, model: str | None, follow: bool, stack: str | None, as_json: bool) -> None:
     """Print what the models printed, logged and warned of, and their tracebacks."""
     from sgc.commands.logs import as_text, log_lines
 
-    for index, line in log_lines(run, model, ConsoleReporter().say, follow=follow):
+    for index, line in log_lines(run, model, stack, ConsoleReporter().say, follow=follow):
         click.echo(json.dumps({"model": index, **line._asdict()}) if as_json else as_text(index, line))
 
 
@@ -217,7 +283,7 @@ def probe(loads: list[int], rounds: int, out: Path, config: str | None, as_json:
 @click.option(
     "--repeats", default=3, show_default=True, type=click.IntRange(1, 100), help="The number of runs of each scheme."
 )
-@setting_options(Commands.TRAIN, without={"scheme"})
+@setting_options(Commands.TRAIN, without={"scheme", "detach"})
 @config_option
 @json_option
 def compare(schemes: Sequence[str], repeats: int, config: str | None, as_json: bool, **settings: Any) -> None:
@@ -271,7 +337,8 @@ def doctor(config: str | None, as_json: bool, **settings: Any) -> None:
 def clean(config: str | None, as_json: bool, **settings: Any) -> None:
     """Delete what runs have left in the bucket and on EFS.
 
-    Live runs keep their files. If no run is live, the uploaded data is deleted too.
+    Live runs keep their files, and so do detached runs that nobody has pulled.
+    If no run is live, the uploaded data is deleted too.
     """
     from sgc.commands.clean import clean
 
@@ -285,26 +352,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
         atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A model's name may not fit the terminal's encoding.
-    try:
-        sgc.main(arguments, "sgc", standalone_mode=False)
-    except click.exceptions.NoArgsIsHelpError as error:
-        click.echo(error.format_message(), err=True)
-        return error.exit_code
-    except click.ClickException as error:
-        return _fail(error.format_message(), error.exit_code)
-    except (click.Abort, KeyboardInterrupt):
-        return _fail("interrupted", Interrupted.exit_code)
-    except SgcError as error:
-        return _fail(str(error), error.exit_code)
-    except OSError as error:
-        return _fail(str(as_sgc_error(error)), RunError.exit_code)
-    except MemoryError:
-        return _fail("out of memory; use fewer --models, or keep large data in .npy files", RunError.exit_code)
-    return 0
-
-
-def _fail(message: str, code: int) -> int:
-    if len(message) > _LONGEST_MESSAGE:  # It quotes an absurd value.
-        message = f"{message[: _LONGEST_MESSAGE // 2]} ... {message[-_LONGEST_MESSAGE // 2 :]}"
-    click.echo(f"sgc: {printable(message)}", err=True)
-    return code
+    return exit_code_of(sgc, arguments)

@@ -1,4 +1,7 @@
-"""`sgc clean` deletes what runs have left in the store and on EFS, and spares what a live run needs."""
+"""`sgc clean` deletes what runs have left in the store and on EFS.
+
+It spares what a live run needs, and each detached run that nobody has pulled.
+"""
 
 from collections.abc import Iterable
 from contextlib import closing
@@ -7,7 +10,8 @@ from sgc.config.settings import RunSettings
 from sgc.errors import InputError, RunError
 from sgc.fleets.aws import deployment, heartbeat, stack_config
 from sgc.fleets.aws.client import AwsClient
-from sgc.messages import counted
+from sgc.messages import counted, listed
+from sgc.remote.leftovers import DetachedLeftovers
 from sgc.reporting.console import ConsoleReporter, agrees
 from sgc.results import Cleaning
 from sgc_worker.storage import maintenance
@@ -27,36 +31,45 @@ def clean(run: RunSettings, reporter: ConsoleReporter) -> Cleaning:
             on_efs = {}
             notes = [f"EFS was left as it is, since only a worker can reach it, and {error}"]
         stored = maintenance.stored_bytes_by_name(client.store)
+        detached = DetachedLeftovers(found)
         sessions = {name for name in on_efs.keys() | stored.keys() if name.startswith("runs/")}
         if sessions:
             reporter.say(f"Looking whether any of {counted(len(sessions), 'run')} in {found.store} is alive.")
         alive = heartbeat.alive(client.store, sessions)
-        if alive:
-            to_delete = sessions - alive
-        else:
-            to_delete = on_efs.keys() | stored.keys()
+
+        def names_to_delete() -> set[str]:
+            if alive or detached.live_runs:
+                return sessions - alive
+            return on_efs.keys() | stored.keys()
 
         def size_of(names: Iterable[str]) -> int:
-            return sum(place.get(name, 0) for name in names for place in (on_efs, stored))
+            return detached.spent_bytes + sum(place.get(name, 0) for name in names for place in (on_efs, stored))
 
-        question = (
-            f"Delete {size_of(to_delete) / 1e6:,.1f} MB in {found.region}? A solo run that was cut off "
-            "would then go on from its folder, and may repeat some steps."
-        )
-        if sessions - alive and not (run.yes or agrees(question)):
+        question = f"Delete {size_of(names_to_delete()) / 1e6:,.1f} MB in {found.region}?"
+        if sessions - alive:
+            question += " A solo run that was cut off would then go on from its folder, and may repeat some steps."
+        if detached.partly_pulled:
+            question += f" Only the best model was pulled of {listed(detached.partly_pulled)}."
+        if (sessions - alive or detached.spent_runs) and not (run.yes or agrees(question)):
             raise InputError("nothing was deleted")
         # A run that has started meanwhile may have found its data uploaded, and relies on it.
         alive |= {
             name for name in maintenance.stored_bytes_by_name(client.store) if name.startswith("runs/")
         } - sessions
-        if alive:
-            to_delete = sessions - alive
+        to_delete = names_to_delete()
         maintenance.remove(client.store, to_delete & stored.keys())
+        detached.delete()
         names = to_delete & on_efs.keys()
         if names:
             client.clean_mount(names)
-    if alive:
+    if alive or detached.live_runs:
         notes.append("The uploaded data stays, since a live run may need it.")
+    if detached.unpulled:
+        notes.append(f"These detached runs stay until somebody pulls them: {listed(detached.unpulled)}.")
     return Cleaning(
-        runs=len(sessions - alive), live_runs=len(alive), bytes_deleted=size_of(to_delete), notes=tuple(notes)
+        runs=len(sessions - alive) + detached.spent_runs,
+        live_runs=len(alive) + detached.live_runs,
+        bytes_deleted=size_of(to_delete),
+        unpulled_runs=detached.unpulled,
+        notes=tuple(notes),
     )

@@ -7,7 +7,7 @@ from pathlib import Path
 from sgc.coding.specs import FAMILIES
 from sgc.commands.train import start_if_affordable
 from sgc.config.settings import Config
-from sgc.errors import RunError
+from sgc.errors import InputError, RunError
 from sgc.messages import Setting
 from sgc.planning.plan_builder import make_plan
 from sgc.reporting.console import ConsoleReporter
@@ -20,6 +20,8 @@ def compare(config: Config, schemes: Sequence[str], repeats: int, reporter: Cons
 
     On the local fleet all are on the simulated clock, `solo` too, or their times could not be compared.
     """
+    if config.run.detach:
+        raise InputError("sgc compare waits for each of its runs, so it cannot use detach", remedy="leave it out")
     if not schemes:
         schemes = [family for family in FAMILIES if len(config.models) > 1 or not family.endswith("sgc")]
         if make_plan(config.run).may_pick_solo:

@@ -1,22 +1,29 @@
 """`sgc doctor` checks each step on the way from this machine to a worker, and names the remedy for a failure."""
 
+import json
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from typing import Literal, NamedTuple
 
+from botocore.config import Config
+from botocore.exceptions import BotoCoreError, ClientError
+
 from sgc.config.settings import RunSettings
 from sgc.errors import RunError, SgcError
 from sgc.fleets.aws import deployment, stack_config
 from sgc.fleets.aws.client import AwsClient
+from sgc.fleets.aws.deployment import Deployment
 from sgc.fleets.store.run_store import RunStore
 from sgc.planning.plan_builder import DEFAULT_WORKERS
+from sgc.remote.causes import cause_of
 from sgc_worker.storage import maintenance
 from sgc_worker.wire import protocol
 
 _WAIT_SECONDS = 15.0
 _TIDYING_SECONDS = 5.0
 _SAME_GRADIENT = 1e-4
+_ONE_COLD_START = Config(connect_timeout=5, read_timeout=90, retries={"mode": "standard", "total_max_attempts": 2})
 
 
 class Finding(NamedTuple):
@@ -27,7 +34,7 @@ class Finding(NamedTuple):
 
 def examine(run: RunSettings, alert: Callable[[str], None]) -> Iterator[Finding]:
     """A check that fails ends the examination, since the later ones build on it."""
-    run.check_fleet()
+    run.model_copy(update={"detach": False}).check_fleet()
     check = "credentials"
     try:
         stack = stack_config.resolve(run.stack)
@@ -46,6 +53,8 @@ def examine(run: RunSettings, alert: Callable[[str], None]) -> Iterator[Finding]
             finally:
                 client.store_retry_policy.stop_within(_TIDYING_SECONDS)
                 run_store.close()
+        if found.stack:
+            yield _master(found)
     except (SgcError, OSError) as error:
         yield Finding(check, "problem", str(error))
 
@@ -57,6 +66,26 @@ def _quota(quota: int | None, workers: int) -> Finding:
         return Finding("quota", "ok", f"{quota} calls at once")
     remedy = f"use --workers {quota}, or raise Lambda's 'Concurrent executions' in Service Quotas"
     return Finding("quota", "problem", f"only {quota} calls may run at once, too few for {workers} workers; {remedy}")
+
+
+def _master(found: Deployment) -> Finding:
+    """Only detached runs need the master function, so a fault of it is a warning."""
+    remedy = "run `sgc deploy`"
+    problem = "the stack has no master function"
+    if found.master_function:
+        try:
+            client = found.session.client("lambda", config=_ONE_COLD_START)
+            response = client.invoke(FunctionName=found.master_function, Payload=b'{"action": "ping"}')
+            text = response["Payload"].read().decode(errors="replace")
+            reply = json.loads(text)
+            if reply.get("master_protocol") == protocol.VERSION:
+                message = f"{reply['memory_mb']} MB, for --detach; it was ready in {reply['start_seconds']:.1f} s"
+                return Finding("master", "ok", message)
+            problem = cause_of({"Cause": text}) if "errorMessage" in reply else "the master is from another release"
+        except (BotoCoreError, ClientError, ValueError, AttributeError) as error:
+            problem = f"the master cannot be called ({error})"
+            remedy = "attach the stack's MasterPolicy to these credentials, or run `sgc deploy`"
+    return Finding("master", "warning", f"--detach will not work, because {problem}; {remedy}")
 
 
 def _store(client: AwsClient, run_store: RunStore) -> str:
@@ -86,7 +115,7 @@ def _workers_stores(client: AwsClient, run_store: RunStore) -> str:
         if problem:
             raise RunError(
                 f"a worker cannot use {names[via]} ({problem})",
-                remedy="check its SGC_STORE, SGC_MOUNT and role, or run `make deploy`",
+                remedy="check its SGC_STORE, SGC_MOUNT and role, or run `sgc deploy`",
             )
     client.store.read(maintenance.probe_keys(run_store.session)[1])
     return f"it reads from and writes to {' and '.join(names[via] for via in problems)}"
@@ -103,7 +132,7 @@ def _gradient(client: AwsClient, run_store: RunStore) -> str:
         error = sample.error(run_store.fetch(response))
     if not error <= _SAME_GRADIENT:
         raise RunError(
-            f"a worker's differs from this machine's by {error:.1g}", remedy="run `make deploy` from this release"
+            f"a worker's differs from this machine's by {error:.1g}", remedy="run `sgc deploy` from this release"
         )
     return f"a worker's is within {error:.1g} of this machine's"
 

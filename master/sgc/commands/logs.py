@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 
+from sgc.commands.locating import locate
 from sgc.errors import InputError
 from sgc.messages import printable_lines, suggestion
 from sgc.reporting.stored_runs import read_run
@@ -12,11 +13,36 @@ from sgc.runs.model_logs import LogReader
 from sgc_worker.usercode.output import Line
 
 _FOLLOW_SECONDS = 0.3
+_FOLLOW_DETACHED_SECONDS = 2.0
 
 
-def log_lines(run: str, model: str | None, say: Callable[[str], None], *, follow: bool) -> Iterator[tuple[int, Line]]:
+def log_lines(
+    run: str, model: str | None, stack: str | None, say: Callable[[str], None], *, follow: bool
+) -> Iterator[tuple[int, Line]]:
     """Yield each line with its model. With `follow`, go on until the run has ended."""
-    folder = RunFolder.existing(run)
+    found = locate(run, stack)
+    if isinstance(found, RunFolder):
+        yield from _lines_in(found, model, say, (lambda: time.sleep(_FOLLOW_SECONDS)) if follow else None)
+        return
+    from sgc.reporting.remote_view import viewing
+
+    with viewing(found) as view:
+
+        def fetch() -> None:
+            view.fetch(lambda path: path.parent == view.model_logs or path in (view.status, view.result))
+
+        def wait_for_more() -> None:
+            time.sleep(_FOLLOW_DETACHED_SECONDS)
+            found.refresh()
+            fetch()
+
+        fetch()
+        yield from _lines_in(view, model, say, wait_for_more if follow else None)
+
+
+def _lines_in(
+    folder: RunFolder, model: str | None, say: Callable[[str], None], wait_for_more: Callable[[], None] | None
+) -> Iterator[tuple[int, Line]]:
     config, manifest = folder.read_config()
     indexes = _chosen([settings.name or "" for settings in config.models], model)
     for loss in Contents(folder, manifest).faults([folder.log_of(index) for index in indexes]):
@@ -24,14 +50,14 @@ def log_lines(run: str, model: str | None, say: Callable[[str], None], *, follow
     readers = {index: LogReader(folder, index) for index in indexes}
     count = 0
     while True:
-        is_live = follow and folder.is_live()
+        is_live = folder.is_live()
         for index, reader in readers.items():
             for line in reader.new_lines():
                 count += 1
                 yield index, line
-        if not is_live:
+        if not (wait_for_more and is_live):
             break
-        time.sleep(_FOLLOW_SECONDS)
+        wait_for_more()
     if count:
         return
     models = read_run(folder, curves=False).result.models

@@ -13,6 +13,7 @@ from sgc.results import Prediction, Training
 from sgc.runs import ranking
 from sgc.runs.contents import Contents
 from sgc.runs.folder import RunFolder, damaged, read_result
+from sgc.runs.link import require_pulled
 from sgc_worker.storage.atomic import replacing
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ def load_ensemble(
     run: str, model: int | str, objects: Mapping[str, object] | None = None, module: object = None
 ) -> "Ensemble":
     folder = RunFolder.existing(run)
+    link = require_pulled(folder, with_result=True)
     config, manifest = folder.read_config()
     if not folder.result.exists():
         Contents(folder, manifest).require_if_listed(folder.result, "write it again with `sgc resume`")
@@ -33,6 +35,8 @@ def load_ensemble(
     if len(result.models) != len(config.models):
         raise damaged(folder.result)
     indexes = _choose(result, str(model).strip())
+    if link and link.pulled == "best" and not all(folder.weights_of(index).exists() for index in indexes):
+        raise InputError("only the best model's weights were pulled", remedy=f"run `sgc pull {folder.shown} --all`")
     with activity(LOADING_PYTORCH):
         from sgc.prediction.ensemble import Ensemble
         from sgc.prediction.trained_models import load_models

@@ -36,7 +36,14 @@ def probe(config: Config, loads: Sequence[int], rounds: int, out: Path, reporter
         update={"lr": 0.0} | dict.fromkeys(("batch_size", "steps", "epochs", "eval_every", "patience"))
     )
     config = replace(config, models=[model]).with_run(
-        scheme="uncoded", close="paper", models=1, jobs=rounds, verify=False, decode="master", halving=None
+        scheme="uncoded",
+        close="paper",
+        models=1,
+        jobs=rounds,
+        verify=False,
+        decode="master",
+        halving=None,
+        detach=False,
     )
     workers = make_plan(config.run).workers
     budget = config.run.max_cost

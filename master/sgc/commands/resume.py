@@ -1,30 +1,116 @@
-"""`sgc resume` continues or extends a run."""
+"""`sgc resume` continues or extends a run, on this machine or in AWS, wherever it ran before."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from sgc.commands.train import run_attempt
+from sgc.commands.locating import locate
+from sgc.commands.train import refuse_callbacks, run_attempt
 from sgc.config.loading import check, two_lengths
 from sgc.config.settings import LENGTH_SETTINGS, Commands, Config, ModelSettings, RunSettings, taken_by
-from sgc.errors import InputError
+from sgc.errors import InputError, SgcError
 from sgc.messages import Setting
 from sgc.reporting.console import ConsoleReporter
 from sgc.results import Training
 from sgc.runs.folder import RunFolder
+from sgc.runs.link import read_link
+
+if TYPE_CHECKING:
+    from sgc.remote.detached_run import DetachedRun
+
+
+_CHECKED_WITH_THE_MODELS = {"scheme", "code", "decode", "wire"}
+"""A change of these is prepared again, which needs the run's data and code on this machine."""
 
 
 def resume_run(
-    path: str, changes: Mapping[str, Any], reporter: ConsoleReporter, objects: Mapping[str, object] | None = None
+    path: str,
+    changes: Mapping[str, Any],
+    reporter: ConsoleReporter,
+    objects: Mapping[str, object] | None = None,
+    stack: str | None = None,
 ) -> Training:
     refused = changes.keys() - taken_by(Commands.RESUME)
     if refused:
         raise InputError(f"a run cannot change its {min(refused)}", remedy="start a new one")
-    folder = RunFolder.existing(path)
+    given = {key: value for key, value in changes.items() if value is not None}
+    if given.get("detach"):
+        given["fleet"] = "lambda"
+        given |= {"stack": stack} if stack else {}
+    found = _locate(path, stack, reporter)
+    if not isinstance(found, RunFolder):
+        return _resume_detached(found, given, reporter, objects or {})
+    with found.locked():
+        return _resume_here(found, given, reporter, objects or {}, lambda: found.link.unlink(missing_ok=True))
+
+
+def _locate(path: str, stack: str | None, reporter: ConsoleReporter) -> "RunFolder | DetachedRun":
+    """A pulled folder goes on by itself if its run has left AWS. So does a whole copy, if AWS cannot be reached."""
+    try:
+        folder = RunFolder.existing(path)
+    except InputError:
+        return locate(path, stack)
+    link = read_link(folder)
+    if link is None:
+        return folder
+    from sgc.fleets.aws.deployment import NoStackError
+    from sgc.remote.detached_run import DetachedRun
+    from sgc.remote.records import NoRecordError
+
+    try:
+        return DetachedRun.linked_from(folder, link)
+    except (NoRecordError, NoStackError):
+        if link.pulled != "all":
+            reporter.say(f"The run {link.name} is no longer in AWS, so it goes on from what this folder has.")
+    except (SgcError, OSError):
+        if link.pulled != "all":
+            raise
+    return folder
+
+
+def _resume_here(
+    folder: RunFolder,
+    changes: dict[str, Any],
+    reporter: ConsoleReporter,
+    objects: Mapping[str, object],
+    once_prepared: Callable[[], None],
+) -> Training:
+    stored, manifest = folder.read_config()
+    config = replace(_changed(stored, changes), objects=objects)
+    return run_attempt(config, folder, manifest, reporter, once_prepared=once_prepared)
+
+
+def _resume_detached(
+    detached: "DetachedRun", changes: dict[str, Any], reporter: ConsoleReporter, objects: Mapping[str, object]
+) -> Training:
+    from sgc.commands.pull import folder_for, pull_into
+    from sgc.remote.stack_runs import require_ended
+    from sgc.reporting.remote_view import viewing
+
+    require_ended(detached.record)
+    with viewing(detached) as view:
+        stored = view.read()
+    config = _changed(stored.config, dict(changes))
+    config.run.check_fleet()
+    if config.run.detach and not changes.keys() & _CHECKED_WITH_THE_MODELS:
+        from sgc.training.detached.relaunch import relaunch
+
+        refuse_callbacks(reporter)
+        return relaunch(detached, config, stored.result, reporter)
+
+    folder = folder_for(detached, None)
+
+    def leave_aws() -> None:
+        """A run is in one place, so that two copies never spend one budget."""
+        detached.stack.records.delete(detached.record)
+        folder.link.unlink()
+
     with folder.locked():
-        stored, manifest = folder.read_config()
-        config = _changed(stored, {key: value for key, value in changes.items() if value is not None})
-        return run_attempt(replace(config, objects=objects or {}), folder, manifest, reporter)
+        reporter.say(f"Pulling the run {detached.name} into {folder.shown}.")
+        with reporter.showing_activities():
+            pull_into(detached, folder, everything=True)
+        changes["stack"] = detached.stack.deployment.stack
+        return _resume_here(folder, changes, reporter, objects, leave_aws)
 
 
 def _changed(stored: Config, changes: dict[str, Any]) -> Config:

@@ -1,13 +1,14 @@
 """`sgc train` starts a run. It checks what it can before it imports torch, which takes seconds."""
 
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
 from sgc.activity import LOADING_PYTORCH, activity
 from sgc.config.settings import Config
 from sgc.data.formats.array_headers import require_whole
-from sgc.errors import require_packages
+from sgc.errors import InputError, require_packages
 from sgc.estimates.cost.budget import OverBudgetError
 from sgc.fleets.factory import open_fleet, using
 from sgc.messages import Setting
@@ -33,6 +34,14 @@ def start_if_affordable(
         return None
 
 
+def refuse_callbacks(reporter: ConsoleReporter) -> None:
+    if reporter.calls_back:
+        raise InputError(
+            "on_score is called in this process, and " + Setting("detach") + " leaves it",
+            remedy="read the scores with sgc.read(run) instead",
+        )
+
+
 def run_attempt(
     config: Config,
     folder: RunFolder,
@@ -40,8 +49,9 @@ def run_attempt(
     reporter: ConsoleReporter,
     *,
     simulated: bool = False,
+    once_prepared: Callable[[], None] = lambda: None,
 ) -> Training:
-    """Prepare a run and drive it. The caller presents the result, which is also in the run's folder.
+    """Prepare a run, and drive it or launch it in AWS. The caller presents the result.
 
     `manifest` is that of the run to resume, whose lock the caller holds, or None for a new run.
     `simulated` keeps the local fleet on the simulated clock under `solo` too.
@@ -49,6 +59,8 @@ def run_attempt(
     started_at = time.monotonic()
     if config.run.tensorboard:
         require_packages(Setting("tensorboard"), "tensorboard")
+    if config.run.detach:
+        refuse_callbacks(reporter)
     plan = make_plan(config.run, models=config.models)
     for data in dict.fromkeys(model.data for model in config.models):
         require_whole(Path(data).expanduser())
@@ -58,21 +70,28 @@ def run_attempt(
         # The fleet opens first, so that local workers load torch while this process does.
         fleet = open_fleet(config.run, plan.workers, folder.scratch, reporter.say, reporter.alert)
         fleet_scope.enter_context(using(fleet))
+
         if config.run.debug:
             run_scope.enter_context(reporter.debugging())
         else:
             run_scope.enter_context(reporter.showing_activities())
         with activity(LOADING_PYTORCH):
             from sgc.models.global_state import preserve_global_state
+            from sgc.training.attempt import Attempt
             from sgc.training.driver import Driver
             from sgc.training.prepare.prepare_run import prepare_run
 
         run_scope.enter_context(preserve_global_state())
         prepared = prepare_run(config, plan, folder, manifest, fleet, reporter, must_simulate=simulated)
 
-        driver = Driver(prepared, folder, fleet, reporter, started_at)
+        once_prepared()
+        attempt = Attempt(prepared, folder, fleet, reporter, started_at)
         if manifest is None:
             run_scope.enter_context(folder.begun())
-        run_scope.callback(driver.remove_scratch)
+        run_scope.callback(attempt.remove_scratch)
         run_scope.push(fleet_scope.pop_all())  # Local workers must be gone before their store is.
-        return driver.run()
+        if not config.run.detach:
+            return Driver(attempt).run()
+        from sgc.training.detached.launch import launch
+
+        return launch(attempt)

@@ -299,7 +299,8 @@ class RunSettings(_Batched):
     workers: int | None = _setting(
         None,
         Group.FLEET,
-        "The most calls that run at once. Default: the trace's number, else 32.",
+        "The most calls that run at once. Default: the trace's number, else 32. "
+        "Under solo on Lambda, more models get one each.",
         _PLANNED | _CONNECTED,
         ge=1,
         le=MAX_WORKERS,
@@ -395,6 +396,9 @@ class RunSettings(_Batched):
     in_region: bool = _setting(
         False, Group.PLANNING, "Simulate a master inside the VPC, in place of a laptop.", _PLANNED
     )
+    efs: bool = _setting(
+        True, Group.PLANNING, "With --no-efs, simulate a stack that was deployed with no EFS and no VPC.", _PLANNED
+    )
     prices: Prices = _setting(
         Prices(), Group.PLANNING, "Override one of AWS's prices, in dollars.", _PLANNED | Commands.PROBE
     )
@@ -420,7 +424,7 @@ class RunSettings(_Batched):
         "auto", Group.FLEET, "Where the workers run. auto takes Lambda if the stack exists.", _PROBED
     )
     stack: str | None = _setting(
-        None, Group.FLEET, "The deployed stack. Default: the one in samconfig.toml.", _DEPLOYED
+        None, Group.FLEET, "The deployed stack. Default: the one in samconfig.toml, or the last deployed.", _DEPLOYED
     )
     function: str | None = _setting(
         None, Group.FLEET, "A Lambda function to use with --store, in place of a stack.", _DEPLOYED
@@ -442,6 +446,12 @@ class RunSettings(_Batched):
         gt=0,
     )
 
+    detach: bool = _setting(
+        False,
+        Group.RUN,
+        "Run the master in AWS too, so that this machine can be switched off.",
+        _PLANNED | Commands.RESUME,
+    )
     verify: bool = _setting(
         False, Group.RUN, "Repeat each gradient (under solo, some steps) on this machine, and report the largest error."
     )
@@ -469,7 +479,18 @@ class RunSettings(_Batched):
     checkpoint_seconds: float = _setting(3.0, Group.RUN, "The time between two checkpoints, in seconds.", ge=0)
     out: str | None = _setting(None, Group.FIRST, "The run's folder. Default: a new one in runs/.", min_length=1)
 
+    def check_place(self) -> None:
+        """Refuse settings that disagree about where the master runs."""
+        if self.in_region and (self.detach or not self.efs):
+            other = Setting("detach", True) if self.detach else Setting("efs", False)
+            raise InputError(
+                Setting("in_region") + " puts the master in the VPC, and with " + other + " it is outside",
+                remedy="give one",
+            )
+
     def check_fleet(self) -> None:
+        if self.detach:
+            self._check_detached()
         if self.debug and (self.fleet == "lambda" or self.function or self.stack):
             raise InputError(
                 Setting("debug") + " runs the models in this process, and this run's workers are on Lambda",
@@ -489,6 +510,18 @@ class RunSettings(_Batched):
             raise InputError(
                 Setting("stack") + " and " + Setting("function") + " both name the workers", remedy="give one"
             )
+
+    def _check_detached(self) -> None:
+        obstacles = [
+            (self.fleet == "local", Setting("fleet", "local") + " keeps the workers on this machine"),
+            (self.debug, Setting("debug") + " runs the models in this process"),
+            (bool(self.function), Setting("function") + " names workers without a stack"),
+        ]
+        for is_given, obstacle in obstacles:
+            if is_given:
+                raise InputError(
+                    Setting("detach") + " runs the master in the stack, and " + obstacle, remedy="give one"
+                )
 
 
 FIELDS = {name: field for name, field in ModelSettings.model_fields.items() if name not in _Batched.model_fields}

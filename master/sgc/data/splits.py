@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +24,18 @@ class Split:
     train_rows: Rows
     validation: Samples
     validation_rows: Rows
+
+    @classmethod
+    def from_arrays(cls, arrays: list[tuple[str, Array]]) -> "Split":
+        """Rebuild a split from its `arrays`, without computing their digests again."""
+        parts: list[Any] = []
+        for inputs, targets, rows in (arrays[:3], arrays[3:]):
+            samples = Samples(inputs[1], targets[1])
+            vars(samples)["digests"] = (inputs[0], targets[0])
+            parts += [samples, rows[1]]
+        split = cls(*parts)
+        vars(split)["arrays"] = arrays
+        return split
 
     @functools.cached_property
     def arrays(self) -> list[tuple[str, Array]]:

@@ -7,6 +7,8 @@ from typing import Literal, NamedTuple, Self
 
 from sgc.estimates.cost.prices import Prices
 from sgc.estimates.data_placement import ROOM_BYTES, StoredArray, uncopied
+from sgc.estimates.detached_master import CHECKPOINT_SHARE, DetachedMaster
+from sgc.estimates.latency.store_latency import bytes_per_second
 from sgc.scheduling import halving
 from sgc.scheduling.config import ModelPlan, ReduceConfig, SchedulerConfig, split_evenly
 from sgc.scheduling.instructions import Segment, Slice, Task
@@ -55,6 +57,10 @@ class Workload:
     """This is set only where the upload rate was measured separately."""
     in_region: bool = False
     """The master is in the VPC, so nothing leaves the region."""
+    detached: DetachedMaster | None = None
+    """The master is a function outside the VPC. It leaves the checkpoints of `solo` in the store."""
+    in_vpc: bool = True
+    """The workers are in a VPC, whose bandwidth they share."""
     decode: Decoding = "master"
     through_efs: bool | None = False
     """Weights and results go through EFS in place of S3. None leaves the choice to `planning/reduce_placement.py`."""
@@ -90,6 +96,10 @@ class Workload:
         """Return the bytes that each worker copies at its cold start."""
         everything = sum({each.digest: each.size_bytes for array in self.arrays for each in array}.values())
         return min(everything - self.staged_bytes, self.room_bytes)
+
+    def copy_seconds(self, workers: int) -> float:
+        """Return the time that this many new workers take to copy the data, all at once."""
+        return self.copied_bytes / bytes_per_second(workers, in_vpc=self.in_vpc)
 
     def efs_bytes(self, task: Task) -> int:
         """Return the most that the task reads of data which is too large to copy."""
@@ -159,6 +169,8 @@ class Workload:
     def uplink_seconds_per_byte(self) -> float:
         if self.uplink_mbps:
             return 8e-6 / self.uplink_mbps
+        if self.detached:
+            return self.seconds_per_byte / (1 - CHECKPOINT_SHARE)
         return self.seconds_per_byte
 
     @property
@@ -167,6 +179,8 @@ class Workload:
         if not self.bandwidth_mbps:
             return "unlimited bandwidth"
         down, up = (f"{float(f'{each or 0:.3g}'):,g}" for each in (self.bandwidth_mbps, self.uplink_mbps))
+        if self.detached:
+            return f"a detached master's {down} Mbit/s"
         if self.uplink_mbps:
             return f"the measured {down} Mbit/s down and {up} up"
         return f"{down} Mbit/s"

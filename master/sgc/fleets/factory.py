@@ -24,7 +24,7 @@ def find_deployment(run: RunSettings) -> tuple["Deployment | None", str]:
         return None, "as asked"
     if run.debug:
         return None, "because of --debug"
-    asked = run.fleet == "lambda" or bool(run.function or run.stack)
+    asked = run.fleet == "lambda" or bool(run.function or run.stack or run.detach)
     if run.trace and not asked:
         return None, "because --trace gives the latencies"
     from sgc.fleets.aws import deployment, stack_config
@@ -57,9 +57,16 @@ def open_fleet(run: RunSettings, workers: int, scratch: Path, say: Say, alert: S
     if found is None:
         processes = 1 if run.debug else min(cores(), workers)
         return LocalFleet(scratch, run, processes, lambda what: say(f"Fleet: local ({what}), {why}."), alert)
+    from sgc.fleets.aws.detached_fleet import DetachedFleet, require_a_master
     from sgc.fleets.aws.fleet import LambdaFleet
 
+    if run.detach:
+        require_a_master(found)
     say(f"Fleet: lambda ({found.function} in {found.region}), {why}.")
     if found.dashboard_url:
         say(f"Dashboard: {found.dashboard_url}")
-    return LambdaFleet(found, run, say, alert)
+    if not run.detach:
+        return LambdaFleet(found, run, say, alert)
+    fleet = DetachedFleet(found, run, say, alert)
+    fleet.start_pinging()
+    return fleet

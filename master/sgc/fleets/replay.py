@@ -49,8 +49,8 @@ class Replay:
         self._queue: list[tuple[float, int, Dispatched | Ended | Fetched, bool]] = []
         """Each entry has a time, a sequence number, an event, and whether the result still has to be downloaded."""
         self._order = itertools.count()
-        self._states = TransferTimes(latencies.seed)
-        self._bulk = TransferTimes(latencies.seed + 1, EFS if workload.through_efs else S3)
+        self._states = TransferTimes(latencies.seed, in_vpc=workload.in_vpc)
+        self._bulk = TransferTimes(latencies.seed + 1, EFS if workload.through_efs else S3, in_vpc=workload.in_vpc)
         self._large_weights = [0 if fits_response(size.weights, raw=True) else size.weights for size in workload.sizes]
         self._out = 0
 

@@ -19,7 +19,7 @@ def user_code(subject: Text, *, hint: str = "") -> Iterator[None]:
         name = with_users_names(str(error.name or error))
         raise InputError(
             subject + f" cannot import {name}",
-            remedy="install it here, and for Lambda add it to layers/pytorch/requirements.txt. "
+            remedy="install it here, and for Lambda run `sgc deploy --with PACKAGE`. "
             "A module of your own must be named in an import statement",
         ) from error
     except USER_ERRORS as error:

@@ -4,6 +4,7 @@ from sgc.coding.specs import Spec
 from sgc.estimates.latency.call_latency import Latencies
 from sgc.estimates.workload import Objective, Workload
 from sgc.planning.simulation import simulate
+from sgc.planning.totals import master_second_usd
 from sgc.results import Candidate
 
 MAX_SIMULATED_JOBS = 1000
@@ -18,10 +19,11 @@ def measure(spec: Spec, workload: Workload, latencies: Latencies, most_jobs: int
     most_jobs = spec.steps_to_simulate(most_jobs, workload.jobs)
     whole = workload.jobs <= most_jobs
     run = simulate(spec, workload if whole else workload.cut_to(most_jobs), latencies)
+    cost_usd = run.cost_usd + run.seconds * master_second_usd(workload)
     return Candidate(
         scheme=run.scheme,
         seconds_per_job=run.seconds / run.jobs,
-        cost_usd=run.cost_usd * (1 if whole else workload.expected_steps / run.jobs),
+        cost_usd=cost_usd * (1 if whole else workload.expected_steps / run.jobs),
         invocation_seconds_per_job=run.invocation_seconds / run.jobs,
         load=run.load,
         decode=run.decode,

@@ -91,3 +91,11 @@ def make_model_plans(
             remedy="lower it",
         )
     return tuple(model_plans)
+
+
+def require_not_behind(steps_done: Sequence[int], model_plans: Sequence[ModelPlan]) -> None:
+    if any(steps > model_plan.steps for steps, model_plan in zip(steps_done, model_plans, strict=True)):
+        raise InputError(
+            f"the run has done {sum(steps_done)} steps over all models, and a length counts from its start",
+            remedy="raise " + Setting("steps") + ", " + Setting("jobs") + " or " + Setting("epochs"),
+        )

@@ -7,7 +7,9 @@ import numpy as np
 
 from sgc.coding.specs import Spec, describe
 from sgc.config.settings import ModelSettings, RunSettings
+from sgc.estimates import detached_master
 from sgc.estimates.data_placement import StoredArray
+from sgc.estimates.detached_master import DetachedMaster
 from sgc.estimates.latency.call_latency import DEFAULT_SLOPE, Latencies
 from sgc.estimates.latency.store_latency import bytes_per_second
 from sgc.estimates.workload import MAX_AMPLIFICATION, Size, Workload
@@ -99,7 +101,8 @@ class Plan:
             halving=run.halving,
             segment_config=SegmentConfig(
                 overhead_seconds=max(0.0, self.latencies.typical_seconds(0)),
-                store_seconds_per_byte=1 / bytes_per_second(min(self.workers, self.models)),
+                store_seconds_per_byte=1 / bytes_per_second(min(self.workers, self.models), in_vpc=run.efs),
+                downloads=not run.detach,
                 longest_seconds=min(SegmentConfig.longest_seconds, run.call_timeout / 4),
                 verify=run.verify,
             ),
@@ -110,7 +113,9 @@ class Plan:
             sizes=tuple(Size.of(count, run.wire) for count in self.parameters),
             scheduler_config=scheduler_config,
             objective=run.objective,
-            bandwidth_mbps=run.bandwidth,
+            bandwidth_mbps=detached_master.BANDWIDTH_MBPS if run.detach else run.bandwidth,
+            detached=DetachedMaster() if run.detach else None,
+            in_vpc=run.efs,
             in_region=run.in_region,
             decode=run.decode,
             through_efs=None if run.in_region else False,

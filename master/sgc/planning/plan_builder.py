@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,9 @@ import numpy as np
 from sgc.coding.specs import parse
 from sgc.config.settings import MAX_WORKERS, Config, ModelSettings, RunSettings
 from sgc.errors import InputError
+from sgc.estimates import detached_master
+from sgc.estimates.cost.budget import start_usd
+from sgc.estimates.cost.timeouts import COLD_START_SECONDS
 from sgc.estimates.latency.call_latency import DEFAULT_SLOPE, Latencies, built_in_trace, fit_slope
 from sgc.estimates.latency.traces import Trace
 from sgc.messages import Setting
@@ -17,10 +21,13 @@ from sgc.planning.plan import NO_SLOPE_NOTE, Plan
 
 DEFAULT_WORKERS = 32
 SAMPLES_PER_WORKER = 16
+_USUAL_QUOTA = 1000
+_STARTS_IN_A_BUDGET = 4
 
 
 def make_plan(run: RunSettings, trace: Trace | None = None, models: Sequence[ModelSettings] = ()) -> Plan:
     """Build a plan from the settings. It assumes that each model is the paper's CNN until `fitted` is called."""
+    run.check_place()
     if trace is None and run.trace:
         from sgc.estimates.latency.trace_files import read_trace  # Arrow is slow to import, so this waits.
 
@@ -30,6 +37,12 @@ def make_plan(run: RunSettings, trace: Trace | None = None, models: Sequence[Mod
     scheme = run.scheme or ("m-sgc" if len(models) > 1 else "hedged")
     auto = scheme.lower() == "auto"
     spec = parse("uncoded" if auto else scheme, workers=workers, models=len(models), code=run.code)
+    if run.detach and spec.workers > detached_master.MOST_WORKERS:
+        raise InputError(
+            Setting("detach") + f" takes at most {detached_master.MOST_WORKERS} workers, because a function "
+            f"has few sockets, and the run has {spec.workers}",
+            remedy="lower " + Setting("workers"),
+        )
     latencies, assumed, notes = _latencies(run, trace, workers)
     sizes = {
         "workers": workers,
@@ -64,13 +77,55 @@ def within_quota(plan: Plan, asked: Config, quota: int | None, say: Callable[[st
     """
     if quota is not None and quota < plan.workers and asked.run.workers is None:
         say(f"The account allows {quota} calls at once, so that is the number of workers.")
-        return make_plan(asked.with_run(workers=max(1, quota)).run, models=asked.models)
-    if quota is not None and quota < plan.spec.workers:
+        plan = make_plan(asked.with_run(workers=max(1, quota)).run, models=asked.models)
+    elif quota is not None and quota < plan.spec.workers:
         raise InputError(
             Setting("workers") + f" is {plan.workers} and the account allows {quota} calls at once",
             remedy="lower it, or raise Lambda's 'Concurrent executions' in Service Quotas",
         )
+    if asked.run.detach and quota == plan.spec.workers:
+        return _beside_the_master(plan, asked, say)
     return plan
+
+
+def _beside_the_master(plan: Plan, asked: Config, say: Callable[[str], None]) -> Plan:
+    """A detached master is a call too. The batch size stays that of an attached run."""
+    if plan.workers < 2:
+        raise InputError(
+            Setting("detach") + " needs two calls at once, and the account allows one",
+            remedy="raise Lambda's 'Concurrent executions' in Service Quotas",
+        )
+    if asked.run.workers:
+        say("The detached master takes one of the account's calls, so one worker will often have to wait.")
+        return plan
+    say(f"The detached master takes one of the account's calls, which leaves {plan.workers - 1} workers.")
+    fewer = asked.with_run(workers=plan.workers - 1, batch_size=plan.settings.batch_size)
+    return replace(make_plan(fewer.run, models=asked.models), sizes_are_given=plan.sizes_are_given)
+
+
+def with_a_worker_for_each_model(plan: Plan, asked: RunSettings, quota: int | None) -> Plan:
+    """Under `solo`, raise a default number of workers to the number of models. The batch size stays as it is.
+
+    The number never falls below the default, because the spare workers make backup calls.
+    """
+    if plan.spec.data_parallel or asked.workers or asked.trace or "n=" in (asked.scheme or "").replace(" ", ""):
+        return plan
+    slots = _USUAL_QUOTA if quota is None else quota
+    if asked.detach:
+        slots = min(slots - 1, detached_master.MOST_WORKERS)
+    workers = min(plan.models, slots)
+    one_start = start_usd(plan.workload(), 1, COLD_START_SECONDS)
+    if asked.max_cost is not None and one_start:
+        workers = min(workers, int(asked.max_cost / _STARTS_IN_A_BUDGET / one_start))
+    if workers <= plan.workers:
+        return plan
+    return replace(
+        plan,
+        settings=plan.settings.model_copy(update={"workers": workers}),
+        spec=replace(plan.spec, workers=workers),
+        workers=workers,
+        latencies=_latencies(asked, None, workers)[0].with_slope(plan.latencies.slope),
+    )
 
 
 def _latencies(run: RunSettings, trace: Trace | None, workers: int) -> tuple[Latencies, bool, tuple[str, ...]]:

@@ -48,6 +48,7 @@ class ConsoleReporter:
         if not (on_score is None or callable(on_score)):
             raise InputError(f"on_score is {shortened(on_score)}", remedy="give a function that takes one score")
         self._on_score = on_score
+        self.calls_back = on_score is not None
         self._console = make_console(stderr=True, quiet=quiet)
         self.shows_hints = hints and not quiet
         self._held: list[str] | None = None

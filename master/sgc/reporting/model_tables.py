@@ -31,7 +31,7 @@ def _overview(run: Training) -> TextTable:
         ["Loss", _listed(ranking.label("loss", model.loss_name) for model in models)],
         ["Scores", _basis(run) if models[0].data and (is_finished or models[0].held_out_rows) else ""],
         ["Stopped", ", ".join(f"{count:,} {why}" for why, count in Counter(map(_why, models)).items() if why)],
-        ["Saved in", run.out.removeprefix(f"{Path.cwd()}/")],
+        ["Saved in", f"AWS, as {run.detached}" if run.detached else run.out.removeprefix(f"{Path.cwd()}/")],
     ]
     if not is_finished:
         return TextTable(f"{run.status.title()}: {counted(len(models), 'model')}", [], [row for row in rows if row[1]])

@@ -36,6 +36,7 @@ from sgc.runs.best_predictions import read_predictions
 from sgc.runs.contents import Contents
 from sgc.runs.event_log import read_calls, read_events
 from sgc.runs.folder import COMPARISON, RunFolder, read_result
+from sgc.runs.link import require_pulled
 from sgc.runs.lookup import find_run
 from sgc.scheduling.events import Event
 from sgc.scheduling.instructions import Decode, Instruction
@@ -73,7 +74,9 @@ def write_report(
         if (path / COMPARISON).is_file():
             sections.append(_comparison(path))
         elif path.is_dir():
-            runs.append(read_run(RunFolder.existing(path)))
+            folder = RunFolder.existing(path)
+            require_pulled(folder, with_result=False)
+            runs.append(read_run(folder))
             sections += _run(runs[-1])
         else:
             sections.append(_trace(path, trace_settings))

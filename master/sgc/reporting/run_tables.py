@@ -19,7 +19,7 @@ _RUN_SETTINGS = ("seed", "metric", "halving", "trials", "jobs", "batch_size", "w
 
 def run_list(result: RunList) -> TextTable:
     def cells(run: ListedRun) -> list[str]:
-        first = [run.name, run.changed[:16].replace("T", " "), run.stopped or run.status]
+        first = [run.name, run.changed[:16].replace("T", " "), _status(run)]
         if run.status == "damaged":
             return [*first, "", "", ""]
         best = "" if run.best_score is None else f"{run.metric} {ranking.shown(run.best_score, run.metric or '')}"
@@ -48,6 +48,13 @@ def run_names(runs: Sequence["StoredRun"]) -> list[str]:
     if len(set(names)) == len(names):
         return names
     return [run.folder.shown for run in runs]
+
+
+def _status(run: ListedRun) -> str:
+    status = run.stopped or run.status
+    if not run.detached or status == "detached":
+        return status
+    return "running in AWS" if status == "running" else f"{status}, not pulled"
 
 
 def _cost(fleet: str | None, cost_usd: float) -> str:

@@ -13,6 +13,7 @@ from sgc.results import ListedRun, RunList, Training
 from sgc.runs import lookup, ranking
 from sgc.runs.contents import Contents
 from sgc.runs.folder import RunFolder, RunManifest, damaged, read_result
+from sgc.runs.link import read_link
 from sgc.runs.scores import read_scores
 from sgc.runs.status import RunStatus, read_status
 
@@ -57,33 +58,23 @@ def list_runs(parent: Path) -> RunList:
     runs = []
     notes = []
     for path in paths:
-        changed = datetime.datetime.fromtimestamp(lookup.started_at(path)).astimezone().isoformat(timespec="seconds")
+        changed = iso_time(lookup.started_at(path))
         name = path.absolute().name if path == parent else path.relative_to(parent).as_posix()
         listed = ListedRun(name=name, out=str(path.absolute()), status="damaged", changed=changed)
         try:
-            listed = _with_result(listed, read_run(RunFolder(path.absolute()), curves=False).result)
+            folder = RunFolder(path.absolute())
+            link = read_link(folder)
+            listed = ranking.listed_with(listed, read_run(folder, curves=False).result)
+            if link and not link.has_result:
+                listed = replace(listed, status="detached", stopped=None, detached=link.name)
         except (InputError, OSError) as error:
             notes.append(f"{error}.")
         runs.append(listed)
-    if not runs:
-        notes.append(f"{parent}/ holds no runs. `sgc train` makes one, and `sgc runs FOLDER` looks elsewhere.")
     return RunList(runs=runs, notes=tuple(notes))
 
 
-def _with_result(listed: ListedRun, result: Training) -> ListedRun:
-    score = ranking.best_score(result)
-    return replace(
-        listed,
-        status=result.status,
-        models=len(result.models),
-        steps=result.jobs,
-        metric=ranking.metric_of(result),
-        best_score=score,
-        best_model=None if score is None else result.models[ranking.best_first(result)[0]].name,
-        fleet=result.fleet,
-        cost_usd=result.cost_usd if result.fleet == "lambda" else 0.0,
-        stopped=result.stopped,
-    )
+def iso_time(seconds: float) -> str:
+    return datetime.datetime.fromtimestamp(seconds).astimezone().isoformat(timespec="seconds")
 
 
 def _finished(folder: RunFolder, config: Config) -> Training:
@@ -99,7 +90,7 @@ def _of_status(folder: RunFolder, status: RunStatus, *, is_live: bool) -> Traini
     result = replace(status.result, out=str(folder.path))
     if is_live:
         note = f"It has taken {steps_of(status)}, with {time_left(status)}. Its models: {models_of(status)}."
-        return replace(result, status="running", notes=(note,))
+        return replace(result, status="running", stopped=None, notes=(note,))
     notes = (*result.notes, f"It had taken {steps_of(status)}.")
     return replace(result, status="killed" if result.status == "running" else result.status, notes=notes)
 

@@ -1,6 +1,7 @@
 """Builds each command's closing tables. The terminal and the HTML report show the same tables."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from rich import box
@@ -18,6 +19,7 @@ from sgc.results import (
     Export,
     Prediction,
     Probing,
+    Pulled,
     Result,
     RunList,
     Simulation,
@@ -30,10 +32,14 @@ from sgc.runs import ranking
 
 
 def tables(result: Result) -> list[TextTable]:
+    if isinstance(result, Training) and result.detached and result.status == "running" and not result.invocations:
+        return []
     if isinstance(result, Training):
         return [*model_tables(result), fleet_table(result)]
     if isinstance(result, RunList):
         return [run_list(result)] if result.runs else []
+    if isinstance(result, Pulled):
+        return [_pulled(result)]
     if isinstance(result, Export):
         return [_export(result)]
     if isinstance(result, Simulation):
@@ -95,6 +101,11 @@ def fleet_table(run: Simulation) -> TextTable:
     solo = run.scheme.startswith("solo")
     per_step = run.seconds / max(1, run.jobs)
     rows = [["Time", f"{run.seconds:,.2f} {unit} for {run.jobs:,} steps, {per_step:.3g} per step"]]
+    if run.total_seconds is not None:
+        parts = [
+            f"{name.replace('_', ' ')} {seconds:,.0f}" for name, seconds in run.overheads.items() if seconds >= 0.5
+        ]
+        rows.append(["In all", f"{run.total_seconds:,.0f} {unit}, with {', '.join(parts)}"])
     if not solo:
         rows.append(["Load", f"{run.load:.4g} of a batch per call{bound}"])
     if run.rounds:
@@ -135,6 +146,12 @@ def _who(models: Sequence[int]) -> str:
     if models[1:]:
         return f"an ensemble of {len(models):,} models"
     return f"model {models[0]}"
+
+
+def _pulled(result: Pulled) -> TextTable:
+    weights = f"model {result.models[0]}" if len(result.models) == 1 else counted(len(result.models), "model")
+    rows = [["Status", result.status], ["Weights", weights], ["Saved in", result.out.removeprefix(f"{Path.cwd()}/")]]
+    return TextTable(f"Pulled {result.name}", [], rows)
 
 
 def _export(result: Export) -> TextTable:

@@ -30,7 +30,7 @@ FORMAT = 2
 COMPARISON = "comparison.json"
 
 _NEWER_SETTINGS = ("steps", "categorical", "missing")
-_NEWER_SWITCHES = ("debug", "tensorboard")
+_NEWER_RUN_SETTINGS = ("debug", "tensorboard", "detach", "efs")
 _LOCK_WAIT_SECONDS = 0.2
 """A command that asks whether a run is live holds the lock for a moment."""
 _Result = TypeVar("_Result", bound=Result)
@@ -102,6 +102,8 @@ def adapter_of(kind: type) -> TypeAdapter[Any]:
 
 
 class RunFolder:
+    keeps_checkpoints_in_store = False
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.config = path / CONFIG
@@ -120,6 +122,9 @@ class RunFolder:
         self.predictions = path / "best-predictions.json"
         self.model_logs = path / "model-logs"
         self.tensorboard = path / "tensorboard"
+        self.link = path / "detached.json"
+        self.master_log = path / "master-log.jsonl"
+        self.stored_checkpoints = path / "stored-checkpoints.json"
         self.scratch = path / "scratch"
         self._lock = path / ".lock"
 
@@ -147,6 +152,44 @@ class RunFolder:
         """Return the path as a user would type it in a command."""
         return shlex.quote(str(self.path).removeprefix(f"{Path.cwd()}/"))
 
+    @property
+    def how_to_resume(self) -> str:
+        return f"To continue the run: sgc resume {shlex.quote(str(self.path))}"
+
+    def persist(self, steps: int) -> float:
+        """Make the checkpoint that was just written outlast this machine. A folder on a disk needs nothing for that.
+
+        Return the least time that should pass until the next checkpoint.
+        """
+        return 0.0
+
+    def is_own_file(self, name: str) -> bool:
+        """Tell whether a run writes a file of this path. Temporary files, and what the user has added, do not count."""
+        first, _, second = name.partition("/")
+        if not second:
+            return self.path / first in self._files
+        is_plain = "/" not in second and not second.startswith(".") and second != "partial"
+        return is_plain and self.path / first in self._subfolders
+
+    def own_files(self) -> list[Path]:
+        below = (path for folder in self._subfolders if folder.is_dir() for path in folder.iterdir())
+        kept = (path for path in below if self.is_own_file(f"{path.parent.name}/{path.name}"))
+        return [path for path in (*self._files, *kept) if path.is_file()]
+
+    @property
+    def _files(self) -> tuple[Path, ...]:
+        files: tuple[Path, ...] = (self.config, self.event_log, self.trace, self.result, self.preprocessors)
+        files += (self.ledger, self.contents, self.status, self.scores, self.predictions)
+        return (*files, self.master_log, self.stored_checkpoints)
+
+    @property
+    def _subfolders(self) -> tuple[Path, ...]:
+        folders = (self.checkpoints, self.solo_checkpoints, self.weights, self.scaled_weights, self.model_logs)
+        return (*folders, self.path / "code")
+
+    def checkpoint_of(self, model: int) -> Path:
+        return self.solo_checkpoints / f"model-{model}.sgc"
+
     def log_of(self, model: int) -> Path:
         return self.model_logs / f"model-{model}.jsonl"
 
@@ -162,7 +205,7 @@ class RunFolder:
         if any(folder.is_file() for folder in (self.path, *self.path.parents)):
             raise InputError(Setting("out") + f" {self.path} is a file, or below one", remedy="give a folder")
         files: tuple[Path, ...] = (self.event_log, self.trace, self.result, self.preprocessors, self.contents)
-        files += (self.status, self.scores, self.predictions, self.model_logs)
+        files += (self.status, self.scores, self.predictions, self.model_logs, self.link)
         for path in (*files, self.checkpoints, self.solo_checkpoints, self.weights, self.scaled_weights, self.scratch):
             if path.exists():
                 raise InputError(
@@ -222,7 +265,12 @@ class RunFolder:
             model.model_dump(exclude={name for name in _NEWER_SETTINGS if getattr(model, name) is None})
             for model in config.models
         ]
-        run = config.run.model_dump(exclude={name for name in _NEWER_SWITCHES if not getattr(config.run, name)})
+        defaults = RunSettings()
+        run = config.run.model_dump(
+            exclude={name for name in _NEWER_RUN_SETTINGS if getattr(config.run, name) == getattr(defaults, name)}
+        )
+        if config.run.prices.state_transition == defaults.prices.state_transition:
+            del run["prices"]["state_transition"]
         write_json(self.config, {"run": run, "models": models, **manifest.model_dump()})
 
     def read_config(self) -> tuple[Config, RunManifest]:

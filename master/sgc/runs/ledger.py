@@ -16,6 +16,7 @@ class _Entries(BaseModel):
 
     sessions: dict[Annotated[str, Field(pattern=f"^{SESSION}$")], bool] = {}
     most_usd: NonNegativeFloat = 0.0
+    master_usd: NonNegativeFloat = 0.0
 
 
 class Ledger:
@@ -35,8 +36,18 @@ class Ledger:
 
     @property
     def most_usd(self) -> float:
-        """Return an upper bound of the dollars spent."""
+        """Return an upper bound of the dollars spent, apart from `master_usd`."""
         return self._entries.most_usd
+
+    @property
+    def master_usd(self) -> float:
+        """Return what the run's detached masters have cost."""
+        return self._entries.master_usd
+
+    def restore(self, most_usd: float, master_usd: float) -> None:
+        """Take over the account that a detached run has kept in the bucket."""
+        self._entries = _Entries(most_usd=most_usd, master_usd=master_usd)
+        self._write()
 
     def open(self, session: str, *, mounted: bool) -> None:
         self._entries.sessions[session] = mounted
@@ -51,4 +62,4 @@ class Ledger:
         self.promise(spent_usd)
 
     def _write(self) -> None:
-        write_json(self._path, self._entries.model_dump(), FORMAT)
+        write_json(self._path, self._entries.model_dump(exclude=None if self.master_usd else {"master_usd"}), FORMAT)

@@ -9,7 +9,7 @@ from sgc.messages import suggestion
 
 RUNS = Path("runs")
 CONFIG = "config.json"
-_LATEST = "latest"
+LATEST = "latest"
 
 
 def find_run(given: str | os.PathLike[str]) -> Path:
@@ -19,7 +19,7 @@ def find_run(given: str | os.PathLike[str]) -> Path:
         return path
     if os.path.isdir(RUNS / path) and (_holds_a_run(RUNS / path) or not os.path.exists(path)) and path.parts:
         return RUNS / path
-    if str(path) != _LATEST:
+    if str(path) != LATEST:
         return path
     found = runs_in(RUNS)
     if not found:

@@ -2,10 +2,11 @@
 
 import math
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 from sgc.config.handles import OBJECT_SETTINGS
-from sgc.results import TrainedModel, Training
+from sgc.results import ListedRun, TrainedModel, Training
 from sgc_worker.train.metrics import LESS_IS_BETTER
 
 TITLES = {"loss": "Loss", "accuracy": "Accuracy", "f1": "F1", "auc": "AUC", "rmse": "RMSE", "mae": "MAE", "r2": "R²"}
@@ -52,6 +53,23 @@ def best_score(run: Training) -> float | None:
     if best.accuracy is None and not best.metrics:
         return None
     return value(best, metric_of(run))
+
+
+def listed_with(listed: ListedRun, result: Training) -> ListedRun:
+    """Fill in a run's line of `sgc runs`."""
+    score = best_score(result)
+    return replace(
+        listed,
+        status=result.status,
+        models=len(result.models),
+        steps=result.jobs,
+        metric=metric_of(result),
+        best_score=score,
+        best_model=None if score is None else result.models[best_first(result)[0]].name,
+        fleet=result.fleet,
+        cost_usd=result.cost_usd if result.fleet == "lambda" else 0.0,
+        stopped=result.stopped,
+    )
 
 
 def by_setting(run: Training) -> dict[str, list[tuple[Any, TrainedModel]]]:

@@ -56,9 +56,11 @@ class SegmentConfig:
     store_seconds_per_byte: float = 0.0
     longest_seconds: float = 75.0
     backups: bool = True
+    downloads: bool = True
+    """Without this, checkpoints stay in the store."""
     download_seconds: float = 0.0
     download_seconds_per_byte: float = 0.0
-    """With `keep_seconds`, this decides how much work must be at risk before an unfinished model's checkpoint is
+    """With `download_seconds`, this decides how much work must be at risk before an unfinished model's checkpoint is
     downloaded.
     """
     verify: bool = False

@@ -6,6 +6,7 @@ from dataclasses import replace
 from sgc.estimates.workload import Workload
 from sgc.fleets.local.processes import cores
 from sgc.models.checks.profiling import StepTime
+from sgc.planning import totals
 from sgc.planning.forecasts import forecast
 from sgc.planning.plan import Plan
 
@@ -17,8 +18,10 @@ def before_lambda(
 ) -> tuple[float, str]:
     """Return the estimated dollars, and a line that explains them."""
     guess = forecast(plan.spec, workload, plan.latencies)
-    cost = guess.cost_usd * share_left + start_usd
-    there = guess.seconds_per_job * workload.expected_steps * share_left
+    steps_seconds = guess.seconds_per_job * workload.expected_steps * share_left
+    around = totals.overheads(plan, plan.spec, workload, steps_seconds)
+    cost = guess.cost_usd * share_left + start_usd + totals.master_overhead_usd(workload, steps_seconds, around)
+    there = steps_seconds + sum(around) - around.start_up
     alone = [
         cost.sample_seconds * model_plan.batch_size * model_plan.steps
         for cost, model_plan in zip(costs, plan.model_plans, strict=True)
@@ -28,10 +31,11 @@ def before_lambda(
         verdict = ", so it would be faster: use --fleet local --scheme solo"
     else:
         verdict = ""
+    hint = "" if workload.detached else " --max-cost sets a limit."
     price = f"{cost:.3g}" if cost < 100 else f"{cost:,.0f}"
     return cost, (
         f"Estimated cost: ${price} and {_about(there)} on Lambda, simulated with {workload.bandwidth_text}; "
-        f"this machine would take {_about(here)} for $0{verdict}. --max-cost sets a limit."
+        f"this machine would take {_about(here)} for $0{verdict}.{hint}"
     )
 
 

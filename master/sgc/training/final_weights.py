@@ -1,5 +1,6 @@
 """This module writes each model's final weights to the run's folder, and describes its result."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -28,11 +29,17 @@ from sgc_worker.usercode.extra_state import overwrite
 from sgc_worker.usercode.user_errors import USER_ERRORS
 
 
-def save_models(run: PreparedRun, checkpoints: CheckpointManager, folder: RunFolder, say: Say) -> list[TrainedModel]:
+def save_models(
+    run: PreparedRun, checkpoints: CheckpointManager, folder: RunFolder, say: Say, before_each: Callable[[], None]
+) -> list[TrainedModel]:
+    """`before_each` may raise an error, in order to end the saving between two models."""
     models = []
-    for definition, model_plan in zip(tracked("Saving the models", run.definitions), run.plan.model_plans, strict=True):
+    definitions = tracked("Saving the models", run.definitions)
+    for definition, model_plan, checkpoint in zip(
+        definitions, run.plan.model_plans, checkpoints.read_all(), strict=True
+    ):
+        before_each()
         progress = checkpoints.progress[definition.index]
-        checkpoint = checkpoints.read(definition.index)
         trainer = definition.trainer(model_plan, checkpoint)
         weights = weights_of(trainer.model)
 

@@ -47,7 +47,8 @@ class TrainingLoop:
 
     def snapshot(self) -> UsageSnapshot:
         meter = self._meter
-        return UsageSnapshot(replace(meter.usage), dollars(meter.usage, meter.workload), self._next_round)
+        usage = replace(meter.usage)
+        return UsageSnapshot(usage, dollars(usage, meter.workload) + usage.master_usd, self._next_round)
 
     def run(self) -> None:
         """However this ends, no call is left running and every model stands between two steps.
@@ -89,6 +90,7 @@ class TrainingLoop:
         elif isinstance(message, RoundEnded):
             self._context.event_log.round(message)
         elif isinstance(message, Tick):
+            self._strategy.tick(self.snapshot)
             if self._gate.exhausted:
                 self.over_budget = True
                 self.scheduler.give_up()

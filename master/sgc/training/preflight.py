@@ -47,7 +47,7 @@ def require_same_python(fleet: Fleet, bytecode: Sequence[str]) -> None:
         return
     remedy = f"use Python {fleet.python} here, or give it as FILE.py:NAME"
     if ours in _LAMBDA_PYTHONS:
-        remedy = f'run `make deploy ARGS="--parameter-overrides Runtime=python{ours}"`, {remedy}'
+        remedy = f"run `sgc deploy --runtime python{ours}`, {remedy}"
     problem = f"this is Python {ours} and the workers run {fleet.python}, so they cannot load the code of "
     raise InputError(problem + Setting(bytecode[0]), remedy=remedy)
 
@@ -69,7 +69,7 @@ def choose_route(plan: Plan, budget: Budget, fleet: Fleet, say: Callable[[str], 
     choosing = plan.auto or (run.decode == "auto" and plan.spec.data_parallel)
     short = budget.shortfall(workers + _BANDWIDTH_PROBE_IN_STARTS, fleet.start_seconds(meter.workload, workers))
     downloads = 0 if plan.spec.data_parallel else sum(each.checkpoint_bytes for each in meter.workload.model_plans)
-    if (choosing or downloads > _WORTH_MEASURING_BYTES) and not (run.bandwidth or short):
+    if (choosing or downloads > _WORTH_MEASURING_BYTES) and not (meter.workload.bandwidth_mbps or short):
         one_step = meter.workload.workers * max(size.gradient for size in meter.workload.sizes)
         with suppress(OverBudgetError):
             fleet.measure_bandwidth(downloads or one_step)
@@ -84,12 +84,19 @@ def confirm_cost(run: PreparedRun, budget: Budget, fleet: Fleet, steps_left: int
     """Print the estimate, and ask the user if it is large and there is no limit."""
     if not fleet.costs_money or budget.closed:
         return
-    settings = run.plan.settings
-    workload = budget.meter.workload
     workers = run.plan.busy_workers
+    start_seconds = fleet.start_seconds(budget.meter.workload, workers)
+    approve(run, budget.meter.workload, budget.meter.usage.jobs, steps_left, start_seconds, reporter)
+
+
+def approve(
+    run: PreparedRun, workload: Workload, steps_done: float, steps_left: int, start_seconds: float, reporter: Reporter
+) -> float:
+    """Return the estimated cost of the steps that are left."""
+    settings = run.plan.settings
     expected = workload.expected_steps
-    share_left = min(steps_left, max(1, expected - budget.meter.usage.jobs)) / expected
-    start = start_usd(workload, workers, fleet.start_seconds(workload, workers))
+    share_left = min(steps_left, max(1, expected - steps_done)) / expected
+    start = start_usd(workload, run.plan.busy_workers, start_seconds)
 
     cost_usd, line = estimate.before_lambda(run.plan, workload, run.step_times, share_left, start)
     reporter.say(line)
@@ -98,6 +105,7 @@ def confirm_cost(run: PreparedRun, budget: Budget, fleet: Fleet, steps_left: int
             "the run was not started",
             remedy="give " + Setting("yes", True) + " to go on unasked, or " + Setting("max_cost") + " for a limit",
         )
+    return cost_usd
 
 
 def warm_up(plan: Plan, workload: Workload, fleet: Fleet) -> None:

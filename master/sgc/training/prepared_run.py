@@ -5,6 +5,7 @@ import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from sgc.config.settings import RunSettings
 from sgc.estimates.workload import Workload
 from sgc.models.checks.data_parallelism import SplitAnalysis
 from sgc.models.checks.memory import MemoryNeed
@@ -37,6 +38,11 @@ class PreparedRun:
     memory_needs: Sequence[MemoryNeed]
     warnings: Sequence[str]
     is_papers_cnn: bool
+    launched_with: RunSettings | None = None
+    """A detached master gets the user's own settings here, and those that suit the master in the plan.
+
+    The launch has already chosen the route and confirmed the cost.
+    """
 
     @property
     def resumed(self) -> bool:

@@ -15,6 +15,7 @@ from sgc.fleets.base import Fleet
 from sgc.planning.plan import Plan
 from sgc.runs.contents import Contents
 from sgc.runs.event_log import EventLog
+from sgc.runs.folder import RunFolder
 from sgc.scheduling.config import ModelPlan
 from sgc.scheduling.instructions import Instruction, Prune
 from sgc.training.checkpointing.manager import CheckpointManager
@@ -41,6 +42,7 @@ class TrainContext:
     """The driver shares these with the loop and the strategy."""
 
     run: PreparedRun
+    folder: RunFolder
     fleet: Fleet
     budget: Budget
     checkpoints: CheckpointManager
@@ -67,6 +69,7 @@ class Strategy(ABC):
         self._writer = ThreadPoolExecutor(1, "sgc-checkpoint")
         self._writing: Future[None] | None = None
         self._checkpoint_due = 0.0  # The first is due at once, so that even a short run has one to fall back on.
+        self._folder_is_free_at = 0.0
         self.failure: BaseException | None = None
 
     @staticmethod
@@ -98,6 +101,9 @@ class Strategy(ABC):
     @abstractmethod
     def handle(self, instruction: Instruction, snapshot: Callable[[], UsageSnapshot]) -> None: ...
 
+    def tick(self, snapshot: Callable[[], UsageSnapshot]) -> None:  # noqa: B027
+        """Time has passed without an event."""
+
     @abstractmethod
     def abort(self, reason: BaseException) -> None: ...
 
@@ -119,11 +125,11 @@ class Strategy(ABC):
             )
         self._warned_of_disk = True
 
-    def _checkpoint_if_due(self, copy_state: Callable[[], Callable[[], None]]) -> None:
+    def _checkpoint_if_due(self, copy_state: Callable[[], Callable[[], None]]) -> bool:
         """`copy_state` runs here, and returns a function that writes the copy. That runs on the writer's thread."""
         now = time.monotonic()
-        if now < self._checkpoint_due or (self._writing and not self._writing.done()):
-            return
+        if now < max(self._checkpoint_due, self._folder_is_free_at) or (self._writing and not self._writing.done()):
+            return False
         try:
             self._writing = self._writer.submit(self._write_or_report, copy_state())
         except OSError as error:
@@ -132,11 +138,19 @@ class Strategy(ABC):
         took = time.monotonic() - now
         interval = max(self._context.run.plan.settings.checkpoint_seconds, took / _CHECKPOINT_TIME_SHARE)
         self._checkpoint_due = now + interval
+        return True
+
+    def _persist(self, steps: int) -> None:
+        """Call this after each checkpoint, and before deleting anything that only the one before it names."""
+        context = self._context
+        began_at = time.monotonic()
+        context.contents.write(is_running=True, logged_bytes=context.event_log.flush())
+        self._folder_is_free_at = began_at + context.folder.persist(steps)
 
     def _write_or_report(self, write: Callable[[], None]) -> None:
         try:
             write()
-            self._context.contents.write(is_running=True, logged_bytes=self._context.event_log.flush())
+
         except OSError as error:
             self._warn_of_disk(error)
         except Exception as error:

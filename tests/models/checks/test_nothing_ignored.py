@@ -12,7 +12,7 @@ import torch
 from torch import nn
 
 import sgc
-from sgc.fleets.local.layer_packages import lacking_on_lambda
+from sgc.fleets.layer_packages import lacking_on_lambda
 from tests.support.training import THREE_WAYS, assert_same_weights, by_hand, small_run, weights_of
 
 pytestmark = pytest.mark.usefixtures("quick_workers")

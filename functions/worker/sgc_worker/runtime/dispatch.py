@@ -110,7 +110,7 @@ def _act(request: Request, context: LambdaContext, began_at: float, due: float) 
     if request.get("protocol") != protocol.VERSION:
         raise protocol.ProtocolError(
             f"the request has protocol {request.get('protocol')} and this worker speaks {protocol.VERSION}; "
-            "run `make deploy` from the master's release"
+            "run `sgc deploy` from the master's release"
         )
     service = _service()
     action = request["action"]

@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sgc_worker.runtime.lambda_layer import UNPACKED_BYTES
+from sgc_worker.runtime.lambda_layer import unpacked_bytes
 from sgc_worker.storage.atomic import creating
 from sgc_worker.storage.base import Store
 from sgc_worker.storage.folder import below
@@ -36,7 +36,7 @@ _COPIES_OF_THRASHING = 2
 
 
 def room_bytes(scratch: Path) -> int:
-    return max(0, shutil.disk_usage(scratch).total - UNPACKED_BYTES)
+    return max(0, shutil.disk_usage(scratch).total - unpacked_bytes(scratch))
 
 
 def disk_bytes(scratch: Path) -> int:

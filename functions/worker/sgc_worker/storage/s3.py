@@ -22,12 +22,12 @@ _ON_THIS_THREAD = TransferConfig(use_threads=False, preferred_transfer_client="c
 
 
 class S3Store:
-    def __init__(self, url: str, session: boto3.Session | None, attempts: int) -> None:
+    def __init__(self, url: str, session: boto3.Session | None, attempts: int, silence_seconds: float = 30) -> None:
         self._bucket, _, prefix = url.removeprefix("s3://").strip("/").partition("/")
         self._prefix = f"{prefix}/" if prefix else ""
         config = Config(
             connect_timeout=5,
-            read_timeout=30,
+            read_timeout=silence_seconds,
             max_pool_connections=READS_AT_ONCE,
             retries={"mode": "standard", "total_max_attempts": attempts},
         )

@@ -1,6 +1,7 @@
 """`Budget` enforces `--max-cost`. Before a call is made, it reserves the most that the call can cost.
 
 What is spent, what is reserved, and what downloading the models will cost never add up to more than the limit.
+A detached master's own cost, and what it holds back in order to save the models, come off that limit.
 """
 
 import math
@@ -20,6 +21,8 @@ _PROMISED_AHEAD = 0.25
 
 A larger share would write the ledger less often, and lose more of the budget when the master is killed.
 """
+_LOWERED_EVERY_SECONDS = 10.0
+"""A run's first calls have long deadlines. The ledger's bound follows as the deadlines get shorter."""
 
 
 class OverBudgetError(InputError):
@@ -35,12 +38,15 @@ class Budget:
         self._set_aside: dict[Hashable, float] = {}
         self._in_flight = 0.0
         self._promised = 0.0
+        self._recent_bound = 0.0
+        self._lowered_at = meter.usage.seconds
+        self.held_back_usd = 0.0
         self.closed = False
         """A closed budget grants nothing more."""
 
     def shortfall(self, workers: int, start_seconds: float) -> float | None:
         """Return the limit that would cover these workers' cold starts and one more call, if this one does not."""
-        needed = self._committed(0.0) + start_usd(self.meter.workload, workers + 1, start_seconds)
+        needed = self._of_master() + self._committed(0.0) + start_usd(self.meter.workload, workers + 1, start_seconds)
         if self.limit is not None and needed > self.limit:
             return needed
         return None
@@ -77,7 +83,8 @@ class Budget:
         least = min(least, wanted)
         cost = dollars(use(least), self.meter.workload)
         committed = self._committed(now)
-        left = self.limit * _SHORT_OF - committed
+        limit = self.limit * _SHORT_OF - self._of_master()
+        left = limit - committed
         if self.closed or cost > left - self._in_flight:
             return None
         per_second = dollars(use(least + 1), self.meter.workload) - cost
@@ -87,10 +94,19 @@ class Budget:
         self._set_aside[name] = cost
         self._in_flight += cost
         bound = committed + self._in_flight
-        if bound > self._promised:
-            self._promised = min(self.limit * _SHORT_OF, bound + _PROMISED_AHEAD * cost * sharers)
+        self._recent_bound = max(self._recent_bound, bound)
+        is_due = now >= self._lowered_at + _LOWERED_EVERY_SECONDS
+        if bound > self._promised or is_due:
+            ahead = self._recent_bound + _PROMISED_AHEAD * cost * sharers
+            self._promised = min(limit, ahead)
             self._promise(self._promised)
+        if is_due:
+            self._recent_bound = bound
+            self._lowered_at = now
         return least + extra
+
+    def _of_master(self) -> float:
+        return self.meter.usage.master_usd + self.held_back_usd
 
     def _committed(self, now: float) -> float:
         """Each model may yet have its weights written once, or its checkpoint downloaded."""

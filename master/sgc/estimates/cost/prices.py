@@ -16,3 +16,4 @@ class Prices(BaseModel):
     efs_read_gb: NonNegativeFloat = 0.03
     efs_write_gb: NonNegativeFloat = 0.06
     logs_gb: NonNegativeFloat = 0.50
+    state_transition: NonNegativeFloat = 0.000025

@@ -65,10 +65,20 @@ class Usage:
     efs_write_bytes: float = 0
     unseen_usd: float = 0.0
     """A master that was killed may have spent this much after its last checkpoint."""
+    bytes_in_region: float = 0
+    """This part of `bytes_to_master` went to a detached master, and so cost nothing."""
+    master_usd: float = 0.0
+    """Detached masters have cost this much. Their time is priced as it passes, because their memory may change."""
 
     @property
     def bytes_moved(self) -> float:
         return self.bytes_to_master + self.store_read_bytes + self.store_write_bytes + self.state_bytes
+
+    def receive(self, workload: Workload, size_bytes: float) -> None:
+        """Count bytes that reach the master."""
+        self.bytes_to_master += size_bytes
+        if workload.detached:
+            self.bytes_in_region += size_bytes
 
     def read(self, workload: Workload, count: float, size_bytes: float) -> None:
         """Count reads of weights or results. S3 charges by the request, and EFS by the byte."""
@@ -87,7 +97,15 @@ class Usage:
 
 
 def itemise(usage: Usage, workload: Workload) -> dict[str, float]:
+    costs = _without_master(usage, workload)
+    if usage.master_usd:
+        costs["master"] = usage.master_usd
+    return costs
+
+
+def _without_master(usage: Usage, workload: Workload) -> dict[str, float]:
     prices = workload.prices
+    bytes_out = 0.0 if workload.in_region else usage.bytes_to_master - usage.bytes_in_region
     # The master writes the list of wanted tasks, and each running call reads it at most once per poll.
     polls = (usage.invocation_seconds - usage.leg_seconds) / POLL_SECONDS + usage.leg_seconds / SEGMENT_POLL_SECONDS
     if workload.through_efs:
@@ -103,13 +121,14 @@ def itemise(usage: Usage, workload: Workload) -> dict[str, float]:
         "compute": usage.invocation_seconds * workload.memory_mb / 1024 * prices.lambda_gb_second + usage.unseen_usd,
         "requests": usage.invocations * prices.lambda_request,
         "storage": storage,
-        "data_out": 0.0 if workload.in_region else usage.bytes_to_master / _GB * prices.data_out_gb,
+        "data_out": bytes_out / _GB * prices.data_out_gb,
         "logs": usage.invocations * _LOG_BYTES_PER_CALL / _GB * prices.logs_gb,
     }
 
 
 def dollars(usage: Usage, workload: Workload) -> float:
-    return sum(itemise(usage, workload).values())
+    """Return the cost of everything except detached masters, which keep an account of their own."""
+    return sum(_without_master(usage, workload).values())
 
 
 def billed(seconds: float, deadline: float, billing: BillingStatus) -> float:
@@ -162,7 +181,7 @@ class Meter:
         """Count a call that is not a task, and may have been a cold start."""
         self.usage.invocations += 1
         self.usage.invocation_seconds += seconds
-        self.usage.bytes_to_master += padding_bytes
+        self.usage.receive(self.workload, padding_bytes)
 
     def add_data(self, workers: int) -> None:
         traffic = data_traffic(self.workload, workers)
@@ -197,7 +216,7 @@ class Meter:
             response_bytes, stored_bytes = workload.result_bytes(task)
             response_bytes = response_bytes * 4 // 3 + _HEADER_BYTES
         usage.invocation_seconds += seconds
-        usage.bytes_to_master += response_bytes
+        usage.receive(workload, response_bytes)
         usage.efs_read_bytes += workload.efs_bytes(task)
         segment = task.segment
         if segment:
@@ -216,12 +235,12 @@ class Meter:
 
     def _add_fetch(self, usage: Usage, stored_bytes: int) -> None:
         """The master fetches a stored result only if it has a use for it."""
-        usage.bytes_to_master += stored_bytes
+        usage.receive(self.workload, stored_bytes)
         usage.read(self.workload, bool(stored_bytes), stored_bytes if self.workload.in_region else 0)
 
     def _add_download(self, usage: Usage, model: int, times: int = 1) -> None:
         usage.state_reads += times
-        usage.bytes_to_master += times * self.workload.model_plans[model].checkpoint_bytes
+        usage.receive(self.workload, times * self.workload.model_plans[model].checkpoint_bytes)
 
 
 def data_traffic(workload: Workload, workers: int) -> Usage:

@@ -33,29 +33,34 @@ EFS = StoreLatency(
 )
 
 
-def bytes_per_second(functions: int) -> float:
+def bytes_per_second(functions: int, *, in_vpc: bool) -> float:
     """Return each function's rate in the worst case, in which all of them transfer at the same moment."""
+    if not in_vpc:
+        return _FUNCTION_BYTES_PER_SECOND
     return min(_FUNCTION_BYTES_PER_SECOND, _VPC_BYTES_PER_SECOND / functions)
 
 
 class TransferTimes:
     """This draws the time of a transfer. Each method is told how many functions transfer at once."""
 
-    def __init__(self, seed: int, service: StoreLatency = S3) -> None:
+    def __init__(self, seed: int, service: StoreLatency = S3, *, in_vpc: bool = True) -> None:
+        self._in_vpc = in_vpc
         self._service = service
         self._generator = np.random.default_rng([seed, 6])
         self._latencies = self._draw()
 
     def read_seconds(self, size_bytes: int, functions: int) -> float:
-        return next(self._latencies)[0] + size_bytes / bytes_per_second(functions)
+        return next(self._latencies)[0] + size_bytes / bytes_per_second(functions, in_vpc=self._in_vpc)
 
     def write_seconds(self, size_bytes: int, functions: int) -> float:
-        return next(self._latencies)[1] + size_bytes / bytes_per_second(functions)
+        return next(self._latencies)[1] + size_bytes / bytes_per_second(functions, in_vpc=self._in_vpc)
 
     def gather_seconds(self, reads: int, size_bytes: int, functions: int, gatherers: int) -> float:
         """Return the time of many parallel reads, of `size_bytes` in all, while other `gatherers` make as many."""
         waits = [next(self._latencies)[0] for _ in range(reads)]
-        seconds = max(*waits, sum(waits) / READS_AT_ONCE) + size_bytes / bytes_per_second(functions)
+        seconds = max(*waits, sum(waits) / READS_AT_ONCE) + size_bytes / bytes_per_second(
+            functions, in_vpc=self._in_vpc
+        )
         return max(seconds, gatherers * reads / self._service.reads_per_second)
 
     def _draw(self) -> Iterator[tuple[float, float]]:

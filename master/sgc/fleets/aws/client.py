@@ -44,7 +44,7 @@ class AwsClient:
         if reply.get("protocol") != protocol.VERSION:
             raise RunError(
                 f"the worker speaks protocol {reply.get('protocol')} and this master {protocol.VERSION}",
-                remedy="run `make deploy` from the master's release",
+                remedy="run `sgc deploy` from the master's release",
             )
         return reply
 

@@ -27,7 +27,7 @@ def place_data(workload: Workload, worker: dict[str, Any]) -> tuple[Workload, li
     scratch_mb = math.ceil((needed + UNPACKED_BYTES) / 2**20)
     remedy = "use less data"
     if scratch_mb <= _LARGEST_SCRATCH_MB:
-        remedy = f'run `make deploy ARGS="--parameter-overrides ScratchSize={scratch_mb}"`'
+        remedy = f"run `sgc deploy --parameter-overrides ScratchSize={scratch_mb}`"
     if has_efs:
         effect = "So workers read each batch from EFS, which is slower and is billed by the read"
         return workload, [f"The {problem}. {effect}. To avoid that, {remedy}."]

@@ -7,7 +7,8 @@ from botocore.exceptions import BotoCoreError, ClientError
 
 from sgc.config.settings import RunSettings
 from sgc.errors import InputError
-from sgc.fleets.aws.stack_config import QUICK, StackConfig, describe
+from sgc.estimates import detached_master
+from sgc.fleets.aws.stack_config import QUICK, StackConfig, describe, outputs_of, parameters_of
 
 _LARGEST_MEMORY_MB = 10_240
 
@@ -22,6 +23,14 @@ class Deployment:
     dashboard_url: str | None = None
     memory_mb: int = _LARGEST_MEMORY_MB
     """A stack says how much memory its workers have. A function that is only named may have up to Lambda's limit."""
+    in_vpc: bool | None = None
+    """Only a stack says this."""
+    packages: tuple[str, ...] = ()
+    """`sgc deploy --with` has added these to the layer."""
+    master_function: str = ""
+    """This and the state machine are empty if the stack is from a release without detached runs."""
+    state_machine: str = ""
+    master_memory_mb: int = detached_master.MEMORY_MB
 
     @property
     def region(self) -> str:
@@ -42,20 +51,24 @@ class Deployment:
             return limit
 
 
-def find(run: RunSettings, target: StackConfig, session: boto3.Session) -> Deployment:
+class NoStackError(InputError):
+    """CloudFormation says that the stack does not exist."""
+
+
+def find(run: RunSettings, target: StackConfig, session: boto3.Session, *, once: bool = False) -> Deployment:
     if run.function and run.store:
         return Deployment(stack_config=target, session=session, function=run.function, store=run.store)
-    stack = describe(session, target.stack)
+    stack = describe(session, target.stack, once=once)
     if stack is None:
-        raise InputError(f"there is no stack {target.stack!r} in {target.region}", remedy="`make deploy` creates it")
+        raise NoStackError(f"there is no stack {target.stack!r} in {target.region}", remedy="`sgc deploy` creates it")
     status = stack["StackStatus"]
-    outputs = {each["OutputKey"]: each["OutputValue"] for each in stack.get("Outputs", [])}
+    outputs = outputs_of(stack)
     if not outputs.keys() >= {"FunctionName", "Store"} or status.startswith("DELETE"):
         raise InputError(
             f"the stack {target.stack!r} is {status} and has no worker to offer",
-            remedy="wait for its deploy to end, or run `make destroy` and `make deploy`",
+            remedy="wait for its deploy to end, or run `sgc destroy` and `sgc deploy`",
         )
-    parameters = {each.get("ParameterKey"): each.get("ParameterValue") for each in stack.get("Parameters", [])}
+    parameters = parameters_of(stack)
     return Deployment(
         memory_mb=int(parameters.get("MemorySize") or _LARGEST_MEMORY_MB),
         stack_config=target,
@@ -64,4 +77,9 @@ def find(run: RunSettings, target: StackConfig, session: boto3.Session) -> Deplo
         store=outputs["Store"],
         stack=target.stack,
         dashboard_url=outputs.get("DashboardUrl"),
+        in_vpc=parameters.get("UseEfs") != "false",
+        packages=tuple(parameters.get("Packages", "").split()),
+        master_function=outputs.get("MasterFunctionName", ""),
+        state_machine=outputs.get("StateMachineArn", ""),
+        master_memory_mb=int(parameters.get("MasterMemorySize") or detached_master.MEMORY_MB),
     )

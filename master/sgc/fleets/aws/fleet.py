@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 from sgc.activity import activity
 from sgc.config.settings import RunSettings
@@ -43,15 +43,20 @@ class LambdaFleet:
     can_simulate = False
 
     def __init__(
-        self, deployment: Deployment, run: RunSettings, say: Callable[[str], None], alert: Callable[[str], None]
+        self,
+        deployment: Deployment,
+        run: RunSettings,
+        say: Callable[[str], None],
+        alert: Callable[[str], None],
+        session: str | None = None,
     ) -> None:
-        self._deployment = deployment
+        self.deployment = deployment
         self._say = say
         self._quota: int | None = None
         self.worker_memory_mb: int | None = deployment.memory_mb
         client = AwsClient(deployment, run.outage_wait or LAMBDA_WAIT_SECONDS, alert)
         self._client = client
-        self.run_store = RunStore(client.store, run.wire, client.mount, client.store_retry_policy)
+        self.run_store = RunStore(client.store, run.wire, client.mount, client.store_retry_policy, session)
         self.timeouts = Timeouts(run.call_timeout, tight=True)
         self._metrics = MetricPublisher(deployment, client.keys.session, say)
         self._live = RpcEventSource(
@@ -63,7 +68,7 @@ class LambdaFleet:
         """These earlier attempts left files on EFS, which only a worker can reach."""
 
     def quota(self) -> int | None:
-        self._quota = quota = self._deployment.concurrency()
+        self._quota = quota = self.deployment.concurrency()
         if quota is None:
             self._say("The account's concurrency limit could not be read, so it was not checked.")
         return quota
@@ -76,14 +81,15 @@ class LambdaFleet:
 
     def priced(self, workload: Workload) -> Workload:
         in_region = workload.in_region or bool(self._client.mount)
-        on_efs = not self._deployment.store.startswith("s3://")
+        on_efs = not self.deployment.store.startswith("s3://")
         if on_efs:
             through_efs = in_region
         elif self._client.mount:
             through_efs = None
         else:
             through_efs = False
-        return replace(workload, in_region=in_region, store_on_efs=on_efs, through_efs=through_efs)
+        in_vpc = workload.in_vpc if self.deployment.in_vpc is None else self.deployment.in_vpc
+        return replace(workload, in_region=in_region, in_vpc=in_vpc, store_on_efs=on_efs, through_efs=through_efs)
 
     def start_seconds(self, workload: Workload, workers: int) -> float:
         return warmup.start_seconds(workload, workers, self._cold_seconds)
@@ -93,8 +99,7 @@ class LambdaFleet:
         return []
 
     def open_budget(self, meter: Meter, limit: float | None, ledger: Ledger, workers: int, *, resumed: bool) -> Budget:
-        meter.usage.unseen_usd += max(0.0, ledger.most_usd - dollars(meter.usage, meter.workload))
-        budget = Budget(meter, limit, ledger.promise)
+        budget = self.budget_for(meter, limit, ledger)
 
         @contextmanager
         def closing_if_short() -> Iterator[None]:
@@ -112,6 +117,12 @@ class LambdaFleet:
             # The workers' real memory and cold start are known only now.
             budget.require_start(workers, self.start_seconds(meter.workload, workers))
         return budget
+
+    def budget_for(self, meter: Meter, limit: float | None, ledger: Ledger) -> Budget:
+        """Return a budget that counts what the ledger knows and the last checkpoint does not. This makes no call."""
+        meter.usage.unseen_usd += max(0.0, ledger.most_usd - dollars(meter.usage, meter.workload))
+        meter.usage.master_usd = max(meter.usage.master_usd, ledger.master_usd)
+        return Budget(meter, limit, ledger.promise)
 
     def measure_bandwidth(self, enough_bytes: int) -> None:
         meter = self._budget.meter
@@ -225,17 +236,21 @@ class LambdaFleet:
             self.run_store.clear(each)
         with activity("Waiting for a first worker"):
             worker = client.ping()
-        self._cold_seconds = worker["start_seconds"]
-        self.python = worker.get("python")
-        self.worker_memory_mb = worker["memory_mb"]
-        budget.meter.workload, notes = place_data(replace(budget.meter.workload, memory_mb=worker["memory_mb"]), worker)
-        for note in notes:
-            self._say(note)
+        self._learn_from(worker, budget.meter)
         self.run_store.copy_data(
             apart_from=(each.digest for arrays in budget.meter.workload.uncopied.values() for each in arrays)
         )
         if self._on_efs:
             self._on_efs &= client.clean_mount(self._on_efs).keys()
+
+    def _learn_from(self, worker: dict[str, Any], meter: Meter) -> None:
+        """Take in a worker's response to a ping, and refuse data that it cannot reach."""
+        self._cold_seconds = worker["start_seconds"]
+        self.python = worker.get("python")
+        self.worker_memory_mb = worker["memory_mb"]
+        meter.workload, notes = place_data(replace(meter.workload, memory_mb=worker["memory_mb"]), worker)
+        for note in notes:
+            self._say(note)
 
     def _settle(self, ledger: Ledger, earlier: dict[str, bool]) -> None:
         """Clear the files of earlier attempts once more, since their calls may still have been running."""

@@ -24,6 +24,8 @@ from sgc_worker.wire import protocol
 
 _CONNECT_SECONDS = 8.0
 _OPEN_FILES = 10_240
+_OTHER_FILES = 160
+"""If there are few files to be had, as in a function, calls leave this many to the store and the run's folder."""
 _NEVER_SENT = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError, aiohttp.ClientHttpProxyError)
 
 
@@ -50,8 +52,10 @@ class LambdaInvoker:
                 resource.setrlimit(resource.RLIMIT_NOFILE, (min(_OPEN_FILES, hard) if hard > 0 else _OPEN_FILES, hard))
 
     async def open(self) -> None:
+        files = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        sockets = max(files - _OTHER_FILES, files // 2) if 0 <= files < _OPEN_FILES else 0
         self._http = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=55, ssl=self._tls or True),
+            connector=aiohttp.TCPConnector(limit=sockets, keepalive_timeout=55, ssl=self._tls or True),
             timeout=aiohttp.ClientTimeout(sock_connect=_CONNECT_SECONDS),
             cookie_jar=aiohttp.DummyCookieJar(),
             headers={"Accept-Encoding": "identity"},

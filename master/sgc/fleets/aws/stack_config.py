@@ -1,12 +1,10 @@
-"""Decides which stack, region and profile are meant. Training, deploying and deleting all use this module.
-
-It imports only boto3, because `make deploy` and `make destroy` run it in SAM's environment.
-"""
+"""Decides which stack, region and profile are meant. Training, deploying and deleting all use this module."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import boto3
 import botocore.session
@@ -15,6 +13,7 @@ from botocore.exceptions import BotoCoreError, ClientError
 
 from sgc.errors import InputError, RunError
 from sgc.files.toml import read_toml
+from sgc.fleets.aws import remembered_stack
 
 if TYPE_CHECKING:
     from mypy_boto3_cloudformation.type_defs import StackTypeDef
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
 DEFAULT_STACK = "sgc"
 QUICK = Config(connect_timeout=3, read_timeout=5, retries={"mode": "standard", "total_max_attempts": 2})
 """Look-ups use these client settings, because a quick failure is better than a late answer."""
+_ONCE = Config(connect_timeout=2, read_timeout=3, retries={"mode": "standard", "total_max_attempts": 1})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,8 +33,9 @@ class StackConfig:
 
     AWS_PROFILE is not copied here, since keys in the environment outrank it.
     """
-    overrides: str = ""
-    """These are the stack's parameters, as samconfig.toml sets them."""
+    sam_file: Path | None = None
+    sam_settings: Mapping[str, Any] = field(default_factory=dict)
+    """The nearest samconfig.toml gives these settings to `sam deploy`."""
 
     def bare_session(self) -> botocore.session.Session:
         core = botocore.session.Session(profile=self.profile)
@@ -61,7 +62,7 @@ class StackConfig:
                 remedy="for Lambda, run `aws login` or `aws configure`, or set AWS_PROFILE",
             )
         if not self.region:
-            raise InputError("no AWS region is set", remedy="for Lambda, set AWS_REGION or `region` in samconfig.toml")
+            raise InputError("no AWS region is set", remedy="for Lambda, set AWS_REGION, or a region in the profile")
         return boto3.Session(botocore_session=core)
 
 
@@ -74,24 +75,38 @@ def resolve(
 ) -> StackConfig:
     """Fill in what is missing.
 
-    The arguments come first, then samconfig.toml, AWS_REGION, AWS_DEFAULT_REGION and the profile.
+    The arguments come first, then samconfig.toml, the flags of the last `sgc deploy`, AWS_REGION,
+    AWS_DEFAULT_REGION, the region of the last `sgc deploy`, and the profile.
     """
-    sam = _sam_settings(sam_config, sam_environment or "default")
-    profile = profile or sam.get("profile")
-    region = region or sam.get("region") or os.environ.get("AWS_REGION")
+    sam_file = Path(sam_config).absolute() if sam_config else _nearest_sam_file()
+    sam = _sam_settings(sam_file, sam_environment or "default")
+    stack, region, profile = (
+        given or (str(sam[key]) if key in sam else None)
+        for given, key in ((stack, "stack_name"), (region, "region"), (profile, "profile"))
+    )
+    from_environment = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
+    last = remembered_stack.read()
+    if last and stack in (None, last.stack):
+        stack = last.stack
+        profile = profile or last.profile
+        if last.region_was_given or not from_environment:
+            region = region or last.region
+    region = region or from_environment
     try:
         region = region or botocore.session.Session(profile=profile).get_config_variable("region")
     except BotoCoreError as error:
         raise _not_loaded(error) from None
-    stack = stack or sam.get("stack_name", DEFAULT_STACK)
-    overrides = sam.get("parameter_overrides", "")
-    return StackConfig(stack=stack, region=region or "", profile=profile, overrides=overrides)
+    return StackConfig(
+        stack=stack or DEFAULT_STACK, region=region or "", profile=profile, sam_file=sam_file, sam_settings=sam
+    )
 
 
-def describe(session: boto3.Session, stack: str) -> "StackTypeDef | None":
+def describe(session: boto3.Session, stack: str, *, once: bool = False) -> "StackTypeDef | None":
     """Describe the stack. It counts as missing only if CloudFormation says so."""
     try:
-        return session.client("cloudformation", config=QUICK).describe_stacks(StackName=stack)["Stacks"][0]
+        return session.client("cloudformation", config=_ONCE if once else QUICK).describe_stacks(StackName=stack)[
+            "Stacks"
+        ][0]
     except Exception as error:  # A proxy's or a captive portal's reply fails in botocore's parser in many ways.
         details = error.response["Error"] if isinstance(error, ClientError) else {}
         if details.get("Code") == "ValidationError" and "does not exist" in details.get("Message", ""):
@@ -106,14 +121,23 @@ def _not_loaded(error: Exception) -> RunError:
     return RunError(f"the AWS credentials could not be loaded ({error})", remedy="log in again, or correct the profile")
 
 
-def _sam_settings(config: str | None, environment: str) -> dict[str, str]:
-    """Return the settings of `sam deploy`, from the nearest samconfig.toml at or above the working folder."""
+def parameters_of(stack: "StackTypeDef") -> dict[str, str]:
+    return {each["ParameterKey"]: each.get("ParameterValue", "") for each in stack.get("Parameters", [])}
+
+
+def outputs_of(stack: "StackTypeDef") -> dict[str, str]:
+    return {each["OutputKey"]: each["OutputValue"] for each in stack.get("Outputs", [])}
+
+
+def _nearest_sam_file() -> Path | None:
     candidates = (folder / "samconfig.toml" for folder in (Path.cwd(), *Path.cwd().parents))
-    nearest = filter(Path.is_file, candidates)
-    path = Path(config) if config else next(nearest, None)
+    return next(filter(Path.is_file, candidates), None)
+
+
+def _sam_settings(path: Path | None, environment: str) -> dict[str, Any]:
     default = read_toml(path)[0].get(environment, {}) if path else {}
     try:
         tables = [default.get(command, {}).get("parameters", {}) for command in ("global", "deploy")]
-        return {key: str(value) for table in tables for key, value in table.items() if value}
+        return {key: value for table in tables for key, value in table.items() if value}
     except AttributeError:
         raise InputError(f"{path} must have tables such as [default.global.parameters]", remedy="correct it") from None

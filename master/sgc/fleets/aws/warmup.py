@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from sgc.estimates.cost.budget import OverBudgetError
 from sgc.estimates.cost.timeouts import COLD_START_SECONDS
-from sgc.estimates.latency.store_latency import bytes_per_second
 from sgc.estimates.workload import Workload
 from sgc.fleets.aws.control import ControlClient
 from sgc.fleets.rpc.clock import unsuspended_time
@@ -33,7 +32,7 @@ def start_seconds(workload: Workload, workers: int, cold_seconds: float) -> floa
 
     One start took `cold_seconds`.
     """
-    return max(COLD_START_SECONDS, _SLOW_START * cold_seconds) + workload.copied_bytes / bytes_per_second(workers)
+    return max(COLD_START_SECONDS, _SLOW_START * cold_seconds) + workload.copy_seconds(workers)
 
 
 async def warm(

@@ -25,8 +25,8 @@ from sgc.estimates.cost.usage import Meter
 from sgc.estimates.latency.call_latency import Latencies
 from sgc.estimates.workload import Workload
 from sgc.fleets.base import TaskResult
+from sgc.fleets.layer_packages import lacking_on_lambda
 from sgc.fleets.local.in_process import InProcessWorker
-from sgc.fleets.local.layer_packages import lacking_on_lambda
 from sgc.fleets.local.processes import Processes, cores
 from sgc.fleets.replay import Replay
 from sgc.fleets.rpc.crashes import CrashLog

@@ -74,7 +74,7 @@ class _Call:
     timing: Timing | None = None
     wanted: bool = True
     hurried: bool = False
-    """The worker is asked to end this segment after its current step, because another run needs the slot."""
+    """The worker is asked to end this segment after its current step."""
 
 
 class Calls:
@@ -139,10 +139,14 @@ class Calls:
         self._share = share
         self._slot_freed.set()
         if share is not None:
-            running = [call for call in self._calls.values() if call.timing and call.task.segment and not call.hurried]
-            for call in running[share:]:
-                call.hurried = True
-                self._task_list_is_stale = True
+            self.hurry(apart_from=share)
+
+    def hurry(self, apart_from: int = 0) -> None:
+        """Ask the running segments to end after their current step, except the oldest few."""
+        running = [call for call in self._calls.values() if call.timing and call.task.segment and not call.hurried]
+        for call in running[apart_from:]:
+            call.hurried = True
+            self._task_list_is_stale = True
 
     def _in_background(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         """Start some work, and report its failure to the scheduler's thread."""

@@ -40,10 +40,10 @@ _SMALLER_PASSES = "lower " + Setting("micro_batch") + " (under solo, " + Setting
 _SHORTER_CALLS = "lower " + Setting("batch_size") + ", or split each batch over more workers"
 _LONGER_CALLS = "raise " + Setting("call_timeout") + " if it is below its limit of 900, or " + _SHORTER_CALLS
 _LONGER_FUNCTION = (
-    _SHORTER_CALLS + ". If the function's own Timeout is below Lambda's limit of 900 s, `make deploy` raises it to that"
+    _SHORTER_CALLS + ". If the function's own Timeout is below Lambda's limit of 900 s, `sgc deploy` raises it to that"
 )
 _MORE_MEMORY = _SMALLER_PASSES + ", or raise the stack's MemorySize"
-_ADD_PACKAGE = "add the package to layers/pytorch/requirements.txt and run `make deploy`"
+_ADD_PACKAGE = "add the package with `sgc deploy --with PACKAGE`"
 _ATTACH_POLICY = "attach the stack's MasterPolicy to these credentials"
 _SMALLER_REQUEST = "the request is past Lambda's limit; use " + Setting("code", "groups")
 
@@ -61,7 +61,7 @@ _REMEDY_OF_KIND: dict[FailureKind, Text] = {
     FailureKind.FATAL: "run `sgc doctor`",
 }
 _REMEDY_OF_NAME: dict[str, Text] = {
-    "ImportModuleError": "the layer was never built, or lacks a package; run `make deploy`, which builds it first",
+    "ImportModuleError": "the layer was never built, or lacks a package; run `sgc deploy`, which builds it first",
     ModuleNotFoundError.__name__: _ADD_PACKAGE,
     MissingPackageError.__name__: _ADD_PACKAGE,
     BuildError.__name__: "a worker has the code's modules and no other file; give weights with " + Setting("init"),
@@ -78,7 +78,7 @@ _REMEDY_OF_NAME: dict[str, Text] = {
     "AccessDenied": _ATTACH_POLICY,
     "EC2AccessDenied": _ATTACH_POLICY,
     "KMSAccessDenied": _ATTACH_POLICY,
-    "ResourceNotFound": "check the function's name and the region, or run `make deploy`",
+    "ResourceNotFound": "check the function's name and the region, or run `sgc deploy`",
     "RequestEntityTooLarge": _SMALLER_REQUEST,
     "RequestTooLarge": _SMALLER_REQUEST,
     "RequestTimeTooSkewed": "set this machine's clock",

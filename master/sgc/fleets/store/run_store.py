@@ -1,6 +1,7 @@
 """The master's side of the store: what one attempt shares with its workers.
 
 An attempt keeps its files under the prefix `runs/ID`. Requests and the ledger call that prefix its `session`.
+A detached attempt has another prefix, which `remote/bucket.py` describes.
 
 data/DIGEST.npy             kept, so that it is uploaded once
 code/DIGEST.SUFFIX          code and starting weights; kept too
@@ -69,14 +70,19 @@ class _DamagedError(OSError):
 
 class RunStore:
     def __init__(
-        self, store: Store, wire: WireDtype, mount: Store | None = None, retry_policy: RetryPolicy | None = None
+        self,
+        store: Store,
+        wire: WireDtype,
+        mount: Store | None = None,
+        retry_policy: RetryPolicy | None = None,
+        session: str | None = None,
     ) -> None:
         """Data and checkpoints go to `store`. So does everything else, unless `use_mount` is called."""
         self._retry_policy = retry_policy
         self._data_store = store
         self._store = store
         self._mount = mount
-        self.session = f"runs/{uuid.uuid4().hex}"
+        self.session = session or f"runs/{uuid.uuid4().hex}"
         self.result_index = ResultIndex()
         self.step_output = StepOutput()
         self.requests = RequestBuilder(self.session, wire, self.result_index)
@@ -183,8 +189,13 @@ class RunStore:
         self.delete(weights_key(self.session, job.model, job.step), *spent)
 
     def publish_checkpoint(self, model: int, step: int, content: Callable[[], bytes]) -> None:
-        key = f"{self.session}/states/{model}-{step}"
-        self._uploads.upload(("checkpoint", model, step), self._data_store, key, content)
+        self._uploads.upload(("checkpoint", model, step), self._data_store, self._checkpoint_key(model, step), content)
+
+    def put_checkpoint(self, model: int, step: int, content: bytes) -> str:
+        """Upload a checkpoint now, and return its key."""
+        key = self._checkpoint_key(model, step)
+        self._data_store.write(key, content)
+        return key
 
     def register_checkpoint(self, model: int, step: int, key: str | None) -> None:
         """Record a checkpoint that is already in the store. With None, a worker builds the first one from the seed."""
@@ -252,6 +263,9 @@ class RunStore:
         except OSError:
             return False
         return not self.keep_checkpoints
+
+    def _checkpoint_key(self, model: int, step: int) -> str:
+        return f"{self.session}/states/{model}-{step}"
 
     def _delete_later(self, delete: Callable[[], None]) -> None:
         def run() -> None:

@@ -20,6 +20,7 @@ from sgc.coding.stragglers import Bursty, Pattern, PerRound
 from sgc.estimates.cost.usage import dollars
 from sgc.estimates.latency.call_latency import Latencies
 from sgc.estimates.workload import Workload
+from sgc.planning.totals import master_second_usd
 from sgc.planning.tuning.traffic import Traffic
 
 MAX_DELAY = 7
@@ -209,4 +210,5 @@ def _priced(
     usage.seconds = seconds
     usage.cancellations = 1
     usage.invocation_seconds += calls * call_seconds
-    return Estimate(spec, float(seconds), float(dollars(usage, workload)), calls)
+    cost_usd = dollars(usage, workload) + seconds * master_second_usd(workload)
+    return Estimate(spec, float(seconds), float(cost_usd), calls)

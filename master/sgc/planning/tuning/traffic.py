@@ -19,7 +19,7 @@ class Traffic:
         self._parts = parts
         self._results = results
         size = workload.mean_size
-        rate = bytes_per_second(functions)
+        rate = bytes_per_second(functions, in_vpc=workload.in_vpc)
         by_fleet = workload.decode == "fleet"
         read, write = (EFS if workload.through_efs else S3).typical_seconds
         self._stored = by_fleet or not fits_response(parts * size.gradient, raw=True)
@@ -53,8 +53,8 @@ class Traffic:
         usage = Usage(
             invocations=calls + self._slices,
             invocation_seconds=self._slices * self._sum_seconds,
-            bytes_to_master=size.weights if self._slices else answered,
         )
+        usage.receive(workload, size.weights if self._slices else answered)
         usage.read(workload, calls * self._parts, calls * self._parts * size.weights)
         usage.write(workload, 1, size.weights)
         if self._stored:

@@ -77,7 +77,7 @@ class SegmentPolicy:
             self._call_overhead = statistics.median(self._call_overheads)
         if commit.steps:
             self._step_seconds[model] = compute_seconds / commit.steps
-        if result.key:
+        if result.key and self._config.downloads:
             self._unsaved_seconds[model] = self._unsaved_seconds.get(model, 0.0) + (seconds or 0.0)
             self._download_if_worthwhile(model, result.progress.steps)
         self._state.commit_segment(model, result.progress)

@@ -5,7 +5,7 @@ model in `states/`. A run that has changed its scheme may have both, and then th
 """
 
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +13,8 @@ from pathlib import Path
 from sgc.errors import InputError, RunError
 from sgc.estimates.cost.usage import Usage
 from sgc.fleets.store.run_store import RunStore
-from sgc.messages import Setting, listed
+from sgc.messages import listed
+from sgc.planning.model_plans import require_not_behind
 from sgc.runs.event_log import read_events
 from sgc.runs.folder import RunFolder, write_file
 from sgc.scheduling import halving
@@ -32,6 +33,7 @@ class CheckpointManager:
     """`progress` outranks what a model's checkpoint says of itself, since halving stops a model without a new one."""
 
     def __init__(self, folder: RunFolder, models: int, say: Say, format_1: Format1Defaults) -> None:
+        self._path = folder.checkpoint_of
         self._folder = folder.solo_checkpoints
         self._run_checkpoints = folder.checkpoints
         self._say = say
@@ -43,14 +45,13 @@ class CheckpointManager:
         if not loaded and folder.event_log.exists() and next(read_events(folder.event_log, "job", "leg"), None):
             self.losses.append(f"{folder.checkpoints} holds no checkpoint, though the run has taken steps.")
         self.state, tensors = loaded or (RunState(usage=Usage()), [])
+        self._format_1 = format_1
         self.progress = list(self.state.models) or [Progress() for _ in range(models)]
         self._embedded = {
             index: Checkpoint(*pair) for index, pair in enumerate(zip(self.state.models, tensors, strict=True))
         }
         self._in_own_file: set[int] = set()
-        if self._folder.is_dir():
-            for index in range(models):
-                self._consider_own_file(index)
+        self._find_own_checkpoints(models)
         missing = [index for index in self.state.own_files if not (self._path(index).exists() or self.has(index))]
         if missing:
             names = listed(self._path(index).name for index in missing)
@@ -96,13 +97,9 @@ class CheckpointManager:
         self, model_plans: Sequence[ModelPlan], halving_factor: float | None, try_again: Callable[[Failure], bool]
     ) -> None:
         """Bring `progress` in line with the plan of this attempt."""
-        steps_done = sum(progress.steps for progress in self.progress)
-        if any(progress.steps > plan.steps for progress, plan in zip(self.progress, model_plans, strict=True)):
-            raise InputError(
-                f"the run has done {steps_done} steps over all models, and a length counts from its start",
-                remedy="raise " + Setting("steps") + ", " + Setting("jobs") + " or " + Setting("epochs"),
-            )
-        self.state.usage.jobs = steps_done
+        steps_done = [progress.steps for progress in self.progress]
+        require_not_behind(steps_done, model_plans)
+        self.state.usage.jobs = sum(steps_done)
 
         all_failed = all(progress.error for progress in self.progress)  # The cause then likely lies outside the models.
         for index, progress in enumerate(self.progress):
@@ -139,6 +136,21 @@ class CheckpointManager:
             return None
         return self._checkpoint(index)
 
+    def read_all(self) -> Iterator[Checkpoint | None]:
+        return map(self.read, range(len(self.progress)))
+
+    def stored_key(self, index: int) -> str | None:
+        """Return the key from which workers can read this model's latest checkpoint, if it stays in the store."""
+        return None
+
+    def keep_in_store(self, index: int, key: str, progress: Progress) -> bool:
+        """Note a worker's new checkpoint. Return False if it has to be downloaded instead."""
+        return False
+
+    def copy_keys(self) -> Callable[[], None]:
+        """Return a function that writes down the checkpoints which are now kept in the store."""
+        return lambda: None
+
     def packed(self, index: int) -> bytes:
         return self._checkpoint(index).pack()
 
@@ -152,6 +164,13 @@ class CheckpointManager:
         """Call this before the run's checkpoint file stops holding tensors."""
         for index in list(self._embedded):
             self.write(index, self.packed(index))
+
+    def save_usage(self) -> None:
+        """Write the run's checkpoint file again with the current usage and clock, if there is such a file."""
+        loaded, _ = self.files.load(self._format_1)
+        if loaded:
+            state, tensors = loaded
+            self.files.save(state.model_copy(update={"usage": self.state.usage, "clock": self.state.clock}), tensors)
 
     def save_embedded(self, state: RunState, checkpoints: Sequence[Checkpoint]) -> None:
         """Save every model inside the run's checkpoint file, and delete the models' own files."""
@@ -169,8 +188,10 @@ class CheckpointManager:
             checkpoint = self._embedded[index]
         return replace(checkpoint, progress=replace(self.progress[index]))
 
-    def _path(self, index: int) -> Path:
-        return self._folder / f"model-{index}.sgc"
+    def _find_own_checkpoints(self, models: int) -> None:
+        if self._folder.is_dir():
+            for index in range(models):
+                self._consider_own_file(index)
 
     def _consider_own_file(self, index: int) -> None:
         path = self._path(index)

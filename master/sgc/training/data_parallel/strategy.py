@@ -91,7 +91,9 @@ class DataParallelStrategy(Strategy):
         self._writer.shutdown()
 
     def save(self, snapshot: UsageSnapshot) -> None:
-        self._context.checkpoints.save_embedded(*self._copy_state(snapshot))
+        state, checkpoints = self._copy_state(snapshot)
+        self._context.checkpoints.save_embedded(state, checkpoints)
+        self._persist(round(state.usage.jobs))
 
     def _finish_step(self, job: Job, snapshot: UsageSnapshot) -> None:
         model = self._models[job.model]
@@ -180,3 +182,4 @@ class DataParallelStrategy(Strategy):
 
     def _write(self, state: RunState, checkpoints: list[Checkpoint]) -> None:
         self._context.checkpoints.files.save(state, [checkpoint.tensors for checkpoint in checkpoints])
+        self._persist(round(state.usage.jobs))

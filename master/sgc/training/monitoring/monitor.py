@@ -47,10 +47,15 @@ class RunMonitor:
         self._progress_of: Callable[[int], Progress] = progress.__getitem__
         self._time_left: TimeLeft | None = None
 
+    def store_status(self) -> RunStatus:
+        status = self._status()
+        self._store(status)
+        return status
+
     @contextmanager
     def attempt(self) -> Iterator[None]:
         """If the block fails, the status says why. Otherwise the result takes its place."""
-        self._store(self._status())
+        self.store_status()
         try:
             yield
         except BaseException as error:
@@ -79,9 +84,7 @@ class RunMonitor:
             try:
                 while not ending.wait(pause):
                     began_at = time.thread_time()
-                    status = self._status()
-                    self._store(status)
-                    show(status)
+                    show(self.store_status())
                     pause = max(_EVERY_SECONDS, (time.thread_time() - began_at) / _TIME_SHARE)
             except BaseException as error:
                 abort(error)

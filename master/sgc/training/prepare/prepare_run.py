@@ -1,5 +1,7 @@
 """`prepare_run` turns settings into a `PreparedRun`, or refuses them before anything is written or spent."""
 
+from dataclasses import replace
+
 from sgc.config.settings import Config
 from sgc.fleets.base import Fleet
 from sgc.legacy.format_1 import data_history
@@ -9,7 +11,7 @@ from sgc.models.checks.memory import MemoryCheck
 from sgc.models.model_set import ModelSet, ResumeInfo
 from sgc.planning.model_plans import is_papers_cnn
 from sgc.planning.plan import Plan
-from sgc.planning.plan_builder import within_quota
+from sgc.planning.plan_builder import with_a_worker_for_each_model, within_quota
 from sgc.preparation.preprocessor import preprocessors_file
 from sgc.runs.folder import RunFolder, RunManifest
 from sgc.training.prepare.scheme_selection import Selection, requires_data_parallel, select_scheme
@@ -29,7 +31,8 @@ def prepare_run(
     must_simulate: bool = False,
 ) -> PreparedRun:
     """`manifest` is that of the run to resume, or None for a new run."""
-    plan = within_quota(plan, config, fleet.quota(), reporter.say)
+    quota = fleet.quota()
+    plan = within_quota(plan, config, quota, reporter.say)
 
     resumed = None
     if manifest:
@@ -45,6 +48,8 @@ def prepare_run(
         fingerprints.require_unchanged(models.definitions, manifest.fingerprint)
 
     selection = select_scheme(config, plan, models, can_simulate=fleet.can_simulate, must_simulate=must_simulate)
+    if fleet.costs_money:
+        selection = _widened(selection, config, quota)
     fleet.fit_memory(max(need.usual_bytes for need in selection.memory_needs))
     fleet.set_clock_mode(solo_on_wall_clock=selection.local_wall_clock)
 
@@ -69,6 +74,14 @@ def prepare_run(
         warnings=[*warnings, *unused],
         is_papers_cnn=all(map(is_papers_cnn, config.models)),
     )
+
+
+def _widened(selection: Selection, config: Config, quota: int | None) -> Selection:
+    """This comes after the choice of the scheme and of the batch size, so it changes no weight."""
+    plan = with_a_worker_for_each_model(selection.sized.plan, config.run, quota)
+    if plan is selection.sized.plan:
+        return selection
+    return replace(selection, sized=selection.sized._replace(plan=plan), workload=plan.workload())
 
 
 def _manifest(models: ModelSet, selection: Selection) -> RunManifest:

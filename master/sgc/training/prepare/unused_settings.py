@@ -58,7 +58,7 @@ def _of_run(plan: Plan, fleet: Fleet) -> Iterator[_Unused]:
         return
     yield ("stack", "function", "store"), "the workers are local"
     if fleet.clock == "wall":
-        yield ("bandwidth", "seconds_per_sample", "in_region"), "this run's clock is not simulated"
+        yield ("bandwidth", "seconds_per_sample", "in_region", "efs"), "this run's clock is not simulated"
 
 
 def _of_model(definition: ModelDefinition, preprocessor: Preprocessor, objects: Mapping[str, Any]) -> Iterator[_Unused]:

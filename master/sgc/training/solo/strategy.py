@@ -43,6 +43,7 @@ class SoloStrategy(Strategy):
         self._verifier = ThreadPoolExecutor(1, "sgc-verify")
         self._verifying: dict[Future[None], set[str | None]] = {}
         self._failed_at = math.inf
+        self._has_unsaved_segments = False
 
     @staticmethod
     def adapt(plan: Plan, workload: Workload) -> Plan:
@@ -62,8 +63,9 @@ class SoloStrategy(Strategy):
         self._checkpoints.move_to_own_files()
         for index, (model_plan, progress) in enumerate(zip(self._context.model_plans, self._progress, strict=True)):
             has_work = progress.steps < model_plan.steps or progress.needs_evaluation(model_plan.eval_schedule)
-            if not self._checkpoints.has(index):
-                self._run_store.register_checkpoint(index, 0, None)
+            key = self._checkpoints.stored_key(index)
+            if key or not self._checkpoints.has(index):
+                self._run_store.register_checkpoint(index, progress.steps, key)
             elif has_work and not progress.stopped:
                 content = functools.partial(self._checkpoints.packed, index)
                 self._run_store.publish_checkpoint(index, progress.steps, content)
@@ -73,15 +75,20 @@ class SoloStrategy(Strategy):
 
     def handle(self, instruction: Instruction, snapshot: Callable[[], UsageSnapshot]) -> None:
         if isinstance(instruction, CommitSegment):
-            now = snapshot()
-            self._commit(instruction, now)
-            self._checkpoint_if_due(lambda: self._copy_state(now))
+            self._commit(instruction, snapshot())
+            self._has_unsaved_segments = True
+            self.tick(snapshot)
         elif isinstance(instruction, DownloadCheckpoint):
             self._downloads.ask(instruction.model, final=instruction.final)
         elif isinstance(instruction, Prune):
             for model in instruction.models:
                 self._progress[model] = replace(self._progress[model], stopped="halving")
             self._report_pruned(instruction)
+
+    def tick(self, snapshot: Callable[[], UsageSnapshot]) -> None:
+        """Many segments end together, and then none for a long time. So the last of them are saved here."""
+        if self._has_unsaved_segments and self._checkpoint_if_due(lambda: self._copy_state(snapshot())):
+            self._has_unsaved_segments = False
 
     def abort(self, reason: BaseException) -> None:
         self.failure = self.failure or reason
@@ -117,7 +124,8 @@ class SoloStrategy(Strategy):
             progress = replace(self._progress[model], stopped=progress.stopped, error=progress.error)
         else:
             self._run_store.register_checkpoint(model, progress.steps, key)
-            self._downloads.note(model, key)
+            if not self._checkpoints.keep_in_store(model, key, progress):
+                self._downloads.note(model, key)
             if before:
                 self._superseded.append(before)
             if commit.segment.verified and not progress.stopped:
@@ -148,6 +156,7 @@ class SoloStrategy(Strategy):
         state.stored = self._downloads.stored
         state.own_files = self._checkpoints.own_files
         copy = state.model_copy()
+        write_keys = self._checkpoints.copy_keys()
         self._context.event_log.flush()
 
         self._verifying = {future: keys for future, keys in self._verifying.items() if not future.done()}
@@ -156,7 +165,9 @@ class SoloStrategy(Strategy):
         self._superseded = [key for key in self._superseded if key in in_use]
 
         def write() -> None:
+            write_keys()
             self._checkpoints.files.save(copy, [])
+            self._persist(round(copy.usage.jobs))
             for key in spent:
                 self._run_store.delete_checkpoint(key)
 

@@ -1,0 +1,5 @@
+# SAM runs this beside the template, and not in a copy of this folder, because of the template's WorkingDirectory.
+build-MasterFunction:
+	cp -R functions/master/sgc_master master/sgc functions/worker/sgc_worker "$(ARTIFACTS_DIR)"
+	rm -r "$(ARTIFACTS_DIR)/sgc/data/digits"
+	find "$(ARTIFACTS_DIR)" -name __pycache__ -prune -exec rm -r {} +

@@ -1,0 +1,1 @@
+"""This package is the Lambda function that runs the master of a detached run."""

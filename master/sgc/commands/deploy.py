@@ -1,0 +1,165 @@
+"""`sgc deploy` builds the stack and deploys it."""
+
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from sgc.deploying import existing_stack, parameters, sources
+from sgc.deploying.existing_stack import ExistingStack
+from sgc.deploying.sam import Sam
+from sgc.errors import InputError
+from sgc.fleets.aws import remembered_stack, stack_config
+from sgc.fleets.aws.remembered_stack import RememberedStack
+from sgc.fleets.aws.stack_config import StackConfig
+from sgc.messages import shortened
+from sgc.user_folders import cache_folder
+
+_STACK_NAME = re.compile(r"[A-Za-z][A-Za-z0-9-]{0,127}")
+_LEAST_SCRATCH_MB = 2048
+
+
+@dataclass(frozen=True, kw_only=True)
+class StackChoice:
+    """These flags say which stack is meant."""
+
+    stack: str | None
+    region: str | None
+    profile: str | None
+    config_file: str | None
+    config_env: str | None
+
+    def resolve(self) -> StackConfig:
+        meant = stack_config.resolve(self.stack, self.region, self.profile, self.config_file, self.config_env)
+        if not _STACK_NAME.fullmatch(meant.stack):
+            raise InputError(
+                f"{shortened(meant.stack)} cannot name a stack",
+                remedy="use up to 128 letters, digits and hyphens, with a letter first",
+            )
+        return meant
+
+
+@dataclass(frozen=True, kw_only=True)
+class StackChanges:
+    added: Sequence[str]
+    removed: Sequence[str]
+    efs: bool | None
+    runtime: str | None
+    sam_flags: Sequence[str]
+
+
+def deploy(choice: StackChoice, changes: StackChanges, say: Callable[[str], None]) -> None:
+    meant = choice.resolve()
+    session = meant.session()
+    sam = Sam(meant, session, choice.config_env)
+    if shutil.which("make") is None:
+        raise InputError("SAM builds the layer with `make`, which is not on the PATH", remedy="install make")
+    existing = existing_stack.look_up(meant, session)
+    overrides, flags = parameters.split_overrides(changes.sam_flags, meant.sam_settings.get("parameter_overrides"))
+    values = (existing.parameters if existing else {}) | parameters.values_in(overrides)
+    ours = _own_values(meant, changes, values)
+    values |= ours
+    overrides = [parameters.OVERRIDES, *overrides, *parameters.as_overrides(ours)]
+
+    say(f"Deploying {sam.title}.")
+    say(_description(values))
+    flags += _usual_flags(meant, flags, existing, say)
+    build_folder = cache_folder() / f"{meant.stack}-{meant.region}" / "build"
+    build_folder.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix="sgc-") as scratch:
+        template = sources.template_for_sam(Path(scratch))
+        sam.run(
+            "build",
+            ["--template-file", template, "--build-dir", build_folder, *overrides],
+            variables=_layer_variables(values),
+            remedy="its own message is above, and nothing was uploaded",
+        )
+    built = build_folder / "template.yaml"
+    sam.run(
+        "deploy",
+        ["--template-file", built, "--stack-name", meant.stack, *flags, *overrides],
+        remedy="its own message is above",
+    )
+    _remember(choice, meant, values["Packages"].split(), say)
+
+
+def _own_values(meant: StackConfig, changes: StackChanges, values: dict[str, str]) -> dict[str, str]:
+    """Return the parameters that this command sets. Every other parameter stays as it is, or has its default."""
+    kept = values.get("Packages", "").split()
+    last = remembered_stack.read()
+    if "Packages" not in values and last and (last.stack, last.region) == (meant.stack, meant.region):
+        kept = last.packages
+    ours = {
+        "Runtime": changes.runtime or values.get("Runtime") or parameters.own_runtime(),
+        "Packages": " ".join(parameters.changed_packages(kept, changes.added, changes.removed)),
+    }
+    if changes.efs is not None:
+        ours["UseEfs"] = str(changes.efs).lower()
+    if ours["Runtime"] not in parameters.RUNTIMES:
+        raise InputError(
+            f"the runtime is {shortened(ours['Runtime'])}", remedy=f"use {' or '.join(parameters.RUNTIMES)}"
+        )
+    if (values | ours).get("UseEfs") == "false" and values.get("CreateMaster") == "true":
+        raise InputError(
+            "the master instance is in the VPC, and --no-efs leaves no VPC",
+            remedy="add --parameter-overrides CreateMaster=false, which deletes the instance and its disk",
+        )
+    return ours
+
+
+def _description(values: dict[str, str]) -> str:
+    network = "outside any VPC, with no EFS" if values.get("UseEfs") == "false" else "in a VPC, with EFS"
+    packages = f" The layer adds {', '.join(values['Packages'].split())}." if values["Packages"] else ""
+    return f"The workers run {values['Runtime']} {network}.{packages}"
+
+
+def _usual_flags(
+    meant: StackConfig, flags: Sequence[str], existing: ExistingStack | None, say: Callable[[str], None]
+) -> list[str]:
+    """Return the flags that `sam deploy` needs, unless the user has given them or their opposites."""
+    given = {flag.partition("=")[0].removeprefix("--").removeprefix("no-") for flag in flags}
+    settled = given | {key.replace("_", "-") for key in meant.sam_settings}
+    usual = []
+    if "capabilities" not in settled:
+        usual += ["--capabilities", "CAPABILITY_IAM"]
+    if not settled & {"resolve-s3", "s3-bucket", "guided"}:
+        usual.append("--resolve-s3")
+    if "fail-on-empty-changeset" not in given:
+        usual.append("--no-fail-on-empty-changeset")
+    if existing and "Master" in existing.resources and "confirm-changeset" not in given:
+        say("It has a master instance, so SAM will ask first. Replacing or deleting `Master` loses its disk.")
+        usual.append("--confirm-changeset")
+    return usual
+
+
+def _layer_variables(values: dict[str, str]) -> dict[str, str]:
+    scratch = values.get("ScratchSize", "")
+    return {
+        "SGC_LAYER_PYTHON": os.environ.get("SGC_LAYER_PYTHON") or values["Runtime"].removeprefix("python"),
+        "SGC_LAYER_PACKAGES": values["Packages"],
+        "SGC_LAYER_SCRATCH_MB": scratch if scratch.isdecimal() and scratch != "1024" else str(_LEAST_SCRATCH_MB),
+    }
+
+
+def _remember(choice: StackChoice, meant: StackConfig, packages: list[str], say: Callable[[str], None]) -> None:
+    last = remembered_stack.read()
+    is_same = bool(last and (last.stack, last.region) == (meant.stack, meant.region))
+    remembered = RememberedStack(
+        stack=meant.stack,
+        region=meant.region,
+        region_was_given=bool(choice.region or choice.config_file or (last and is_same and last.region_was_given)),
+        profile=meant.profile,
+        packages=packages,
+    )
+    try:
+        remembered_stack.write(remembered)
+    except OSError as error:
+        say(f"The stack is deployed, but {remembered_stack.path()} cannot remember it ({error.strerror}).")
+    later = stack_config.resolve()
+    if (later.stack, later.region) == (meant.stack, meant.region):
+        say("The stack is deployed, and later commands use it. `sgc doctor` tests it.")
+    elif later.sam_file:
+        say(f"The stack is deployed. In this folder, {later.sam_file} names another one, which later commands use.")

@@ -1,0 +1,60 @@
+"""`Sam` runs AWS's SAM CLI.
+
+SAM picks its region by other rules than `sgc` does. So every command is told the region and the profile.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import boto3
+
+from sgc.errors import InputError, RunError
+from sgc.fleets.aws.stack_config import StackConfig
+
+_OWN_TOOLS = str(Path(sys.executable).parent)
+"""This folder has this Python, and the `sam` of the extra `deploy`."""
+
+
+class Sam:
+    def __init__(self, meant: StackConfig, session: boto3.Session, sam_environment: str | None) -> None:
+        program = shutil.which(os.environ.get("SGC_SAM") or "sam", path=_path())
+        if program is None:
+            raise InputError(
+                "this command needs AWS's SAM CLI, and there is no `sam` on the PATH",
+                remedy="run `pip install aws-sam-cli`",
+            )
+        self._program = program
+        profile = meant.profile or _profile_in_use(session)
+        self.title = f"the stack {meant.stack!r} in {meant.region}"
+        self._flags = ["--region", meant.region]
+        if profile:
+            self.title += f", as the profile {profile!r}"
+            self._flags += ["--profile", profile]
+        if meant.sam_file:
+            self._flags += ["--config-file", str(meant.sam_file)]
+        if sam_environment:
+            self._flags += ["--config-env", sam_environment]
+
+    def run(
+        self, command: str, flags: Sequence[str | Path], *, remedy: str, variables: Mapping[str, str] | None = None
+    ) -> None:
+        environment = {"SAM_CLI_TELEMETRY": "0", **os.environ, "PATH": _path(), **(variables or {})}
+        if subprocess.run([self._program, command, *self._flags, *map(str, flags)], env=environment).returncode:
+            raise RunError(f"`sam {command}` failed", remedy=remedy)
+
+
+def _path() -> str:
+    """The layer's build looks for the runtime's Python on the PATH, in order to compile bytecode."""
+    return os.pathsep.join([os.environ.get("PATH", os.defpath), _OWN_TOOLS])
+
+
+def _profile_in_use(session: boto3.Session) -> str | None:
+    """Naming a profile would make SAM pass over keys in the environment, which outrank AWS_PROFILE."""
+    credentials = session.get_credentials()
+    if credentials and credentials.method != "env":
+        return os.environ.get("AWS_DEFAULT_PROFILE") or os.environ.get("AWS_PROFILE")
+    return None

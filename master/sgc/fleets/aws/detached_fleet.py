@@ -1,0 +1,122 @@
+"""A detached run uses this fleet twice: on the user's machine to launch it, and in each master to drive it."""
+
+from collections.abc import Callable, Collection
+from concurrent.futures import Future, wait
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from sgc.activity import activity
+from sgc.config.settings import RunSettings
+from sgc.errors import InputError
+from sgc.estimates import detached_master
+from sgc.estimates.cost.budget import Budget, start_usd
+from sgc.estimates.cost.usage import Meter
+from sgc.estimates.detached_master import DetachedMaster
+from sgc.estimates.workload import Workload
+from sgc.fleets.aws.deployment import Deployment
+from sgc.fleets.aws.fleet import LambdaFleet
+from sgc.fleets.layer_packages import lacking_on_lambda
+from sgc.fleets.rpc.event_loop import DaemonExecutor
+from sgc.messages import Setting
+from sgc.runs.ledger import Ledger
+
+_PING_WAIT_SECONDS = 15.0
+_PING_DEADLINE_SECONDS = 30.0
+_LEAST_LIMIT_TO_PING_USD = 0.01
+
+
+def require_a_master(deployment: Deployment) -> None:
+    if not deployment.state_machine:
+        raise InputError(
+            Setting("detach") + f" needs a master function, and the stack {deployment.stack!r} has none",
+            remedy="run `sgc deploy`",
+        )
+
+
+class DetachedFleet(LambdaFleet):
+    """The master function is outside the VPC. Its attempts leave their files in the store for the next one."""
+
+    def __init__(
+        self,
+        deployment: Deployment,
+        run: RunSettings,
+        say: Callable[[str], None],
+        alert: Callable[[str], None],
+        session: str | None = None,
+    ) -> None:
+        super().__init__(deployment, run, say, alert, session)
+        self._limit = run.max_cost
+        self._ping: Future[dict[str, Any]] | None = None
+        self._own_budget: Budget | None = None
+        self._is_winding_down = False
+        self.held_back_usd = 0.0
+
+    @property
+    def gave_up_waiting(self) -> bool:
+        return bool(self._client.retry_policy.failure or self._client.store_retry_policy.failure)
+
+    @property
+    def known_quota(self) -> int | None:
+        return self._quota
+
+    def assume_quota(self, quota: int | None) -> None:
+        """The master's role may not read the quota, so the launch passes it on."""
+        self._quota = quota
+
+    def priced(self, workload: Workload) -> Workload:
+        return replace(
+            super().priced(workload),
+            detached=DetachedMaster(self.deployment.master_memory_mb),
+            bandwidth_mbps=detached_master.BANDWIDTH_MBPS,
+            in_region=False,
+            through_efs=False,
+        )
+
+    def package_warnings(self, packages: Collection[str]) -> list[str]:
+        """The user will be gone by the time that a worker reports a missing package."""
+        return lacking_on_lambda(packages, self.deployment.packages)
+
+    def start_pinging(self) -> None:
+        """Ask a worker about the stack, while the run is prepared."""
+        if self._limit is None or self._limit >= _LEAST_LIMIT_TO_PING_USD:
+            self._ping = DaemonExecutor().submit(self._client.ping)
+
+    def finish_pinging(self, meter: Meter) -> float:
+        """Return the most that the ping has cost. If no worker responds soon, the master will wait for one."""
+        if self._ping is None:
+            return 0.0
+        with activity("Waiting for a first worker"):
+            wait([self._ping], _PING_WAIT_SECONDS)
+        seconds = _PING_DEADLINE_SECONDS
+        if self._ping.done():
+            worker = self._ping.result()
+            self._learn_from(worker, meter)
+            seconds = worker["start_seconds"] + 1
+        else:
+            self._say("No worker has responded yet. The run will wait for one in AWS.")
+        return start_usd(replace(meter.workload, arrays=()), 1, seconds)
+
+    def budget_for(self, meter: Meter, limit: float | None, ledger: Ledger) -> Budget:
+        budget = super().budget_for(meter, limit, ledger)
+        budget.held_back_usd = self.held_back_usd
+        self._own_budget = budget
+        budget.closed = self._is_winding_down
+        return budget
+
+    def charge_for_master(self, total_usd: float) -> None:
+        """Any thread may call this."""
+        if self._own_budget:
+            self._own_budget.meter.usage.master_usd = total_usd
+
+    def wind_down(self) -> None:
+        """Start no more calls, and ask the running segments to return what they have. Any thread may call this."""
+        self._is_winding_down = True
+        if self._own_budget:
+            self._own_budget.closed = True
+        with suppress(RuntimeError):  # The attempt has ended, and closed its event loop.
+            self._client.network.call_soon(self._live.calls.hurry)
+
+    def _settle(self, ledger: Ledger, earlier: dict[str, bool]) -> None:
+        self.run_store.keep_checkpoints = True  # Only a master that still holds the lease knows what may be deleted.
+        super()._settle(ledger, earlier)

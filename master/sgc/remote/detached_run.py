@@ -1,0 +1,133 @@
+"""A `DetachedRun` is one run in the bucket, as a user's machine sees it."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+
+from sgc.activity import activity
+from sgc.errors import InputError, RunError
+from sgc.messages import suggestion
+from sgc.remote import mirror
+from sgc.remote.bucket import ATTEMPTS
+from sgc.remote.records import NoRecordError, Pulled, Record
+from sgc.remote.stack_runs import StackRuns
+from sgc.runs import lookup
+from sgc.runs.folder import RunFolder, write_file
+from sgc.runs.link import Link, read_link
+from sgc.runs.stored_checkpoints import read_stored_checkpoints
+from sgc_worker.wire import frames
+
+_DOWNLOAD_TRIES = 4
+
+
+class DetachedRun:
+    def __init__(self, stack: StackRuns, record: Record, folder: RunFolder | None) -> None:
+        """`folder` is the run's own folder on this machine, if it has one."""
+        self.stack = stack
+        self.record = stack.checked(record)
+        self.folder = folder
+        self.manifest: mirror.Manifest = {}
+
+    @classmethod
+    def linked_from(cls, folder: RunFolder, link: Link) -> "DetachedRun":
+        stack = StackRuns.connect(link.stack, link.region)
+        with suppress(NoRecordError):
+            record = stack.records.read(link.name).record
+            if record.id == link.id and record.state != "deleting":
+                return cls(stack, record, folder)
+        raise _gone(link.name)
+
+    @classmethod
+    def named(cls, stack: StackRuns, name: str) -> "DetachedRun":
+        if name == lookup.LATEST:
+            name = next((record.name for record in stack.records.read_all()[0]), name)
+        try:
+            record = stack.records.read(name.removeprefix(f"{lookup.RUNS}/").rstrip("/")).record
+        except NoRecordError as error:
+            hint = suggestion(name, stack.records.names())
+            raise NoRecordError(error.problem, remedy=hint if hint.startswith("did") else "see `sgc runs`") from None
+        if record.state == "deleting":
+            raise _gone(record.name)
+        return cls(stack, record, _folder_of(record))
+
+    @property
+    def name(self) -> str:
+        return self.record.name
+
+    @property
+    def is_running(self) -> bool:
+        return self.record.state == "running"
+
+    def refresh(self, *, ask_state_machine: bool = True) -> None:
+        with suppress(NoRecordError):
+            record = self.stack.records.read(self.name).record
+            if record.id == self.record.id and record.state != "deleting":
+                self.record = self.stack.checked(record) if ask_state_machine else record
+                return
+        raise _gone(self.name)
+
+    def download(self, folder: RunFolder, wanted: Callable[[Path], bool]) -> None:
+        """A running master deletes old blocks after a while. The download then goes on from a newer manifest."""
+        for _ in range(_DOWNLOAD_TRIES):
+            with suppress(FileNotFoundError):
+                self.manifest = mirror.read_manifest(self.stack.bucket, self.record.manifest)
+                mirror.download(self.stack.bucket, self.manifest, folder, wanted)
+                return
+            self.refresh()
+        if self.is_running:
+            raise RunError(
+                f"the run {self.name} changes faster than it downloads", remedy="try again once it has ended"
+            )
+        raise RunError(f"some files of the run {self.name} have been deleted from the bucket", remedy="start a new run")
+
+    def download_checkpoints(self, folder: RunFolder) -> None:
+        """Turn the checkpoints that the folder names by their keys into files."""
+        stored = read_stored_checkpoints(folder)
+
+        def fetch(model: int) -> None:
+            key = stored[model].key
+            with suppress(FileNotFoundError, frames.FrameError):
+                if key.startswith(f"{ATTEMPTS}{self.record.id}/"):
+                    content = self.stack.bucket.read(key)
+                    frames.unpack(content)
+                    write_file(folder.checkpoint_of(model), content)
+                    return
+            raise RunError(
+                f"the checkpoint of model {model} is missing from the bucket, or damaged", remedy="try again"
+            )
+
+        pool = ThreadPoolExecutor(mirror.FILES_AT_ONCE)
+        try:
+            with activity("Downloading the checkpoints", len(stored)) as progress:
+                for _ in pool.map(fetch, stored):
+                    progress.done += 1
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def mark_pulled(self, pulled: Pulled) -> None:
+        """Let `sgc clean` delete the run. A later launch makes it unpulled again."""
+        seen = self.record
+
+        def mark(record: Record) -> None:
+            if record.launch == seen.launch and record.state != "deleting":
+                record.state = seen.state
+                record.cause = seen.cause
+                record.pulled = "all" if record.pulled == "all" else pulled
+
+        self.stack.records.change(self.name, mark)
+
+
+def _gone(name: str) -> InputError:
+    problem = f"the run {name} is no longer in AWS: it was resumed on some machine without --detach, or deleted"
+    return NoRecordError(problem, remedy="see `sgc runs`")
+
+
+def _folder_of(record: Record) -> RunFolder | None:
+    for path in lookup.runs_in(lookup.RUNS):
+        folder = RunFolder(path.absolute())
+        with suppress(InputError):
+            link = read_link(folder)
+            if link and link.id == record.id:
+                return folder
+    return None

@@ -1,0 +1,162 @@
+"""An `Attempt` joins a prepared run to its folder: it restores what is there, and writes what a run begins with.
+
+The driver goes on from there. A detached launch uploads the folder instead.
+"""
+
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from sgc.coding.specs import Spec
+from sgc.config.settings import Config
+from sgc.errors import Interrupted, RunError, SgcError, as_sgc_error
+from sgc.estimates.cost.usage import Meter, Usage
+from sgc.estimates.workload import Workload
+from sgc.fleets.base import Fleet
+from sgc.planning.simulation import summarise
+from sgc.results import TrainedModel, Training
+from sgc.runs.contents import Contents
+from sgc.runs.folder import RunFolder, write_file
+from sgc.runs.ledger import Ledger
+from sgc.training.checkpointing.files import Format1Defaults, RunState
+from sgc.training.checkpointing.in_store import StoreCheckpointManager
+from sgc.training.checkpointing.manager import CheckpointManager
+from sgc.training.checkpointing.saved_weights import SavedWeights
+from sgc.training.data_parallel.strategy import DataParallelStrategy
+from sgc.training.loop import TrainingLoop
+from sgc.training.monitoring.monitor import RunMonitor
+from sgc.training.prepared_run import PreparedRun
+from sgc.training.reporter import Reporter
+from sgc.training.solo.strategy import SoloStrategy
+from sgc.training.strategy import Strategy
+
+
+def strategy_for(spec: Spec) -> type[Strategy]:
+    if spec.data_parallel:
+        return DataParallelStrategy
+    return SoloStrategy
+
+
+class Attempt:
+    """The caller holds the folder's lock, and closes the fleet afterwards."""
+
+    def __init__(
+        self,
+        prepared: PreparedRun,
+        folder: RunFolder,
+        fleet: Fleet,
+        reporter: Reporter,
+        started_at: float,
+        ledger: Ledger | None = None,
+    ) -> None:
+        self.ledger = ledger or Ledger(folder.ledger)
+        self.prepared = prepared
+        self.folder = folder
+        self.fleet = fleet
+        self.reporter = reporter
+        self.notes = list(prepared.warnings)
+        self.contents = Contents(folder, prepared.earlier_manifest)
+        self.loop: TrainingLoop | None = None
+        self._started_at = started_at
+        self._has_begun = False
+
+    @contextmanager
+    def under_way(self) -> Iterator[None]:
+        """Once the run has begun, every error ends with the command that resumes it."""
+        try:
+            yield
+        except (SgcError, OSError, KeyboardInterrupt) as error:
+            cause = as_sgc_error(error)
+            if self._has_begun:
+                kind = Interrupted if isinstance(cause, Interrupted) else RunError
+                raise kind(cause.problem, remedy=cause.remedy, next_step=self.folder.how_to_resume) from error
+            if isinstance(error, OSError):
+                raise cause from error
+            raise
+        finally:
+            if self._has_begun:
+                with suppress(OSError):  # The list from the start of this attempt stays true.
+                    self.contents.write(is_running=False)
+
+    def restore_checkpoints(self, workload: Workload) -> CheckpointManager:
+        plan = self.prepared.plan
+        fleet = self.fleet
+        format_1 = Format1Defaults(clock="simulated" if fleet.can_simulate else "wall", used_efs=workload.in_region)
+        kind = StoreCheckpointManager if self.folder.keeps_checkpoints_in_store else CheckpointManager
+        checkpoints = kind(self.folder, plan.models, self.reporter.say, format_1)
+        checkpoints.fetch_stored(fleet.run_store)
+        can_train_after = strategy_for(plan.spec).can_train_after
+        checkpoints.reconcile(
+            plan.model_plans, plan.settings.halving, lambda failure: plan.settings.debug or can_train_after(failure)
+        )
+
+        state = checkpoints.state
+        if state.usage.jobs and state.clock not in (None, fleet.clock):
+            state.usage = Usage(jobs=state.usage.jobs)
+            self.notes.append("The run changed its clock, so its time and cost count from this resume.")
+        state.clock = fleet.clock
+        return checkpoints
+
+    def account_for_losses(self, checkpoints: CheckpointManager) -> SavedWeights:
+        """Name what the folder has lost since the last attempt, and refuse to make that worse."""
+        folder = self.folder
+        saved_weights = SavedWeights(folder, self.contents, checkpoints)
+        notes = [*self.contents.faults(), *checkpoints.losses]
+        notes += saved_weights.require_reachable(self.prepared.plan.model_plans)
+        logged_bytes = folder.event_log.stat().st_size if folder.event_log.exists() else 0
+        if self.contents.has_lost(folder.event_log) or logged_bytes < (checkpoints.state.record_bytes or 0):
+            self.contents.note_gap_in_log()
+            notes.append(f"{folder.event_log} lacks some lines, so a report of this run will have a gap.")
+        if self.contents.has_lost(folder.trace):
+            folder.trace.unlink(missing_ok=True)  # The event log writes it again.
+        for note in notes:
+            self.reporter.say(note)
+        self.notes += notes
+        return saved_weights
+
+    def write_inputs(self, workload: Workload) -> None:
+        """From here on, the folder holds a run that can be resumed."""
+        prepared = self.prepared
+        for name, content in prepared.files.items():
+            write_file(self.folder.path / name, content)
+        self.contents.write(is_running=True)
+        changes = {"fleet": self.fleet.name, "memory_mb": workload.memory_mb, "out": None}
+        changes |= dict.fromkeys(("yes", "debug", "detach"), False)
+        settings = (prepared.launched_with or prepared.plan.settings).model_copy(update=changes)
+        models = [definition.settings for definition in prepared.definitions]
+        self.folder.write_config(Config(settings, models), prepared.manifest)
+        shutil.rmtree(self.folder.scratch, ignore_errors=True)
+        self._has_begun = True
+
+    def remove_scratch(self) -> None:
+        """Delete the local workers' store, once they are gone, unless a resume will need a checkpoint from it."""
+        if self._has_begun and not self.fleet.run_store.keep_checkpoints:
+            shutil.rmtree(self.folder.scratch, ignore_errors=True)
+
+    def monitor(self, checkpoints: CheckpointManager, meter: Meter) -> RunMonitor:
+        def result_so_far(models: list[TrainedModel]) -> Training:
+            return self.result(models, checkpoints.state, meter.usage, meter.workload)
+
+        return RunMonitor(
+            self.prepared, self.folder, self.fleet, self.reporter, meter, checkpoints.progress, result_so_far
+        )
+
+    def result(self, models: list[TrainedModel], state: RunState, usage: Usage, workload: Workload) -> Training:
+        """Return the run's result as it is now. Any thread may call this."""
+        plan = self.prepared.plan
+        loop = self.loop
+        spec = loop.scheduler.spec if loop else plan.spec
+        return Training(
+            **summarise(spec, loop.scheduler.decode if loop else None, workload, usage, self.fleet.clock),
+            out=str(self.folder.path),
+            fleet=self.fleet.name,
+            models=models,
+            max_gradient_error=state.max_gradient_error,
+            dispatch_seconds=usage.dispatch_seconds / max(1, usage.rounds),
+            decode_seconds=state.decode_seconds / max(1, usage.jobs),
+            bandwidth_mbps=workload.bandwidth_mbps or self.fleet.bandwidth_mbps(),
+            stopped="max-cost" if loop and loop.over_budget else None,
+            metric=plan.settings.metric,
+            wall_seconds=time.monotonic() - self._started_at,
+        )

@@ -1,0 +1,82 @@
+"""`resume --detach` of a run that is still in AWS changes its stored plan. It needs neither the data nor the code."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from sgc.config.settings import Config
+from sgc.errors import InputError
+from sgc.estimates.detached_master import DetachedMaster
+from sgc.planning.model_plans import ModelStats, make_model_plans, require_not_behind
+from sgc.remote.bucket import plan_key
+from sgc.remote.detached_run import DetachedRun
+from sgc.remote.records import Record, new_id
+from sgc.results import Training
+from sgc.runs.link import write_link
+from sgc.training.detached import stored_run, terms
+from sgc.training.detached.launch import launched_as
+from sgc.training.prepared_run import PreparedRun
+from sgc.training.reporter import Reporter
+
+
+def read_launched(detached: DetachedRun) -> stored_run.Launched:
+    """Return the stored run, with arrays that have only their number of rows, and with no code."""
+    record = detached.record
+    content = detached.stack.bucket.read(plan_key(record.id, record.launch))
+    return stored_run.unpack(content, lambda digest, rows: np.empty((rows, 0)), lambda key: b"")
+
+
+def relaunch(detached: DetachedRun, config: Config, result: Training, reporter: Reporter) -> Training:
+    """`config` has the changed settings, and `result` says where the run stands."""
+    stack = detached.stack
+    seen = detached.record
+    launched = read_launched(detached)
+    run = _with_config(launched.run, config, DetachedMaster(stack.deployment.master_memory_mb))
+    require_not_behind([model.steps for model in result.models], run.plan.model_plans)
+    pairs = zip(result.models, run.plan.model_plans, strict=True)
+    steps_left = sum(model_plan.steps - model.steps for model, model_plan in pairs if not model.stopped)
+    spent_usd = seen.workers_usd + seen.master_usd
+    limit = terms.agree_on_limit(run, run.workload, spent_usd, result.jobs, steps_left, reporter)
+
+    launch_id = new_id()
+    stack.bucket.write(plan_key(seen.id, launch_id), stored_run.pack(launched._replace(run=run)))
+
+    def restart(record: Record) -> None:
+        if record.launch != seen.launch or record.state == "deleting":
+            raise InputError(f"the run {seen.name} has just been resumed elsewhere", remedy="see `sgc runs`")
+        record.launch = launch_id
+        record.launched_at = time.time()
+        record.state = "running"
+        record.pulled = "no"
+        record.limit_usd = limit
+        record.cause = None
+        record.failures = 0
+        record.is_held = False
+        record.counted_until = None
+        record.summary = replace(record.summary, stopped=None)
+
+    record = stack.records.change(seen.name, restart).record
+    if detached.folder:
+        write_link(detached.folder, stack.link_to(record))
+    stack.start(record)
+    return launched_as(result, record.name, detached.folder.shown if detached.folder else record.name)
+
+
+def _with_config(run: PreparedRun, config: Config, master: DetachedMaster) -> PreparedRun:
+    """Only the length and the limits can differ from the stored plan's."""
+    settings = config.run
+    stats = [ModelStats(0, 0, train_rows=len(definition.data.train_rows)) for definition in run.definitions]
+    lengths = make_model_plans(settings, config.models, stats, 0.0)
+    model_plans = tuple(
+        replace(old, steps=new.steps, eval_schedule=old.eval_schedule._replace(last=new.eval_schedule.last))
+        for old, new in zip(run.plan.model_plans, lengths, strict=True)
+    )
+    plan = replace(run.plan, settings=settings, model_plans=model_plans)
+    scheduler_config = plan.workload(pairs=run.workload.scheduler_config.pairs).scheduler_config
+    return replace(
+        run,
+        plan=plan,
+        workload=replace(run.workload, model_plans=model_plans, scheduler_config=scheduler_config, detached=master),
+        definitions=[replace(each, settings=model) for each, model in zip(run.definitions, config.models, strict=True)],
+    )
