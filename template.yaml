@@ -153,35 +153,39 @@ Resources:
               - Effect: Allow
                 Action: s3:ListBucket
                 Resource: !GetAtt Bucket.Arn
-              - !If
-                - WithEfs
-                - Effect: Allow
-                  Action: [elasticfilesystem:ClientMount, elasticfilesystem:ClientWrite]
-                  Resource: !Sub arn:${AWS::Partition}:elasticfilesystem:${AWS::Region}:${AWS::AccountId}:file-system/${FileSystem}
-                  Condition:
-                    StringEquals:
-                      elasticfilesystem:AccessPointArn: !GetAtt AccessPoint.Arn
-                - !Ref AWS::NoValue
-              # Lambda needs these, on every resource, to attach the function to the VPC.
-              - !If
-                - WithEfs
-                - Effect: Allow
-                  Action:
-                    - ec2:AssignPrivateIpAddresses
-                    - ec2:CreateNetworkInterface
-                    - ec2:DeleteNetworkInterface
-                    - ec2:DescribeNetworkInterfaces
-                    - ec2:DescribeSubnets
-                    - ec2:UnassignPrivateIpAddresses
-                  Resource: "*"
-                - !Ref AWS::NoValue
-              # The code inside the function, which includes users' models, gets none of them.
-              - Effect: Deny
-                Action: ec2:*
-                Resource: "*"
-                Condition:
-                  ArnLike:
-                    lambda:SourceFunctionArn: !Sub arn:${AWS::Partition}:lambda:${AWS::Region}:${AWS::AccountId}:function:*
+
+  WorkerVpcPolicy:
+    Type: AWS::IAM::Policy
+    Condition: WithEfs
+    Properties:
+      Roles: [!Ref WorkerRole]
+      PolicyName: vpc
+      PolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - Effect: Allow
+            Action: [elasticfilesystem:ClientMount, elasticfilesystem:ClientWrite]
+            Resource: !Sub arn:${AWS::Partition}:elasticfilesystem:${AWS::Region}:${AWS::AccountId}:file-system/${FileSystem}
+            Condition:
+              StringEquals:
+                elasticfilesystem:AccessPointArn: !GetAtt AccessPoint.Arn
+          # Lambda needs these, on every resource, to attach the function to the VPC.
+          - Effect: Allow
+            Action:
+              - ec2:AssignPrivateIpAddresses
+              - ec2:CreateNetworkInterface
+              - ec2:DeleteNetworkInterface
+              - ec2:DescribeNetworkInterfaces
+              - ec2:DescribeSubnets
+              - ec2:UnassignPrivateIpAddresses
+            Resource: "*"
+          # The code inside the function, which includes users' models, gets none of them.
+          - Effect: Deny
+            Action: ec2:*
+            Resource: "*"
+            Condition:
+              ArnLike:
+                lambda:SourceFunctionArn: !Sub arn:${AWS::Partition}:lambda:${AWS::Region}:${AWS::AccountId}:function:*
 
   # Storage
 
@@ -321,6 +325,8 @@ Resources:
   ClientSecurityGroup:
     Type: AWS::EC2::SecurityGroup
     Condition: WithEfs
+    # Lambda needs the policy before the worker joins this group, and until it has released its network interfaces.
+    DependsOn: WorkerVpcPolicy
     Properties:
       GroupDescription: Workers and the master. Nothing may connect to them.
       VpcId: !Ref Vpc
@@ -512,12 +518,11 @@ Resources:
             Condition:
               StringEquals:
                 cloudwatch:namespace: SGC
-          - !If
-            - WithEfs
-            - Effect: Allow
-              Action: [elasticfilesystem:ClientMount, elasticfilesystem:ClientWrite]
-              Resource: !Sub arn:${AWS::Partition}:elasticfilesystem:${AWS::Region}:${AWS::AccountId}:file-system/${FileSystem}
-            - !Ref AWS::NoValue
+          - Effect: Allow
+            Action: [elasticfilesystem:ClientMount, elasticfilesystem:ClientWrite]
+            Resource: !Sub
+              - arn:${AWS::Partition}:elasticfilesystem:${AWS::Region}:${AWS::AccountId}:file-system/${FileSystemId}
+              - FileSystemId: !If [WithEfs, !Ref FileSystem, none]
 
   MasterRole:
     Type: AWS::IAM::Role

@@ -22,6 +22,7 @@ OTHERS = (
     "cold_start",
     "long_run",
     "soak",
+    "soak_detached",
 )
 _WORKER_ALLOCATOR = ("handler", "local", "segment")
 """Their baselines get the allocator settings that workers have."""
@@ -36,6 +37,7 @@ offline = {name: value for name, value in os.environ.items() if not name.startsw
     "AWS_DEFAULT_REGION": "us-east-1",
     "AWS_ENDPOINT_URL": "http://127.0.0.1:9",
     "NO_PROXY": "*",
+    "XDG_CONFIG_HOME": os.devnull,  # It would name the stack that this user has deployed.
 }
 print(f"Python {sys.version.split()[0]} on {cores()} cores", flush=True)
 for name in names:

@@ -1,21 +1,35 @@
-"""`make deploy` and `make destroy`. SAM is stood in for, since it cannot create a function in moto."""
+"""`sgc deploy` and `sgc destroy`. SAM is stood in for, since it cannot create a function in moto."""
 
+import io
 import json
 import os
 import runpy
 import shutil
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import pytest
 
+from sgc.cli.main import main
 from sgc.config.settings import RunSettings
+from sgc.deploying import parameters
 from sgc.fleets.factory import find_deployment
+from sgc.fleets.layer_packages import lacking_on_lambda
+from sgc.remote.bucket import Bucket
+from sgc.remote.records import Records
 from sgc_worker.storage.factory import open_store
+from tests.support.detached import any_record
 from tests.support.project import ROOT, need_tool
 
 REGIONS = ("us-east-1", "eu-west-1")
+STAND_IN = """#!{python}
+import json, os, sys
+variables = {{name: value for name, value in os.environ.items() if name.startswith("SGC_LAYER")}}
+print(json.dumps({{"arguments": sys.argv[1:], "variables": variables}}), file=open("{folder}/told", "a"))
+sys.exit(os.path.exists("{folder}/broken"))
+"""
 
 pytestmark = pytest.mark.slow
 
@@ -32,25 +46,37 @@ def twins(_cloud):
 
 
 @pytest.fixture
-def make(cloud, twins, monkeypatch, tmp_path):
-    """Runs a target in a copy of the project with no .venv, and gives its output and what SAM was told."""
-    need_tool((ROOT / ".tools/sam").is_dir() and shutil.which("make"), "it needs make, and `make test-layer` first")
-    for name in ("Makefile", "scripts", "master", "functions", ".tools"):
-        Path(name).symlink_to(ROOT / name)
-    Path("samconfig.toml").write_text('[default.global.parameters]\nstack_name = "twin"\n')
+def sam(cloud, twins, monkeypatch, tmp_path):
+    """Returns what SAM has been told since the last look: each command's flags, and the layer's variables."""
     Path("config").write_text("[profile work]\nregion = us-east-1\naws_access_key_id = a\naws_secret_access_key = b\n")
-    Path("sam").write_text('#!/bin/sh\necho "$@" >> told\necho "$SGC_LAYER_PYTHON" > python\ntest ! -e broken\n')
-    Path("sam").chmod(0o755)
+    Path("tools").mkdir()
+    Path("tools/sam").write_text(STAND_IN.format(python=sys.executable, folder=tmp_path))
+    Path("tools/sam").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path / 'tools'}:{os.environ['PATH']}")
     for name in ("AWS_DEFAULT_REGION", "AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
         monkeypatch.delenv(name)
     for name, value in {"CONFIG_FILE": tmp_path / "config", "PROFILE": "work", "REGION": "eu-west-1"}.items():
         monkeypatch.setenv(f"AWS_{name}", str(value))
 
+    def told():
+        log = tmp_path / "told"
+        calls = list(map(json.loads, log.read_text().splitlines())) if log.exists() else []
+        log.write_text("")
+        return {call["arguments"][0]: " ".join(call["arguments"][1:]) + " " for call in calls} | {
+            name: value for call in calls for name, value in call["variables"].items()
+        }
+
+    return told
+
+
+@pytest.fixture
+def run(sam, capsys, monkeypatch):
+    """Runs a command, and gives its exit code, its output and what SAM was told."""
+
     def run(*arguments, answer="twin\n"):
-        Path("told").write_text("")
-        done = subprocess.run(["make", "SAM=./sam", *arguments], input=answer, capture_output=True, text=True)
-        assert "Traceback" not in done.stderr, done.stderr[-800:]
-        return done, Path("told").read_text().splitlines()
+        monkeypatch.setattr(sys, "stdin", io.StringIO(answer))
+        code = main(arguments)
+        return code, "".join(capsys.readouterr()), sam()
 
     return run
 
@@ -64,63 +90,184 @@ def fill(twins):
         open_store(outputs["Store"]).write("data/kept.npy", b"")
 
 
-def test_with_aws_region_against_the_profile_all_three_name_the_same_stack(make, twins):
+def stand_in_stack(cloud, name, resource="Queue", description="sgc", **parameters):
+    body = {
+        "Description": description,
+        "Parameters": {key: {"Type": "String"} for key in parameters},
+        "Resources": {resource: {"Type": "AWS::SQS::Queue", "Properties": {"QueueName": name}}},
+    }
+    given = [{"ParameterKey": key, "ParameterValue": value} for key, value in parameters.items()]
+    cloud.client("cloudformation", "eu-west-1").create_stack(
+        StackName=name, TemplateBody=json.dumps(body), Parameters=given
+    )
+
+
+def test_the_make_targets_need_no_torch_and_name_the_stack_that_training_finds(sam, twins):
+    need_tool((ROOT / ".tools/sam").is_dir() and shutil.which("make"), "it needs make, and `make test-layer` first")
+    for name in ("Makefile", "master", "functions", ".tools"):
+        Path(name).symlink_to(ROOT / name)
+    Path("samconfig.toml").write_text('[default.global.parameters]\nstack_name = "twin"\n')
+
+    def make(*arguments):
+        done = subprocess.run(["make", "SAM=tools/sam", *arguments], input="twin\n", capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr[-800:]
+        return done.stdout
+
     fill(twins)
-    where = "--region eu-west-1 --profile work"
-    assert make("deploy")[1] == [f"build {where}", f"deploy {where} --stack-name twin"]
+    make("deploy", "ARGS=--parameter-overrides MemorySize=3008")
+    told = sam()
+    assert all("--region eu-west-1 --profile work " in told[command] for command in ("build", "deploy"))
+    assert ("--stack-name twin " in told["deploy"], "MemorySize=3008 " in told["deploy"]) == (True, True)
     found, _ = find_deployment(RunSettings())
     assert (found.region, found.store) == ("eu-west-1", twins["eu-west-1"]["Store"])
-    done, told = make("destroy")
-    assert "'twin' in eu-west-1" in done.stdout
-    assert (told, filled(twins)) == ([f"delete {where} --stack-name twin --no-prompts"], ["us-east-1"])
+    assert "'twin' in eu-west-1" in make("destroy")
+    assert ("--stack-name twin --no-prompts" in sam()["delete"], filled(twins)) == (True, ["us-east-1"])
     assert not Path(".venv").exists()
 
 
-def test_flags_outrank_the_environment_and_its_keys_outrank_its_profile(make, monkeypatch):
+def test_the_stack_is_remembered_in_any_folder_until_it_is_destroyed(run, twins, monkeypatch):
     monkeypatch.setenv("AWS_ACCESS_KEY_ID", "test")
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "test")
-    _, told = make("deploy", "ARGS=--region=us-east-1 --parameter-overrides MemorySize=3008")
-    assert told[1] == "deploy --region us-east-1 --stack-name twin --parameter-overrides MemorySize=3008"
+    code, _, told = run("deploy", "--stack-name", "twin", "--region=us-east-1")
+    assert (code, "--profile" in told["deploy"]) == (0, False), "keys in the environment outrank its profile"
+    assert all(flag in told["deploy"] for flag in ("--region us-east-1 ", "CAPABILITY_IAM", "--resolve-s3"))
+    Path("other").mkdir()
+    monkeypatch.chdir("other")
+    assert find_deployment(RunSettings())[0].store == twins["us-east-1"]["Store"]
+    assert "--stack-name twin " in run("deploy")[2]["deploy"]
+
+    Path("samconfig.toml").write_text('[default.global.parameters]\nstack_name = "project"\n')
+    assert "no stack 'project' in eu-west-1" in find_deployment(RunSettings())[1]
+    Path("samconfig.toml").unlink()
+    assert "--region us-east-1 " in run("destroy")[2]["delete"]
+    assert "no stack 'sgc' in eu-west-1" in find_deployment(RunSettings())[1]
 
 
-def test_the_layer_is_built_for_the_runtime_that_the_stack_will_have(make, cloud):
-    def built_for(arguments):
-        make("deploy", f"ARGS=--stack-name kept {arguments}")
-        return Path("python").read_text().strip()
+def test_a_region_from_the_environment_outranks_only_the_profiles(run, monkeypatch):
+    run("deploy", "--stack", "twin")
+    monkeypatch.delenv("AWS_REGION")
+    assert find_deployment(RunSettings())[0].region == "eu-west-1"
+    monkeypatch.setenv("AWS_REGION", "us-east-1")
+    assert find_deployment(RunSettings())[0].region == "us-east-1"
 
-    body = {"Parameters": {"Runtime": {"Type": "String"}}, "Resources": {"Queue": {"Type": "AWS::SQS::Queue"}}}
-    parameters = [{"ParameterKey": "Runtime", "ParameterValue": "python3.12"}]
-    stacks = cloud.client("cloudformation", "eu-west-1")
-    stacks.create_stack(StackName="kept", TemplateBody=json.dumps(body), Parameters=parameters)
-    assert built_for("--parameter-overrides MemorySize=3008") == "3.12"
+
+def test_the_layer_is_built_for_the_runtime_that_the_stack_will_have(run, cloud, monkeypatch):
+    def built_for(*arguments):
+        told = run("deploy", "--stack", *arguments)[2]
+        assert f'Runtime="python{told["SGC_LAYER_PYTHON"]}"' in told["deploy"]
+        return told["SGC_LAYER_PYTHON"]
+
+    for ours, expected in (((3, 11, 0), "3.13"), ((3, 14, 0), "3.14")):
+        with monkeypatch.context() as patch:
+            patch.setattr(parameters, "sys", types.SimpleNamespace(version_info=ours))
+            assert built_for("new") == expected
+    stand_in_stack(cloud, "kept", Runtime="python3.12")
+    assert built_for("kept", "--parameter-overrides", "MemorySize=3008") == "3.12"
+    assert built_for("kept", "--runtime", "python3.14") == "3.14"
     Path("samconfig.toml").write_text('[default.deploy.parameters]\nparameter_overrides = "Runtime=\\"python3.14\\""\n')
-    assert (built_for(""), built_for("--parameter-overrides Runtime=python3.13")) == ("3.14", "3.13")
+    assert (built_for("kept"), built_for("kept", "--parameter-overrides=Runtime=python3.13")) == ("3.14", "3.13")
+
+
+def test_added_packages_are_kept_for_the_next_deployment(run, cloud):
+    def packages(*arguments):
+        told = run("deploy", *arguments)[2]
+        assert f'Packages="{told["SGC_LAYER_PACKAGES"]}"' in told["deploy"]
+        return told["SGC_LAYER_PACKAGES"]
+
+    assert (
+        packages("--stack", "fresh", "--with", "timm", "--with", "scikit_learn >= 1.5, <2")
+        == "timm scikit_learn>=1.5,<2"
+    )
+    assert packages("--with", "Scikit-Learn==1.7") == packages() == "timm Scikit-Learn==1.7"
+    assert lacking_on_lambda(["sklearn", "timm"]) == []
+    assert packages("--without", "scikit-learn") == "timm"
+    assert "`sgc deploy --with scikit-learn`" in lacking_on_lambda(["sklearn"])[0]
+    stand_in_stack(cloud, "shared", Packages="einops")  # Another machine has deployed it.
+    assert packages("--stack", "shared", "--with", "timm") == "einops timm"
+
+
+def test_a_failed_build_uploads_nothing_and_keeps_nothing(run):
+    Path("broken").touch()
+    code, output, told = run("deploy", "--with", "tensorflow")
+    assert (code, "nothing was uploaded" in output, "deploy" in told) == (1, True, False)
+    Path("broken").unlink()
+    assert run("deploy")[2]["SGC_LAYER_PACKAGES"] == ""
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["--with", "timm einops"], "one name for each --with"),
+        (["--with", 'x" UseEfs="false'], "is no package"),
+        (["--with=--index-url=http://127.0.0.1:9"], "is no package"),
+        (["--with", "absent.whl"], "is no wheel"),
+        (["--without", "timm"], "it has no added packages"),
+        (["--stack", "my_stack"], "cannot name a stack"),
+        (["--parameter-overrides", "Runtime=python3.11"], "use python3.12"),
+        (["--no-efs", "--parameter-overrides", "CreateMaster=true"], "leaves no VPC"),
+    ],
+)
+def test_bad_flags_are_refused_before_sam_runs(run, arguments, words):
+    code, output, told = run("deploy", *arguments)
+    assert (code, words in output, told) == (2, True, {})
+
+
+def test_efs_stays_as_it_is_unless_a_flag_changes_it(run):
+    assert 'UseEfs="false"' in run("deploy", "--no-efs")[2]["deploy"]
+    assert "UseEfs" not in run("deploy")[2]["deploy"]
+
+
+def test_a_missing_sam_is_named(run, monkeypatch):
+    monkeypatch.setenv("SGC_SAM", "absent")
+    code, output, _ = run("deploy")
+    assert (code, "pip install aws-sam-cli" in output) == (2, True)
+
+
+def test_another_projects_stack_is_neither_changed_nor_deleted(run, cloud):
+    stand_in_stack(cloud, "shop", description="A shop")
+    Path("samconfig.toml").write_text('[default.global.parameters]\nstack_name = "shop"\n')
+    for command in ("deploy", "destroy"):
+        code, output, told = run(command, answer="shop\n")
+        assert (code, "was not made by sgc" in output, told) == (2, True, {})
 
 
 @pytest.mark.parametrize("answer", ["y\n", ""])
-def test_nothing_is_deleted_without_the_stacks_name(make, twins, answer):
+def test_nothing_is_deleted_without_the_stacks_name(run, twins, answer):
     fill(twins)
-    done, told = make("destroy", answer=answer)
-    assert (bool(done.returncode), told, filled(twins)) == (True, [], list(REGIONS))
+    code, _, told = run("destroy", "--stack", "twin", answer=answer)
+    assert (code, told, filled(twins)) == (2, {}, list(REGIONS))
 
 
-def test_destroying_can_be_repeated_after_it_half_failed(make, cloud):
+def test_destroy_names_the_runs_that_nobody_has_pulled_before_it_asks(run, twins):
+    records = Records(Bucket(twins["eu-west-1"]["Store"], None))
+    states = {
+        "live": ("running", "no"),
+        "done": ("finished", "no"),
+        "part": ("finished", "best"),
+        "safe": ("finished", "all"),
+    }
+    for name, (state, pulled) in states.items():
+        records.create(any_record(name=name, state=state, pulled=pulled))
+    before_the_question = run("destroy", "--stack", "twin", answer="")[1].partition("Type the stack's name")[0]
+    assert [name for name in states if f"  {name}: " in before_the_question] == ["live", "done", "part"]
+    Bucket(twins["eu-west-1"]["Store"], None).clear("detached/")
+
+
+def test_destroying_can_be_repeated_after_it_half_failed(run, cloud):
     bucket = cloud.deploy("half", "eu-west-1")["Store"].removeprefix("s3://")
     Path("broken").touch()
-    done, _ = make("destroy", "ARGS=--stack-name half", answer="half\n")
-    assert "run `make destroy` again" in done.stderr
+    assert "run `sgc destroy` again" in run("destroy", "--stack", "half", answer="half\n")[1]
     cloud.client("s3").delete_bucket(Bucket=bucket)
     Path("broken").unlink()
-    done, told = make("destroy", "ARGS=--stack-name half", answer="half\n")
-    assert (done.returncode, len(told)) == (0, 1)
-    done, told = make("destroy", "ARGS=--stack-name gone")
-    assert (done.returncode, told, "There is no stack" in done.stdout) == (0, [], True)
+    code, _, told = run("destroy", "--stack", "half", answer="half\n")
+    assert (code, list(told)) == (0, ["delete"])
+    code, output, told = run("destroy", "--stack", "gone")
+    assert (code, told, "There is no stack" in output) == (0, {}, True)
 
 
-def test_a_stack_with_a_master_is_changed_only_after_a_question(make, cloud):
-    body = json.dumps({"Resources": {"Master": {"Type": "AWS::SQS::Queue", "Properties": {"QueueName": "stand-in"}}}})
-    cloud.client("cloudformation", "eu-west-1").create_stack(StackName="mastered", TemplateBody=body)
-    assert make("deploy", "ARGS=--stack-name mastered")[1][1].endswith("--confirm-changeset")
+def test_a_stack_with_a_master_is_changed_only_after_a_question(run, cloud):
+    stand_in_stack(cloud, "mastered", resource="Master")
+    assert "--confirm-changeset" in run("deploy", "--stack", "mastered")[2]["deploy"]
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import zipfile
 import pytest
 
 from sgc_worker.runtime import lambda_layer
+from sgc_worker.storage import data_cache
 from tests.support.project import ROOT
 
 SCRIPT = ROOT / "layers/pytorch/build.py"
@@ -30,6 +31,22 @@ def test_a_layer_past_the_limit_fails_the_build(tmp_path):
         file.truncate(262_000_000)
     with pytest.raises(build["BuildError"], match="Lambda allows 262,144,000"):
         build["check_size"](tmp_path)
+
+
+def test_packages_that_would_fill_a_workers_disk_fail_the_build(tmp_path):
+    build = runpy.run_path(str(SCRIPT))
+    with (tmp_path / "library").open("wb") as file:
+        file.truncate(2000 * 2**20)
+    with pytest.raises(build["BuildError"], match="raise the stack's ScratchSize"):
+        build["check_room"](tmp_path, 2048)
+    build["check_room"](tmp_path, 3000)
+
+
+def test_added_packages_leave_less_room_for_data(tmp_path):
+    before = data_cache.room_bytes(tmp_path)
+    (tmp_path / "sgc-packages").mkdir()
+    (tmp_path / "sgc-packages/unpacked-bytes.txt").write_text(str(lambda_layer.UNPACKED_BYTES + 10**8))
+    assert data_cache.room_bytes(tmp_path) <= before - 10**8
 
 
 def test_a_layer_for_another_python_is_named(tmp_path, monkeypatch):

@@ -1,6 +1,5 @@
 """The stack in moto: finding it, training on it within its policies, and emptying it."""
 
-import fnmatch
 import itertools
 import json
 from contextlib import closing
@@ -14,18 +13,12 @@ from sgc.config.settings import RunSettings
 from sgc.fleets.factory import find_deployment
 from sgc.fleets.local.processes import WorkerProcess
 from sgc_worker.storage.factory import open_store
-from tests.support import talkative
+from tests.support import policies, talkative
 from tests.support.cloud import translated
 from tests.support.endpoint import Endpoint
 from tests.support.training import small_run
 from tests.support.workbench import Workbench
 from tests.support.workers import Sandbox
-
-LAMBDA_ACTIONS = {
-    "invocations": "lambda:InvokeFunction",
-    "account-settings": "lambda:GetAccountSettings",
-    "concurrency": "lambda:GetFunctionConcurrency",
-}
 
 pytestmark = pytest.mark.slow
 
@@ -41,7 +34,7 @@ def test_auto_says_why_it_stays_local(monkeypatch):
     Path("samconfig.toml").write_text('[default.deploy.parameters]\nstack_name = "other"\n')
     assert find_deployment(RunSettings()) == (
         None,
-        "because there is no stack 'other' in us-east-1; `make deploy` creates it",
+        "because there is no stack 'other' in us-east-1; `sgc deploy` creates it",
     )
     monkeypatch.delenv("AWS_ACCESS_KEY_ID")
     assert "no AWS credentials" in find_deployment(RunSettings())[1]
@@ -58,22 +51,10 @@ def test_a_failed_look_up_is_not_taken_for_no_stack(endpoint, monkeypatch):
 @pytest.mark.usefixtures("cloud")
 def test_doctor_names_a_missing_stack_and_missing_credentials(monkeypatch, capsys):
     assert main(["doctor", "--stack", "absent"]) == 1
-    assert "`make deploy` creates it" in capsys.readouterr().out
+    assert "`sgc deploy` creates it" in capsys.readouterr().out
     monkeypatch.delenv("AWS_ACCESS_KEY_ID")
     assert main(["doctor"]) == 1
     assert "aws configure" in capsys.readouterr().out
-
-
-def allows(policy, action, key):
-    def listed(value):
-        return value if isinstance(value, list) else [value]
-
-    def covers(resource):
-        pattern = resource.get("Fn::Sub", "") if isinstance(resource, dict) else resource
-        return key is None or fnmatch.fnmatchcase(f"${{Bucket.Arn}}/{key}", pattern)
-
-    statements = [each for each in policy["PolicyDocument"]["Statement"] if each["Effect"] == "Allow"]
-    return any(action in listed(each["Action"]) and any(map(covers, listed(each["Resource"]))) for each in statements)
 
 
 def test_every_call_is_allowed_by_its_policy(cloud, monkeypatch):
@@ -91,20 +72,14 @@ def test_every_call_is_allowed_by_its_policy(cloud, monkeypatch):
         assert sgc.resume(run.out, quiet=True, decode="fleet", jobs=9).decode == "fleet"
         assert sgc.resume(run.out, quiet=True, scheme="solo:steps=1", jobs=12).jobs == 12
     worker.close()
-    resources = translated()["Resources"]
-    policies = {
-        "test": resources["MasterPolicy"]["Properties"],
-        "worker": resources["WorkerRole"]["Properties"]["Policies"][0],
-    }
-    calls = {*cloud.calls, *(("test", LAMBDA_ACTIONS[path.strip("/").split("/")[-1]], None) for path in endpoint.paths)}
-    assert [call for call in calls if not allows(policies[call[0]], *call[1:])] == []
-    assert all(allows(resources["S3Endpoint"]["Properties"], *call[1:]) for call in calls if call[0] == "worker")
-    assert not allows(policies["worker"], "s3:PutObject", "code/model.py")
+    calls = policies.requests_to(cloud, endpoint)
+    assert policies.refused(calls) == []
+    assert not policies.allows(policies.policies()["worker"], "s3:PutObject", "code/model.py")
 
-    granted = json.dumps(policies["test"])
-    unused = {word for word in granted.split('"') if fnmatch.fnmatchcase(word, "*[a-z3]:[A-Z]*") and "::" not in word}
-    unused -= {action for who, action, _ in calls if who == "test"}
-    assert unused == {"elasticfilesystem:ClientMount", "elasticfilesystem:ClientWrite", "s3:AbortMultipartUpload"}
+    unused = policies.actions_of(policies.policies()["test"]) - {action for who, action, _ in calls if who == "test"}
+    only_detached = {"states:StartExecution", "states:DescribeExecution"}
+    on_efs = {"elasticfilesystem:ClientMount", "elasticfilesystem:ClientWrite"}
+    assert unused == {*only_detached, *on_efs, "s3:AbortMultipartUpload"}
     assert ("worker", "s3:PutObject") in {call[:2] for call in calls}
 
 
@@ -137,7 +112,7 @@ def test_every_custom_metric_on_the_dashboard_is_emitted(cloud, monkeypatch, cap
     for metric in cloud.client("cloudwatch").list_metrics(Namespace="SGC")["Metrics"]:
         assert [each["Value"] for each in metric["Dimensions"]] == [cloud.outputs["FunctionName"]]
         emitted.add(("SGC", metric["MetricName"], metric["Dimensions"][0]["Name"]))
-    body = json.loads(translated()["Resources"]["Dashboard"]["Properties"]["DashboardBody"]["Fn::Sub"])
+    body = json.loads(translated()["Resources"]["Dashboard"]["Properties"]["DashboardBody"]["Fn::Sub"][0])
     shown = {tuple(metric[:3]) for widget in body["widgets"] for metric in widget["properties"].get("metrics", ())}
     assert {metric for metric in shown if not metric[0].startswith("AWS/")} == emitted
 
@@ -152,3 +127,14 @@ def test_the_dashboard_gets_a_runs_figures(cloud, monkeypatch):
         models = {"model": f"{talkative.__file__}:Talks", "args": {"how": ["fails", "silent"]}, "models": 2, "jobs": 16}
         run = sgc.train(quiet=True, **small_run(fleet="lambda", scheme="solo", validation=0.2, workers=1, **models))
     assert latest == {"BestScore": run.models[1].accuracy, "ModelsDone": 2, "RunDollars": run.cost_usd}
+
+
+def test_a_stack_without_efs_is_created_and_found(cloud):
+    outputs = cloud.deploy("plain", UseEfs="false", Packages="timm einops", MasterMemorySize="2048")
+    found, _ = find_deployment(RunSettings(stack="plain"))
+    assert (found.in_vpc, found.packages, found.master_memory_mb) == (False, ("timm", "einops"), 2048)
+    assert found.state_machine == outputs["StateMachineArn"]
+    resources = cloud.client("cloudformation").describe_stack_resources(StackName="plain")["StackResources"]
+    assert {each["ResourceType"].split("::")[1] for each in resources if "ResourceType" in each}.isdisjoint(
+        {"EC2", "EFS"}
+    )

@@ -7,14 +7,17 @@ import subprocess
 import pytest
 
 from sgc.config.settings import RunSettings
+from sgc.estimates import detached_master
 from sgc.estimates.data_placement import SCRATCH_MB
 from sgc.estimates.workload import MEMORY_MB
-from tests.support.cloud import translated
+from sgc.remote.records import LEASE_SECONDS
+from sgc.training.detached.master import BucketUnreachableError
+from tests.support.cloud import resolved
 
 
 @pytest.fixture(scope="module")
 def template():
-    return translated()
+    return resolved()
 
 
 def of_type(template, kind):
@@ -26,9 +29,36 @@ def test_the_function_has_its_layer_mount_and_scratch_space(template):
     properties, (layer,) = worker["Properties"], of_type(template, "Lambda::LayerVersion")
     assert (properties["Runtime"], properties["Layers"]) == ({"Ref": "Runtime"}, [{"Ref": layer}])
     assert properties["FileSystemConfigs"][0]["LocalMountPath"] == properties["Environment"]["Variables"]["SGC_MOUNT"]
-    assert set(worker["DependsOn"]) == set(of_type(template, "EFS::MountTarget"))
+    assert all(f"${{{name}}}" in json.dumps(properties) for name in of_type(template, "EFS::MountTarget"))
     assert template["Parameters"]["ScratchSize"]["Default"] == SCRATCH_MB
     assert RunSettings().call_timeout < properties["Timeout"] == 900
+
+
+def test_without_efs_nothing_names_the_vpc():
+    resources = resolved(efs=False)["Resources"]
+    worker = resources["Worker"]["Properties"]
+    assert (worker["VpcConfig"], "FileSystemConfigs" in worker) == ({"SubnetIds": [], "SecurityGroupIds": []}, False)
+    assert worker["Environment"]["Variables"]["SGC_MOUNT"] == ""
+    absent = resolved()["Resources"].keys() - resources.keys()
+    assert {"Vpc", "FileSystem", "Master"} <= absent
+    assert [name for name in absent if re.search(rf'(Ref": "|GetAtt": \["|\$\{{){name}\b', json.dumps(resources))] == []
+
+
+def test_the_master_function_is_as_the_estimates_assume(template):
+    function = template["Resources"]["MasterFunction"]["Properties"]
+    assert template["Parameters"]["MasterMemorySize"]["Default"] == detached_master.MEMORY_MB <= 3008
+    assert function["EphemeralStorage"]["Size"] == detached_master.SCRATCH_MB
+    assert (function["Timeout"], "VpcConfig" in function) == (detached_master.TIMEOUT_SECONDS, False)
+
+    states = json.loads(template["Resources"]["MasterLoop"]["Properties"]["DefinitionString"]["Fn::Sub"])["States"]
+    assert states["Drive"]["TimeoutSeconds"] > function["Timeout"]
+    assert states["LetTheLeaseExpire"]["Seconds"] > LEASE_SECONDS
+    assert BucketUnreachableError.__name__ in states["NoteFailure"]["Retry"][0]["ErrorEquals"]
+
+
+def test_no_expiry_reaches_a_detached_run(template):
+    rules = template["Resources"]["Bucket"]["Properties"]["LifecycleConfiguration"]["Rules"]
+    assert not any("detached/".startswith(rule.get("Prefix", "")) for rule in rules if "ExpirationInDays" in rule)
 
 
 def test_an_update_raises_the_scratch_space_that_the_first_release_gave(template):

@@ -14,7 +14,7 @@ from tests.support.project import ROOT, TRACES
 NOT_FOR_A_TEST = (
     "sgc clean",
     "aws configure",
-    "make deploy",
+    "sgc deploy",
     "make install",
     "make test",
     "source ",

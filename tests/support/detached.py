@@ -8,7 +8,9 @@ from pathlib import Path
 
 from sgc.cli.main import main
 from sgc.estimates.cost.prices import Prices
+from sgc.remote.records import Place, Record, new_id
 from sgc.remote.stack_runs import StackRuns
+from sgc.results import ListedRun
 from tests.support import masters  # noqa: F401  It makes the forks start from a process that has loaded torch.
 from tests.support.master_function import MEMORY_MB
 from tests.support.training import small_run
@@ -70,6 +72,12 @@ def sweep(**changes):
     settings = small_run(scheme="solo:steps=4", optimizer="adam", validation=0.2, workers=2, models=None, jobs=None)
     settings |= {"fleet": None, "lr": [0.001, 0.01, 0.05], "steps": 12, "out": "run", "quiet": True} | changes
     return {name: value for name, value in settings.items() if value is not None}
+
+
+def any_record(**changes):
+    summary = ListedRun(name="", out="", status="running", changed="")
+    fields = {"name": "run", "id": new_id(), "launch": new_id(), "launched_at": 0, "manifest": Place("", 0, 0)}
+    return Record(**fields | changes, summary=summary, limit_usd=1, prices=Prices(), saving_seconds=1)
 
 
 def command(capsys, *arguments, code=0):

@@ -84,13 +84,15 @@ class MasterFunction:
     `seconds` is the function's timeout. `fault(event)` may return a response in place of a call.
     """
 
-    def __init__(self, cloud, workers_url, scratch, *, emulated=False, seconds=900, outputs=None):
-        outputs = outputs or cloud.outputs
+    def __init__(self, cloud, workers_url, scratch, *, emulated=None, seconds=900, s3=None):
+        """`emulated` is the folder that `sam build` has written."""
+        outputs = cloud.outputs
         self._cloud, self._scratch, self._emulated = cloud, Path(scratch), emulated
         self._environment = {
             "AWS_ACCESS_KEY_ID": "master",
             "AWS_ENDPOINT_URL": cloud.url,
             "AWS_ENDPOINT_URL_LAMBDA": workers_url,
+            "AWS_ENDPOINT_URL_S3": s3 or cloud.url,
             "SGC_STORE": outputs["Store"],
             "SGC_WORKER": outputs["FunctionName"],
         }
@@ -110,6 +112,10 @@ class MasterFunction:
 
     def __exit__(self, *error):
         self.fault = lambda event: b'{"next": "end"}'
+        machines = self._cloud.client("stepfunctions")
+        for execution in machines.list_executions(stateMachineArn=self._cloud.outputs["StateMachineArn"])["executions"]:
+            if execution["status"] == "RUNNING":
+                machines.stop_execution(executionArn=execution["executionArn"])
         for sandbox in self._all:
             sandbox.close()
 
@@ -158,7 +164,7 @@ class MasterFunction:
                 "AWS_LAMBDA_FUNCTION_TIMEOUT": str(self.seconds),
                 "AWS_LAMBDA_FUNCTION_MEMORY_SIZE": str(MEMORY_MB),
             }
-            sandbox = Emulator(scratch, function="MasterFunction", **self._environment, **limits)
+            sandbox = Emulator(scratch, function="MasterFunction", build=self._emulated, **self._environment, **limits)
         else:
             sandbox = _Forked(scratch, self._environment, self)
         self._all.append(sandbox)

@@ -86,7 +86,7 @@ def test_a_task_stops_at_the_first_look_after_its_cancellation(store, passes, mo
 
 
 def test_another_protocol_is_refused_but_can_always_ping(store):
-    assert "make deploy" in str(protocol.function_error(invoke(b'{"protocol": 99, "action": "compute"}')))
+    assert "sgc deploy" in str(protocol.function_error(invoke(b'{"protocol": 99, "action": "compute"}')))
     assert json.loads(invoke(b'{"protocol": 99, "action": "ping"}'))["protocol"] == protocol.VERSION
 
 

@@ -28,7 +28,7 @@ def look_up(meant: StackConfig, session: boto3.Session) -> ExistingStack | None:
         problem = f"the resources of the stack {meant.stack!r} cannot be listed ({error})"
         raise RunError(problem, remedy="check the network and the credentials") from None
     resources = {
-        each["LogicalResourceId"]: each.get("PhysicalResourceId", "")
+        each.get("LogicalResourceId", ""): each.get("PhysicalResourceId", "")
         for each in found["StackResources"]
         if each["ResourceStatus"] != "DELETE_COMPLETE"
     }

@@ -165,10 +165,10 @@ class RunFolder:
 
     def is_own_file(self, name: str) -> bool:
         """Tell whether a run writes a file of this path. Temporary files, and what the user has added, do not count."""
-        first, _, second = name.partition("/")
-        if not second:
+        first, slash, second = name.partition("/")
+        if not slash:
             return self.path / first in self._files
-        is_plain = "/" not in second and not second.startswith(".") and second != "partial"
+        is_plain = "/" not in second and not second.startswith(".") and second not in ("", "partial")
         return is_plain and self.path / first in self._subfolders
 
     def own_files(self) -> list[Path]:

@@ -54,7 +54,9 @@ class SchedulerState:
 
         self._ready: list[tuple[int, int]] = []
         """This heap holds each ready model's last turn and its index, so that models take turns."""
-        self._last_turns = list(range(-len(model_plans), 0))
+        behind_first = sorted(range(len(model_plans)), key=self._steps.__getitem__)
+        self._last_turns = {model: place - len(model_plans) for place, model in enumerate(behind_first)}
+        """An attempt begins with the models that are behind, so that none starves when attempts are short."""
         self._turn = 0
         self._busy = set(range(len(model_plans)))
         self._at_rung: set[int] = set()

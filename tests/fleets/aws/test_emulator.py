@@ -1,9 +1,12 @@
 """The output of `sam build`, inside AWS's Runtime Interface Emulator."""
 
 import shutil
+import tarfile
+from pathlib import Path
 
 import pytest
 import torch
+import zstandard
 from torch.nn.functional import cross_entropy
 
 import sgc
@@ -96,10 +99,19 @@ def test_a_model_of_several_files_and_one_from_this_process_train_there(pool, cl
 
 def test_every_package_in_the_layer_is_pinned(pool):
     pool.emulators[0].invoke(b'{"action": "ping"}')
-    files = (ROOT / "layers/pytorch" / name for name in ("requirements.txt", "constraints.txt"))
+    files = (
+        ROOT / "layers/pytorch" / name for name in ("requirements.txt", "master-requirements.txt", "constraints.txt")
+    )
     pinned = {line.replace("-", "_").replace("==", "-") for file in files for line in file.read_text().splitlines()}
     packed = {path.stem for path in pool.emulators[0].log.parent.glob("sgc-packages/*.dist-info")}
-    assert packed - pinned == {"torch-2.13.0+cpu"}
+    with (
+        zstandard.open(next(emulator.BUILD.rglob("sgc-master-*.zst"))) as stream,
+        tarfile.open(fileobj=stream, mode="r|") as tar,
+    ):
+        masters = {Path(each.name).stem for each in tar if each.name.endswith(".dist-info")}
+    assert masters
+    assert masters.isdisjoint(packed)
+    assert (packed | masters) - pinned == {"torch-2.13.0+cpu"}
 
 
 def test_lambdas_runtime_lets_a_models_output_through(pool, cloud, monkeypatch, capsys):

@@ -161,7 +161,7 @@ def test_the_estimate_of_a_solo_run_counts_its_downloads(endpoint, monkeypatch, 
 def test_the_functions_own_timeout_is_not_blamed_on_call_timeout(name):
     remedy = from_worker(protocol.FunctionError(name, "stopped")).remedy
     assert remedy.settings() == ["batch_size"]
-    assert "`make deploy` raises it" in str(remedy)
+    assert "`sgc deploy` raises it" in str(remedy)
 
 
 @pytest.mark.parametrize(

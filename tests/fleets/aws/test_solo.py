@@ -125,3 +125,15 @@ def test_auto_switches_to_solo_on_the_wall_clock(endpoint):
     run = sgc.train(quiet=True, **settings(scheme="auto", probe_rounds=2, **shared, **endpoint.settings))
     assert (run.scheme, run.jobs) == ("solo", 2000)
     assert_same_weights(weights_of(run), weights_of(sgc.train(quiet=True, **settings(scheme="solo", **shared))), 1e-4)
+
+
+@pytest.mark.parametrize(("quota", "max_cost", "workers"), [(1000, None, 40), (36, None, 36), (1000, 0.03, 32)])
+def test_each_model_gets_a_worker_and_trains_as_with_the_default_number(endpoint, quota, max_cost, workers):
+    endpoint.quota = quota
+    settings = small_run(scheme="solo", models=40, jobs=40, batch_size=None, workers=None, max_cost=max_cost)
+    run = sgc.train(quiet=True, **settings | endpoint.settings)
+    assert run.workers == workers
+    assert {spec["batch_size"] for request in endpoint.requests for spec in request.get("trainers", ())} == {512}
+    assert_same_weights(
+        weights_of(run), weights_of(sgc.train(quiet=True, **settings | endpoint.settings | {"workers": 32})), 0
+    )

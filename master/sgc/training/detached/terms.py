@@ -68,7 +68,8 @@ def agree_on_limit(
 
     limit = run.plan.settings.max_cost
     if limit is None:
-        limit = _rounded_up(spent_usd + max(_LEAST_LIMIT_USD, _ESTIMATES_IN_A_LIMIT * estimate))
+        earlier_usd = spent_usd if steps_done else 0.0
+        limit = _rounded_up(max(earlier_usd + _LEAST_LIMIT_USD, spent_usd + _ESTIMATES_IN_A_LIMIT * estimate))
         rule = f"{_ESTIMATES_IN_A_LIMIT} times the estimate, and at least ${_LEAST_LIMIT_USD}"
         before = ", beyond what the run has cost" if steps_done else ""
         reporter.say(f"Cost limit: ${limit:,.2f}. The default is {rule}{before}. --max-cost sets another.")
