@@ -43,7 +43,7 @@ invoke: install ## Run the Lambda handler here, on a sample event
 test-layer: .venv/.development $(SAM) .tools/runtime ## Validate the template, and build it for this Python
 	$(SAM) validate --lint --region us-east-1
 	PATH="$(CURDIR)/$(BIN):$$PATH" SGC_LAYER_PYTHON=$$($(BIN)/python -c 'import sys; print(*sys.version_info[:2], sep=".")') \
-		$(SAM) build --build-dir .aws-sam/test-build
+		SGC_LAYER_KEEP_WHEELS="$(CURDIR)/.tools/wheels" $(SAM) build --build-dir .aws-sam/test-build
 
 deploy: $(TOOLS)/sam ## Build and deploy the stack; pass flags of `sgc deploy` with ARGS="..."
 	@$(STACK) deploy $(ARGS)

@@ -6,6 +6,7 @@ package that unpacks it at cold start. A second archive has what only a detached
 SGC_LAYER_PYTHON       the runtime's Python version; 3.13 by default
 SGC_LAYER_PACKAGES     more requirements, separated by spaces
 SGC_LAYER_SCRATCH_MB   the size of a worker's /tmp; 2048 by default
+SGC_LAYER_KEEP_WHEELS  a folder that gets a copy of each wheel, from which pip can build again with no network
 SGC_TORCH_WHEEL        a wheel to use in place of a download
 """
 
@@ -57,10 +58,14 @@ def size_bytes(folder: Path) -> int:
 
 
 def check_size(layer: Path) -> None:
-    if (size := size_bytes(layer)) + FUNCTION_BYTES > UNZIPPED_LIMIT_BYTES:
+    check_bytes(size_bytes(layer))
+
+
+def check_bytes(size: int) -> None:
+    if size + FUNCTION_BYTES > UNZIPPED_LIMIT_BYTES:
         raise BuildError(
-            f"the layer has {size:,} bytes, and Lambda allows {UNZIPPED_LIMIT_BYTES:,} with the function; "
-            f"{_FEWER_PACKAGES}"
+            f"the layer would have {size:,} bytes or more, and Lambda allows {UNZIPPED_LIMIT_BYTES:,} "
+            f"with the function; {_FEWER_PACKAGES}"
         )
 
 
@@ -98,8 +103,13 @@ class Pip:
         with tempfile.TemporaryDirectory() as folder:
             self.for_lambda("download", "--dest", folder, *requirements)
             wheels = sorted(wheel for wheel in Path(folder).iterdir() if wheel.name not in apart_from)
+            # The archive compresses a little better than a wheel does, and torch has parts that are left out.
+            check_bytes(sum(wheel.stat().st_size for wheel in wheels if not wheel.name.startswith("torch-")) * 9 // 10)
             options = ("--no-deps", "--no-compile", "--ignore-requires-python", "--target", target)
             self.for_lambda("install", *options, *wheels)
+            kept = os.environ.get("SGC_LAYER_KEEP_WHEELS")
+            if kept:
+                shutil.copytree(folder, kept, dirs_exist_ok=True)
             return [wheel.name for wheel in wheels]
 
 

@@ -1,4 +1,4 @@
-"""`sgc deploy` from an installed package, in an empty folder, with the real `sam build`."""
+"""`sgc deploy` from an installed package, in an empty folder, with the real `sam build`. pip gets no network."""
 
 import json
 import os
@@ -6,12 +6,14 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import time
 import zipfile
 from contextlib import closing
 from pathlib import Path
 
 import pytest
 
+from sgc.cli.main import main
 from tests.support import emulator
 from tests.support.detached import Stack
 from tests.support.endpoint import Endpoint
@@ -21,6 +23,7 @@ from tests.support.project import ROOT, need_tool
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1200)]
 
 SAM = ROOT / ".tools/sam/bin/sam"
+WHEELS = ROOT / ".tools/wheels"
 ONLY_BUILDS = """#!/bin/sh
 # `sam deploy` cannot create a function in moto.
 test "$1" = deploy || exec {sam} "$@"
@@ -31,6 +34,16 @@ import added
 def Net():
     return torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(784, added.CLASSES))
 """
+
+
+@pytest.fixture(autouse=True)
+def _offline(monkeypatch, tmp_path):
+    need_tool(emulator.READY and WHEELS.is_dir() and (ROOT / ".git").exists(), f"{emulator.REMEDY}, in a clone")
+    (tmp_path / "metadata.json").write_text(json.dumps({"lastVersionCheck": time.time()}))
+    variables = {"PIP_NO_INDEX": "1", "PIP_FIND_LINKS": WHEELS, "PIP_DISABLE_PIP_VERSION_CHECK": "1"}
+    variables |= {"SAM_CLI_TELEMETRY": "0", "__SAM_CLI_APP_DIR": tmp_path}  # SAM then looks for no update.
+    for name, value in variables.items():
+        monkeypatch.setenv(name, str(value))
 
 
 def make_wheel(name, files):
@@ -70,9 +83,21 @@ def project_as(form):
     return f"git+{Path('project').absolute().as_uri()}"
 
 
+def test_a_package_that_does_not_fit_is_refused_before_any_upload(cloud, monkeypatch, capfd):
+    heavy = make_wheel("heavy", {"heavy/noise.bin": os.urandom(270 * 10**6)})
+    Path("sam").write_text(f'#!/bin/sh\necho "$1" >> told\nexec {SAM} "$@"\n')
+    Path("sam").chmod(0o755)
+    monkeypatch.setenv("SGC_SAM", "./sam")
+    monkeypatch.setenv("SGC_LAYER_PYTHON", "{}.{}".format(*sys.version_info))
+    assert main(["deploy", "--with", str(heavy)]) == 1
+    assert "Lambda allows 262,144,000" in "".join(capfd.readouterr())
+    assert Path("told").read_text() == "build\n"
+    heavy.unlink()
+
+
 @pytest.mark.parametrize(("form", "flags"), [("wheel", ["--no-efs"]), ("git", [])])
 def test_what_an_installed_package_builds_trains_in_the_emulator(cloud, monkeypatch, tmp_path, form, flags):
-    need_tool(emulator.READY and (ROOT / ".git").exists(), f"{emulator.REMEDY}, in a clone")
+
     added = make_wheel("added", {"added/__init__.py": "CLASSES = 10\n"})
     program = install(project_as(form), added)
     shutil.rmtree("project")

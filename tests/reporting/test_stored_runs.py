@@ -126,7 +126,8 @@ def test_released_folders_are_read_finished_or_not_and_stay_unchanged(folder, ca
     assert (unfinished.status, unfinished.invocations) == ("unfinished", stored["invocations"])
 
 
-def test_looking_at_runs_loads_no_heavy_library():
+def test_looking_at_runs_loads_no_heavy_library(monkeypatch):
+    monkeypatch.delenv("AWS_ACCESS_KEY_ID")  # With credentials, `sgc runs` also asks AWS for the detached runs.
     train("done")
     shutil.copytree(ROOT / "tests/releases/d00585c/killed", "runs/killed")
     script = """if True:

@@ -46,11 +46,18 @@ def _print(result: Result, as_json: bool) -> None:
         print_summary(result)
 
 
-def _show(compute: Callable[[], _Result], as_json: bool) -> _Result:
+def _show(compute: Callable[[], _Result], as_json: bool, *, may_launch: bool = False) -> _Result:
     with redirect_stdout(sys.stderr), ConsoleReporter().showing_activities():  # A user's model may print.
         result = compute()
+    if may_launch and isinstance(result, Training) and result.detached and not as_json:
+        print_tables([], result.notes)
+        return result
     _print(result, as_json)
-    if isinstance(result, Training) and all(model.diverged or model.error for model in result.models):
+    if (
+        isinstance(result, Training)
+        and result.status == "finished"
+        and all(model.diverged or model.error for model in result.models)
+    ):
         if any(model.error for model in result.models):
             failed = " or failed"
         else:
@@ -91,7 +98,7 @@ def train(config: str | None, as_json: bool, **settings: Any) -> None:
     """Train models, on Lambda or on this machine. Repeat a model's setting to sweep it, as in --lr 0.01 --lr 0.001."""
     from sgc.commands.train import start_run
 
-    _show(lambda: start_run(load_config(config, settings), ConsoleReporter()), as_json)
+    _show(lambda: start_run(load_config(config, settings), ConsoleReporter()), as_json, may_launch=True)
 
 
 @sgc.command(cls=Command)
@@ -107,7 +114,7 @@ def resume(run: str, stack: str | None, as_json: bool, **settings: Any) -> None:
     """
     from sgc.commands.resume import resume_run
 
-    _show(lambda: resume_run(run, settings, ConsoleReporter(), stack=stack), as_json)
+    _show(lambda: resume_run(run, settings, ConsoleReporter(), stack=stack), as_json, may_launch=True)
 
 
 @sgc.command(cls=Command)

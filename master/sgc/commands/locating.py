@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from sgc.errors import InputError, SgcError
 from sgc.fleets.aws import remembered_stack
+from sgc.messages import Setting
 from sgc.runs.folder import RunFolder
 from sgc.runs.link import read_link
 
@@ -61,7 +62,7 @@ def locate_detached(run: str, stack: str | None) -> "DetachedRun":
             raise
     raise InputError(
         f"the run in {folder.shown} is not detached",
-        remedy="`sgc show` shows it, Ctrl-C in its own terminal stops it, and `sgc resume --detach` moves it to AWS",
+        remedy="`sgc show` shows it, and resuming it with " + Setting("detach", True) + " moves it to AWS",
     )
 
 

@@ -49,10 +49,12 @@ def pull_into(detached: DetachedRun, folder: RunFolder, *, everything: bool) -> 
 
     was_running = detached.is_running
     everything = (everything or is_complete) and not was_running
-    large = (folder.weights, folder.scaled_weights, folder.checkpoints, folder.solo_checkpoints)
-    detached.download(folder, lambda path: everything or path.parent not in large)
+    left_out = [folder.solo_checkpoints]
+    if not everything:
+        left_out += [folder.weights, folder.scaled_weights, folder.checkpoints]
+    detached.download(folder, lambda path: path.parent not in left_out)
     if everything:
-        detached.download_checkpoints(folder)
+        detached.download_checkpoints(folder, only_missing=is_complete)
     folder.stored_checkpoints.unlink(missing_ok=True)
     models = [] if was_running else _pull_weights(detached, folder, everything=everything)
     record = detached.record

@@ -40,6 +40,10 @@ def resume_run(
     found = _locate(path, stack, reporter)
     if not isinstance(found, RunFolder):
         return _resume_detached(found, given, reporter, objects or {})
+    if stack and not given.get("detach") and not found.link.exists():
+        raise InputError(
+            f"the run in {found.shown} is not detached, so it cannot change its stack", remedy="leave it out"
+        )
     with found.locked():
         return _resume_here(found, given, reporter, objects or {}, lambda: found.link.unlink(missing_ok=True))
 

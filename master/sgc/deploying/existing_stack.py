@@ -8,6 +8,7 @@ from botocore.exceptions import BotoCoreError, ClientError
 from sgc.errors import InputError, RunError
 from sgc.fleets.aws import stack_config
 from sgc.fleets.aws.stack_config import QUICK, StackConfig
+from sgc.messages import Setting
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ def look_up(meant: StackConfig, session: boto3.Session) -> ExistingStack | None:
     is_ours = (stack.get("Description") or "").startswith("sgc") or {"Worker", "WorkerRole"} <= resources.keys()
     if resources and not is_ours:
         raise InputError(
-            f"the stack {meant.stack!r} in {meant.region} was not made by sgc", remedy="name another with --stack"
+            f"the stack {meant.stack!r} in {meant.region} was not made by sgc",
+            remedy="name another with " + Setting("stack"),
         )
     return ExistingStack(stack_config.parameters_of(stack), resources)

@@ -23,11 +23,12 @@ def lacking_on_lambda(packages: Collection[str], added: Collection[str] | None =
         return []
     requirements = [*(_last_added() if added is None else added), *_in_the_recipe()]
     names = {_plain(re.split(r"[^\w.-]|-\d", Path(each).name)[0]) for each in requirements}
-    distributions = importlib.metadata.packages_distributions()
-    lacking = [name for name in unusual if names.isdisjoint(map(_plain, [name, *distributions.get(name, ())]))]
+    installed = importlib.metadata.packages_distributions()
+    distributions = {name: [each for each in installed.get(name, ()) if each] or [name] for name in unusual}
+    lacking = [name for name in unusual if names.isdisjoint(map(_plain, [name, *distributions[name]]))]
     if not lacking:
         return []
-    flags = " ".join(f"--with {distributions.get(name, [name])[0]}" for name in lacking)
+    flags = " ".join(f"--with {distributions[name][0]}" for name in lacking)
     return [f"The code imports {listed(lacking)}, which workers on Lambda lack until you run `sgc deploy {flags}`."]
 
 

@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import boto3
+from boto3.s3.transfer import TransferConfig
 from botocore.exceptions import ClientError
 
 from sgc_worker.storage.base import is_transient
@@ -25,6 +26,9 @@ FOLDERS = "detached/folders/"
 ATTEMPTS = "detached/attempts/"
 
 _LOST_RACE = ("PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey")
+_COPYING = TransferConfig(
+    multipart_threshold=2**29, multipart_chunksize=2**29, use_threads=False, preferred_transfer_client="classic"
+)
 _OF_A_RUN = re.compile(r"detached/(?:inputs|folders|attempts)/([0-9a-f]{32})/")
 
 
@@ -72,7 +76,9 @@ class Bucket(S3Store):
 
     def copy(self, source: str, target: str) -> None:
         with self._at(source) as name:
-            self._client.copy({"Bucket": self._bucket, "Key": name}, self._bucket, self._prefix + target)
+            self._client.copy(
+                {"Bucket": self._bucket, "Key": name}, self._bucket, self._prefix + target, Config=_COPYING
+            )
 
     def bytes_by_run(self) -> dict[str, int]:
         """Return the size of each run's files, by its id."""

@@ -81,11 +81,15 @@ class DetachedRun:
             )
         raise RunError(f"some files of the run {self.name} have been deleted from the bucket", remedy="start a new run")
 
-    def download_checkpoints(self, folder: RunFolder) -> None:
-        """Turn the checkpoints that the folder names by their keys into files."""
+    def download_checkpoints(self, folder: RunFolder, *, only_missing: bool) -> None:
+        """Bring `states/` up to date. The checkpoints that the folder names by their keys become files."""
         stored = read_stored_checkpoints(folder)
+        by_key = set(map(folder.checkpoint_of, stored))
+        self.download(folder, lambda path: path.parent == folder.solo_checkpoints and path not in by_key)
 
         def fetch(model: int) -> None:
+            if only_missing and folder.checkpoint_of(model).exists():
+                return
             key = stored[model].key
             with suppress(FileNotFoundError, frames.FrameError):
                 if key.startswith(f"{ATTEMPTS}{self.record.id}/"):

@@ -32,8 +32,7 @@ from sgc.runs import ranking
 
 
 def tables(result: Result) -> list[TextTable]:
-    if isinstance(result, Training) and result.detached and result.status == "running" and not result.invocations:
-        return []
+
     if isinstance(result, Training):
         return [*model_tables(result), fleet_table(result)]
     if isinstance(result, RunList):

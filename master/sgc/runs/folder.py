@@ -153,8 +153,9 @@ class RunFolder:
         return shlex.quote(str(self.path).removeprefix(f"{Path.cwd()}/"))
 
     @property
-    def how_to_resume(self) -> str:
-        return f"To continue the run: sgc resume {shlex.quote(str(self.path))}"
+    def full_name(self) -> str:
+        """Return what names the run in a command, from any working folder."""
+        return shlex.quote(str(self.path))
 
     def persist(self, steps: int) -> float:
         """Make the checkpoint that was just written outlast this machine. A folder on a disk needs nothing for that.

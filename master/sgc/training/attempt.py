@@ -61,6 +61,11 @@ class Attempt:
         self._started_at = started_at
         self._has_begun = False
 
+    @property
+    def how_to_resume(self) -> str:
+        where = " --detach" if self.prepared.plan.settings.detach else ""
+        return f"To continue the run: sgc resume {self.folder.full_name}{where}"
+
     @contextmanager
     def under_way(self) -> Iterator[None]:
         """Once the run has begun, every error ends with the command that resumes it."""
@@ -70,7 +75,7 @@ class Attempt:
             cause = as_sgc_error(error)
             if self._has_begun:
                 kind = Interrupted if isinstance(cause, Interrupted) else RunError
-                raise kind(cause.problem, remedy=cause.remedy, next_step=self.folder.how_to_resume) from error
+                raise kind(cause.problem, remedy=cause.remedy, next_step=self.how_to_resume) from error
             if isinstance(error, OSError):
                 raise cause from error
             raise

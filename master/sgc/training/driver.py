@@ -177,7 +177,7 @@ class Driver:
         if self._fleet.clock == "simulated":
             notes = [*self._prepared.plan.notes_after(meter.usage.rounds), *notes]
         if loop.over_budget:
-            notes.append(f"Stopped to stay within --max-cost. {self._attempt.folder.how_to_resume} --max-cost DOLLARS")
+            notes.append(f"Stopped to stay within --max-cost. {self._attempt.how_to_resume} --max-cost DOLLARS")
         elif self._reporter.shows_hints:
             notes += self._hints(loop, meter.workload)
         return tuple(notes)

@@ -138,6 +138,23 @@ def test_a_hand_over_keeps_the_steps_of_long_segments(stack, capsys):
     command(capsys, "stop", "run")
 
 
+def test_auto_stays_with_solo_across_a_hand_over(stack, capsys, quick_workers):
+    stack.function.seconds = 20
+    slow_down(stack, 0.3)
+    sgc.train(detach=True, **sweep(scheme="auto", solo=True, probe_rounds=3, workers=3, steps=10**6, optimizer="sgd"))
+    stack.wait(lambda: "drive" in stack.function.answers)
+    stack.wait_for_steps()
+    stopped = command(capsys, "stop", "run")
+    computing = {request["session"] for request in stack.endpoint.requests if request["action"] == "compute"}
+    assert (stopped["scheme"], len(computing)) == ("solo", 1)
+    command(capsys, "pull", "run", "--all")
+    steps = stopped["models"][0]["steps"]
+    expected = sgc.train(
+        **sweep(fleet="local", out="here", scheme="solo", optimizer="sgd", lr=0.001, models=1, steps=steps)
+    )
+    assert_same_weights(weights_of(sgc.read("run"))[0], weights_of(expected)[0], 1e-4)
+
+
 def test_a_killed_master_loses_only_the_calls_in_flight(stack, capsys):
     slow_down(stack, 6)
     sgc.train(detach=True, **sweep(lr=[0.001, 0.01, 0.02, 0.05], workers=4, steps=16))

@@ -11,10 +11,13 @@ import pytest
 import sgc
 from sgc.errors import InputError
 from sgc.estimates import detached_master
-from sgc.remote.bucket import input_key, plan_key, stop_key
+from sgc.remote import mirror
+from sgc.remote.bucket import Bucket, input_key, plan_key, stop_key
+from sgc.remote.records import Records
 from sgc.training.detached import stored_run
 from tests.support import policies
 from tests.support.detached import command, sweep
+from tests.support.project import RELEASES
 
 
 @pytest.mark.parametrize(
@@ -84,6 +87,20 @@ def test_a_large_sweep_stores_its_scaling_once(prepared):
 def test_a_plan_of_another_release_is_named(content):
     with pytest.raises(InputError, match="another release"):
         stored_run.unpack(content, print, print)
+
+
+@pytest.mark.slow
+def test_a_stored_run_of_format_1_still_opens(cloud):
+    stored = RELEASES / "detached-1"
+    run, quota = stored_run.unpack((stored / "plan").read_bytes(), lambda digest, rows: np.empty((rows, 0)), bytes)
+    assert (quota, run.plan.spec.family, [each.settings.lr for each in run.definitions]) == (1000, "m-sgc", [0.01, 0.1])
+    assert [len(each.data.train_rows) for each in run.definitions] == [4000, 4000]
+    bucket = Bucket(cloud.outputs["Store"] + "/format-1", None)
+    bucket.write("detached/records/kept.json", (stored / "record.json").read_bytes())
+    record = Records(bucket).read("kept").record
+    bucket.write(record.manifest.key, (stored / "blocks").read_bytes())
+    assert (record.state, record.summary.steps) == ("finished", 8)
+    assert "weights/model-1.safetensors" in mirror.read_manifest(bucket, record.manifest)
 
 
 def test_workers_can_write_nothing_that_a_master_runs_or_trusts():

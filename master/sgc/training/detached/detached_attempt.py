@@ -160,7 +160,7 @@ class DetachedAttempt:
         result = replace(result, costs=costs, cost_usd=sum(costs.values()))
         if not (result.stopped and self._supervisor.stop_was_asked):
             return result
-        note = f"Stopped by `sgc stop`. {self._folder.how_to_resume}"
+        note = f"Stopped by `sgc stop`. To continue the run: sgc resume {record.name} --detach"
         return replace(result, stopped="stopped", notes=(*result.notes[:-1], note))
 
     def _open_array(self, digest: str, rows: int) -> Array:

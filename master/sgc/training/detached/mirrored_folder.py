@@ -42,8 +42,8 @@ class MirroredFolder(RunFolder):
         return self._name
 
     @property
-    def how_to_resume(self) -> str:
-        return f"To continue the run: sgc resume {self._name} --detach"
+    def full_name(self) -> str:
+        return self._name
 
     @property
     def session(self) -> str:
