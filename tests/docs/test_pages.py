@@ -11,15 +11,8 @@ from scripts import settings_reference
 from tests.support import manual
 from tests.support.project import ROOT, TRACES
 
-NOT_FOR_A_TEST = (
-    "sgc clean",
-    "aws configure",
-    "sgc deploy",
-    "make install",
-    "make test",
-    "source ",
-    ".venv/bin/sgc doctor",
-)
+NOT_FOR_A_TEST = ("sgc clean", "aws configure", "sgc deploy", "sgc doctor", "pip install", "make test")
+NEEDS_A_STACK = re.compile(r"sgc (attach|pull|stop|predict cloud|(train|resume) .*--detach)")
 TUTORIAL = ROOT / "docs" / "tutorial.md"
 PREDICTING = ROOT / "docs" / "guides" / "predicting.md"
 WITH_EXAMPLES = [page for page in manual.PAGES if list(manual.examples(page))]
@@ -31,8 +24,8 @@ def name_of(page):
     return str(page.relative_to(ROOT))
 
 
-def follow(page):
-    """Run the page's examples, and return how many outputs were compared."""
+def follow(page, *, on_a_stack=False):
+    """Run the page's examples that need a stack, or the others. Return how many outputs were compared."""
     shutil.copytree(ROOT / "examples", "examples")
     if TRACES.is_dir():
         shutil.copy(TRACES / "cnn-canada.csv", ".")
@@ -40,6 +33,8 @@ def follow(page):
     compared = 0
     for example in manual.examples(page):
         if example.code.startswith(NOT_FOR_A_TEST) or ("cnn-canada" in example.code and not TRACES.is_dir()):
+            continue
+        if on_a_stack != bool(NEEDS_A_STACK.match(example.code)):
             continue
         printed = manual.run(example, variables)
         if example.output is not None:
@@ -49,7 +44,16 @@ def follow(page):
 
 
 def test_the_tutorial_prints_what_it_shows():
-    assert follow(TUTORIAL) == TUTORIAL.read_text().count("\n$ ") > 5
+    commands = re.findall(r"\n\$ (.*)", TUTORIAL.read_text())
+    assert follow(TUTORIAL) == sum(not NEEDS_A_STACK.match(command) for command in commands) > 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [TUTORIAL, ROOT / "docs/guides/detached.md", ROOT / "README.md"], ids=name_of)
+def test_detached_runs_print_what_the_pages_show(page, stack):
+    compared = follow(page, on_a_stack=True)
+    assert compared == sum(bool(NEEDS_A_STACK.match(command)) for command in re.findall(r"\n\$ (.*)", page.read_text()))
+    assert [record.state for record in stack.runs.records.read_all()[0]] == ["finished"]
 
 
 def test_the_guide_to_predicting_predicts_well():

@@ -53,9 +53,13 @@ def assert_predicts_as_released(name, predictor, data):
 
 
 def assert_resumes_as_released(name, **settings):
+    assert_has_the_released_weights(name, sgc.resume(name, quiet=True, **settings))
+
+
+def assert_has_the_released_weights(name, run):
     expected = load_file(f"expected/{name}.safetensors")
     expected.pop("predictions", None)
-    models = weights_of(sgc.resume(name, quiet=True, **settings))
+    models = weights_of(run)
     found = {f"{index}/{key}": tensor for index, weights in enumerate(models) for key, tensor in weights.items()}
     assert_same_weights(found, expected, TOLERANCE)
 
@@ -69,6 +73,17 @@ def test_a_finished_run_predicts_as_it_did(name, data):
 def test_a_finished_run_is_extended_to_the_weights_that_the_release_reached(name):
     jobs = json.loads(Path(name, "config.json").read_text())["run"]["jobs"]
     assert_resumes_as_released(name, jobs=2 * jobs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["killed", "halving", "custom-gc"])
+def test_a_released_folder_goes_on_detached(name, stack):
+    jobs = 200 if name == "killed" else 2 * json.loads(Path(name, "config.json").read_text())["run"]["jobs"]
+    started = sgc.resume(name, quiet=True, detach=True, jobs=jobs)
+    assert started.jobs >= sgc.read(FOLDERS / name).jobs
+    stack.wait_for_end(name)
+    assert main(["pull", name, "--all"]) == 0
+    assert_has_the_released_weights(name, sgc.read(name))
 
 
 def test_a_killed_run_continues_from_the_checkpoints_in_its_scratch_folder():

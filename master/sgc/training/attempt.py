@@ -14,6 +14,7 @@ from sgc.errors import Interrupted, RunError, SgcError, as_sgc_error
 from sgc.estimates.cost.usage import Meter, Usage
 from sgc.estimates.workload import Workload
 from sgc.fleets.base import Fleet
+from sgc.fleets.store.run_store import RunStore
 from sgc.planning.simulation import summarise
 from sgc.results import TrainedModel, Training
 from sgc.runs.contents import Contents
@@ -84,13 +85,14 @@ class Attempt:
                 with suppress(OSError):  # The list from the start of this attempt stays true.
                     self.contents.write(is_running=False)
 
-    def restore_checkpoints(self, workload: Workload) -> CheckpointManager:
+    def restore_checkpoints(self, workload: Workload, last_store: RunStore) -> CheckpointManager:
+        """The last attempt may have left newer checkpoints in its store than in the folder."""
         plan = self.prepared.plan
         fleet = self.fleet
         format_1 = Format1Defaults(clock="simulated" if fleet.can_simulate else "wall", used_efs=workload.in_region)
         kind = StoreCheckpointManager if self.folder.keeps_checkpoints_in_store else CheckpointManager
         checkpoints = kind(self.folder, plan.models, self.reporter.say, format_1)
-        checkpoints.fetch_stored(fleet.run_store)
+        checkpoints.fetch_stored(last_store)
         can_train_after = strategy_for(plan.spec).can_train_after
         checkpoints.reconcile(
             plan.model_plans, plan.settings.halving, lambda failure: plan.settings.debug or can_train_after(failure)

@@ -51,7 +51,7 @@ class Driver:
         with attempt.under_way(), ExitStack() as scope:
             # Find out where the run stands, and whether it may spend money.
             workload = self._fleet.priced(prepared.workload)
-            checkpoints = attempt.restore_checkpoints(workload)
+            checkpoints = attempt.restore_checkpoints(workload, self._fleet.run_store)
             saved_weights = attempt.account_for_losses(checkpoints)
             meter = Meter(workload, replace(checkpoints.state.usage))
             budget = preflight.open_budget(

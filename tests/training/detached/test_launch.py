@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import sgc
 from sgc.errors import InputError
@@ -62,8 +63,8 @@ def prepared(monkeypatch, quick_workers):
 def test_a_stored_run_is_the_prepared_run(prepared, settings):
     run = prepared(**settings)
     arrays = dict(run.definitions[0].data.arrays)
-    content = stored_run.pack(stored_run.Launched(run, 7))
-    again, quota = stored_run.unpack(content, lambda digest, rows: arrays[digest], run.definitions[0].sources.get)
+    content = stored_run.pack(stored_run.Launched(run, 7, "3.13"))
+    again, quota, _ = stored_run.unpack(content, lambda digest, rows: arrays[digest], run.definitions[0].sources.get)
     assert (quota, again.workload, again.manifest) == (7, run.workload, run.manifest)
     assert replace(again.plan, latencies=None) == replace(run.plan, latencies=None)
     assert again.plan.latencies.typical_seconds(9) == pytest.approx(run.plan.latencies.typical_seconds(9), rel=0.05)
@@ -77,7 +78,7 @@ def test_a_stored_run_is_the_prepared_run(prepared, settings):
 def test_a_large_sweep_stores_its_scaling_once(prepared):
     np.savez("wide.npz", x=np.random.default_rng(0).normal(50, 9, (40, 500)), y=np.arange(40) % 2)
     sizes = [
-        len(zlib.decompress(stored_run.pack(stored_run.Launched(run, None))))
+        len(zlib.decompress(stored_run.pack(stored_run.Launched(run, None, "3.13"))))
         for run in (prepared(model="mlp", data="wide.npz", lr=0.01, models=count) for count in (1, 200))
     ]
     assert sizes[1] - sizes[0] < 200 * sizes[0] / 10
@@ -92,7 +93,7 @@ def test_a_plan_of_another_release_is_named(content):
 @pytest.mark.slow
 def test_a_stored_run_of_format_1_still_opens(cloud):
     stored = RELEASES / "detached-1"
-    run, quota = stored_run.unpack((stored / "plan").read_bytes(), lambda digest, rows: np.empty((rows, 0)), bytes)
+    run, quota, _ = stored_run.unpack((stored / "plan").read_bytes(), lambda digest, rows: np.empty((rows, 0)), bytes)
     assert (quota, run.plan.spec.family, [each.settings.lr for each in run.definitions]) == (1000, "m-sgc", [0.01, 0.1])
     assert [len(each.data.train_rows) for each in run.definitions] == [4000, 4000]
     bucket = Bucket(cloud.outputs["Store"] + "/format-1", None)
@@ -168,6 +169,12 @@ class TestOnAStack:
                 sgc.train(detach=True, **sweep())
         assert stack.stored() == []
         assert sgc.resume("run", quiet=True, detach=True).detached == "run"
+
+    def test_objects_of_another_python_end_the_run_before_they_are_loaded(self, stack, monkeypatch):
+        stack.function.fault = lambda event: None
+        monkeypatch.setattr(stored_run, "this_python", lambda: "3.0")
+        sgc.train(detach=True, **sweep(model=lambda: torch.nn.Linear(6, 3)))
+        assert "need Python 3.0" in stack.wait_for_end(state="failed").cause
 
     def test_data_crosses_the_connection_once(self, stack):
         for out in ("one", "two"):

@@ -82,12 +82,12 @@ class DetachedFleet(LambdaFleet):
         if self._limit is None or self._limit >= _LEAST_LIMIT_TO_PING_USD:
             self._ping = DaemonExecutor().submit(self._client.ping)
 
-    def finish_pinging(self, meter: Meter) -> float:
-        """Return the most that the ping has cost. If no worker responds soon, the master will wait for one."""
+    def finish_pinging(self, meter: Meter, *, is_needed: bool) -> float:
+        """Return the most that the ping has cost. Unless its response `is_needed`, the wait for it is short."""
         if self._ping is None:
             return 0.0
         with activity("Waiting for a first worker"):
-            wait([self._ping], _PING_WAIT_SECONDS)
+            wait([self._ping], None if is_needed else _PING_WAIT_SECONDS)
         seconds = _PING_DEADLINE_SECONDS
         if self._ping.done():
             worker = self._ping.result()

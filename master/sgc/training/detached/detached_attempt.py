@@ -70,6 +70,7 @@ class DetachedAttempt:
             if reason:
                 self._reporter.say(f"The next master takes over, because {reason.problem}.")
         self._supervisor.work_has_returned()
+        self._lease.change()  # A master that has lost the lease uploads nothing more.
         folder.persist(0)
         with suppress(OSError):
             folder.sweep(self._lease.attempt)
@@ -102,6 +103,11 @@ class DetachedAttempt:
         folder = self._folder
         content = self._bucket.read(plan_key(record.id, record.launch))
         launched = stored_run.unpack(content, self._open_array, self._read_input)
+        if launched.run.bytecode and launched.python != stored_run.this_python():
+            raise InputError(
+                f"the run's objects need Python {launched.python}, and the stack runs {stored_run.this_python()}",
+                remedy=f"run `sgc deploy --runtime python{launched.python}`, and resume the run",
+            )
         prepared = self._for_this_attempt(launched.run)
         if record.failures and record.cause:
             self._reporter.say(f"This master goes on from the last checkpoint, because {record.cause}.")

@@ -11,9 +11,10 @@ import numpy as np
 from sgc.activity import tracked
 from sgc.errors import SgcError
 from sgc.estimates.cost.usage import Meter, Usage, dollars
+from sgc.estimates.workload import Workload
 from sgc.fleets.aws.detached_fleet import DetachedFleet
 from sgc.fleets.aws.heartbeat import Heartbeat
-from sgc.fleets.store.run_store import data_key
+from sgc.fleets.store.run_store import RunStore, data_key
 from sgc.planning import totals
 from sgc.remote import mirror
 from sgc.remote.bucket import INPUTS, Bucket, input_key, plan_key
@@ -28,6 +29,7 @@ from sgc.training.checkpointing.manager import CheckpointManager
 from sgc.training.detached import stored_run, terms
 from sgc.training.driver import announcement
 from sgc.training.prepared_run import PreparedRun
+from sgc_worker.storage.folder import FolderStore
 
 _LAST_WORD_SECONDS = 1.0
 
@@ -42,12 +44,11 @@ def launch(attempt: Attempt) -> Training:
     with attempt.under_way():
         workload = fleet.priced(prepared.workload)
         terms.require_room(prepared, workload)
-        checkpoints = attempt.restore_checkpoints(workload)
+        checkpoints = _restore_checkpoints(attempt, workload)
         attempt.account_for_losses(checkpoints)
-        _forget_local_costs(attempt, checkpoints)
         meter = Meter(workload, replace(checkpoints.state.usage))
         budget = fleet.budget_for(meter, plan.settings.max_cost, attempt.ledger)
-        ping_usd = fleet.finish_pinging(meter)
+        ping_usd = fleet.finish_pinging(meter, is_needed=bool(prepared.bytecode))
         preflight.require_same_python(fleet, prepared.bytecode)
         preflight.require_memory(prepared.memory_needs, fleet)
         reporter.release()
@@ -67,7 +68,9 @@ def launch(attempt: Attempt) -> Training:
         launch_id = new_id()
         with _uploading(stack.bucket, run_id):
             _upload_inputs(prepared, stack.bucket, run_id)
-            launched = stored_run.Launched(replace(prepared, workload=workload), fleet.known_quota)
+            launched = stored_run.Launched(
+                replace(prepared, workload=workload), fleet.known_quota, stored_run.this_python()
+            )
             stack.bucket.write(plan_key(run_id, launch_id), stored_run.pack(launched))
             _, manifest = mirror.Upload(stack.bucket, run_id, 0, {}).of(attempt.folder)
             record = Record(
@@ -102,11 +105,15 @@ def launched_as(status: Training, name: str, shown: str) -> Training:
     return replace(status, status="running", stopped=None, detached=name, notes=notes)
 
 
-def _forget_local_costs(attempt: Attempt, checkpoints: CheckpointManager) -> None:
-    """Local workers have cost nothing, so their time must not count towards the limit."""
-    if attempt.prepared.resumed and attempt.folder.read_config()[0].run.fleet == "local":
-        checkpoints.state.usage = Usage(jobs=checkpoints.state.usage.jobs)
-        checkpoints.save_usage()
+def _restore_checkpoints(attempt: Attempt, workload: Workload) -> CheckpointManager:
+    """Local workers have their store in the run's folder. They cost nothing, so the limit does not count them."""
+    folder = attempt.folder
+    if not (attempt.prepared.resumed and folder.read_config()[0].run.fleet == "local"):
+        return attempt.restore_checkpoints(workload, attempt.fleet.run_store)
+    checkpoints = attempt.restore_checkpoints(workload, RunStore(FolderStore(folder.scratch), "float32"))
+    checkpoints.state.usage = Usage(jobs=checkpoints.state.usage.jobs)
+    checkpoints.save_usage()
+    return checkpoints
 
 
 @contextmanager

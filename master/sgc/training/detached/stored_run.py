@@ -7,6 +7,7 @@ field by field, and each distinct value of a field stands once.
 import dataclasses
 import functools
 import json
+import sys
 import zlib
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple, cast, get_type_hints
@@ -38,6 +39,12 @@ Json = dict[str, Any]
 class Launched(NamedTuple):
     run: PreparedRun
     quota: int | None
+    python: str
+    """This version of Python has pickled the run's objects."""
+
+
+def this_python() -> str:
+    return "{}.{}".format(*sys.version_info)
 
 
 def pack(launched: Launched) -> bytes:
@@ -49,6 +56,7 @@ def pack(launched: Launched) -> bytes:
     fields = {
         "format": FORMAT,
         "quota": launched.quota,
+        "python": launched.python,
         "run": _by_field(PreparedRun, [run], _OF_THE_LAUNCH),
         "plan": _by_field(Plan, [plan], ("spec", "latencies")),
         "scheme": describe(plan.spec, plan.workers),
@@ -72,7 +80,8 @@ def unpack(content: bytes, open_array: Callable[[str, int], Array], read_source:
     try:
         fields = json.loads(zlib.decompress(content))
         if fields["format"] <= FORMAT:
-            return Launched(_run_of(fields, functools.cache(open_array), functools.cache(read_source)), fields["quota"])
+            run = _run_of(fields, functools.cache(open_array), functools.cache(read_source))
+            return Launched(run, fields["quota"], fields["python"])
     except (ValueError, KeyError, TypeError, zlib.error, ValidationError):
         pass
     raise InputError(

@@ -55,6 +55,8 @@ def _of_run(plan: Plan, fleet: Fleet) -> Iterator[_Unused]:
             yield _OF_ROUNDS, "hedged has no rounds and no code"
     if fleet.costs_money:
         yield ("memory_mb",), "the workers' memory is the stack's MemorySize"
+        if not plan.settings.function:
+            yield ("efs",), "`sgc deploy` decides whether the stack has EFS"
         return
     yield ("stack", "function", "store"), "the workers are local"
     if fleet.clock == "wall":
