@@ -59,7 +59,7 @@ class Record(BaseModel):
     held_until: float = 0.0
     steps_saved: int = 0
     failures: int = 0
-    """This many attempts in a row have failed without saving a step."""
+    """This many attempts have failed since a step was last saved."""
 
     limit_usd: float
     prices: Prices

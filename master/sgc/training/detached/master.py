@@ -24,7 +24,7 @@ from sgc_worker.wire import protocol
 Next = Literal["drive", "wait", "end"]
 
 MOST_FAILURES = 4
-"""The run ends once this many attempts in a row have saved no step."""
+"""The run ends once this many attempts have failed since a step was last saved."""
 
 _RECORD_TRIES = 3
 _RECORD_SILENCE_SECONDS = 4.0
