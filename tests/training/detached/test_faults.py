@@ -12,7 +12,7 @@ import pytest
 
 import sgc
 from sgc.runs.event_log import read_events
-from sgc.training.detached import master
+from sgc.training.detached import master, terms
 from tests.support import emulator, policies, talkative
 from tests.support.detached import Stack, command, sweep
 from tests.support.endpoint import Endpoint, refusal
@@ -214,6 +214,21 @@ def test_a_master_that_keeps_dying_ends_the_run_with_the_cause(stack, capsys):
     stack.function.prepare = None
     sgc.resume("run", quiet=True, detach=True)
     assert stack.wait_for_end().steps_saved == 36
+
+
+def hang_while_driving():
+    from sgc.training.driver import Driver
+
+    Driver.run = lambda self: time.sleep(3600)
+
+
+def test_a_master_that_hangs_is_ended_within_the_limit(stack, monkeypatch):
+    limit = 0.0025
+    monkeypatch.setattr(terms, "agree_on_limit", lambda *arguments: limit)
+    stack.function.prepare = hang_while_driving
+    sgc.train(detach=True, **sweep(max_cost=limit))
+    assert "the cost limit was reached" in stack.wait_for_end(state="failed").cause
+    assert limit / 2 < stack.bill() <= limit
 
 
 def test_a_master_that_cannot_start_ends_the_run_with_the_cause(stack, capsys):

@@ -56,11 +56,12 @@ def serve(event: Mapping[str, Any], invocation: Invocation) -> dict[str, Any]:
 def _answer(event: Mapping[str, Any], lease: Lease, buckets: list[Bucket], invocation: Invocation) -> Next:
     try:
         lease.take()
-        if "error" in event:
-            return _end_attempt(lease, f"the master failed: {cause_of(event['error'])}", may_go_on=True)
+
         if lease.affordable_seconds() < LAST_SECONDS:
             cause = "the cost limit was reached before the models were saved; resume with a higher --max-cost"
             return _end_attempt(lease, cause, may_go_on=False)
+        if "error" in event:
+            return _end_attempt(lease, f"the master failed: {cause_of(event['error'])}", may_go_on=True)
         return _drive(lease, buckets, invocation)
     except RunIsOverError:
         return "end"

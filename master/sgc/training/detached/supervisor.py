@@ -20,8 +20,10 @@ from sgc.training.detached.lease import Lease, NotOursError
 
 RESERVE_SECONDS = 120.0
 """The budget holds back this much of the master's time, beyond what saving the models takes."""
-LAST_SECONDS = 10.0
+LAST_SECONDS = 25.0
 """A master does not go on with less money than this much of its time costs."""
+_SECONDS_TO_END_THE_RUN = 15.0
+"""After a master has been ended, this much pays for the call that writes down why."""
 _LOW_SECONDS = 75.0
 _STUCK_SECONDS = 60.0
 _LONGEST_MARGIN_SECONDS = 45.0
@@ -146,7 +148,7 @@ class Supervisor:
             return False
         return True
 
-    @staticmethod
-    def _watch_for_a_stuck_process() -> None:
+    def _watch_for_a_stuck_process(self) -> None:
         """Lambda would bill a stuck master until its timeout. This timer needs no GIL."""
-        faulthandler.dump_traceback_later(_STUCK_SECONDS, exit=True, file=_STDERR)
+        seconds = min(_STUCK_SECONDS, self._lease.affordable_seconds() - _SECONDS_TO_END_THE_RUN)
+        faulthandler.dump_traceback_later(max(seconds, _RENEW_EVERY_SECONDS), exit=True, file=_STDERR)

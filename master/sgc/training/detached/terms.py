@@ -19,9 +19,10 @@ from sgc_worker.runtime.lambda_layer import UNPACKED_BYTES
 
 _ESTIMATES_IN_A_LIMIT = 3
 _LEAST_LIMIT_USD = 0.25
-_PROCESS_BYTES = 600 * 2**20
-_COPIES_OF_A_HELD_MODEL = 3
-"""A data-parallel master has each model with its optimizer, its gradients, and a copy for the next checkpoint."""
+_PROCESS_BYTES = 500 * 2**20
+_CHECKPOINTS_IN_MEMORY = 4.5
+"""A master has each model with its optimizer and its gradients, the checkpoint that it began with, and the next one."""
+_CHECKPOINTS_ON_DISK = 3
 _LOG_BYTES = 2**30
 
 
@@ -30,10 +31,10 @@ def require_room(run: PreparedRun, workload: Workload) -> None:
     checkpoints = [model_plan.checkpoint_bytes for model_plan in run.plan.model_plans]
     sources = {key: len(source) for definition in run.definitions for key, source in definition.sources.items()}
     if run.plan.spec.data_parallel:
-        held = _COPIES_OF_A_HELD_MODEL * sum(checkpoints)
+        held = _CHECKPOINTS_IN_MEMORY * sum(checkpoints)
         other_remedy = "use " + Setting("scheme", "solo") + ", or "
     else:
-        held = (TRANSFERS_AT_ONCE + _COPIES_OF_A_HELD_MODEL) * max(checkpoints)
+        held = (TRANSFERS_AT_ONCE + _CHECKPOINTS_IN_MEMORY) * max(checkpoints)
         other_remedy = Message("leave it out, or ")
     memory = _PROCESS_BYTES + sum(sources.values()) + held
     if memory > workload.detached.memory_mb * 2**20:
@@ -45,7 +46,8 @@ def require_room(run: PreparedRun, workload: Workload) -> None:
 
     data = {digest: array.nbytes for definition in run.definitions for digest, array in definition.data.arrays}
     disk = sum(data.values()) + 2 * sum(size.weights for size in workload.sizes)
-    disk += held if run.plan.spec.data_parallel else 0
+    if run.plan.spec.data_parallel:
+        disk += _CHECKPOINTS_ON_DISK * sum(checkpoints)
     room = detached_master.SCRATCH_MB * 2**20 - UNPACKED_BYTES - _LOG_BYTES
     if disk > room:
         raise InputError(
