@@ -1,6 +1,7 @@
 """What a launch refuses, what it stores, and what each role may do."""
 
 import json
+import shutil
 import zlib
 from dataclasses import fields, replace
 from pathlib import Path
@@ -44,6 +45,18 @@ def test_a_detached_run_never_falls_back_to_local_workers(capsys):
     assert "cannot use detach" in command(capsys, "compare", "--config", "detach.toml", code=2)
 
 
+ROWS = np.random.default_rng(0).standard_normal((40, 3), np.float32)
+LABELS = np.arange(40) % 2
+
+
+class TwoInputs(torch.nn.Bilinear):
+    def __init__(self):
+        super().__init__(3, 3, 2)
+
+    def forward(self, a, b):
+        return super().forward(a, b)
+
+
 @pytest.fixture
 def prepared(monkeypatch, quick_workers):
     def prepare(**settings):
@@ -59,8 +72,23 @@ def prepared(monkeypatch, quick_workers):
     return prepare
 
 
-@pytest.mark.parametrize("settings", [{"halving": 2}, {"scheme": "m-sgc", "model": "mlp", "scale": True, "workers": 4}])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"halving": 2},
+        {"scheme": "m-sgc", "model": "mlp", "scale": True, "workers": 4},
+        {"scheme": "hedged", "model": "mlp", "data": "prices.csv", "target": "price", "patience": 2},
+        {"scheme": "gc:s=1", "model": "resnet18", "data": "trees", "image_size": 32, "batch_size": 8, "lr": 0.01},
+        {
+            "scheme": "hedged",
+            "model": TwoInputs,
+            "data": ({"a": ROWS, "b": ROWS}, LABELS),
+            "init": TwoInputs().state_dict(),
+        },
+    ],
+)
 def test_a_stored_run_is_the_prepared_run(prepared, settings):
+    shutil.copytree(RELEASES / "d00585c", ".", dirs_exist_ok=True)
     run = prepared(**settings)
     arrays = dict(run.definitions[0].data.arrays)
     content = stored_run.pack(stored_run.Launched(run, 7, "3.13"))
