@@ -44,12 +44,12 @@ LIMIT, TIMEOUT_SECONDS = 5.0, 25
 
 def strike(kind, stack, relay, chance):
     function = stack.function
-    answered = len(function.answers)
+    answered, called = len(function.answers), len(function.events)
     with suppress(IndexError, ProcessLookupError):  # No master runs at this moment.
         if kind.startswith("kill"):
             function.signal(signal.SIGKILL)
         if kind == "kill at the start":
-            stack.wait(lambda: "noted drive" in function.answers[answered:] and function.busy)
+            stack.wait(lambda: any("error" not in event for event in function.events[called:]))
             time.sleep(chance.uniform(0, 2))
             function.signal(signal.SIGKILL)
         if kind == "late":

@@ -60,6 +60,7 @@ class Cloud:
 
     def __enter__(self):
         logging.getLogger("werkzeug").setLevel(logging.ERROR)
+        logging.getLogger("moto.stepfunctions").setLevel(logging.CRITICAL)  # It would print the whole state machine.
         os.environ["MOTO_IAM_LOAD_MANAGED_POLICIES"] = "true"
         self._app, self.calls = DomainDispatcherApplication(create_backend_app), []
         self._server = make_server("127.0.0.1", 0, self._record, threaded=True)
