@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+import signal
 import sys
 import time
 from contextlib import contextmanager
@@ -24,6 +25,7 @@ def _sit(arguments, environment, folder, prepare):
     os.chdir(folder)
     for stream, path in enumerate((OUTPUT, SAID), 1):
         os.dup2(os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT), stream)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell makes its background jobs ignore it.
     if prepare:
         prepare()
     sys.exit(main(arguments))

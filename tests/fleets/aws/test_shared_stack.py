@@ -154,7 +154,8 @@ def test_the_estimate_of_a_solo_run_counts_its_downloads(endpoint, monkeypatch, 
     with pytest.raises(sgc.InputError, match="not started"):
         sgc.train(scheme="solo", models=4, steps=2, **endpoint.settings)
     seconds = re.search(r"about ([\d,]+) s on Lambda", capsys.readouterr().err)[1]
-    assert float(seconds) == pytest.approx(4 * 3 * 4 * 269_998 * 8 / 1e6, rel=0.1)
+    downloads, upload, cold_starts = 4 * 3 * 4 * 269_998 * 8 / 1e6, 4e6 * 8 / 1e6, 13
+    assert float(seconds) == pytest.approx(downloads + upload + cold_starts, rel=0.1)
 
 
 @pytest.mark.parametrize("name", ["Sandbox.Timedout", "FunctionTimeoutError"])

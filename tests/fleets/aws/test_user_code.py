@@ -64,7 +64,9 @@ def test_one_worker_names_what_the_second_model_lacks_before_any_other_is_called
         "def sound(): return torch.nn.Linear(6, 3)",
     ]
     Path("own.py").write_text("\n".join(lines))
-    with pytest.raises(sgc.RunError, match=r"own.py, line 4 .* 'not_in_the_layer'; add the package to layers/pytorch"):
+    with pytest.raises(
+        sgc.RunError, match=r"own.py, line 4 .* 'not_in_the_layer'; add the package with `sgc deploy --with"
+    ):
         sgc.train(quiet=True, **small_run(model=["own.py:sound", "own.py:late"], scheme=scheme, **endpoint.settings))
     assert [request["action"] for request in endpoint.requests if request["action"] != "ping"] == ["warm"]
 

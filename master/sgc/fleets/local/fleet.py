@@ -11,7 +11,7 @@ import json
 import math
 import weakref
 from collections.abc import Callable, Collection, Mapping
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal, TypeVar
@@ -50,6 +50,8 @@ On a busy machine, spinning threads make such a step twenty times slower.
 """
 _FIRST_REPEAT = 2**40
 """Calls that the scheduler does not know about are numbered from here."""
+_Value = TypeVar("_Value")
+_SIGNAL_SECONDS = 0.2
 _FREE = Prices(**dict.fromkeys(Prices.model_fields, 0.0))
 
 _Value = TypeVar("_Value")
@@ -170,7 +172,7 @@ class LocalFleet:
             return TaskResult((), functools.partial(self._sum, accept.task.id, reduce_slice))
         # Waiting here keeps the simulated clock from running far ahead of the real work.
         for shard in accept.shards:
-            self.run_store.published(shard.job.model, shard.job.step).result()
+            _result_of(self.run_store.published(shard.job.model, shard.job.step))
         if accept.task.is_reduced_by_fleet:
             stored = self._store(accept.task._replace(shards=accept.shards))
             for shard in accept.shards:
@@ -316,5 +318,12 @@ class _ReplayWithSegments(Replay):
     def next_event(self, deadline: float) -> Event:
         event = super().next_event(deadline)
         if isinstance(event, Ended) and event.task.segment and event.segment_result:
-            return event._replace(segment_result=self._outcomes[event.task.segment].result())
+            return event._replace(segment_result=_result_of(self._outcomes[event.task.segment]))
         return event
+
+
+def _result_of(future: Future[_Value]) -> _Value:
+    """Python handles Ctrl-C only on the main thread. A wait with no timeout would miss one that another thread got."""
+    while not future.done():
+        wait([future], _SIGNAL_SECONDS)
+    return future.result()
