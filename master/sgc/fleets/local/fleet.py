@@ -50,7 +50,6 @@ On a busy machine, spinning threads make such a step twenty times slower.
 """
 _FIRST_REPEAT = 2**40
 """Calls that the scheduler does not know about are numbered from here."""
-_Value = TypeVar("_Value")
 _SIGNAL_SECONDS = 0.2
 _FREE = Prices(**dict.fromkeys(Prices.model_fields, 0.0))
 
