@@ -17,6 +17,7 @@ from pathlib import Path
 import pytest
 
 import sgc
+from sgc.fleets.aws import sharing
 from sgc.fleets.rpc import retry
 from sgc.runs.event_log import read_events
 from sgc_worker.storage.factory import open_store
@@ -131,7 +132,9 @@ def soak(scheme, endpoint, relay):
     result, alone = json.loads(Path("run/result.json").read_text()), sgc.train(quiet=True, **settings | {"jobs": jobs})
     pairs = zip(weights_of(result), weights_of(alone), strict=True)
     distance = max((ours[name] - theirs[name]).abs().max().item() for ours, theirs in pairs for name in ours)
-    left, billed = open_store("s3://soak").sizes("runs/"), endpoint.billed_seconds * A_SECOND
+    # The list of runs that share the quota belongs to no run, and may name a killed master until the next run looks.
+    left = [key for key, _ in open_store("s3://soak").sizes("runs/") if key != sharing.KEY]
+    billed = endpoint.billed_seconds * A_SECOND
     counts = weather.counts
     print(
         f"{scheme}: {jobs} jobs, {counts['kills']} kills, {counts['failed calls']} of {counts['calls']} calls failed, "
