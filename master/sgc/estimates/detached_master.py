@@ -7,6 +7,8 @@ from sgc.estimates.cost.prices import Prices
 MEMORY_MB = 3008
 SCRATCH_MB = 10_240
 TIMEOUT_SECONDS = 900
+HAND_OVER_MARGIN_SECONDS = 45.0
+"""A master starts to hand the run over at most this long before its timeout."""
 BANDWIDTH_MBPS = 625.0
 MOST_WORKERS = 768
 """A function may have 1,024 open files, and each call holds a socket."""

@@ -20,7 +20,7 @@ _WARM_UP_CALLS = 4
 _SAVE_SECONDS_PER_MODEL = 0.02
 _DIGITS_BYTES = 4_000_000
 """A simulation that reads no data assumes the built-in digits."""
-_ATTEMPT_SECONDS = detached_master.TIMEOUT_SECONDS - 45
+_ATTEMPT_SECONDS = detached_master.TIMEOUT_SECONDS - detached_master.HAND_OVER_MARGIN_SECONDS
 _LAUNCH_SECONDS = 1.0
 _WRITES_PER_SECOND = 4
 """A detached master renews its lease and mirrors its folder with this many writes."""

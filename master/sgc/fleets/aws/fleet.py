@@ -31,7 +31,7 @@ from sgc.scheduling.instructions import Accept, Job
 _ABORTING_SECONDS = 5.0
 """After Ctrl-C or a failure, the fleet cleans up the store for at most this long."""
 _TIDYING_SECONDS = 60.0
-_LAST_WORD_SECONDS = 1.0
+_CLOSE_TIMEOUT_SECONDS = 1.0
 
 
 class LambdaFleet:
@@ -194,7 +194,7 @@ class LambdaFleet:
             self._closing.close()
         finally:
             client.close()
-            self._metrics.close(_LAST_WORD_SECONDS)
+            self._metrics.close(_CLOSE_TIMEOUT_SECONDS)
 
     def _warm(self, workers: int, samples: int) -> None:
         client = self._client
@@ -221,7 +221,7 @@ class LambdaFleet:
         self._on_efs = {each for each, mounted in earlier.items() if mounted and not client.mount}
         ledger.open(session, mounted=bool(client.mount))
         client.store.write(heartbeat.key_of(session), b"0")
-        self._closing.callback(heartbeat.Heartbeat(client.bare_store, session).stop, _LAST_WORD_SECONDS)
+        self._closing.callback(heartbeat.Heartbeat(client.bare_store, session).stop, _CLOSE_TIMEOUT_SECONDS)
         sharing = QuotaSharing(
             client.bare_store,
             session,
@@ -231,7 +231,7 @@ class LambdaFleet:
             self._limit_to,
             budget.meter.usage,
         )
-        self._closing.callback(sharing.stop, _LAST_WORD_SECONDS)
+        self._closing.callback(sharing.stop, _CLOSE_TIMEOUT_SECONDS)
         for each in earlier:
             self.run_store.clear(each)
         with activity("Waiting for a first worker"):

@@ -31,7 +31,7 @@ from sgc.training.driver import announcement
 from sgc.training.prepared_run import PreparedRun
 from sgc_worker.storage.folder import FolderStore
 
-_LAST_WORD_SECONDS = 1.0
+_CLOSE_TIMEOUT_SECONDS = 1.0
 
 
 def launch(attempt: Attempt) -> Training:
@@ -125,7 +125,7 @@ def _uploading(bucket: Bucket, run_id: str) -> Iterator[None]:
     try:
         yield
     finally:
-        heartbeat.stop(_LAST_WORD_SECONDS)
+        heartbeat.stop(_CLOSE_TIMEOUT_SECONDS)
 
 
 def _upload_inputs(prepared: PreparedRun, bucket: Bucket, run_id: str) -> None:

@@ -82,7 +82,7 @@ class Lease:
 
         self.change(release)
 
-    def pay_as_a_bystander(self) -> None:
+    def charge_without_the_lease(self) -> None:
         """Add this call's time to the account, although another master has the run."""
         self._charged_until -= _END_SECONDS
         with suppress(RunIsOverError):

@@ -67,7 +67,7 @@ def _answer(event: Mapping[str, Any], lease: Lease, buckets: list[Bucket], invoc
         return "end"
     except NotOursError:
         with suppress(OSError):
-            lease.pay_as_a_bystander()
+            lease.charge_without_the_lease()
         return "wait"
 
 

@@ -13,6 +13,7 @@ from contextlib import suppress
 from typing import Protocol
 
 from sgc.errors import Interrupted, SgcError
+from sgc.estimates.detached_master import HAND_OVER_MARGIN_SECONDS
 from sgc.remote.bucket import Bucket, stop_key
 from sgc.remote.records import Record
 from sgc.training.detached.invocation import Invocation
@@ -26,7 +27,6 @@ _SECONDS_TO_END_THE_RUN = 15.0
 """After a master has been ended, this much pays for the call that writes down why."""
 _LOW_SECONDS = 75.0
 _STUCK_SECONDS = 60.0
-_LONGEST_MARGIN_SECONDS = 45.0
 _MARGIN_SHARE = 0.4
 _RENEW_EVERY_SECONDS = 1.0
 _LOOK_EVERY_SECONDS = 0.1
@@ -49,7 +49,7 @@ class Supervisor:
         self._lease = lease
         self._bucket = bucket
         self._stop_key = stop_key(lease.record.id, lease.record.launch)
-        self._margin = min(_LONGEST_MARGIN_SECONDS, _MARGIN_SHARE * (invocation.ends_at - time.monotonic()))
+        self._margin = min(HAND_OVER_MARGIN_SECONDS, _MARGIN_SHARE * (invocation.ends_at - time.monotonic()))
         self._pause_at = invocation.ends_at - self._margin
         self._interrupt_at = math.inf
         self._work: Supervised | None = None

@@ -49,7 +49,7 @@ def prepare_run(
 
     selection = select_scheme(config, plan, models, can_simulate=fleet.can_simulate, must_simulate=must_simulate)
     if fleet.costs_money:
-        selection = _widened(selection, config, quota)
+        selection = _with_enough_workers(selection, config, quota)
     fleet.fit_memory(max(need.usual_bytes for need in selection.memory_needs))
     fleet.set_clock_mode(solo_on_wall_clock=selection.local_wall_clock)
 
@@ -76,7 +76,7 @@ def prepare_run(
     )
 
 
-def _widened(selection: Selection, config: Config, quota: int | None) -> Selection:
+def _with_enough_workers(selection: Selection, config: Config, quota: int | None) -> Selection:
     """This comes after the choice of the scheme and of the batch size, so it changes no weight."""
     plan = with_a_worker_for_each_model(selection.sized.plan, config.run, quota)
     if plan is selection.sized.plan:
