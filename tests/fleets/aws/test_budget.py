@@ -46,12 +46,13 @@ def test_calls_that_would_run_to_the_functions_timeout(endpoint, monkeypatch):
     shorten_timeouts(monkeypatch)
     model = unlucky()
 
-    def hang_one_in_fifty(request):
-        if request.get("task", 1) % 50 == 0:
+    def hang_one_in_ten(request):
+        """The healthy calls between two hangs cost little of the budget, however slow the machine is."""
+        if request.get("task", 1) % 10 == 0:
             Path("mishaps", f"sleeps-{request['task']}.due").touch()
 
-    endpoint.fault = hang_one_in_fifty
-    spend(endpoint, 4, scheme="uncoded", workers=2, **model)
+    endpoint.fault = hang_one_in_ten
+    spend(endpoint, 8, scheme="uncoded", workers=2, **model)
     assert len(victims()) >= 2
 
 
