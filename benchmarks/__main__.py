@@ -9,6 +9,8 @@ from sgc.fleets.local.processes import ALLOCATOR, cores
 OVERHEAD = ("master", "handler", "local", "search", "segment", "sweep", "monitoring")
 OTHERS = (
     "tables",
+    "tabular",
+    "tpe",
     "reading",
     "precision",
     "memory",

@@ -5,7 +5,7 @@ These names are the public interface. Every submodule is private, and may change
 
 from sgc.api import connect, load, read, resume, simulate, train, tune
 from sgc.errors import InputError, Interrupted, RunError, SgcError
-from sgc.results import Candidate, Score, Simulation, TrainedModel, Training, Tuning
+from sgc.results import Candidate, Score, Simulation, TrainedModel, Training, Trial, Tuning
 
 __all__ = [
     "Candidate",
@@ -17,6 +17,7 @@ __all__ = [
     "Simulation",
     "TrainedModel",
     "Training",
+    "Trial",
     "Tuning",
     "connect",
     "load",

@@ -17,7 +17,7 @@ from sgc.messages import suggestion
 from sgc.results import Score, Simulation, Training, Tuning
 
 if TYPE_CHECKING:
-    from sgc.config.settings import Config
+    from sgc.config.run_config import Config
     from sgc.prediction.predictor import Predictor
     from sgc.training.connect.connection import Connection
 
@@ -70,6 +70,10 @@ class _TrainingCode(TypedDict, total=False):
     schedule: Code | list[Code]
     augment: Code | list[Code]
     init: StrPath | Mapping[str, Any] | list[str]
+    metric: Code
+    validation: Any
+    group: Any
+    time: Any
 
 
 class _SweepSettings(_RunLength, _SimulationSettings, _ModelAndData, total=False):
@@ -82,7 +86,10 @@ class _SweepSettings(_RunLength, _SimulationSettings, _ModelAndData, total=False
     solo: bool
     steps: int | list[int]
     epochs: float | list[float]
+    folds: int
+    refit: bool
     trials: int
+    sampler: Literal["random", "tpe"]
     search: dict[str, Any]
     halving: float
     args: dict[str, Any]
@@ -110,6 +117,7 @@ class _Watching(TypedDict, total=False):
 class ResumeSettings(_RunLength, _Limits, _Watching, _ModelAndData, _TrainingCode, total=False):
     steps: int
     epochs: float
+    trials: int
     detach: bool
 
 
@@ -122,7 +130,7 @@ class TrainSettings(_SweepSettings, _Limits, _Watching, _TrainingCode, _FleetSet
 
     name: str
     loss_args: dict[str, Any]
-    validation: float
+
     lr: float | list[float]
     momentum: float | list[float]
     weight_decay: float | list[float]
@@ -131,7 +139,7 @@ class TrainSettings(_SweepSettings, _Limits, _Watching, _TrainingCode, _FleetSet
     micro_batch: int
     eval_every: int | list[int]
     patience: int | list[int]
-    metric: Literal["loss", "accuracy", "f1", "auc", "rmse", "mae", "r2"]
+    direction: Literal["maximize", "minimize"]
     verify: bool
     checkpoint_seconds: float
     out: StrPath
@@ -184,8 +192,8 @@ def resume(
 ) -> Training:
     """Continue the run in a folder.
 
-    `steps`, `jobs` or `epochs` gives its new length. If the run was made of Python objects, a new process must give
-    them again.
+    `steps`, `jobs` or `epochs` gives its new length, and `trials` extends its search.
+    If the run was made of Python objects, a new process must give them again.
     """
     from sgc.commands.resume import resume_run
     from sgc.reporting.console import ConsoleReporter

@@ -85,6 +85,28 @@ class TrainedModel:
     """These are the model's values of the settings that differ between the run's models."""
     curve: list[dict[str, float]] = field(default_factory=list, repr=False)
     """These are the validation scores during the run. Each entry has `step` and every metric."""
+    trial: int | None = None
+    """This is the number of the model's trial. It is None in a result that an earlier release stored."""
+    fold: int | None = None
+    is_refit: bool = False
+    """True if the model trained on all the rows, with its trial's settings. It then has no validation scores."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trial:
+    """A trial is one choice of settings. It has one model for each fold and repeat."""
+
+    number: int
+    name: str
+    settings: dict[str, Any]
+    """These are the trial's values of the settings that differ between the run's trials."""
+    metrics: dict[str, float]
+    """These are the means over the trial's models."""
+    errors: dict[str, float]
+    """These are the standard errors of the means. A trial of one model has none."""
+    models: list[int]
+    """These are positions in `Training.models`."""
+    stopped: Literal["halving", "diverged", "error"] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,7 +123,12 @@ class Training(Simulation):
     bandwidth_mbps: float | None
     stopped: EarlyEnd | None
     metric: str | None = None
-    """This metric ranks the models."""
+    """This metric ranks the trials."""
+    direction: Literal["maximize", "minimize"] | None = None
+    trials: list[Trial] = field(default_factory=list)
+    """The best trial comes first."""
+    refit: int | None = None
+    """The model at this position is the best trial, trained on all the rows."""
     wall_seconds: float | None = None
     """This is the real time that the command took. It is None in a result that an earlier release stored."""
     status: Status = "finished"
@@ -118,7 +145,9 @@ class Training(Simulation):
             import pandas
         except ImportError:
             raise InputError("to_frame needs pandas", remedy="run `pip install pandas`") from None
-        columns = ("name", "steps", "best_step", "stopped", "error", "train_loss", "loss", "accuracy")
+        columns = ["name", "steps", "best_step", "stopped", "error", "train_loss", "loss", "accuracy"]
+        if len(self.trials) < len(self.models):
+            columns += ("trial", "fold") if self.models[0].fold is not None else ("trial",)
         rows = [{name: getattr(model, name) for name in columns} | model.metrics for model in self.models]
         taken = {name for row in rows for name in row}
         for row, model in zip(rows, self.models, strict=True):

@@ -43,7 +43,9 @@ def test_under_halving_the_total_is_what_the_run_will_take(scheme):
 @pytest.mark.parametrize("columns", [60, 80, 200])
 def test_the_table_fits_leads_with_the_best_and_keeps_names_as_text(columns):
     name = "[red]\x1b[2J" + "long " * 30
-    _, seen = statuses_of(scheme="solo:steps=4", name=name, lr=[0.0, 0.3], models=40, steps=8, eval_every=4)
+    _, seen = statuses_of(
+        scheme="solo:steps=4", name=name, lr=[n / 100 for n in range(40)], models=40, steps=8, eval_every=4
+    )
     status = seen[-1]
     lines = drawn(status, columns, 16)
     assert (len(lines) <= 16, max(map(len, lines)) <= columns, "\x1b" in "".join(lines)) == (True, True, False)
@@ -53,6 +55,18 @@ def test_the_table_fits_leads_with_the_best_and_keeps_names_as_text(columns):
     best = max(model.accuracy or 0 for model in status.result.models)
     assert (status.result.models[int(number)].accuracy, first_word) == (best, "[red]")
     assert f"{best:.1%}" in lines[6]
+
+
+def test_with_folds_a_row_is_a_trial_with_its_mean():
+    _, seen = statuses_of(
+        scheme="solo:steps=2", lr=[0.0, 0.3], models=2, folds=3, validation=None, steps=8, eval_every=2
+    )
+    status = seen[-1]
+    lines = drawn(status, 80)
+    scored = [model.accuracy for model in status.result.models[3:] if model.metrics]
+    assert (lines[4].split()[:2], len(lines)) == (["#", "Trial"], 8)
+    assert lines[6].split()[:3] == ["1", "plain", "lr=0.3"]
+    assert f"{sum(scored) / len(scored):.1%}" in lines[6]
 
 
 def test_only_a_run_on_lambda_shows_dollars():

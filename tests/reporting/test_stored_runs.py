@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from statistics import fmean
 
 import pytest
 
@@ -72,13 +73,13 @@ def test_runs_are_listed_and_set_side_by_side(capsys):
     os.utime("runs/broken/config.json", (0, 0))
     listed = json.loads(printed(capsys, "runs", "--json"))["runs"]
     assert [run["status"] for run in listed] == ["finished", "finished", "damaged"]
-    assert [run["best_score"] for run in listed[:2]] == [max(m.accuracy for m in run.models) for run in runs[::-1]]
+    assert [run["best_score"] for run in listed[:2]] == [fmean(m.accuracy for m in run.models) for run in runs[::-1]]
     text = printed(capsys, "runs")
     assert ("$" in text, "\x1b" in text, "result.json is damaged" in text) == (False, False, True)
 
     text = printed(capsys, "show", *(run.out for run in runs))
     assert re.search(r"(?m)^lr +0.001 +0.3 *$", text)
-    assert re.search(rf"(?m)^Accuracy +{listed[1]['best_score']:.1%} +{listed[0]['best_score']:.1%}", text)
+    assert re.search(rf"(?m)^Accuracy +{listed[1]['best_score']:.1%} ± \S+ +{listed[0]['best_score']:.1%} ±", text)
     assert "optimizer" not in text
     assert json.loads(printed(capsys, "show", "slow", "--json")) == json.loads(json.dumps(runs[0].to_dict()))
 

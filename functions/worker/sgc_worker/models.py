@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor, nn
 
+from sgc_worker.tabular import Tabular
+
 _KERNEL = 5
 CNN_SMALLEST_SIDE = 3 * (_KERNEL - 1) + 1
 
@@ -97,4 +99,4 @@ def resnet18(shape: Sequence[int] = (3, 32, 32), outputs: int = 100) -> nn.Modul
     )
 
 
-MODELS: dict[str, Callable[..., nn.Module]] = {"cnn": cnn, "mlp": mlp, "resnet18": resnet18}
+MODELS: dict[str, Callable[..., nn.Module]] = {"cnn": cnn, "mlp": mlp, "resnet18": resnet18, "tabular": Tabular}

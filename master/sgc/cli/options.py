@@ -11,11 +11,13 @@ from typing import Any, TypeVar, get_args
 
 import click
 
+from sgc.config.handles import ROW_SETTINGS
 from sgc.config.settings import EXPOSURES, FIELDS, LIST_SETTINGS, Commands, Group, ModelSettings, choices, taken_by
 from sgc.messages import flag, shortened
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
 _HARMLESS = ("as_json", "help")
+_NEVER_SWEPT = (*LIST_SETTINGS, *ROW_SETTINGS)
 _SWEEPING = Commands.TRAIN | Commands.SIMULATE | Commands.TUNE
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
@@ -73,7 +75,7 @@ def setting_options(use: Commands, *, without: Collection[str] = ()) -> Callable
         for name in reversed(taken_by(use)):
             group = EXPOSURES[name].group
             if group and name not in without:
-                swept = bool(use & _SWEEPING) and name in ModelSettings.model_fields and name not in LIST_SETTINGS
+                swept = bool(use & _SWEEPING) and name in ModelSettings.model_fields and name not in _NEVER_SWEPT
                 command = _option(name, group, swept=swept)(command)
         return command
 
@@ -97,6 +99,8 @@ def _option(name: str, group: Group, *, swept: bool) -> Callable[[_Command], _Co
         text += f" Default: {field.default}."
     if swept:
         option = functools.partial(option, multiple=True, callback=_sweep)
+    if name == "validation":
+        return option(flag(name), metavar="SHARE|PATH", help=text)
     if choices(kind):
         return option(flag(name), type=click.Choice(choices(kind), case_sensitive=False), help=text)
     return option(flag(name), type=(*get_args(kind), kind)[0], help=text)

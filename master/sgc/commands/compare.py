@@ -6,7 +6,7 @@ from pathlib import Path
 
 from sgc.coding.specs import FAMILIES
 from sgc.commands.train import start_if_affordable
-from sgc.config.settings import Config
+from sgc.config.run_config import Config
 from sgc.errors import InputError, RunError
 from sgc.messages import Setting
 from sgc.planning.plan_builder import make_plan

@@ -10,6 +10,7 @@ from sgc.reporting.stored_runs import read_run
 from sgc.runs.contents import Contents
 from sgc.runs.folder import RunFolder
 from sgc.runs.model_logs import LogReader
+from sgc.runs.ranking import fold_suffix
 from sgc_worker.usercode.output import Line
 
 _FOLLOW_SECONDS = 0.3
@@ -44,7 +45,8 @@ def _lines_in(
     folder: RunFolder, model: str | None, say: Callable[[str], None], wait_for_more: Callable[[], None] | None
 ) -> Iterator[tuple[int, Line]]:
     config, manifest = folder.read_config()
-    indexes = _chosen([settings.name or "" for settings in config.models], model)
+    pairs = zip(config.models, config.places, strict=True)
+    indexes = _chosen([(settings.name or "") + fold_suffix(place.fold) for settings, place in pairs], model)
     for loss in Contents(folder, manifest).faults([folder.log_of(index) for index in indexes]):
         say(loss)
     readers = {index: LogReader(folder, index) for index in indexes}

@@ -2,20 +2,25 @@
 
 from dataclasses import replace
 
-from sgc.config.settings import Config, ModelSettings
+from sgc.config.run_config import Config
+from sgc.config.settings import ModelSettings
 from sgc.errors import InputError
 from sgc.planning.model_plans import is_papers_cnn
 from sgc.planning.plan import Plan
-from sgc.planning.plan_builder import make_plan
+from sgc.planning.plan_builder import plan_of
 
 _ASSUMING = {"parameters", "seconds_per_sample"}
 
 
 def plan_for(config: Config, *, from_flags: bool) -> Plan:
+    return _of_first_wave(config, from_flags=from_flags).with_later_waves()
+
+
+def _of_first_wave(config: Config, *, from_flags: bool) -> Plan:
     """Models that only a config file names may be out of reach here. The paper's CNN then stands in, with a note."""
-    plan = make_plan(config.run, models=config.models)
+    plan = plan_of(config)
     models = config.models
-    needed = any(model.epochs for model in models)
+    needed = config.run.defaults_ignore_workers or any(model.epochs for model in models)
     known = all(map(is_papers_cnn, models))
     if not needed and (config.run.model_fields_set >= _ASSUMING or known):
         return plan

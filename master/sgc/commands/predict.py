@@ -35,8 +35,11 @@ def load_ensemble(
     if len(result.models) != len(config.models):
         raise damaged(folder.result)
     indexes = _choose(result, str(model).strip())
+    for index in indexes:
+        if not result.models[index].weights:
+            raise InputError(f"model {index} failed its dry run, and has no weights", remedy="choose another")
     if link and link.pulled == "best" and not all(folder.weights_of(index).exists() for index in indexes):
-        raise InputError("only the best model's weights were pulled", remedy=f"run `sgc pull {folder.shown} --all`")
+        raise InputError("only the best trial's weights were pulled", remedy=f"run `sgc pull {folder.shown} --all`")
     with activity(LOADING_PYTORCH):
         from sgc.prediction.ensemble import Ensemble
         from sgc.prediction.trained_models import load_models
@@ -47,23 +50,31 @@ def load_ensemble(
 
 
 def _choose(run: Training, wanted: str) -> list[int]:
-    """Return the indices of the wanted models. Of several models with one name, that is the best."""
+    """Return the indices of the wanted models. Of several models with one name, that is the best.
+
+    A trial's name stands for all of its folds.
+    """
     models = run.models
     order = ranking.best_first(run)
     if wanted.lower() in ("best", "ensemble"):
-        sound = [index for index in order if not (models[index].diverged or models[index].error)]
-        if not sound:
+        best = ranking.best_models(run)
+        if not best:
             raise InputError(
                 "every model of the run diverged or failed", remedy="train again, or name one with " + Setting("model")
             )
         if wanted.lower() == "best":
-            return sound[:1]
-        return sorted([index for index in sound if models[index].stopped != "halving"] or sound)
+            return best
+        sound = [index for index in order if ranking.is_sound(models[index]) and not models[index].is_refit]
+        halved = {index for trial in ranking.trials_of(run) if trial.stopped == "halving" for index in trial.models}
+        return sorted([index for index in sound if index not in halved] or sound)
     if wanted in map(str, order):
         return [int(wanted)]
     named = [index for index in order if models[index].name == wanted]
     if named:
         return named[:1]
+    for trial in ranking.trials_of(run):
+        if trial.name == wanted:
+            return trial.models
     names = ["best", "ensemble", *dict.fromkeys(model.name for model in models)]
     raise InputError(
         f"the run has no model {wanted!r}, and its numbers are 0 to {len(models) - 1}", remedy=suggestion(wanted, names)

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from sgc.commands.train import start_if_affordable
-from sgc.config.settings import MAX_BATCH_SIZE, Config
+from sgc.config.run_config import Config
+from sgc.config.settings import MAX_BATCH_SIZE
 from sgc.errors import InputError, RunError
 from sgc.estimates.latency.call_latency import fit_slope
 from sgc.estimates.latency.traces import TraceRow, from_calls, trace_row_of, write_trace

@@ -6,8 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from sgc.commands.locating import locate_detached
+from sgc.config.settings import MAX_JOBS
 from sgc.errors import InputError, require_packages
 from sgc.messages import Setting
+from sgc.models.sweep_labels import swept_settings
 from sgc.remote.detached_run import DetachedRun
 from sgc.remote.records import Pulled as Extent
 from sgc.results import Pulled, Status, Training
@@ -90,10 +92,12 @@ def _pull_weights(detached: DetachedRun, folder: RunFolder, *, everything: bool)
     if not folder.result.exists():
         return []
     result = read_result(folder.result, Training)
-    order = ranking.best_first(result)
-    sound = [index for index in order if not (result.models[index].diverged or result.models[index].error)]
-    best = (sound or order)[0]
-    wanted = [index for index in sorted(order) if everything or index == best or folder.weights_of(index).exists()]
+    best = ranking.best_models(result) or ranking.best_first(result)[:1]
+    wanted = [
+        index
+        for index, model in enumerate(result.models)
+        if model.weights and (everything or index in best or folder.weights_of(index).exists())
+    ]
     paths = {folder.weights_of(index, scaled=scaled) for index in wanted for scaled in (False, True)}
     detached.download(folder, paths.__contains__)
     return wanted
@@ -119,5 +123,13 @@ def _write_tensorboard(detached: DetachedRun, folder: RunFolder) -> list[str]:
     from sgc.training.monitoring.tensorboard import TensorBoardFiles
 
     run = read_launched(detached).run
-    TensorBoardFiles(folder, run.model_facts, [model_plan.steps for model_plan in run.plan.model_plans])
+    config, _ = folder.read_config()
+    # The stored plan lacks the models that the master has added. The first model's loss has the same units.
+    facts = [
+        replace(run.model_facts[index if index < run.plan.models else 0], settings=settings, place=place, swept=swept)
+        for index, (settings, place, swept) in enumerate(
+            zip(config.models, config.places, swept_settings(config.models, config.places), strict=True)
+        )
+    ]
+    TensorBoardFiles(folder, facts, [MAX_JOBS] * len(facts))
     return []

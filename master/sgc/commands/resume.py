@@ -1,14 +1,19 @@
 """`sgc resume` continues or extends a run, on this machine or in AWS, wherever it ran before."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from sgc.commands.locating import locate
 from sgc.commands.train import refuse_callbacks, run_attempt
-from sgc.config.loading import check, two_lengths
-from sgc.config.settings import LENGTH_SETTINGS, Commands, Config, ModelSettings, RunSettings, taken_by
+from sgc.config.checking import check, check_count, two_lengths
+from sgc.config.lengths import jobs_as_steps, with_length
+from sgc.config.run_config import Config
+from sgc.config.settings import LENGTH_SETTINGS, Commands, RunSettings, taken_by
+from sgc.config.waves import later_models, random_wave
 from sgc.errors import InputError, SgcError
+from sgc.legacy.searches import sweep_of_released_search
 from sgc.messages import Setting
 from sgc.reporting.console import ConsoleReporter
 from sgc.results import Training
@@ -95,8 +100,9 @@ def _resume_detached(
     with viewing(detached) as view:
         stored = view.read()
     config = _changed(stored.config, dict(changes))
+    needs_preparing = changes.keys() & _CHECKED_WITH_THE_MODELS or len(config.models) > len(stored.config.models)
     config.run.check_fleet()
-    if config.run.detach and not changes.keys() & _CHECKED_WITH_THE_MODELS:
+    if config.run.detach and not needs_preparing:
         from sgc.training.detached.relaunch import relaunch
 
         refuse_callbacks(reporter)
@@ -122,9 +128,37 @@ def _changed(stored: Config, changes: dict[str, Any]) -> Config:
     lengths = [name for name in LENGTH_SETTINGS if name in changes]
     if len(lengths) > 1:
         raise two_lengths(Setting(lengths[0]), Setting(lengths[1]))
-    models = stored.models
+    config = stored
     if lengths:
-        model_length = {name: changes.pop(name, None) for name in ("steps", "epochs")}
-        models = [check(ModelSettings, model.model_dump() | model_length, Setting) for model in models]
+        config = with_length(config, {name: changes.pop(name, None) for name in ("steps", "epochs")})
         changes = {"jobs": None} | changes
-    return Config(check(RunSettings, stored.run.model_dump() | changes, Setting), models)
+    trials = changes.pop("trials", None)
+    config = replace(config, run=check(RunSettings, stored.run.model_dump() | changes, Setting))
+    if trials is not None:
+        config = _with_trials(config, trials, shares_jobs_anew="jobs" in lengths)
+    return jobs_as_steps(config) if config.run.adds_models else config
+
+
+def _with_trials(config: Config, trials: int, *, shares_jobs_anew: bool) -> Config:
+    """A random search draws its new trials now. TPE draws them as the run goes."""
+    before = config.run.trials
+    if before is None:
+        raise InputError(
+            Setting("trials") + " extends a search, and the run has no [search] table", remedy="leave it out"
+        )
+    check(RunSettings, {"trials": trials}, Setting)
+    config = replace(config, sweep=config.sweep or sweep_of_released_search(config))
+    assert config.sweep is not None
+    drawn = max(Counter(draw.search for draw in config.sweep.draws).values())
+    if trials < drawn:
+        raise InputError(
+            Setting("trials") + f" counts from the run's start, and the search has drawn {drawn}", remedy="raise it"
+        )
+    if trials > before and not shares_jobs_anew:
+        config = jobs_as_steps(config)
+    config = config.with_run(trials=trials)
+    check_count(len(config.models) + sum(later_models(config.run, config.sweep)))
+    if config.run.sampler == "tpe" or trials == drawn:
+        return config
+    assert config.sweep is not None
+    return config.with_wave(random_wave(config.run, config.sweep))

@@ -5,7 +5,7 @@ from dataclasses import replace
 from sgc.activity import activity
 from sgc.coding.specs import parse
 from sgc.commands.plan_inputs import plan_for
-from sgc.config.settings import Config
+from sgc.config.run_config import Config
 from sgc.planning import reduce_placement
 from sgc.planning.plan_builder import with_a_worker_for_each_model
 from sgc.planning.simulation import simulate

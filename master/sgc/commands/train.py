@@ -6,13 +6,13 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from sgc.activity import LOADING_PYTORCH, activity
-from sgc.config.settings import Config
+from sgc.config.run_config import Config
 from sgc.data.formats.array_headers import require_whole
 from sgc.errors import InputError, require_packages
 from sgc.estimates.cost.budget import OverBudgetError
 from sgc.fleets.factory import open_fleet, using
 from sgc.messages import Setting
-from sgc.planning.plan_builder import make_plan
+from sgc.planning.plan_builder import plan_of
 from sgc.reporting.console import ConsoleReporter
 from sgc.results import Training
 from sgc.runs.folder import RunFolder, RunManifest
@@ -59,9 +59,11 @@ def run_attempt(
     started_at = time.monotonic()
     if config.run.tensorboard:
         require_packages(Setting("tensorboard"), "tensorboard")
+    if config.run.sampler == "tpe":
+        require_packages(Setting("sampler", "tpe"), "optuna")
     if config.run.detach:
         refuse_callbacks(reporter)
-    plan = make_plan(config.run, models=config.models)
+    plan = plan_of(config)
     for data in dict.fromkeys(model.data for model in config.models):
         require_whole(Path(data).expanduser())
     reporter.hold()

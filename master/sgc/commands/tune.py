@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from sgc.activity import activity
 from sgc.commands.plan_inputs import plan_for
-from sgc.config.settings import Config
+from sgc.config.run_config import Config
 from sgc.planning.tuning.offline import tune
 from sgc.results import Tuning
 

@@ -1,17 +1,24 @@
 """A setting that was given as a Python object holds a handle, such as `<Net>`. The object is kept apart."""
 
 import itertools
+import numbers
 import os
 import re
 from collections.abc import Mapping
 from typing import Any
 
 CODE_SETTINGS = ("model", "loss", "optimizer", "schedule", "augment")
-OBJECT_SETTINGS = (*CODE_SETTINGS, "data", "init")
+ROW_SETTINGS = ("group", "time")
+"""Each of these names a column, or holds one value for each row. So a list of them is no sweep."""
+OBJECT_SETTINGS = (*CODE_SETTINGS, "data", "init", "validation", *ROW_SETTINGS, "metric")
 
 
-def is_handle(text: str | None) -> bool:
-    return bool(text and re.fullmatch(r"<[\w ]+>", text))
+def is_handle(text: object) -> bool:
+    return isinstance(text, str) and bool(re.fullmatch(r"<[\w ]+>", text))
+
+
+def is_user_code(text: str | None) -> bool:
+    return ":" in (text or "") or is_handle(text)
 
 
 def name_in(handle: str) -> str:
@@ -38,8 +45,10 @@ def has_objects(settings: Mapping[str, Any]) -> bool:
     def holds_one(key: str, value: Any) -> bool:
         if key == "model" and isinstance(value, Mapping):
             return has_objects(value)
-        if isinstance(value, list):
+        if isinstance(value, list) and key not in ROW_SETTINGS:
             return any(holds_one(key, each) for each in value)
+        if key == "validation" and isinstance(value, numbers.Number):
+            return False
         return not (value is None or isinstance(value, str | os.PathLike))
 
     return any(holds_one(key, settings.get(key)) for key in OBJECT_SETTINGS)

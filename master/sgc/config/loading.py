@@ -5,35 +5,32 @@ import math
 import os
 import re
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
-
-from pydantic import BaseModel, ValidationError
+from typing import Any
 
 from sgc.config import search
-from sgc.config.handles import OBJECT_SETTINGS
-from sgc.config.settings import (
-    FIELDS,
-    LENGTH_SETTINGS,
-    MAX_MODELS,
-    OPTIMIZERS,
-    SCHEDULES,
-    Config,
-    ModelSettings,
-    RunSettings,
-)
+from sgc.config.checking import check, check_count, two_lengths
+from sgc.config.handles import OBJECT_SETTINGS, ROW_SETTINGS
+from sgc.config.lengths import jobs_as_steps
+from sgc.config.model_defaults import TABULAR
+from sgc.config.run_config import Config
+from sgc.config.settings import FIELDS, LENGTH_SETTINGS, OPTIMIZERS, SCHEDULES, ModelSettings, RunSettings
+from sgc.config.sweep import Draw, Search, Sweep, prepared_values, with_values
+from sgc.config.waves import random_wave
 from sgc.errors import InputError
 from sgc.estimates.cost.prices import Prices
 from sgc.files.toml import read_toml
-from sgc.messages import Setting, Text, shortened, suggestion
+from sgc.messages import Setting, Text, listed, shortened, suggestion
 
 DEFAULT_MODELS = 4
-_NO_PATHS = ("digits", "mnist", "cnn", "mlp", "resnet18", "mse", "", *OPTIMIZERS, *SCHEDULES)
+_NO_PATHS = ("digits", "mnist", "cnn", "mlp", "resnet18", TABULAR, "mse", "", *OPTIMIZERS, *SCHEDULES)
 _NEVER_SWEPT = ("categorical", "missing")
+_MOST_PREPARED_CHOICES = 128
 _MODEL_KEYS = ModelSettings.model_fields.keys()
 
 Values = dict[str, Any]
-_Checked = TypeVar("_Checked", bound=BaseModel)
+_PATH_SETTINGS = {*OBJECT_SETTINGS, "trace"}
 
 
 def load_config(path: str | os.PathLike[str] | None, overrides: Mapping[str, Any]) -> Config:
@@ -41,11 +38,7 @@ def load_config(path: str | os.PathLike[str] | None, overrides: Mapping[str, Any
     shared, tables = _read(Path(path)) if path else ({}, [])
     given, given_tables = _split({key: value for key, value in overrides.items() if value is not None}, "")
 
-    searched: set[str] = set()
-
     def origin(key: str) -> Text:
-        if key in searched:
-            return f"[search]: a draw of {key}"
         if path and key not in given:
             return f"{path}: {key}"
         return Setting(key)
@@ -58,71 +51,125 @@ def load_config(path: str | os.PathLike[str] | None, overrides: Mapping[str, Any
     if isinstance(values.get("batch_size"), list):
         del values["batch_size"]
     run = check(RunSettings, {key: value for key, value in values.items() if key in RunSettings.model_fields}, origin)
-    entries = [_merge(_with_table(shared, table), given) for table in given_tables or tables or [{}]]
-    points: list[Values] = []
-    for entry in entries:
-        points += _grid({key: entry[key] for key in entry if key in _MODEL_KEYS})
-        _check_count(len(points) * (run.trials or 1))
-    space = _space(run, given, entries)
-    if space:
-        points = [search.draw(space, point, run.seed, trial) for point in points for trial in range(run.trials or 1)]
-        searched = {path[0] for path in space}
-    count = run.models or (len(points) if len(points) > 1 or given_tables or tables or space else DEFAULT_MODELS)
-    if count % len(points):
+    run.check_metric()
+
+    entries = _entries(run, shared, given_tables or tables or [{}], given, origin)
+    searches: list[Search] = []
+    trials = 0
+    for entry, space in entries:
+        points = _grid({key: entry[key] for key in entry if key in _MODEL_KEYS})
+        trials += len(points) * ((run.trials or 1) if space else 1)
+        check_count(trials)
+        searches += [_checked_search(run, point, space, origin) for point in points]
+
+    is_one_model = not (trials > 1 or given_tables or tables or run.trials or run.folds)
+    count = run.models or (DEFAULT_MODELS if is_one_model else trials)
+    if count % trials:
         raise InputError(
-            origin("models") + f" is {count} and the sweep has {len(points)}", remedy="use a multiple, or omit it"
+            origin("models") + f" is {count} and the sweep has {trials}", remedy="use a multiple, or omit it"
         )
-    models = [check(ModelSettings, point, origin) for point in points for _ in range(count // len(points))]
-    for model in models:
-        length_of = {"steps": model.steps, "jobs": run.jobs, "epochs": model.epochs}
-        lengths = [origin(key) for key in LENGTH_SETTINGS if length_of[key]]
-        if len(lengths) > 1:
-            raise two_lengths(lengths[0], lengths[1])
-    return Config(run.model_copy(update={"models": count}), models)
-
-
-def two_lengths(first: Text, second: Text) -> InputError:
-    return InputError(first + " and " + second + " both say how long to train", remedy="give one")
+    check_count(count * (run.folds or 1) + run.refit)
+    sweep = Sweep(searches=searches, repeats=count // trials)
+    config = Config(run, [], sweep=sweep).with_wave(random_wave(run, sweep))
+    assert config.sweep is not None
+    config = replace(config, sweep=with_absolute_paths(config.sweep))
+    return jobs_as_steps(config) if run.adds_models else config
 
 
 def names_models(overrides: Mapping[str, Any]) -> bool:
     return any(overrides.get(key) is not None for key in ("model", "data"))
 
 
-def check(kind: type[_Checked], values: Values, origin: Callable[[str], Text]) -> _Checked:
-    try:
-        return kind(**values)
-    except ValidationError as errors:
-        error = errors.errors()[0]
-        problem = error["msg"].removeprefix("Value error, ").replace("Input should", "it must")
-        raise InputError(origin(str(error["loc"][0])) + f" is {shortened(error['input'])}, but {problem}") from None
+def _entries(
+    run: RunSettings, shared: Values, tables: list[Values], given: Values, origin: Callable[[str], Text]
+) -> list[tuple[Values, Values]]:
+    """Return each table's settings, and what is left to draw for it once the overrides have fixed theirs."""
+    shared_space = search.read_space(run.search)
+    entries = []
+    is_searched = bool(shared_space)
+    for table in tables:
+        own_space = search.read_space(check(RunSettings, {"search": table.get("search", {})}, origin).search)
+        is_searched |= bool(own_space)
+        space = {name: options for name, options in (shared_space | own_space).items() if not _sets(given, name)}
+        entry = _merge(_with_table(shared, table, own_space), given)
+        for name in space:
+            if _sets(table if name in own_space else entry, name):
+                raise InputError(f"{name} is both set and in [search]", remedy="keep one")
+        entries.append((entry, space))
 
-
-def _space(run: RunSettings, given: Values, entries: list[Values]) -> dict[search.Path, Any]:
-    """Return what is left to draw, once overrides have fixed their settings."""
-    if run.trials and not run.search:
-        raise InputError(
-            Setting("trials") + " needs a [search] table in the config, such as lr = {low = 1e-4, high = 0.1}"
-        )
-    if run.search and not run.trials:
+    if not is_searched and (run.trials or run.sampler == "tpe"):
+        setting = Setting("trials") if run.trials else Setting("sampler", "tpe")
+        raise InputError(setting + " needs a [search] table in the config, such as lr = {low = 1e-4, high = 0.1}")
+    if is_searched and not run.trials:
         raise InputError(
             "[search] needs a number of draws", remedy="give " + Setting("trials") + " N, or trials = N above the table"
         )
-
-    def sets(values: Values, path: search.Path) -> bool:
-        return path[0] in values and (
-            not path[1:] or not isinstance(values[path[0]], dict) or path[1] in values[path[0]]
-        )
-
-    space = {path: options for path, options in search.read_space(run.search).items() if not sets(given, path)}
-    for path in space:
-        if any(sets(entry, path) for entry in entries):
-            raise InputError(f"{'.'.join(path)} is both set and in [search]", remedy="keep one")
-    if run.search and not space:
+    if is_searched and not any(space for _, space in entries):
         raise InputError(
             "every setting in [search] is also given a value, so the trials would be alike", remedy="drop one"
         )
-    return space
+    return entries
+
+
+def _sets(values: Values, name: str) -> bool:
+    setting, dot, key = name.partition(".")
+    return setting in values and not (dot and isinstance(values[setting], dict) and key not in values[setting])
+
+
+def _checked_search(run: RunSettings, point: Values, space: Values, origin: Callable[[str], Text]) -> Search:
+    """Check what a search can draw before it draws anything. Its paths then work from any folder."""
+    base = check(ModelSettings, point, origin).model_dump(exclude_unset=True)
+    for name, options in space.items():
+        is_range = not isinstance(options, list)
+        for value in search.extremes(options):
+            if is_range and run.sampler == "random":  # A limit itself may be out of bounds, and is seldom drawn.
+                value = search.Points({name: options}, run.seed).draw()[name]
+            check(ModelSettings, with_values(base, {name: value}), lambda key: f"[search]: a draw of {key}")
+
+    def origin_of(key: str) -> Text:
+        return f"[search]: a draw of {key}" if key in space else origin(key)
+
+    given = {name for name, value in (base | space | {"jobs": run.jobs}).items() if value}
+    lengths = [origin_of(key) for key in LENGTH_SETTINGS if key in given]
+    if len(lengths) > 1:
+        raise two_lengths(lengths[0], lengths[1])
+    _check_split(run, base | space)
+    if run.sampler == "tpe":
+        _check_prepared(prepared_values(space))
+    return Search(base=base, space=space)
+
+
+def _check_prepared(space: Values) -> None:
+    """TPE draws as the run goes, so each choice of data and code is prepared before it starts."""
+    for name, options in space.items():
+        if not isinstance(options, list):
+            raise InputError(
+                Setting("sampler", "tpe")
+                + f" cannot search a range of {name}, because each value prepares the data anew",
+                remedy="give a list",
+            )
+    choices = math.prod(map(len, space.values()))
+    if choices > _MOST_PREPARED_CHOICES:
+        raise InputError(
+            Setting("sampler", "tpe") + f" would prepare {choices:,} choices of {listed(space)}, "
+            f"and the limit is {_MOST_PREPARED_CHOICES}",
+            remedy="shorten those lists",
+        )
+
+
+def _check_split(run: RunSettings, values: Values) -> None:
+    validation = values.get("validation")
+    if run.folds and validation is not None:
+        raise InputError(
+            Setting("folds") + " and " + Setting("validation") + " both say which rows to validate on",
+            remedy="give one",
+        )
+    for key in ROW_SETTINGS:
+        if values.get(key) and isinstance(validation, str):
+            raise InputError(
+                Setting(key) + " divides the rows, and " + Setting("validation") + " gives rows of its own",
+                remedy="give one",
+            )
 
 
 def _read(path: Path) -> tuple[Values, list[Values]]:
@@ -130,17 +177,31 @@ def _read(path: Path) -> tuple[Values, list[Values]]:
     if not text.strip():
         raise InputError(f"{path} is empty", remedy="put settings in it, or leave out " + Setting("config"))
     shared, tables = _split(document, f"{path}: ")
-    for values in (shared, *tables, *([shared["search"]] if isinstance(shared.get("search"), dict) else [])):
-        for key in values.keys() & {*OBJECT_SETTINGS, "trace"}:
-            values[key] = _beside(path.parent, values[key])
+    spaces = [values["search"] for values in (shared, *tables) if isinstance(values.get("search"), dict)]
+    for values in (shared, *tables, *spaces):
+        for key in values.keys() & _PATH_SETTINGS:
+            values[key] = _beside(path.parent, key, values[key])
     return shared, tables
 
 
-def _beside(folder: Path, value: Any) -> Any:
+def with_absolute_paths(sweep: Sweep) -> Sweep:
+    """Return the sweep as a run stores it, so that more trials can be drawn from any working folder."""
+
+    def absolute(values: Values) -> Values:
+        return values | {key: _beside(Path.cwd(), key, values[key]) for key in values.keys() & _PATH_SETTINGS}
+
+    searches = [Search(base=absolute(each.base), space=absolute(each.space)) for each in sweep.searches]
+    draws = [Draw(search=draw.search, values=absolute(draw.values)) for draw in sweep.draws]
+    return sweep.model_copy(update={"searches": searches, "draws": draws})
+
+
+def _beside(folder: Path, key: str, value: Any) -> Any:
     """A path in a config is relative to the config, if it exists there."""
     if isinstance(value, list):
-        return [_beside(folder, each) for each in value]
+        return [_beside(folder, key, each) for each in value]
     if not isinstance(value, str) or value.lower() in _NO_PATHS:
+        return value
+    if (key in ROW_SETTINGS and not value.lower().endswith(".npy")) or (key == "metric" and ":" not in value):
         return value
     if os.path.exists(folder / re.sub(r"(?<=\.py):\w+$", "", value)):
         return str(folder / value)
@@ -158,9 +219,9 @@ def _split(document: Mapping[str, Any], where: str) -> tuple[Values, list[Values
     if not (isinstance(tables, list) and tables and all(isinstance(table, Mapping) for table in tables)):
         return values, []
     del values["model"]
-    _check_count(len(tables))
+    check_count(len(tables))
     tables = [_spelt(table, FIELDS, f"{where}[[model]]: ") for table in tables]
-    misplaced = [key for table in tables for key in table if key not in _MODEL_KEYS]
+    misplaced = [key for table in tables for key in table if key not in (*_MODEL_KEYS, "search")]
     if misplaced:
         raise InputError(
             f"{where}{misplaced[0]} is the same for all models", remedy="move it above the first [[model]]"
@@ -190,10 +251,17 @@ def _spelt(values: Mapping[str, Any], known: Collection[str], where: str) -> Val
     return spelt
 
 
-def _with_table(shared: Values, table: Values) -> Values:
-    """A `[[model]]` table's own `steps` or `epochs` takes the place of either at the top of the file."""
-    if table.keys() & LENGTH_SETTINGS:
-        shared = {key: value for key, value in shared.items() if key not in LENGTH_SETTINGS}
+def _with_table(shared: Values, table: Values, own_space: Values) -> Values:
+    """What a `[[model]]` table sets or searches takes the place of the same setting at the top of the file.
+
+    Its `steps` or `epochs` takes the place of either.
+    """
+    replaced = set(own_space)
+    if {*table, *own_space} & set(LENGTH_SETTINGS):
+        replaced.update(LENGTH_SETTINGS)
+    shared = {key: value for key, value in shared.items() if key not in replaced}
+    if isinstance(shared.get("args"), dict):
+        shared["args"] = {key: value for key, value in shared["args"].items() if f"args.{key}" not in replaced}
     return _merge(shared, table)
 
 
@@ -217,7 +285,7 @@ def _grid(entry: Values) -> list[Values]:
     for (key, _), values in axes.items():
         if not values:
             raise InputError(f"{key} is an empty list", remedy="give it at least one value")
-    _check_count(math.prod(map(len, axes.values())))
+    check_count(math.prod(map(len, axes.values())))
     points = []
     for choice in itertools.product(*axes.values()):
         point = entry | ({"args": dict(args)} if args else {})
@@ -225,11 +293,3 @@ def _grid(entry: Values) -> list[Values]:
             (point["args"] if inner else point)[key] = value
         points.append(point)
     return points
-
-
-def _check_count(models: int) -> None:
-    if models > MAX_MODELS:
-        count = f"{models:,}" if models < 10**9 else "billions of"
-        raise InputError(
-            f"the sweep has {count} models and the limit is {MAX_MODELS}", remedy="split it into several runs"
-        )

@@ -3,26 +3,25 @@
 A default of None means that the value follows from the other settings.
 """
 
-import dataclasses
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import Enum, Flag, auto
 from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationInfo, field_validator
 
 from sgc.coding.codes import CodeName
-from sgc.config.handles import CODE_SETTINGS, OBJECT_SETTINGS, is_handle
+from sgc.config.handles import is_handle, is_user_code, name_in
 from sgc.errors import InputError
 from sgc.estimates.cost.prices import Prices
 from sgc.estimates.workload import CNN_PARAMETERS, MEMORY_MB, Decoding, Objective
 from sgc.messages import Setting
 from sgc.scheduling.config import Close
-from sgc_worker.train.metrics import Metric
+from sgc_worker.train.metrics import Direction, Metric, direction_of
 from sgc_worker.wire.protocol import WireDtype
 
 MAX_WORKERS = 4096
 MAX_MODELS = 4096
+MAX_FOLDS = 100
 MAX_NAME = 200
 MAX_JOBS = 10_000_000
 MAX_BATCH_SIZE = 2**22
@@ -87,10 +86,6 @@ def choices(kind: Any) -> tuple[str, ...]:
     return next((get_args(each) for each in (kind, *get_args(kind)) if get_origin(each) is Literal), ())
 
 
-def _is_user_code(text: str | None) -> bool:
-    return ":" in (text or "") or is_handle(text)
-
-
 class _Settings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, str_strip_whitespace=True)
 
@@ -135,7 +130,7 @@ class ModelSettings(_Batched):
     model: str | None = _setting(
         None,
         Group.FIRST,
-        "cnn, mlp, resnet18, FILE.py:NAME or package.module:NAME. Default: cnn for images, else mlp.",
+        "cnn, mlp, resnet18, tabular, FILE.py:NAME or package.module:NAME. Default: cnn for images, else mlp.",
         _MEASURED,
     )
     args: dict[str, JsonValue] = _setting(
@@ -175,12 +170,20 @@ class ModelSettings(_Batched):
         ge=1,
         le=4096,
     )
-    validation: float | None = _setting(
+    validation: str | float | None = _setting(
         None,
         Group.DATA,
-        "The share of the rows to keep for validation, or 0 for none. Default: the data's own split, else 0.1.",
-        ge=0,
-        lt=1,
+        "The share of the rows to keep for validation, 0 for none, or the path of the validation data. "
+        "Default: the data's own split, else 0.1.",
+    )
+    group: str | None = _setting(
+        None,
+        Group.DATA,
+        "A column, such as a patient's id. Rows with one value in it stay on one side of the split.",
+        min_length=1,
+    )
+    time: str | None = _setting(
+        None, Group.DATA, "A column of dates or numbers. The latest rows are kept for validation.", min_length=1
     )
     init: str | None = _setting(
         None, Group.LEARNING, "A file of initial weights: safetensors, or a state dict from torch.save.", min_length=1
@@ -239,11 +242,34 @@ class ModelSettings(_Batched):
 
     @property
     def has_own_model_or_loss(self) -> bool:
-        return any(map(_is_user_code, (self.model, self.loss)))
+        return any(map(is_user_code, (self.model, self.loss)))
 
     @property
     def has_length(self) -> bool:
         return bool(self.steps or self.epochs)
+
+    @property
+    def validation_share(self) -> float | None:
+        return None if isinstance(self.validation, str) else self.validation
+
+    @property
+    def validation_data(self) -> str | None:
+        return self.validation if isinstance(self.validation, str) else None
+
+    @field_validator("validation", mode="before")
+    @classmethod
+    def _share_or_path(cls, value: Any) -> Any:
+        if value is None or isinstance(value, bool):
+            return value
+        try:
+            share = float(value)
+        except (TypeError, ValueError, OverflowError):
+            if isinstance(value, str) and value.strip():
+                return value
+            raise ValueError("it must be a share of the rows, or a path") from None
+        if not 0 <= share < 1:
+            raise ValueError("it must be at least 0 and less than 1")
+        return share
 
     @field_validator("optimizer", "schedule")
     @classmethod
@@ -308,7 +334,7 @@ class RunSettings(_Batched):
     models: int | None = _setting(
         None,
         Group.FIRST,
-        "The number of models to train side by side. Default: 4, or the size of the sweep.",
+        "The number of models to train side by side. --folds multiplies it. Default: 4, or the size of the sweep.",
         _PLANNED | Commands.REPORT,
         ge=1,
         le=MAX_MODELS,
@@ -322,13 +348,34 @@ class RunSettings(_Batched):
         ge=1,
         le=MAX_JOBS,
     )
-    metric: Metric | None = _setting(
+    folds: int | None = _setting(
         None,
         Group.SWEEP,
-        "The metric that ranks the models, and that --patience watches. Default: accuracy for classes, else loss.",
+        "Cross-validate: divide the rows into this many folds, and train one model for each.",
+        _PLANNED,
+        ge=2,
+        le=MAX_FOLDS,
+    )
+    refit: bool = _setting(False, Group.SWEEP, "Train the best trial once more, on all the rows.", _PLANNED)
+    metric: str | None = _setting(
+        None,
+        Group.SWEEP,
+        f"What ranks the trials, and what --patience watches: {', '.join(get_args(Metric))} or FILE.py:NAME. "
+        "Default: accuracy for classes, else loss.",
+    )
+    direction: Direction | None = _setting(
+        None, Group.SWEEP, "Whether a higher or a lower value of your own metric is better."
     )
     trials: int | None = _setting(
-        None, Group.SWEEP, "The number of random draws from the config's [search] table.", _PLANNED, ge=1, le=MAX_MODELS
+        None,
+        Group.SWEEP,
+        "The number of draws from the config's [search] table.",
+        _PLANNED | Commands.RESUME,
+        ge=1,
+        le=MAX_MODELS,
+    )
+    sampler: Literal["random", "tpe"] = _setting(
+        "random", Group.SWEEP, "How trials are drawn. tpe learns from earlier trials, and needs Optuna.", _PLANNED
     )
     search: dict[str, JsonValue] = _setting(
         {}, None, "A list or a range to draw from, for each setting to search.", _PLANNED
@@ -336,7 +383,7 @@ class RunSettings(_Batched):
     halving: float | None = _setting(
         None,
         Group.SWEEP,
-        "Successive halving: with 3, the best third of the models continues at each cut.",
+        "Successive halving: with 3, the best third of the trials continues at each cut.",
         _PLANNED,
         ge=1.5,
         le=MAX_MODELS,
@@ -479,6 +526,54 @@ class RunSettings(_Batched):
     checkpoint_seconds: float = _setting(3.0, Group.RUN, "The time between two checkpoints, in seconds.", ge=0)
     out: str | None = _setting(None, Group.FIRST, "The run's folder. Default: a new one in runs/.", min_length=1)
 
+    @property
+    def has_own_metric(self) -> bool:
+        return is_user_code(self.metric)
+
+    @property
+    def metric_name(self) -> str | None:
+        """Return the name under which the metric is reported."""
+        if self.metric and is_handle(self.metric):
+            return name_in(self.metric)
+        return self.metric and self.metric.rpartition(":")[2]
+
+    @property
+    def adds_models(self) -> bool:
+        """Tell whether the run decides on some of its models from the scores of others."""
+        return self.sampler == "tpe" or self.refit
+
+    @property
+    def defaults_ignore_workers(self) -> bool:
+        """Tell whether no default may depend on the number of workers, because the winner must not."""
+        return self.sampler == "tpe" or bool(self.folds)
+
+    @field_validator("metric")
+    @classmethod
+    def _known_metric(cls, value: str | None) -> str | None:
+        if value is None or is_user_code(value):
+            return value
+        if value.lower() not in get_args(Metric):
+            raise ValueError(f"it must be {', '.join(map(repr, get_args(Metric)))} or FILE.py:NAME")
+        return value.lower()
+
+    def check_metric(self) -> None:
+        if self.has_own_metric:
+            if self.metric_name in ("loss", "step"):
+                raise InputError(
+                    Setting("metric") + f" is named {self.metric_name!r}, and each score has that name already",
+                    remedy="rename the function",
+                )
+            if not self.direction:
+                raise InputError(
+                    Setting("metric") + f" {self.metric_name} does not say whether higher is better",
+                    remedy="give " + Setting("direction", "maximize") + " or " + Setting("direction", "minimize"),
+                )
+        elif self.direction and not (self.metric and self.direction == direction_of(self.metric)):
+            raise InputError(
+                Setting("direction") + " is for your own metric, and each built-in one has its direction",
+                remedy="leave it out, or give " + Setting("metric") + " a function",
+            )
+
     def check_place(self) -> None:
         """Refuse settings that disagree about where the master runs."""
         if self.in_region and (self.detach or not self.efs):
@@ -531,28 +626,3 @@ EXPOSURES = {name: each for name, field in FIELDS.items() for each in field.meta
 
 def taken_by(use: Commands) -> list[str]:
     return [name for name, offer in EXPOSURES.items() if offer.uses & use]
-
-
-@dataclass(frozen=True)
-class Config:
-    run: RunSettings
-    models: list[ModelSettings]
-    objects: Mapping[str, object] = dataclasses.field(default_factory=dict)
-    """This maps each handle in the settings to its Python object."""
-
-    def require_objects(self) -> None:
-        for model in self.models:
-            for key in OBJECT_SETTINGS:
-                handle = getattr(model, key)
-                if is_handle(handle) and handle not in self.objects:
-                    raise InputError(
-                        f"the {key} {handle} is a Python object, and a run's folder holds none",
-                        remedy=f"give it again from Python, as in sgc.resume(run, {key}=...)",
-                    )
-
-    @property
-    def has_user_code(self) -> bool:
-        return any(_is_user_code(getattr(model, name)) for model in self.models for name in CODE_SETTINGS)
-
-    def with_run(self, **changes: Any) -> "Config":
-        return replace(self, run=self.run.model_copy(update=changes))

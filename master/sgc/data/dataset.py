@@ -17,6 +17,7 @@ from sgc.files.values.typed_labels import TypedLabel
 from sgc_worker.wire.protocol import BatchLayout
 
 Array = NDArray[Any]
+BUILT_IN = ("digits", "mnist")
 _BLOCK_BYTES = 2**24
 MOST_IN_MEMORY = 2**28
 

@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sgc.data.dataset import Array, Dataset, Samples, blocks, fields_of
+from sgc.data.dataset import BUILT_IN, Array, Dataset, Samples, blocks, fields_of
 from sgc.data.formats import arrays, cifar, idx, image_folders
 from sgc.data.formats.mnist import mnist_folder
 from sgc.errors import InputError, is_disk_full
 from sgc.files import reading
 from sgc.messages import Setting, Text
 
-BUILT_IN = ("digits", "mnist")
 _DATA = Setting("data")
 
 

@@ -3,11 +3,11 @@
 import itertools
 import os
 import re
-import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from sgc.errors import InputError
+from sgc.machine import this_python
 from sgc.messages import listed, shortened
 
 RUNTIMES = ("python3.12", "python3.13", "python3.14")
@@ -22,7 +22,7 @@ _LONGEST_VALUE = 4096
 
 def own_runtime() -> str:
     """Return this Python's runtime, if Lambda has one that torch runs on."""
-    ours = "python{}.{}".format(*sys.version_info)
+    ours = f"python{this_python()}"
     return ours if ours in RUNTIMES else USUAL_RUNTIME
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple, Self
 
@@ -128,12 +129,40 @@ class Workload:
         factor = self.scheduler_config.halving
         if not factor:
             return self.jobs
-        ranks = [((0.0, 0.0),) * len(model_plan.eval_schedule.rungs) for model_plan in self.model_plans]
         steps = [model_plan.steps for model_plan in self.model_plans]
-        for rung in reversed(range(len(ranks[0]))):
-            for model in halving.decide(ranks, [rung + 1] * self.models, factor)[1]:
-                steps[model] = min(steps[model], self.model_plans[model].eval_schedule.rungs[rung])
+        for trials in halving.trials_by_wave(self.model_plans).values():
+            rungs = len(self.model_plans[trials[0][0]].eval_schedule.rungs)
+            ties = [((0.0, 0.0),) * rungs] * len(trials)
+            for rung in reversed(range(rungs)):
+                _, losers = halving.decide(ties, [rung + 1] * len(trials), factor)
+                for model in (model for trial in losers for model in trials[trial]):
+                    steps[model] = min(steps[model], self.model_plans[model].eval_schedule.rungs[rung])
         return sum(steps)
+
+    def with_models(
+        self,
+        model_plans: Sequence[ModelPlan],
+        sizes: Sequence[Size],
+        arrays: Sequence[tuple[StoredArray, ...]],
+        *,
+        pairs: bool,
+    ) -> Self:
+        """Return the workload with these models added."""
+        config = self.scheduler_config
+        batch_size = max([config.batch_size, *(model_plan.batch_size for model_plan in model_plans)])
+        return replace(
+            self,
+            model_plans=(*self.model_plans, *model_plans),
+            sizes=(*self.sizes, *sizes),
+            arrays=(*self.arrays, *arrays),
+            scheduler_config=replace(config, batch_size=batch_size, pairs=config.pairs or pairs),
+        )
+
+    def caught_up_with(self, other: "Workload") -> Self:
+        """Return the workload with the models that the other has beyond its own."""
+        known = self.models
+        added = (other.model_plans[known:], other.sizes[known:], other.arrays[known:])
+        return self.with_models(*added, pairs=other.scheduler_config.pairs)
 
     def for_solo(self) -> Self:
         """Under `solo`, workers evaluate a model at its end, and a few times on the way if that costs little."""

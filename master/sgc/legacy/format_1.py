@@ -7,7 +7,8 @@ Nothing in them may change.
 import math
 from pathlib import Path
 
-from sgc.config.settings import Config, ModelSettings
+from sgc.config.run_config import Config
+from sgc.config.settings import ModelSettings
 from sgc.data.dataset import Dataset
 from sgc.data.readers import Readers, load_dataset, locate
 from sgc.errors import InputError
@@ -22,6 +23,7 @@ from sgc.preparation.inputs import ArrayInputs, form_of
 from sgc.preparation.preprocessor import Preprocessor, read_preprocessors
 from sgc.preparation.problem_types import Output
 from sgc.preparation.raw_dataset import DataSpec, RawDataset
+from sgc.preparation.splitting import SplitSpec
 from sgc.preparation.tabular.training_table import TrainingTable
 from sgc.preparation.targets import Target
 from sgc.runs.folder import RunFolder, RunManifest
@@ -36,7 +38,8 @@ class _Dataset(RawDataset):
         readers = Readers(readers_v1.is_npy_folder, readers_v1.read_arrays, readers_v1.read_images)
         return load_dataset(data_spec.data, data_spec.table.target, data_spec.image_size, readers)
 
-    def _strata(self) -> None:
+    @property
+    def strata(self) -> None:
         return None
 
     def _fit_array_inputs(self, dataset: Dataset, model: str | None) -> ArrayInputs:
@@ -47,8 +50,10 @@ class _Dataset(RawDataset):
 class _Preparer(DataPreparer):
     dataset_type = _Dataset
 
-    def fitted(self, settings: ModelSettings, architecture: CodeRef, loss: CodeRef | None) -> PreparedData:
-        return super().fitted(settings.model_copy(update={"scale": False}), architecture, loss)
+    def fitted(
+        self, settings: ModelSettings, split: SplitSpec, architecture: CodeRef, loss: CodeRef | None
+    ) -> PreparedData:
+        return super().fitted(settings.model_copy(update={"scale": False}), split, architecture, loss)
 
     def _output_for_custom_loss(self, raw: RawDataset, loss: CodeRef) -> Output:
         if raw.labels.floats:
@@ -65,7 +70,7 @@ class _Preparer(DataPreparer):
         """That release accepted data with only one class."""
 
 
-_FORMAT_1 = DataHistory(preparer_type=_Preparer, table_reader=TableReaderV1())
+_FORMAT_1 = DataHistory(preparer_type=_Preparer, table_reader=TableReaderV1(), keeps_copies_together=False)
 
 
 def data_history(folder: RunFolder, manifest: RunManifest, models: int) -> DataHistory:
@@ -73,7 +78,7 @@ def data_history(folder: RunFolder, manifest: RunManifest, models: int) -> DataH
     if manifest.prepared:
         preprocessors = read_preprocessors(folder.preprocessors, models)
         reader = reader_of(preprocessor.inputs for preprocessor in preprocessors)
-        return DataHistory(preprocessors, table_reader=reader)
+        return DataHistory(preprocessors, table_reader=reader, keeps_copies_together=manifest.keeps_copies_together)
     return _FORMAT_1
 
 

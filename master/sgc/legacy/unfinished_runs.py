@@ -9,10 +9,10 @@ from typing import Any
 import safetensors
 
 from sgc.coding.specs import parse
-from sgc.config.settings import Config
+from sgc.config.run_config import Config
 from sgc.errors import InputError
 from sgc.estimates.cost.usage import Usage
-from sgc.models.sweep_labels import varied
+from sgc.models.sweep_labels import swept_settings
 from sgc.results import Training
 from sgc.runs.event_log import read_events
 from sgc.runs.folder import RunFolder, RunManifest, adapter_of
@@ -40,9 +40,12 @@ def result_so_far(folder: RunFolder, config: Config, manifest: RunManifest) -> T
         load, load_bound = parse(scheme, workers=workers, models=len(progress), code=run.code).loads(run.code)
 
     models = []
-    for settings, swept, saved in zip(config.models, varied(config.models), progress, strict=True):
-        schedule = EvalSchedule(patience=settings.patience, metric=manifest.watched or run.metric or "loss")
-        facts = ModelFacts(settings=settings, swept=swept, eval_schedule=schedule)
+    all_swept = swept_settings(config.models, config.places)
+    for settings, place, swept, saved in zip(config.models, config.places, all_swept, progress, strict=True):
+        schedule = EvalSchedule(
+            patience=settings.patience, metric=manifest.watched or run.metric_name or "loss", direction=run.direction
+        )
+        facts = ModelFacts(settings=settings, place=place, swept=swept, eval_schedule=schedule)
         models.append(replace(facts.so_far(saved), curve=curve_of(saved, saved.score)))
     return Training(
         **{name: round(getattr(usage, name)) for name in (*_COUNTS, "bytes_to_master")},
@@ -66,7 +69,8 @@ def result_so_far(folder: RunFolder, config: Config, manifest: RunManifest) -> T
         decode_seconds=0.0,
         bandwidth_mbps=None,
         stopped=None,
-        metric=run.metric,
+        metric=run.metric_name,
+        direction=run.direction,
     )
 
 

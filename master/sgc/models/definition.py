@@ -1,9 +1,11 @@
 """A `ModelDefinition` is all that the master and the workers need to know about one model of a run."""
 
 import functools
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 from sgc.config.settings import ModelSettings
+from sgc.config.sweep import ModelPlace
 from sgc.data.splits import Split
 from sgc.fleets.store.run_store import data_key
 from sgc.messages import Message, Setting
@@ -21,6 +23,7 @@ class ModelDefinition:
     """A definition holds no tensors of the model, so thousands of them take little memory."""
 
     index: int
+    place: ModelPlace
     run_seed: int
     settings: ModelSettings
     """Every default is resolved and every path is absolute, so a run can be resumed from anywhere."""
@@ -33,6 +36,10 @@ class ModelDefinition:
     schedule: CodeRef | None = None
     """This is None for a built-in learning-rate schedule."""
     collate: CollateSpec | None = None
+    metric: CodeRef | None = None
+    """This is the user's own metric."""
+    batch_scaling: str | None = None
+    """If workers standardise each batch, this is the key of the scaling."""
     sources: dict[str, bytes]
     """The references above name these files by their keys in the store."""
     digests: dict[str, str] = field(default_factory=dict)
@@ -48,22 +55,36 @@ class ModelDefinition:
     """A constant prediction gets these validation metrics."""
     metrics: tuple[Metric, ...] = ("loss",)
     """The task has these metrics."""
+    skipped_rows: tuple[int, ...] = ()
+    """The table's rows at these positions have no target, and are not in `data`."""
+    failure: str | None = None
+    """The model's trial has failed its dry run for this reason, and never trains. See `standing_in_for`."""
 
     @property
     def seed(self) -> int:
-        return derive_seed(self.run_seed, self.index)
+        return derive_seed(self.run_seed, self.place.seed_index)
 
     @property
     def refs(self) -> tuple[CodeRef | None, ...]:
         refs = (self.architecture, self.loss, self.augment, self.optimizer, self.schedule)
-        if self.collate:
-            return (*refs, self.collate.function)
-        return refs
+        collate = [self.collate.function] if self.collate else []
+        metric = [self.metric] if self.metric else []
+        return (*refs, *collate, *metric)
 
     @functools.cached_property
     def signature(self) -> str:
         """Models with the same code and data share a signature, and so need only one dry run between them."""
         return repr((self.refs, [digest for digest, _ in self.data.arrays]))
+
+    def standing_in_for(
+        self, index: int, place: ModelPlace, settings: ModelSettings, failure: str
+    ) -> "ModelDefinition":
+        """Return the definition of a model whose trial has failed its dry run.
+
+        It borrows this working model's code and data, so that whatever handles all models can handle it too.
+        """
+        unresolved = {name: getattr(self.settings, name) for name in ("model", "loss") if not getattr(settings, name)}
+        return replace(self, index=index, place=place, settings=settings.model_copy(update=unresolved), failure=failure)
 
     def named(self, setting: str) -> Message:
         """Return a setting with this model's value of it, for a message."""
@@ -71,6 +92,8 @@ class ModelDefinition:
 
     def optimizer_config(self, total_steps: int) -> OptimizerConfig:
         plain = self.settings.model_dump(include=set(OptimizerConfig._fields))
+        if self.failure:  # Its settings may name code that it has not borrowed.
+            plain |= {"optimizer": "sgd", "schedule": "constant"}
         return OptimizerConfig(
             **plain, total_steps=total_steps, custom_optimizer=self.optimizer, custom_schedule=self.schedule
         )
@@ -83,7 +106,7 @@ class ModelDefinition:
             loss=self.loss,
             augment=self.augment,
             seed=self.run_seed,
-            index=self.index,
+            index=self.place.seed_index,
             batch_size=model_plan.batch_size,
             micro_batch=self.settings.micro_batch,
             channels_last=self.channels_last,
@@ -93,9 +116,17 @@ class ModelDefinition:
             train=StoredRows(*keys[:3]),
             validation=StoredRows(*keys[3:]),
             collate=self.collate,
+            batch_scaling=self.batch_scaling,
+            metric=self.metric,
         )
 
     def trainer(self, model_plan: ModelPlan, checkpoint: Checkpoint | None = None) -> Trainer:
         """Build the same trainer that a worker would, in this process."""
         arrays = {data_key(digest): array for digest, array in self.data.arrays}
         return Trainer(self.trainer_spec(model_plan), self.sources.__getitem__, arrays.__getitem__, checkpoint)
+
+
+def first_of_each_trial(definitions: Sequence[ModelDefinition]) -> list[ModelDefinition]:
+    """Return, for each model, the first one of its trial. Checks that do not depend on the rows need only that one."""
+    first: dict[tuple[int, int], ModelDefinition] = {}
+    return [first.setdefault((each.place.trial, each.place.wave), each) for each in definitions]

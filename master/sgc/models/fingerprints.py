@@ -14,7 +14,8 @@ def fingerprint(definitions: Sequence[ModelDefinition]) -> dict[str, str]:
     `IMPORTS` has one line for each piece of code, starting with the model. The line names its bundle and its module.
     """
     digests: dict[str, str] = {}
-    for index, definition in enumerate(definitions):
+    for definition in definitions:
+        index = definition.index
         by_setting = {
             "data": "".join(definition.data.train.digests + definition.data.validation.digests),
             "model": "",
@@ -37,5 +38,5 @@ def require_unchanged(definitions: Sequence[ModelDefinition], before: Mapping[st
             if setting == IMPORTS:
                 what = "a module that its code imports"
             else:
-                what = f"the {setting} {name}"
+                what = f"the {setting} {name}".strip()
             raise InputError(f"{what} has changed since the run began", remedy="restore it, or start a new run")

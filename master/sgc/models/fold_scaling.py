@@ -3,13 +3,15 @@
 import torch
 from torch import Tensor, nn
 
+from sgc.config.model_defaults import TABULAR
 from sgc.preparation.scaling import Scaling, Scalings
 from sgc_worker.usercode.building import fitting
 from sgc_worker.wire.protocol import CodeRef
 
 
 def folds(architecture: CodeRef, scalings: Scalings) -> bool:
-    return architecture.source is None and bool(scalings.inputs or scalings.targets)
+    """The `tabular` model does not begin with a linear layer, so its weights take standardised inputs."""
+    return architecture.source is None and architecture.name != TABULAR and bool(scalings.inputs or scalings.targets)
 
 
 def folded(weights: dict[str, Tensor], scalings: Scalings) -> dict[str, Tensor]:

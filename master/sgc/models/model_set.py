@@ -1,22 +1,27 @@
 """A `ModelSet` resolves all the models of a run, and gives each distinct one a dry run."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from sgc.activity import tracked
-from sgc.config.settings import Config
-from sgc.machine import memory_bytes
-from sgc.models.checks import data_parallelism, dependencies, resumability
+from sgc.config import search
+from sgc.config.run_config import Config
+from sgc.config.settings import MAX_MODELS, MAX_NAME, ModelSettings
+from sgc.config.sweep import Draw, ModelPlace, Sweep, prepared_values
+from sgc.errors import InputError
+from sgc.models.checks import data_parallelism, dependencies, measuring, resumability
 from sgc.models.checks.data_parallelism import SplitAnalysis
-from sgc.models.checks.dry_run import SAMPLES, DryRun
-from sgc.models.checks.memory import MemoryCheck, need_of
-from sgc.models.checks.unused_parts import unused_parts
-from sgc.models.definition import ModelDefinition
-from sgc.models.error_context import user_code
+from sgc.models.checks.dry_run import NeedsSoloError
+from sgc.models.checks.memory import MemoryCheck
+from sgc.models.definition import ModelDefinition, first_of_each_trial
 from sgc.models.packaging.bundle import CodeBundle
-from sgc.models.resolver import DataHistory, resolve_models
+from sgc.models.resolver import DataHistory, ResolvedModel, Resolver
+from sgc.models.sweep_labels import name_suffixes, trial_suffixes
+from sgc.models.templates import Template
 from sgc.planning.model_plans import ModelStats
+from sgc.preparation.preprocessor import Preprocessor
 from sgc.runs.folder import RunManifest
 from sgc.scheduling.config import ModelPlan
 
@@ -31,7 +36,10 @@ class ResumeInfo(NamedTuple):
 
 
 class ModelSet:
-    """The constructor raises `InputError` for a model that no scheme can train. It writes nothing."""
+    """The constructor marks a trial that no scheme can train, and raises `InputError` if that leaves none.
+
+    It writes nothing.
+    """
 
     def __init__(
         self,
@@ -46,49 +54,133 @@ class ModelSet:
         config.require_objects()
         self.memory = memory or MemoryCheck()
         self.manifest = resumed.manifest if resumed else None
+        self.stored_models = self.manifest.models if self.manifest else 0
         self.code = CodeBundle(config.objects, self.manifest.folders if self.manifest else ())
-        self._analyses: list[SplitAnalysis] = []
+        self._config = config
+        self._data_parallel = data_parallel
+        self._analyses: dict[str, SplitAnalysis] = {}
+        self._dry_runs: dict[str, tuple[ModelStats, list[str]]] = {}
+        self._failures = dict(config.sweep.failures) if config.sweep else {}
 
         # A run that has begun goes on, whatever files its code reads.
         watching = dependencies.watching_files(strictly=not (shares_files or resumed))
         with watching if config.has_user_code else nullcontext(list[str]()) as file_warnings:
-            history = resumed.history if resumed else None
-            self.definitions, self.prepared, warnings = resolve_models(
-                config.models, config.run.seed, history, self.code, self.memory
-            )
-            if data_parallel:
-                self.analyses()  # It goes first, because it names some layers that the dry run would only fail on.
-            dry_runs = self._for_each_signature("Making a dry run of each model", _dry_run)
+            self._resolver = Resolver(self.code, config.run, resumed.history if resumed else DataHistory(), self.memory)
+            models = self._resolve_all()
+            self.definitions = [model.definition for model in models]
+            self.prepared = [model.prepared for model in models]
+            self.metric = self._resolver.metric.text if self._resolver.metric else config.run.metric
+            self._try_metric()
+            self.sweep = config.sweep and config.sweep.with_failures(self._failures)
+            self.templates = list(self._templates(self.sweep)) if self.sweep and config.run.adds_models else []
+
+        dry_runs = [self._dry_runs[definition.signature] for definition in self.definitions]
         self.stats = [stats for stats, _ in dry_runs]
-        self.warnings = [*warnings, *file_warnings, *(line for _, lines in dry_runs for line in lines)]
+        self.warnings = [line for model in models for line in model.warnings]
+        self.warnings += [*file_warnings, *(line for _, lines in dry_runs for line in lines)]
+        self.warnings += measuring.failure_warnings(self.definitions[self.stored_models :])
 
     def analyses(self) -> list[SplitAnalysis]:
         """Return how each model's batch may be split. Raise `InputError` if one cannot be split at all."""
-        if not self._analyses:
-            self._analyses = self._for_each_signature("Checking how each batch may be split", data_parallelism.analyse)
-        return self._analyses
+        definitions = tracked("Checking how each batch may be split", self.definitions)
+        return [_once(self._analyses, definition, data_parallelism.analyse) for definition in definitions]
 
     def check_resumable(self, model_plans: Sequence[ModelPlan]) -> None:
         """Raise `InputError` if some model would not continue from a checkpoint as if it had never stopped."""
-        self._for_each_signature(
-            "Checking that each model can resume",
-            lambda model: resumability.check_resumable(model, model_plans[model.index]),
-        )
+        checked: dict[str, None] = {}
+        for definition in tracked("Checking that each model can resume", first_of_each_trial(self.definitions)):
+            _once(checked, definition, lambda model: resumability.check_resumable(model, model_plans[model.index]))
 
-    def _for_each_signature(self, title: str, check: Callable[[ModelDefinition], _Result]) -> list[_Result]:
-        """Check the first model of each signature, and return that result for every model."""
-        results: dict[str, _Result] = {}
-        for definition in tracked(title, self.definitions):
-            if definition.signature not in results:
-                results[definition.signature] = check(definition)
-        return [results[definition.signature] for definition in self.definitions]
+    def _resolve_all(self) -> list[ResolvedModel]:
+        config = self._config
+        models = list(zip(config.models, config.places, self._name_suffixes(), strict=True))
+        resolved: dict[int, ResolvedModel] = {}
+        errors = []
+        for index, (settings, place, suffix) in enumerate(tracked("Preparing and trying each model", models)):
+            if place.trial in self._failures:
+                continue
+            if index >= self.stored_models:
+                self._resolver.require_inputs(settings)
+            try:
+                resolved[index] = self._resolver.resolve(index, place, settings, suffix)
+                self._try(resolved[index].definition)
+            except InputError as error:
+                if index < self.stored_models or isinstance(error, NeedsSoloError):
+                    raise
+                errors.append(error)
+                self._failures[place.trial] = str(error)
+
+        working = {index: each for index, each in resolved.items() if each.definition.place.trial not in self._failures}
+        if not working:
+            raise errors[0]
+        stand_in = working[min(working)]
+
+        def failed(index: int, settings: ModelSettings, place: ModelPlace, suffix: str) -> ResolvedModel:
+            tried = [each.definition for each in resolved.values() if each.definition.place.trial == place.trial]
+            name = (settings.name or (settings.model or "model").rpartition(":")[2]) + suffix
+            settings = tried[0].settings if tried else settings.model_copy(update={"name": name[:MAX_NAME]})
+            definition = stand_in.definition.standing_in_for(index, place, settings, self._failures[place.trial])
+            return ResolvedModel(definition, stand_in.prepared, [])
+
+        return [working.get(index) or failed(index, *model) for index, model in enumerate(models)]
+
+    def _name_suffixes(self) -> list[str]:
+        """A stored model's name has its suffix already."""
+        config = self._config
+        if config.sweep is None:
+            return name_suffixes(config.models)
+        suffixes = trial_suffixes(config.sweep)
+        return [""] * self.stored_models + [suffixes[place.trial] for place in config.places[self.stored_models :]]
+
+    def _try(self, definition: ModelDefinition) -> None:
+        if self._data_parallel:  # This goes first, because it names some layers that the dry run would only fail on.
+            _once(self._analyses, definition, data_parallelism.analyse)
+        _once(self._dry_runs, definition, measuring.measure)
+
+    def _try_metric(self) -> None:
+        kinds = {(each.settings.model, each.settings.data): each for each in self.definitions if not each.failure}
+        for definition in kinds.values():
+            if definition.metric:
+                measuring.try_metric(definition, str(self._config.run.metric))
+
+    def _templates(self, sweep: Sweep) -> Iterator[tuple[Template, Preprocessor]]:
+        """Resolve what the run's later models may need. A choice that cannot be resolved fails once it is drawn."""
+        run = self._config.run
+        places = [ModelPlace(0, 0, is_refit=True)] if run.refit else []
+        if run.sampler == "tpe":
+            places += [ModelPlace(0, 0, fold if run.folds else None) for fold in range(run.folds or 1)]
+        for number in tracked("Preparing the data of later models", range(len(sweep.searches))):
+            for values in _choices(sweep, number, every_one=run.sampler == "tpe"):
+                settings = sweep.settings_of(Draw(search=number, values=values))
+                for place in places:
+                    try:
+                        definition, prepared, _ = self._resolver.resolve(MAX_MODELS, place, settings, "")
+                    except InputError:
+                        if place.is_refit and values in sweep.working_in(number):
+                            raise
+                        continue
+                    template = Template(search=number, values=prepared_values(values), definition=definition)
+                    yield template, prepared.preprocessor
 
 
-def _dry_run(definition: ModelDefinition) -> tuple[ModelStats, list[str]]:
-    with user_code(definition.named("model")):
-        dry_run = DryRun(definition)
-        activation_bytes = dry_run.activation_bytes()
-        least = ModelStats(0, 0, activation_bytes=activation_bytes)
-        need = need_of(definition, least, SAMPLES, "batch_size", solo=False)
-        need._replace(remedy="use smaller samples, or a smaller model").require(memory_bytes(), "this machine")
-        return dry_run.stats(activation_bytes), list(unused_parts(dry_run))
+def _choices(sweep: Sweep, number: int, *, every_one: bool) -> list[dict[str, Any]]:
+    """Return a point for each choice of data and code in one search. Its other values are those of a working trial."""
+    points = sweep.working_in(number)
+    if every_one:
+        other_values = (points or list(sweep.drawn_in(number).values()))[0]
+        space = prepared_values(sweep.searches[number].space)
+        choices = itertools.product(*map(search.distinct, space.values()))
+        points += [other_values | dict(zip(space, choice, strict=True)) for choice in choices]
+    first: dict[str, dict[str, Any]] = {}
+    for point in points:
+        first.setdefault(repr(sorted(prepared_values(point).items())), point)
+    return list(first.values())
+
+
+def _once(
+    results: dict[str, _Result], definition: ModelDefinition, check: Callable[[ModelDefinition], _Result]
+) -> _Result:
+    """Check only the first model of each signature."""
+    if definition.signature not in results:
+        results[definition.signature] = check(definition)
+    return results[definition.signature]

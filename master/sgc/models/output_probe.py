@@ -20,7 +20,7 @@ from sgc_worker.usercode.importer import ReadSource
 from sgc_worker.usercode.user_errors import USER_ERRORS
 from sgc_worker.wire.protocol import CodeRef
 
-_ROWS = 7
+ROWS = 7
 _ONLY_RESHAPE = ("Squeeze", "Unsqueeze", "View", "Reshape", "UnsafeView", "Select", "Transpose", "Permute", "Clone")
 
 
@@ -29,7 +29,7 @@ def of_user_model(architecture: CodeRef, read: ReadSource, samples: Samples) -> 
         with suppress(*USER_ERRORS):
             model = building.build_model(architecture, 0, read).train(training)
             scores = scores_of(call(model, _some_inputs(samples)))
-            if scores is None or scores.shape[:1] != (_ROWS,):
+            if scores is None or scores.shape[:1] != (ROWS,):
                 break
             return Output(tuple(scores.shape[1:]), _ends_in_probabilities(scores.grad_fn))
     return Output(None)
@@ -37,7 +37,7 @@ def of_user_model(architecture: CodeRef, read: ReadSource, samples: Samples) -> 
 
 def _some_inputs(samples: Samples) -> Inputs:
     """Among items, the longest is included, so that the output has a place for each stored target."""
-    rows = np.arange(_ROWS) % len(samples)
+    rows = np.arange(ROWS) % len(samples)
     collation = samples.collation
     if collation is None:
         return take_inputs(samples.inputs, rows)
@@ -67,7 +67,7 @@ def for_custom_loss(name: str, labels: Labels, loss: CodeRef, read: ReadSource) 
 
 def _takes(loss: CodeRef, read: ReadSource, width: int, targets: Array, *, as_floats: bool) -> bool:
     with suppress(*USER_ERRORS):
-        some = take(targets, np.arange(_ROWS) % len(targets))
-        building.build_loss(loss, read)(torch.ones(_ROWS, width), some.float() if as_floats else some)
+        some = take(targets, np.arange(ROWS) % len(targets))
+        building.build_loss(loss, read)(torch.ones(ROWS, width), some.float() if as_floats else some)
         return True
     return False

@@ -1,6 +1,7 @@
 """Prepares each model's data as its architecture and loss need it. Models with the same needs share one copy."""
 
 import functools
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,20 +11,22 @@ from typing import NamedTuple
 import numpy as np
 
 from sgc.activity import activity
+from sgc.config.model_defaults import TABULAR
 from sgc.config.settings import ModelSettings
-from sgc.data.dataset import Array, Samples
+from sgc.data.dataset import Array, Samples, blocks, gathered
 from sgc.data.splits import Split
 from sgc.errors import InputError
 from sgc.files.reading import TableReader
 from sgc.messages import Setting
 from sgc.models import output_probe
-from sgc.preparation import problem_types
+from sgc.preparation import knots, problem_types
 from sgc.preparation.data_summary import data_warnings, summarise_data
 from sgc.preparation.inputs import Inputs, TableInputs, in_blocks
-from sgc.preparation.preprocessor import Preprocessor, model_inputs
+from sgc.preparation.preprocessor import Preprocessor, model_inputs, unscaled_inputs
 from sgc.preparation.problem_types import Output
-from sgc.preparation.raw_dataset import DataSpec, RawDataset, SplitIndices
+from sgc.preparation.raw_dataset import DataSpec, RawDataset
 from sgc.preparation.scaling import PIXEL_SCALING, Scaling
+from sgc.preparation.splitting import SplitIndices, SplitSpec, Splitter
 from sgc.preparation.tabular.training_table import TrainingTable
 from sgc.preparation.targets import Target
 from sgc_worker.train.metrics import IGNORED, MetricAccumulator
@@ -42,13 +45,16 @@ class PreparedData:
     warnings: tuple[str, ...]
     batch_size: int | None
     """This is the batch size of the loader that the data came in."""
+    is_unscaled: bool
+    """The stored inputs still lack the preprocessor's scaling, so workers apply it to each batch."""
+    skipped_rows: tuple[int, ...]
 
 
 class _InputNeeds(NamedTuple):
     """Everything that a model's inputs depend on. `model` is None for the user's own model."""
 
     data_spec: DataSpec
-    validation: float | None
+    split: SplitSpec
     model: str | None
     scale: bool | None
 
@@ -58,13 +64,15 @@ class _Fitted(NamedTuple):
     inputs: Inputs
     scaling: Scaling | None
     parts: list[Array]
+    is_unscaled: bool
+    knots: list[list[float]]
 
 
 class DataPreparer:
     dataset_type = RawDataset
 
     def __init__(self, seed: int, read: ReadSource, objects: Mapping[str, object], reader: TableReader) -> None:
-        self._seed = seed
+
         self._read = read
         self._objects = objects
         self._reader = reader
@@ -73,11 +81,15 @@ class DataPreparer:
         self._fit = functools.cache(self._prepare)
         self._probed: dict[str, tuple[_InputNeeds, Output | None]] = {}
         self._restored: dict[object, PreparedData] = {}
+        self._splitter = functools.cache(lambda data_spec: Splitter(self.read_dataset(data_spec), seed))
+        self._unscaled: dict[object, list[Array]] = {}
 
-    def fitted(self, settings: ModelSettings, architecture: CodeRef, loss: CodeRef | None) -> PreparedData:
+    def fitted(
+        self, settings: ModelSettings, split: SplitSpec, architecture: CodeRef, loss: CodeRef | None
+    ) -> PreparedData:
         """Fit the preprocessing to the data. If `loss` is None, a suitable loss is chosen."""
         built_in = None if architecture.source else architecture.name
-        need = _InputNeeds(DataSpec.of(settings), settings.validation, built_in, settings.scale)
+        need = _InputNeeds(DataSpec.of(settings), split, built_in, settings.scale)
         key = repr((need, architecture, loss))
         if key not in self._probed:
             self._probed[key] = self._probe(need, settings, architecture, loss)
@@ -87,19 +99,21 @@ class DataPreparer:
             ignored = IGNORED
         return self._fit(need, output, loss and loss.name, bool(loss and loss.source), ignored)
 
-    def restored(self, settings: ModelSettings, preprocessor: Preprocessor, loss: CodeRef) -> PreparedData:
+    def restored(
+        self, settings: ModelSettings, split: SplitSpec, preprocessor: Preprocessor, loss: CodeRef
+    ) -> PreparedData:
         """Return the data with the preprocessing that the run fitted when it began."""
         inputs = preprocessor.inputs
         data_spec = DataSpec.of(settings, numeric_codes=isinstance(inputs, TableInputs) and inputs.numeric_codes)
-        key = (data_spec, settings.validation, id(preprocessor))
+        key = (data_spec, split, id(preprocessor))
         if key not in self._restored:
             raw = self.read_dataset(data_spec)
-            scaling = preprocessor.scaling
             if raw.labels.shape != preprocessor.target.shape:
                 raise raw.changed()
-            parts = [model_inputs(feature, scaling, inputs.shape) for feature in raw.features(inputs)]
-            fitted = _Fitted(raw.split(settings.validation, self._seed), inputs, scaling, parts)
-            self._restored[key] = _assemble(raw, fitted, preprocessor, loss.name)
+            indices = self._splitter(data_spec).split(split)
+            parts, is_unscaled = self._stored_inputs(raw, split, inputs, preprocessor.scaling)
+            fitted = _Fitted(indices, inputs, preprocessor.scaling, parts, is_unscaled, preprocessor.knots)
+            self._restored[key] = _assemble(raw, self._splitter(data_spec), split, fitted, preprocessor, loss.name)
         return self._restored[key]
 
     def _read_dataset(self, data_spec: DataSpec) -> RawDataset:
@@ -108,7 +122,7 @@ class DataPreparer:
 
     def _inputs(self, need: _InputNeeds) -> _Fitted:
         raw = self.read_dataset(need.data_spec)
-        indices = raw.split(need.validation, self._seed)
+        indices = self._splitter(need.data_spec).split(need.split)
         if need.scale is None:
             scaled = need.model is not None
         else:
@@ -120,15 +134,40 @@ class DataPreparer:
                 remedy = "leave " + Setting("scale") + " out"
             what = "samples of several shapes or a collate_fn" if raw.collation else "several inputs"
             raise InputError(f"{raw.name} has {what}, and built-in models and scaling take one array", remedy=remedy)
-        inputs = raw.fit_inputs(indices.train_rows, need.model, scaled=scaled)
-        features = raw.features(inputs)
+        # The user's own model has one width, whichever rows it trains on.
+        fixed_width = need.model is None and bool(need.split.folds or need.split.has_refit)
+        inputs = raw.fit_inputs(indices.train_rows, need.model, scaled=scaled, fixed_width=fixed_width)
+        features = raw.features(inputs)[0]
+        sample = None
+        if need.model == TABULAR:
+            sample = knots.sample_of(features, indices.train_rows, math.prod(inputs.shape))
+
         scaling = None
-        if scaled and need.model != "resnet18":  # It normalises its first layer.
+        if scaled and sample is not None:
+            scaling = Scaling.fit_robustly(sample)
+        elif scaled and need.model != "resnet18":  # It normalises its first layer.
             always = bool(need.scale) or isinstance(inputs, TableInputs)
-            scaling = raw.fit_scaling(features[0], inputs, indices.train_rows, always=always)
+            scaling = raw.fit_scaling(features, inputs, indices.train_rows, always=always)
         if scaling and need.model and isinstance(inputs, TableInputs):
             scaling = scaling.model_copy(update={"order": inputs.order_by_name()})
-        return _Fitted(indices, inputs, scaling, [model_inputs(feature, scaling, inputs.shape) for feature in features])
+
+        found = [] if sample is None else knots.fit_knots(scaling.apply(sample) if scaling else sample)
+        return _Fitted(indices, inputs, scaling, *self._stored_inputs(raw, need.split, inputs, scaling), found)
+
+    def _stored_inputs(
+        self, raw: RawDataset, split: SplitSpec, inputs: Inputs, scaling: Scaling | None
+    ) -> tuple[list[Array], bool]:
+        """Return each part's inputs for the workers, and whether they still lack the scaling.
+
+        Folds share one unscaled copy. They cannot if a table has missing numbers, which each fold fills differently.
+        """
+        if not (split.folds and scaling) or raw.has_missing_numbers:
+            used = raw.features(inputs)[: 1 if split.folds else None]
+            return [model_inputs(features, scaling, inputs.shape) for features in used], False
+        key = (raw.data_spec, inputs.model_dump_json(exclude={"columns": {"__all__": {"fill"}}}))
+        if key not in self._unscaled:
+            self._unscaled[key] = [unscaled_inputs(raw.features(inputs)[0], inputs.shape)]
+        return self._unscaled[key], True
 
     def _probe(
         self, need: _InputNeeds, settings: ModelSettings, architecture: CodeRef, loss: CodeRef | None
@@ -148,7 +187,12 @@ class DataPreparer:
         """Return the shape of the model's output, or None if `sgc` may choose it."""
         if architecture.source:
             raw = self.read_dataset(need.data_spec)
-            samples = Samples(self._fit_inputs(need).parts[0], raw.labels.parts[0], raw.collation)
+            fitted = self._fit_inputs(need)
+            inputs = fitted.parts[0]
+            if fitted.is_unscaled:
+                rows = np.arange(min(len(inputs), output_probe.ROWS))
+                inputs = model_inputs(raw.features(fitted.inputs)[0], fitted.scaling, fitted.inputs.shape, rows)
+            samples = Samples(inputs, raw.labels.parts[0], raw.collation)
             return output_probe.of_user_model(architecture, self._read, samples)
         width = architecture.args.get("outputs")
         if isinstance(width, int):
@@ -179,7 +223,8 @@ class DataPreparer:
         target = raw.fit_target(target, fitted.indices.train_rows, scaled=scaled)
         if output and need.model is None and not fitted.scaling:
             target = self._with_pixel_scaling(raw, target, output, custom_loss=custom_loss)
-        return _assemble(raw, fitted, Preprocessor(inputs=fitted.inputs, scaling=fitted.scaling, target=target), loss)
+        preprocessor = Preprocessor(inputs=fitted.inputs, scaling=fitted.scaling, target=target, knots=fitted.knots)
+        return _assemble(raw, self._splitter(need.data_spec), need.split, fitted, preprocessor, loss)
 
     def _with_pixel_scaling(self, raw: RawDataset, target: Target, output: Output, *, custom_loss: bool) -> Target:
         """Divide targets by 255 if they are the input images, or if they are images and the model ends in a sigmoid."""
@@ -211,15 +256,20 @@ def _refuse_one_class(raw: RawDataset, target: Target) -> None:
             )
 
 
-def _assemble(raw: RawDataset, fitted: _Fitted, preprocessor: Preprocessor, loss: str) -> PreparedData:
+def _assemble(
+    raw: RawDataset, splitter: Splitter, split: SplitSpec, fitted: _Fitted, preprocessor: Preprocessor, loss: str
+) -> PreparedData:
     target = preprocessor.target
     (train_rows, validation_rows, part) = fitted.indices
-    parts = [Samples(x, target.encode(y), raw.collation) for x, y in zip(fitted.parts, raw.labels.parts, strict=True)]
+    parts = [Samples(x, target.encode(y), raw.collation) for x, y in zip(fitted.parts, raw.labels.parts, strict=False)]
     if raw.collation and not np.array_equal(parts[0].targets.flat, raw.labels.parts[0].flat, equal_nan=True):
         raise InputError(
             f"the labels of {raw.name} reach the loss as they are, and are not the positions of the model's outputs",
             remedy="number the classes from 0",
         )
+    if split.is_refit and splitter.uses_own_split(split):
+        parts = [_joined(parts, raw.name)]
+        train_rows = np.arange(len(parts[0]))
     tally = MetricAccumulator(target.kind)
     for rows in in_blocks(validation_rows, target.shape):
         target.add_baseline(tally, target.truth(raw.labels.parts[part][rows]))
@@ -228,7 +278,27 @@ def _assemble(raw: RawDataset, fitted: _Fitted, preprocessor: Preprocessor, loss
         loss=loss,
         data=Split(parts[0], train_rows, parts[part], validation_rows),
         baseline=tally.metrics(),
-        notes=summarise_data(raw, preprocessor, fitted.indices, loss),
-        warnings=(*raw.read.warnings, *data_warnings(raw, preprocessor)),
+        notes=[] if split.fold or split.is_refit else summarise_data(raw, preprocessor, splitter, split, loss),
+        warnings=(*raw.read.warnings, *data_warnings(raw, preprocessor), *splitter.warnings(split)),
         batch_size=None if isinstance(raw.read, TrainingTable) else raw.read.batch_size,
+        is_unscaled=fitted.is_unscaled,
+        skipped_rows=raw.read.skipped_rows if isinstance(raw.read, TrainingTable) else (),
     )
+
+
+def _joined(parts: list[Samples], name: str) -> Samples:
+    """Return the training rows and then the validation rows, for a refit."""
+    if parts[0].collation:
+        raise InputError(
+            Setting("refit") + f" cannot join {name} and its validation data, which are padded or collated",
+            remedy="give them as one data set, with a share for " + Setting("validation"),
+        )
+    rows = sum(map(len, parts))
+    dtypes = [parts[0].inputs.dtype, np.result_type(*(part.targets for part in parts))]
+    inputs, targets = (
+        gathered((block.astype(dtype) for array in arrays for _, block in blocks(array)), rows)
+        for arrays, dtype in zip(
+            ([each.inputs for each in parts], [each.targets for each in parts]), dtypes, strict=True
+        )
+    )
+    return Samples(inputs, targets)

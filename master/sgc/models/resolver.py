@@ -3,14 +3,14 @@
 import os
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import safetensors.torch
 
-from sgc.activity import tracked
-from sgc.config.handles import CODE_SETTINGS, is_handle
-from sgc.config.settings import MAX_NAME, OPTIMIZERS, SCHEDULES, ModelSettings
-from sgc.data.readers import BUILT_IN
+from sgc.config.handles import CODE_SETTINGS, ROW_SETTINGS, is_handle
+from sgc.config.settings import MAX_NAME, OPTIMIZERS, SCHEDULES, ModelSettings, RunSettings
+from sgc.config.sweep import ModelPlace
+from sgc.data.dataset import BUILT_IN
 from sgc.errors import InputError
 from sgc.files.reading import TableReader
 from sgc.messages import Setting
@@ -25,6 +25,7 @@ from sgc.models.sweep_labels import name_suffixes
 from sgc.preparation.inputs import has_channels_last
 from sgc.preparation.preprocessor import Preprocessor
 from sgc.preparation.raw_dataset import DataSpec
+from sgc.preparation.splitting import SplitSpec
 from sgc_worker.models import CNN_SMALLEST_SIDE, MODELS
 from sgc_worker.train.losses import LOSSES
 from sgc_worker.usercode import building
@@ -45,6 +46,13 @@ class DataHistory(NamedTuple):
     preprocessors: Sequence[Preprocessor] = ()
     preparer_type: type[DataPreparer] = DataPreparer
     table_reader: TableReader = TableReader()
+    keeps_copies_together: bool = True
+
+
+class ResolvedModel(NamedTuple):
+    definition: ModelDefinition
+    prepared: PreparedData
+    warnings: list[str]
 
 
 class ResolvedModels(NamedTuple):
@@ -53,35 +61,36 @@ class ResolvedModels(NamedTuple):
     warnings: list[str]
 
 
-def resolve_models(
-    models: Sequence[ModelSettings],
-    seed: int,
-    history: DataHistory | None = None,
-    code: CodeBundle | None = None,
-    memory: MemoryCheck | None = None,
-) -> ResolvedModels:
-    resolver = _Resolver(code or CodeBundle({}), seed, history or DataHistory(), memory or MemoryCheck())
-    named = list(zip(models, name_suffixes(models), strict=True))
-    for index, (settings, suffix) in enumerate(tracked("Preparing each model's data", named)):
-        resolver.add(index, settings, suffix)
-    return resolver.resolved
+def resolve_models(models: Sequence[ModelSettings], seed: int, history: DataHistory | None = None) -> ResolvedModels:
+    """Resolve models that are each a trial of their own, with no dry run."""
+    resolver = Resolver(CodeBundle({}), RunSettings(seed=seed), history or DataHistory(), MemoryCheck())
+    named = enumerate(zip(models, name_suffixes(models), strict=True))
+    found = [resolver.resolve(index, ModelPlace(index, index), settings, suffix) for index, (settings, suffix) in named]
+    warnings = [warning for each in found for warning in each.warnings]
+    return ResolvedModels([each.definition for each in found], [each.prepared for each in found], warnings)
 
 
-class _Resolver:
+class Resolver:
     """Models with the same settings share their data, their code and their initial weights."""
 
-    def __init__(self, code: CodeBundle, seed: int, history: DataHistory, memory: MemoryCheck) -> None:
+    def __init__(self, code: CodeBundle, run: RunSettings, history: DataHistory, memory: MemoryCheck) -> None:
         self._code = code
         self._memory = memory
-        self._seed = seed
-        self._stored = history.preprocessors
-        self._preparer = history.preparer_type(seed, code.sources.__getitem__, code.objects, history.table_reader)
+        self._run = run
+        self._history = history
+        self._preparer = history.preparer_type(run.seed, code.sources.__getitem__, code.objects, history.table_reader)
         self._initial: dict[str, tuple[str, list[str]]] = {}
-        self.resolved = ResolvedModels([], [], [])
+        self.metric = code.find("metric", run.metric) if run.metric and run.has_own_metric else None
 
-    def add(self, index: int, settings: ModelSettings, name_suffix: str) -> None:
+    def require_inputs(self, settings: ModelSettings) -> None:
+        """Refuse code that cannot be found, and data that cannot be read."""
+        self._find_code(settings)
+        self._preparer.read_dataset(DataSpec.of(settings))
+
+    def resolve(self, index: int, place: ModelPlace, settings: ModelSettings, name_suffix: str) -> ResolvedModel:
+        """A model that the run has already gets its stored preprocessor. Any other is fitted."""
         found = self._find_code(settings)
-        refs = self._code.together(found)
+        refs = self._code.together(found | ({"metric": self.metric} if self.metric else {}))
         architecture = refs["model"]._replace(args=settings.args)
         if settings.args and architecture.suffix == "module":
             raise InputError(
@@ -94,20 +103,28 @@ class _Resolver:
 
         if architecture.source:  # Preparing the data builds the user's model, and a built-in one is sized by the data.
             self._memory.before_building(settings, architecture, self._code.sources.__getitem__)
-        if self._stored and loss:
-            prepared = self._preparer.restored(settings, self._stored[index], loss)
+        split = SplitSpec(
+            share=settings.validation_share,
+            folds=self._run.folds,
+            fold=place.fold,
+            has_refit=self._run.refit,
+            is_refit=place.is_refit,
+            keeps_copies_together=self._history.keeps_copies_together,
+        )
+        if index < len(self._history.preprocessors) and loss:
+            prepared = self._preparer.restored(settings, split, self._history.preprocessors[index], loss)
         else:
-            prepared = self._preparer.fitted(settings, architecture, loss)
+            prepared = self._preparer.fitted(settings, split, architecture, loss)
         preprocessor = prepared.preprocessor
         loss = loss or CodeRef(prepared.loss, settings.loss_args)
         architecture = sized(architecture, preprocessor)
         self._memory.before_building(settings, architecture, self._code.sources.__getitem__)
-        self.resolved.warnings.extend(prepared.warnings)
+        warnings = list(prepared.warnings)
 
         init = None
         if settings.init:
             init, misfits = self._initial_weights(settings, architecture, preprocessor)
-            self.resolved.warnings.extend(misfits)
+            warnings += misfits
 
         name = (settings.name or architecture.name) + name_suffix
         decided = {"loss": loss.name, "name": name[:MAX_NAME]} | {setting: ref.text for setting, ref in found.items()}
@@ -115,10 +132,17 @@ class _Resolver:
         collate = self._code.collate_spec(prepared.data.train)
         if collate and collate.function:
             custom["collate"] = collate.function
-        source_keys = [init, *(ref.source for ref in custom.values())]
+        batch_scaling = None
+        if prepared.is_unscaled and preprocessor.scaling:
+            batch_scaling = self._code.keep(preprocessor.scaling.model_dump_json().encode(), "json")
+        digests = {setting: ref.digest for setting, ref in found.items()} | {"init": init or ""}
+        if self.metric:
+            digests["metric"] = self.metric.digest
+        source_keys = [init, batch_scaling, *(ref.source for ref in custom.values())]
         definition = ModelDefinition(
             index=index,
-            run_seed=self._seed,
+            place=place,
+            run_seed=self._run.seed,
             settings=settings.model_copy(update=decided | _absolute_paths(settings)),
             architecture=architecture._replace(init=init),
             loss=loss,
@@ -126,7 +150,10 @@ class _Resolver:
             optimizer=custom.get("optimizer"),
             schedule=custom.get("schedule"),
             sources={key: self._code.sources[key] for key in source_keys if key},
-            digests={setting: ref.digest for setting, ref in found.items()} | {"init": init or ""},
+            digests=digests,
+            metric=custom.get("metric"),
+            batch_scaling=batch_scaling,
+            skipped_rows=prepared.skipped_rows,
             collate=collate,
             data=prepared.data,
             loader_batch_size=prepared.batch_size,
@@ -136,8 +163,7 @@ class _Resolver:
             baseline=prepared.baseline,
             metrics=preprocessor.target.metrics,
         )
-        self.resolved.definitions.append(definition)
-        self.resolved.prepared.append(prepared)
+        return ResolvedModel(definition, prepared, warnings)
 
     def _find_code(self, settings: ModelSettings) -> dict[str, ResolvedRef]:
         found = {}
@@ -177,15 +203,21 @@ class _Resolver:
 
 def _absolute_paths(settings: ModelSettings) -> dict[str, str]:
     paths = {"init": settings.init, "data": None if settings.data.lower() in BUILT_IN else settings.data}
-    if settings.target and settings.target.lower().endswith(".npy") and os.path.exists(settings.target):
-        paths["target"] = settings.target
+    if settings.validation_data and settings.validation_data.lower() not in BUILT_IN:
+        paths["validation"] = settings.validation_data
+    for name in ("target", *ROW_SETTINGS):
+        text = getattr(settings, name)
+        if text and text.lower().endswith(".npy") and os.path.exists(text):
+            paths[name] = text
     files = {name: path for name, path in paths.items() if path and not is_handle(path)}
     return {name: os.path.abspath(os.path.expanduser(file)) for name, file in files.items()}
 
 
 def sized(architecture: CodeRef, preprocessor: Preprocessor) -> CodeRef:
     """Return the architecture with its sizes. A built-in model takes them from the data."""
-    sizes = {"shape": list(preprocessor.inputs.shape), "outputs": preprocessor.target.outputs}
+    sizes: dict[str, Any] = {"shape": list(preprocessor.inputs.shape), "outputs": preprocessor.target.outputs}
+    if preprocessor.knots:
+        sizes["knots"] = preprocessor.knots
     if architecture.source:
         return architecture
     return architecture._replace(args=sizes | architecture.args)

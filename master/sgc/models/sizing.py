@@ -4,16 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from sgc.config.settings import ModelSettings
-from sgc.data.readers import BUILT_IN
 from sgc.errors import InputError
 from sgc.messages import Setting
-from sgc.models.checks.memory import optimizer_moments
 from sgc.models.definition import ModelDefinition
 from sgc.models.model_set import ModelSet
-from sgc.planning.default_sizes import default_sizes
-from sgc.planning.model_plans import ModelStats
+from sgc.models.sizes import check_against_plan, with_default_sizes, with_optimizer
+from sgc.planning.model_plans import with_rungs
 from sgc.planning.plan import Plan
+from sgc.runs.folder import SizeRule
 from sgc.scheduling.config import ModelPlan
 from sgc_worker.train.metrics import METRICS, Metric
 
@@ -25,18 +23,21 @@ class SizedModels(NamedTuple):
     """Early stopping watches this metric, where that is not the metric which ranks the models."""
     has_default_length: bool
     """The user gave some model no length. The default length differs between `solo` and the other schemes."""
+    size_rule: SizeRule | None
     warnings: Sequence[str] = ()
 
 
 def size_models(models: ModelSet, plan: Plan, *, for_solo: bool, as_adam: bool = False) -> SizedModels:
-    """A new run gets default sizes where the user gave none. A resumed run has all of its sizes already.
+    """A new model gets default sizes where the user gave none. A stored one has all of its sizes already.
 
     `as_adam` sizes every checkpoint as `sgc simulate --parameters` does, so that a simulated clock agrees with that.
     """
     manifest = models.manifest
-    definitions = models.definitions
-    if manifest is None:
-        definitions = [_with_default_sizes(definition, plan, for_solo=for_solo) for definition in definitions]
+    run = plan.settings
+    rule = manifest.size_rule if manifest else _size_rule(plan, for_solo=for_solo)
+    stored = models.definitions[: models.stored_models]
+    new = models.definitions[models.stored_models :]
+    definitions = [*stored, *(with_default_sizes(new, rule) if rule else new)]
     settings = [definition.settings for definition in definitions]
     defaulted = [
         model
@@ -44,27 +45,34 @@ def size_models(models: ModelSet, plan: Plan, *, for_solo: bool, as_adam: bool =
         if model.epochs != given.settings.epochs
     ]
 
-    metric = _ranking_metric(definitions, plan.settings.metric)
+    metric = models.metric if run.has_own_metric else _ranking_metric(definitions, run.metric)
     watched = manifest.watched if manifest else None
-    if any(model.patience for model in defaulted) and not plan.settings.metric:
+    if any(model.patience for model in defaulted) and not run.metric:
         # Accuracy on a few rows moves in jumps, and stands still for long while a rare class is learnt.
         watched = "loss"
 
-    stats = [_with_optimizer(*pair, as_adam=as_adam) for pair in zip(models.stats, settings, strict=True)]
-    plan = plan.fitted(settings, stats, metric, watched or metric)
+    stats = [with_optimizer(*pair, as_adam=as_adam) for pair in zip(models.stats, settings, strict=True)]
+    plan = plan.fitted(settings, [definition.place for definition in definitions], stats, metric, watched)
+    warnings = []
     for definition, model_stats, model_plan in zip(definitions, stats, plan.model_plans, strict=True):
-        _check(definition, model_stats, model_plan)
+        check_against_plan(run, definition, model_stats, model_plan)
     if manifest:
-        plan = _with_rungs(plan, manifest.rungs or [[]] * plan.models)
-    warnings = [
-        warning
-        for definition, model_plan in zip(definitions, plan.model_plans, strict=True)
-        for warning in _check_metric(definition, model_plan, metric, resumed=manifest is not None)
-    ]
-    return SizedModels(plan, definitions, watched, bool(defaulted), warnings)
+        plan = replace(plan, model_plans=with_rungs(plan.model_plans, manifest.rungs or [[]] * len(stored)))
+    if metric and not run.has_own_metric:
+        for definition, model_plan in zip(definitions, plan.model_plans, strict=True):
+            warnings += _check_metric(definition, model_plan, metric, resumed=manifest is not None)
+    return SizedModels(plan, definitions, watched, bool(defaulted), rule, warnings)
 
 
-def _check_metric(definition: ModelDefinition, model_plan: ModelPlan, metric: Metric, *, resumed: bool) -> list[str]:
+def _size_rule(plan: Plan, *, for_solo: bool) -> SizeRule:
+    return SizeRule(
+        sizes_are_given=plan.sizes_are_given,
+        split_batch=None if for_solo else plan.settings.batch_size,
+        batch_follows_data=plan.settings.defaults_ignore_workers and not plan.batch_size_is_given,
+    )
+
+
+def _check_metric(definition: ModelDefinition, model_plan: ModelPlan, metric: str, *, resumed: bool) -> list[str]:
     """A metric with no value would rank all weights alike. The baseline has every metric that the models can have."""
     if metric == "loss" or (
         metric in definition.metrics and (metric in definition.baseline or not definition.baseline)
@@ -81,23 +89,7 @@ def _check_metric(definition: ModelDefinition, model_plan: ModelPlan, metric: Me
     return [f"Warning: --metric {metric} cannot rank the models, because {why}."]
 
 
-def _with_default_sizes(definition: ModelDefinition, plan: Plan, *, for_solo: bool) -> ModelDefinition:
-    """Fill in the default batch size and length. The built-in data keeps the paper's sizes."""
-    settings = definition.settings
-    loader_batch = None if settings.batch_size else definition.loader_batch_size
-    if plan.sizes_are_given or settings.steps or settings.data.lower() in BUILT_IN:
-        if loader_batch:
-            return replace(definition, settings=settings.model_copy(update={"batch_size": loader_batch}))
-        return definition
-    data = definition.data
-    split_batch = None if for_solo else plan.settings.batch_size
-    sizes = default_sizes(
-        settings, data.train.sample_shape, len(data.train_rows), len(data.validation_rows), split_batch, loader_batch
-    )
-    return replace(definition, settings=settings.model_copy(update=sizes))
-
-
-def _ranking_metric(definitions: Sequence[ModelDefinition], asked: Metric | None) -> Metric:
+def _ranking_metric(definitions: Sequence[ModelDefinition], asked: str | None) -> str:
     offered = [("loss", *METRICS[definition.problem.kind]) for definition in definitions]
     if asked is None:
         if all("accuracy" in metrics for metrics in offered):
@@ -113,37 +105,3 @@ def _ranking_metric(definitions: Sequence[ModelDefinition], asked: Metric | None
                 definition.named("model") + problem, remedy="use " + Setting("metric") + " " + " or ".join(metrics)
             )
     return asked
-
-
-def _with_optimizer(stats: ModelStats, settings: ModelSettings, *, as_adam: bool) -> ModelStats:
-    moments = 2 if as_adam else optimizer_moments(settings)
-    return stats._replace(optimizer_moments=moments, keeps_best_weights=bool(settings.patience))
-
-
-def _check(definition: ModelDefinition, stats: ModelStats, model_plan: ModelPlan) -> None:
-    if stats.has_batch_norm and model_plan.batch_size < 2:
-        raise batch_of_one(definition)
-    schedule = model_plan.eval_schedule
-    if schedule.last is None or model_plan.validation_rows:
-        return
-    setting = "eval_every"
-    if schedule.rungs:
-        setting = "halving"
-    elif schedule.patience:
-        setting = "patience"
-    raise InputError(
-        Setting(setting) + " needs validation data, and " + Setting("validation") + " is 0", remedy="raise it"
-    )
-
-
-def batch_of_one(definition: ModelDefinition) -> InputError:
-    return InputError(definition.named("model") + " normalises over samples", remedy="raise " + Setting("batch_size"))
-
-
-def _with_rungs(plan: Plan, rungs: Sequence[Sequence[int]]) -> Plan:
-    """Fill in the rungs of halving. A run keeps the rungs that it began with, even when it is extended."""
-    model_plans = tuple(
-        replace(model_plan, eval_schedule=model_plan.eval_schedule._replace(rungs=tuple(model_rungs)))
-        for model_plan, model_rungs in zip(plan.model_plans, rungs, strict=True)
-    )
-    return replace(plan, model_plans=model_plans)

@@ -7,6 +7,7 @@ from typing import Any
 
 from sgc.config.handles import OBJECT_SETTINGS
 from sgc.config.settings import ModelSettings
+from sgc.config.sweep import ModelPlace, Sweep
 
 
 def varied(models: Sequence[ModelSettings]) -> list[dict[str, Any]]:
@@ -22,6 +23,19 @@ def varied(models: Sequence[ModelSettings]) -> list[dict[str, Any]]:
     return [{key: settings[key] for key in differing if key in settings} for settings in flat]
 
 
+def swept_settings(models: Sequence[ModelSettings], places: Sequence[ModelPlace]) -> list[dict[str, Any]]:
+    """Return each model's values of the settings on which the trials differ."""
+    first: dict[int, ModelSettings] = {}
+    for model, place in zip(models, places, strict=True):
+        first.setdefault(place.trial, model)
+    by_trial = dict(zip(first, varied(list(first.values())), strict=True))
+    return [by_trial[place.trial] for place in places]
+
+
+def trial_suffixes(sweep: Sweep) -> list[str]:
+    return name_suffixes([sweep.settings_of(draw) for draw in sweep.draws])
+
+
 def name_suffixes(models: Sequence[ModelSettings]) -> list[str]:
     """Return, for each model, the settings that distinguish it from the others with its name and architecture."""
     families: defaultdict[object, list[int]] = defaultdict(list)
@@ -30,6 +44,6 @@ def name_suffixes(models: Sequence[ModelSettings]) -> list[str]:
     names = [""] * len(models)
     for family in families.values():
         for index, differing in zip(family, varied([models[index] for index in family]), strict=True):
-            shown = differing | {key: Path(differing[key]).name for key in differing.keys() & OBJECT_SETTINGS}
+            shown = differing | {key: Path(str(differing[key])).name for key in differing.keys() & OBJECT_SETTINGS}
             names[index] = "".join(f" {key.removeprefix('args.')}={value}" for key, value in shown.items())
     return names

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+from sgc.config.model_defaults import is_tabular
 from sgc.config.settings import ModelSettings
 
 
@@ -12,13 +13,16 @@ class _Defaults(NamedTuple):
     epochs: int
     patience: int
     unwatched_epochs: int
+    smallest_batch: int = 32
+    batches_per_epoch: int = 48
+    most_evaluations: int | None = None
 
 
 _FOR_ROWS = _Defaults(256, 2000, 250, 20, 30)
 _FOR_IMAGES = _Defaults(128, 400, 20, 6, 10)
 """Images and sequences get smaller sizes, because a step on them costs a hundred times as much."""
-_SMALLEST_BATCH = 32
-_BATCHES_PER_EPOCH = 48
+_FOR_TABULAR = _Defaults(256, 600, 60, 20, 30, smallest_batch=64, batches_per_epoch=24, most_evaluations=50)
+"""The `tabular` model's learning rate falls to zero, so its length is one that it usually reaches."""
 _MOST_SAMPLES = 10_000_000
 _FEWEST_EPOCHS = 3
 _STEPS_PER_EVALUATION = 20
@@ -26,6 +30,18 @@ _SPLIT_STEPS = 200
 """A data-parallel run gets fewer steps, because each step takes a round of calls, however light it is."""
 _UNWATCHED_STEPS = 300
 """Without validation data, early stopping cannot end a model that overfits. So the model trains for fewer steps."""
+
+
+def _defaults_for(model: ModelSettings, sample_shape: tuple[int, ...]) -> _Defaults:
+    if is_tabular(model.model):
+        return _FOR_TABULAR
+    return _FOR_IMAGES if len(sample_shape) > 1 else _FOR_ROWS
+
+
+def default_batch_size(model: ModelSettings, sample_shape: tuple[int, ...], train_rows: int) -> int:
+    defaults = _defaults_for(model, sample_shape)
+    batch: int = 2 ** int(math.log2(max(defaults.smallest_batch, train_rows / defaults.batches_per_epoch)))
+    return max(2, min(batch, defaults.largest_batch, train_rows))
 
 
 def default_sizes(
@@ -41,11 +57,8 @@ def default_sizes(
     `split_batch` is the batch size of a data-parallel scheme, which keeps its own default.
     `loader_batch` is that of the user's loader, which outranks both defaults.
     """
-    if model.batch_size:
-        return {}
-    defaults = _FOR_IMAGES if len(sample_shape) > 1 else _FOR_ROWS
-    batch = 2 ** int(math.log2(max(_SMALLEST_BATCH, train_rows / _BATCHES_PER_EPOCH)))
-    batch = loader_batch or split_batch or max(2, min(batch, defaults.largest_batch, train_rows))
+    defaults = _defaults_for(model, sample_shape)
+    batch = loader_batch or split_batch or default_batch_size(model, sample_shape, train_rows)
     if model.epochs:
         return {"batch_size": batch}
     epoch = train_rows / batch
@@ -55,7 +68,8 @@ def default_sizes(
         fewest = _UNWATCHED_STEPS
         epochs = defaults.unwatched_epochs
     steps = max(fewest, min(epochs * epoch, max(_MOST_SAMPLES / batch, _FEWEST_EPOCHS * epoch)))
-    every = max(_STEPS_PER_EVALUATION, math.ceil(steps / max(epochs, steps / epoch)))
+    evaluations = defaults.most_evaluations or max(epochs, steps / epoch)
+    every = max(_STEPS_PER_EVALUATION, math.ceil(steps / evaluations))
     if split_batch:
         steps = _SPLIT_STEPS
         every = _STEPS_PER_EVALUATION // 2

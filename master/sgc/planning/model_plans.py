@@ -1,10 +1,13 @@
 """Works out each model's steps and evaluations from its settings and its data."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from sgc.config.settings import MAX_JOBS, ModelSettings, RunSettings
+from sgc.config.sweep import ModelPlace
 from sgc.errors import InputError
 from sgc.estimates.data_placement import StoredArray
 from sgc.messages import Setting
@@ -53,29 +56,34 @@ def is_papers_cnn(model: ModelSettings) -> bool:
 def make_model_plans(
     run: RunSettings,
     models: Sequence[ModelSettings],
+    places: Sequence[ModelPlace],
     model_stats: Sequence[ModelStats],
     sample_seconds: float,
-    watched: Metric = "loss",
+    watched: Metric | None = None,
 ) -> tuple[ModelPlan, ...]:
-    if run.halving and len(models) < 2:
-        raise InputError(
-            Setting("halving") + " compares models, and there is one", remedy="sweep a setting, or leave it out"
-        )
+    """The models must be whole waves. Early stopping and halving watch the run's metric, unless `watched` is given."""
+    rivals = _rivals(places)
+    schedule = EvalSchedule(metric=watched or run.metric_name or "loss", direction=None if watched else run.direction)
     shares = split_evenly(run.jobs or STEPS_PER_MODEL * len(models), len(models))
     model_plans = []
-    for model, stats, share in zip(models, model_stats, shares, strict=True):
+    for model, place, rival, stats, share in zip(models, places, rivals, model_stats, shares, strict=True):
         batch_size = model.batch_size or run.batch_size or 1
         epoch = stats.train_rows / batch_size
         steps = model.steps or share
         if model.epochs:
             steps = max(1, math.ceil(round(model.epochs * epoch, 6)))
         every = model.eval_every or (math.ceil(epoch) if model.patience else None)
-        rungs = place_rungs(steps, len(models), run.halving) if run.halving else ()
+        rungs = place_rungs(steps, rival.contenders, run.halving) if run.halving and rival.contenders > 1 else ()
+        needs_last_score = every or rungs or (run.adds_models and not place.is_refit)
         model_plan = ModelPlan(
             steps=steps,
             batch_size=batch_size,
             sample_seconds=sample_seconds,
-            eval_schedule=EvalSchedule(every, steps if every or rungs else None, rungs, model.patience, watched),
+            eval_schedule=schedule._replace(
+                every=every, last=steps if needs_last_score else None, rungs=rungs, patience=model.patience
+            ),
+            trial=rival.trial,
+            wave=place.wave,
             validation_rows=stats.validation_rows,
             checkpoint_bytes=stats.checkpoint_bytes,
         )
@@ -91,6 +99,41 @@ def make_model_plans(
             remedy="lower it",
         )
     return tuple(model_plans)
+
+
+class _Rival(NamedTuple):
+    trial: int | None
+    contenders: int
+    """Halving compares this many trials in the model's wave."""
+
+
+def _rivals(places: Sequence[ModelPlace]) -> list[_Rival]:
+    """A run that begins with repeats of one trial has only those to compare, so each of them competes by itself."""
+    trials = Counter(wave for wave, _ in {(place.wave, place.trial) for place in places})
+    first_models = sum(place.wave == 0 for place in places)
+    return [
+        _Rival(None, first_models)
+        if place.wave == 0 and trials[0] == 1 and place.fold is None
+        else _Rival(place.trial, trials[place.wave])
+        for place in places
+    ]
+
+
+def require_rivals(run: RunSettings, places: Sequence[ModelPlace]) -> None:
+    if run.halving and _rivals(places)[0].contenders < 2:
+        raise InputError(
+            Setting("halving") + f" compares {'trials' if run.folds else 'models'}, and there is one",
+            remedy="sweep a setting, or leave it out",
+        )
+
+
+def with_rungs(model_plans: Sequence[ModelPlan], rungs: Sequence[Sequence[int]]) -> tuple[ModelPlan, ...]:
+    """Give the first models these rungs. A model keeps the rungs that it began with, even when it is extended."""
+    kept = (
+        replace(model_plan, eval_schedule=model_plan.eval_schedule._replace(rungs=tuple(own)))
+        for model_plan, own in zip(model_plans, rungs, strict=False)
+    )
+    return (*kept, *model_plans[len(rungs) :])
 
 
 def require_not_behind(steps_done: Sequence[int], model_plans: Sequence[ModelPlan]) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from sgc.coding.specs import Spec, describe
 from sgc.config.settings import ModelSettings, RunSettings
+from sgc.config.sweep import ModelPlace
 from sgc.estimates import detached_master
 from sgc.estimates.data_placement import StoredArray
 from sgc.estimates.detached_master import DetachedMaster
@@ -33,6 +34,7 @@ class Plan:
 
     Otherwise, models on the user's data get sizes that suit the data.
     """
+    batch_size_is_given: bool = False
     workers: int
     model_plans: tuple[ModelPlan, ...]
     parameters: tuple[int, ...]
@@ -42,6 +44,8 @@ class Plan:
     notes: tuple[str, ...]
     """These notes tell the user where the latencies come from."""
     arrays: tuple[tuple[StoredArray, ...], ...] = ()
+    later_models: tuple[int, ...] = ()
+    """The run will add waves of this many models, once it knows the scores of the models that it has."""
 
     @property
     def models(self) -> int:
@@ -50,6 +54,11 @@ class Plan:
     @property
     def jobs(self) -> int:
         return sum(model_plan.steps for model_plan in self.model_plans)
+
+    @property
+    def later_share(self) -> float:
+        """Return the models that are still to come, as a multiple of those that the plan has."""
+        return sum(self.later_models) / self.models
 
     @property
     def busy_workers(self) -> int:
@@ -63,19 +72,43 @@ class Plan:
         settings = self.settings.model_copy(update={"scheme": describe(spec, self.workers)})
         return replace(self, settings=settings, spec=spec, auto=False)
 
+    def with_later_waves(self) -> "Plan":
+        """Return the whole run's plan, for a simulation. The first wave's models stand in for the later ones."""
+        model_plans = list(self.model_plans)
+        copied = list(range(self.models))
+        for wave, count in enumerate(self.later_models, model_plans[-1].wave + 1):
+            for position in range(count):
+                lap, model = divmod(position, self.models)
+                old = self.model_plans[model]
+                trial = None if old.trial is None else lap * self.models + old.trial
+                model_plans.append(replace(old, wave=wave, trial=trial))
+                copied.append(model)
+        return replace(
+            self,
+            model_plans=tuple(model_plans),
+            parameters=tuple(self.parameters[model] for model in copied),
+            arrays=tuple(self.arrays[model] for model in copied if self.arrays),
+            later_models=(),
+        )
+
     def fitted(
-        self, models: Sequence[ModelSettings], model_stats: Sequence[ModelStats], metric: Metric, watched: Metric
+        self,
+        models: Sequence[ModelSettings],
+        places: Sequence[ModelPlace],
+        model_stats: Sequence[ModelStats],
+        metric: str | None,
+        watched: Metric | None,
     ) -> "Plan":
         """Return the plan for the real models, in place of the assumed ones.
 
-        `metric` ranks the models at the end, and `watched` ranks them during training.
+        `metric` ranks the models at the end. If `watched` is given, that ranks them during training.
         """
-        if any(model.has_length for model in models):
+        if self.settings.adds_models or any(model.has_length for model in models):
             jobs = None
         else:
             jobs = self.settings.jobs
         settings = self.settings.model_copy(update={"metric": metric, "jobs": jobs})
-        model_plans = make_model_plans(settings, models, model_stats, self.latencies.slope, watched)
+        model_plans = make_model_plans(settings, models, places, model_stats, self.latencies.slope, watched)
         parameters, arrays = zip(*((stat.parameters, stat.arrays) for stat in model_stats), strict=True)
         return replace(self, settings=settings, model_plans=model_plans, parameters=parameters, arrays=arrays)
 

@@ -1,6 +1,7 @@
 """`make_plan` turns settings into a `Plan`, with the defaults that every command shares."""
 
 import os
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,7 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from sgc.coding.specs import parse
-from sgc.config.settings import MAX_WORKERS, Config, ModelSettings, RunSettings
+from sgc.config.run_config import Config
+from sgc.config.settings import MAX_WORKERS, ModelSettings, RunSettings
+from sgc.config.sweep import Sweep
+from sgc.config.waves import later_models
 from sgc.errors import InputError
 from sgc.estimates import detached_master
 from sgc.estimates.cost.budget import start_usd
@@ -16,7 +20,7 @@ from sgc.estimates.cost.timeouts import COLD_START_SECONDS
 from sgc.estimates.latency.call_latency import DEFAULT_SLOPE, Latencies, built_in_trace, fit_slope
 from sgc.estimates.latency.traces import Trace
 from sgc.messages import Setting
-from sgc.planning.model_plans import STEPS_PER_MODEL, ModelStats, make_model_plans
+from sgc.planning.model_plans import STEPS_PER_MODEL, ModelStats, make_model_plans, require_rivals
 from sgc.planning.plan import NO_SLOPE_NOTE, Plan
 
 DEFAULT_WORKERS = 32
@@ -25,7 +29,13 @@ _USUAL_QUOTA = 1000
 _STARTS_IN_A_BUDGET = 4
 
 
-def make_plan(run: RunSettings, trace: Trace | None = None, models: Sequence[ModelSettings] = ()) -> Plan:
+def plan_of(config: Config) -> Plan:
+    return make_plan(config.run, models=config.models, sweep=config.sweep)
+
+
+def make_plan(
+    run: RunSettings, trace: Trace | None = None, models: Sequence[ModelSettings] = (), sweep: Sweep | None = None
+) -> Plan:
     """Build a plan from the settings. It assumes that each model is the paper's CNN until `fitted` is called."""
     run.check_place()
     if trace is None and run.trace:
@@ -34,6 +44,8 @@ def make_plan(run: RunSettings, trace: Trace | None = None, models: Sequence[Mod
         trace = read_trace(Path(run.trace))
     workers = run.workers or (min(trace.seconds.shape[1], MAX_WORKERS) if trace else DEFAULT_WORKERS)
     models = models or [ModelSettings()] * (run.models or 1)
+    places = Config(run, list(models), sweep=sweep).places
+    require_rivals(run, places)
     scheme = run.scheme or ("m-sgc" if len(models) > 1 else "hedged")
     auto = scheme.lower() == "auto"
     spec = parse("uncoded" if auto else scheme, workers=workers, models=len(models), code=run.code)
@@ -59,9 +71,11 @@ def make_plan(run: RunSettings, trace: Trace | None = None, models: Sequence[Mod
         spec=spec,
         auto=auto,
         sizes_are_given=bool(run.jobs or run.batch_size),
+        batch_size_is_given=bool(run.batch_size),
+        later_models=tuple(later_models(run, sweep)),
         workers=workers,
         model_plans=make_model_plans(
-            settings, models, [ModelStats.assumed(run.parameters)] * len(models), latencies.slope
+            settings, models, places, [ModelStats.assumed(run.parameters)] * len(models), latencies.slope
         ),
         parameters=(run.parameters,) * len(models),
         latencies=latencies,
@@ -77,7 +91,7 @@ def within_quota(plan: Plan, asked: Config, quota: int | None, say: Callable[[st
     """
     if quota is not None and quota < plan.workers and asked.run.workers is None:
         say(f"The account allows {quota} calls at once, so that is the number of workers.")
-        plan = make_plan(asked.with_run(workers=max(1, quota)).run, models=asked.models)
+        plan = plan_of(asked.with_run(workers=max(1, quota)))
     elif quota is not None and quota < plan.spec.workers:
         raise InputError(
             Setting("workers") + f" is {plan.workers} and the account allows {quota} calls at once",
@@ -100,11 +114,11 @@ def _beside_the_master(plan: Plan, asked: Config, say: Callable[[str], None]) ->
         return plan
     say(f"The detached master takes one of the account's calls, which leaves {plan.workers - 1} workers.")
     fewer = asked.with_run(workers=plan.workers - 1, batch_size=plan.settings.batch_size)
-    return replace(make_plan(fewer.run, models=asked.models), sizes_are_given=plan.sizes_are_given)
+    return replace(plan_of(fewer), sizes_are_given=plan.sizes_are_given, batch_size_is_given=plan.batch_size_is_given)
 
 
 def with_a_worker_for_each_model(plan: Plan, asked: RunSettings, quota: int | None) -> Plan:
-    """Under `solo`, raise a default number of workers to the number of models. The batch size stays as it is.
+    """Under `solo`, raise a default number of workers to the models of the largest wave. The batch size stays as it is.
 
     The number never falls below the default, because the spare workers make backup calls.
     """
@@ -113,7 +127,8 @@ def with_a_worker_for_each_model(plan: Plan, asked: RunSettings, quota: int | No
     slots = _USUAL_QUOTA if quota is None else quota
     if asked.detach:
         slots = min(slots - 1, detached_master.MOST_WORKERS)
-    workers = min(plan.models, slots)
+    waves = Counter(model_plan.wave for model_plan in plan.model_plans)
+    workers = min(max([*waves.values(), *plan.later_models]), slots)
     one_start = start_usd(plan.workload(), 1, COLD_START_SECONDS)
     if asked.max_cost is not None and one_start:
         workers = min(workers, int(asked.max_cost / _STARTS_IN_A_BUDGET / one_start))

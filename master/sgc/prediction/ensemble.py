@@ -1,7 +1,7 @@
 """Predicts with one model of a run, or with the mean of several, using the run's preprocessing."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from sgc.messages import Setting, listed
 from sgc.prediction.input_batches import InputBatch, input_batches
 from sgc.prediction.item_batches import Collated
 from sgc.prediction.trained_models import LoadedModel
-from sgc.preparation.inputs import Features, TableInputs, in_blocks
+from sgc.preparation.inputs import Features, Inputs, TableInputs, in_blocks
 from sgc.preparation.preprocessor import model_inputs
 from sgc.preparation.tabular.column_notes import name_spellings
 from sgc.preparation.tabular.encoders import UNSEEN, Category
@@ -46,11 +46,12 @@ class Ensemble:
         preprocessors = [group[0].preprocessor for group in self._groups.values()]
         return input_batches(data, preprocessors, notes, self.training_data)
 
-    def predict_rows(self, features: Features, rows: Array) -> Array:
-        """Return the mean prediction for a few rows. All models must take these same features."""
+    def predict_rows(self, features_of: Callable[[Inputs], Features], rows: Array) -> Array:
+        """Return the mean prediction for a few rows."""
         found = []
         for member in self.members:
             preprocessor = member.preprocessor
+            features = features_of(preprocessor.inputs)
             found.append(
                 member.predictions(model_inputs(features, preprocessor.scaling, preprocessor.inputs.shape, rows))
             )
@@ -85,17 +86,6 @@ class Ensemble:
         if far_out:
             how = f"over {_FAR_OUT} standard deviations from the training data's mean"
             notes[f"Rows with a number {how}: {far_out:,}. Check the units."] = None
-
-    def choose(self, predictions: Array) -> Array:
-        """Return the position of the likeliest class, whether each label is likelier than not, or the predicted
-        numbers.
-        """
-        kind = self.target.kind
-        if kind == "classes":
-            return np.asarray(predictions.argmax(-1))
-        if kind == "labels":
-            return predictions > 0.5
-        return predictions
 
 
 def _sum_of(members: Sequence[LoadedModel], features: Features) -> tuple[Array, int]:

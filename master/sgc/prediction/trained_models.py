@@ -14,7 +14,8 @@ from torch import nn
 
 from sgc.activity import tracked
 from sgc.config.handles import is_handle
-from sgc.config.settings import Config, ModelSettings
+from sgc.config.run_config import Config
+from sgc.config.settings import ModelSettings
 from sgc.data.dataset import Array
 from sgc.errors import InputError
 from sgc.legacy.format_1 import stored_preprocessors, stored_source
@@ -78,7 +79,7 @@ def load_models(
         settings = config.models[index]
         preprocessor = preprocessors[index]
         with preserve_global_state(), user_code(Setting("model") + f" {settings.model}"):
-            seed = derive_seed(config.run.seed, index)
+            seed = derive_seed(config.run.seed, config.places[index].seed_index)
             if is_handle(settings.model):
                 if given is None:
                     model = config.objects.get(str(settings.model))

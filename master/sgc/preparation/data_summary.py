@@ -6,15 +6,19 @@ from sgc.messages import counted, listed
 from sgc.preparation.inputs import ArrayInputs, Inputs, ItemInputs, SeveralInputs, TableInputs
 from sgc.preparation.preprocessor import Preprocessor
 from sgc.preparation.problem_types import BINARY, CROSS_ENTROPY, MSE
-from sgc.preparation.raw_dataset import RawDataset, SplitIndices
+from sgc.preparation.raw_dataset import RawDataset
 from sgc.preparation.scaling import PIXEL_SCALING
+from sgc.preparation.splitting import SplitIndices, SplitSpec, Splitter
 from sgc.preparation.tabular.encoders import UNSEEN, Category, Number
 from sgc.preparation.tabular.training_table import TrainingTable
 from sgc.preparation.tabular.type_inference import is_coded
 from sgc.preparation.targets import Target
 
 
-def summarise_data(raw: RawDataset, preprocessor: Preprocessor, indices: SplitIndices, loss: str) -> list[str]:
+def summarise_data(
+    raw: RawDataset, preprocessor: Preprocessor, splitter: Splitter, split: SplitSpec, loss: str
+) -> list[str]:
+    indices = splitter.split(split)
     inputs = preprocessor.inputs
     target = preprocessor.target
     if isinstance(inputs, TableInputs):
@@ -25,12 +29,11 @@ def summarise_data(raw: RawDataset, preprocessor: Preprocessor, indices: SplitIn
         samples = f"samples of {inputs}"
     else:
         samples = f"samples of shape {'x'.join(map(str, inputs.shape)) or 1}"
-    rows = len(indices.train_rows) + len(indices.validation_rows)
-    validation_count = len(indices.validation_rows)
-    read = f"Read {raw.name}: {rows:,} {samples}, with {validation_count:,} for validation."
+    rows = sum(map(len, raw.labels.parts[: 1 + indices.validation_part]))
+    division = f"in {split.folds} folds" if split.folds else f"with {len(indices.validation_rows):,} for validation"
+    read = f"Read {raw.name}: {rows:,} {samples}, {division}."
     lines = [f"{read} Task: {_task(target)}. Loss: {loss}; {_overruling(raw, target, loss)}.", *raw.read.notes]
-    if len(raw.labels.parts) > 1 and not indices.validation_part:
-        lines.append("The data's own validation split was set aside, since --validation is given.")
+    lines += splitter.notes(split)
     return lines + _identifiers(raw, inputs) + _rare_categories(raw, inputs, indices) + _scaling(preprocessor)
 
 

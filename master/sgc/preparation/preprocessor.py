@@ -1,13 +1,10 @@
 """Holds everything that was fitted to one model's data, and stores it in the run's folder."""
 
-import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import xxhash
-from pydantic import NonNegativeInt, ValidationError
+from pydantic import ValidationError
 
 from sgc.data.dataset import Array, gathered
 from sgc.data.splits import Rows
@@ -15,16 +12,16 @@ from sgc.preparation.frozen_model import FrozenModel
 from sgc.preparation.inputs import Features, Inputs, in_blocks
 from sgc.preparation.scaling import Scaling, Scalings
 from sgc.preparation.targets import Target
-from sgc.runs.folder import damaged, json_file, read_json
-
-FORMAT = 2
-"""Format 1 lacks some fields, and their defaults describe it."""
+from sgc.runs.folder import damaged
+from sgc.runs.preparation_file import PreparationFile, read_preparation_file
 
 
 class Preprocessor(FrozenModel):
     inputs: Inputs
     scaling: Scaling | None
     target: Target
+    knots: list[list[float]] = []
+    """Only the `tabular` model has these."""
 
     @property
     def scalings(self) -> Scalings:
@@ -45,35 +42,33 @@ def model_inputs(
     return gathered((scaling.apply(each) if scaling else each.astype(np.float32) for each in taken), len(rows))
 
 
-class _File(FrozenModel):
-    preparations: list[Preprocessor]
-    models: list[NonNegativeInt]
-    """This is each model's position in the list above."""
+def unscaled_inputs(features: Features, shape: tuple[int, ...]) -> Array:
+    """Return the inputs for workers that standardise each batch. They are float32 only if that loses nothing."""
+    if features.array is not None:
+        return features.array
+    pieces = in_blocks(np.arange(features.rows), shape)
+    with np.errstate(over="ignore"):
+        is_narrow = all(np.array_equal(block, block.astype(np.float32)) for block in map(features.take, pieces))
+    dtype = np.float32 if is_narrow else np.float64
+    return gathered((features.take(rows).astype(dtype) for rows in pieces), features.rows)
 
 
-def preprocessors_file(by_model: Sequence[Preprocessor]) -> bytes:
-    """Return the content of `preparation.json`. Models that share a preprocessor share its entry."""
-    distinct = {id(preprocessor): preprocessor for preprocessor in by_model}
-    places = {key: place for place, key in enumerate(distinct)}
-    stored = _File(preparations=list(distinct.values()), models=[places[id(each)] for each in by_model])
-    fields = stored.model_dump()
-    return json_file(fields | {"checksum": _checksum(fields)}, FORMAT)
+def preparation_file(preprocessors: Sequence[Preprocessor]) -> PreparationFile:
+    """Equal preprocessors share an entry."""
+    distinct = {id(preprocessor): preprocessor for preprocessor in preprocessors}
+    texts = {key: preprocessor.model_dump_json() for key, preprocessor in distinct.items()}
+    entries = {texts[key]: preprocessor for key, preprocessor in distinct.items()}
+    positions = {text: position for position, text in enumerate(entries)}
+    return PreparationFile(
+        preparations=[preprocessor.model_dump() for preprocessor in entries.values()],
+        models=[positions[texts[id(preprocessor)]] for preprocessor in preprocessors],
+    )
 
 
 def read_preprocessors(path: Path, models: int) -> list[Preprocessor]:
+    stored = read_preparation_file(path, models)
     try:
-        fields = read_json(path, "checksum", version=FORMAT)
-        if fields.pop("checksum") != _checksum(fields):
-            raise damaged(path)
-        stored = _File.model_validate(fields)
-        by_model = [stored.preparations[place] for place in stored.models]
-    except (ValidationError, IndexError, FileNotFoundError):
+        preprocessors = list(map(Preprocessor.model_validate, stored.preparations))
+    except ValidationError:
         raise damaged(path) from None
-    if len(by_model) != models:
-        raise damaged(path)
-    return by_model
-
-
-def _checksum(fields: dict[str, Any]) -> str:
-    """Return a checksum. Without it, one changed digit would change every prediction unnoticed."""
-    return xxhash.xxh3_64_hexdigest(json.dumps(fields, sort_keys=True).encode())
+    return [preprocessors[position] for position in stored.models]

@@ -1,4 +1,4 @@
-"""Reads a data set of any kind, once. Its split, its inputs and its scaling are each fitted to the training rows."""
+"""Reads a data set of any kind, once. Its inputs, its scaling and its target are each fitted to the training rows."""
 
 import itertools
 from collections.abc import Mapping
@@ -13,14 +13,16 @@ from sgc.config.settings import ModelSettings
 from sgc.data.dataset import Array, Collation, Dataset, blocks, fields_of
 from sgc.data.in_memory import from_object, is_pair
 from sgc.data.readers import is_table, load_dataset, locate, reading_path
-from sgc.data.splits import Rows, hold_out
+from sgc.data.splits import Rows
 from sgc.errors import InputError
 from sgc.files.reading import TableReader
+from sgc.files.tables import Table
 from sgc.messages import Setting, listed
+from sgc.preparation import validation_data
 from sgc.preparation.inputs import ArrayInputs, Features, Inputs, ItemInputs, SeveralInputs, TableInputs, in_blocks
 from sgc.preparation.labels import MOST_CLUES, Labels
 from sgc.preparation.scaling import Scaling, is_far_from_one
-from sgc.preparation.tabular.encoders import Number
+from sgc.preparation.tabular.encoders import Category, Number
 from sgc.preparation.tabular.training_table import TableOptions, TrainingTable, read_training_table
 from sgc.preparation.targets import Target
 from sgc_worker.train.sampler import is_pixels
@@ -35,6 +37,9 @@ class DataSpec(NamedTuple):
     data: str
     image_size: int | None
     table: TableOptions
+    validation: str | None = None
+    group: str | None = None
+    time: str | None = None
 
     @classmethod
     def of(cls, settings: ModelSettings, *, numeric_codes: bool = False) -> "DataSpec":
@@ -47,33 +52,44 @@ class DataSpec(NamedTuple):
             settings.missing,
             wants_numbers=bool(settings.target) and expects_numbers,
             numeric_codes=numeric_codes,
+            group=None if is_handle(settings.group) else settings.group,
         )
-        return cls(settings.data, settings.image_size, table)
-
-
-class SplitIndices(NamedTuple):
-    train_rows: Rows
-    validation_rows: Rows
-    validation_part: int
+        return cls(settings.data, settings.image_size, table, settings.validation_data, settings.group, settings.time)
 
 
 class RawDataset:
     def __init__(self, data_spec: DataSpec, objects: Mapping[str, object], reader: TableReader) -> None:
-        self._data_spec = data_spec
-        self._reader = reader
+        self.data_spec = data_spec
+        self.objects = objects
+        self.reader = reader
         self.name = Path(data_spec.data).name or data_spec.data
         self.read: TrainingTable | Dataset
         with reading_path(data_spec.data):
             if is_handle(data_spec.data):
-                self.read = _of_object(data_spec, objects[data_spec.data], reader)
+                self.read = self._read_object(data_spec)
             elif is_table(Path(data_spec.data).expanduser()):
                 self.read = self._read_table(data_spec)
             else:
                 self.read = self._read_arrays(data_spec)
+        if data_spec.validation:
+            with reading_path(data_spec.validation):
+                self.read = self._with_validation(data_spec.validation)
         if isinstance(self.read, TrainingTable):
             self.labels = self.read.labels
         else:
             self.labels = _labels_of(self.read)
+
+    @property
+    def strata(self) -> Array | None:
+        return self.labels.strata
+
+    @property
+    def has_missing_numbers(self) -> bool:
+        read = self.read
+        if isinstance(read, Dataset):
+            return False
+        measures = (column for column in read.columns if not isinstance(column, Category))
+        return any(np.isnan(column.values(read.cells)).any() for column in measures)
 
     @property
     def sample_shape(self) -> tuple[int, ...]:
@@ -108,16 +124,11 @@ class RawDataset:
             for inputs in fields_of(self.read.train.inputs)
         )
 
-    def split(self, validation: float | None, seed: int) -> SplitIndices:
-        counts = [len(part) for part in self.labels.parts]
-        if validation is None and len(counts) > 1:
-            return SplitIndices(np.arange(counts[0]), np.arange(counts[1]), 1)
-        return SplitIndices(*hold_out(counts[0], validation, seed, self._strata()), 0)
-
-    def fit_inputs(self, rows: Rows, model: str | None, *, scaled: bool) -> Inputs:
+    def fit_inputs(self, rows: Rows, model: str | None, *, scaled: bool, fixed_width: bool = False) -> Inputs:
         """Fit the inputs. `model` is a built-in model's name.
 
         The user's own model gets no input that the user could not expect.
+        With `fixed_width`, all the rows decide which inputs there are, so that every split has the same ones.
         """
         if isinstance(self.read, Dataset):
             if self.collation:
@@ -132,12 +143,20 @@ class RawDataset:
                 column.model_copy(update={"idle": False}) if isinstance(column, Number) else column
                 for column in columns
             ]
+        fitted = [column.fitted(cells, rows, mark_missing=model is not None) for column in columns]
+        if fixed_width:
+            every_row = np.arange(len(cells.table))
+            whole = (column.fitted(cells, every_row, mark_missing=False) for column in columns)
+            fitted = [
+                column if isinstance(own, Category) else column.model_copy(update={"fill": own.fill})
+                for column, own in zip(whole, fitted, strict=True)
+            ]
         inputs = TableInputs(
-            columns=[column.fitted(cells, rows, mark_missing=model is not None) for column in columns],
-            reader=self._reader.version,
-            spellings=self._data_spec.table.spellings,
+            columns=fitted,
+            reader=self.reader.version,
+            spellings=self.data_spec.table.spellings,
             missing_spellings=self.read.missing_spellings,
-            numeric_codes=self._data_spec.table.numeric_codes,
+            numeric_codes=self.data_spec.table.numeric_codes,
         )
         width = inputs.shape[0]
         if not width:
@@ -155,13 +174,13 @@ class RawDataset:
     def features(self, inputs: Inputs) -> list[Features]:
         """Return the features of each split."""
         if isinstance(self.read, TrainingTable) and isinstance(inputs, TableInputs):
-            return [inputs.features(self.read.cells)]
+            return [inputs.features(cells) for cells in (self.read.cells, self.read.validation_cells) if cells]
         if isinstance(self.read, Dataset) and isinstance(inputs, ArrayInputs) and inputs.given == self.sample_shape:
             return [inputs.features(part.inputs) for part in self.read.parts]
         if isinstance(self.read, Dataset) and isinstance(inputs, SeveralInputs) and self.has_several_inputs:
             return [inputs.features(part.inputs) for part in self.read.parts]
         if isinstance(self.read, Dataset) and isinstance(inputs, ItemInputs) and self.collation:
-            return [inputs.features(self.read.train.inputs)]
+            return [inputs.features(part.inputs) for part in self.read.parts]
         raise self.changed()
 
     def changed(self) -> InputError:
@@ -201,41 +220,66 @@ class RawDataset:
         return target.model_copy(update=fitted)
 
     def _read_table(self, data_spec: DataSpec) -> TrainingTable:
-        return read_training_table(locate(data_spec.data), data_spec.table, self._reader)
+        return read_training_table(locate(data_spec.data), data_spec.table, self.reader)
 
     def _read_arrays(self, data_spec: DataSpec) -> Dataset:
         return load_dataset(data_spec.data, data_spec.table.target, data_spec.image_size)
 
-    def _strata(self) -> Array | None:
-        return self.labels.strata
+    def _read_object(self, data_spec: DataSpec) -> TrainingTable | Dataset:
+        found = _table_of(data_spec.data, self.objects[data_spec.data], data_spec.table.target, self.reader)
+        if found is None:
+            return from_object(data_spec.data, self.objects[data_spec.data])
+        table, target = found
+        return read_training_table(table, data_spec.table._replace(target=target), self.reader)
+
+    def _with_validation(self, name: str) -> TrainingTable | Dataset:
+        options = self.data_spec.table
+        path = None if is_handle(name) else locate(name, Setting("validation"))
+        if isinstance(self.read, Dataset):
+            if path is None and not hasattr(self.objects[name], "columns"):
+                given = from_object(name, self.objects[name])
+            elif path and not is_table(path):
+                given = load_dataset(name, None, self.data_spec.image_size)
+            else:
+                raise validation_data.other_kind(name, "arrays or images")
+            return validation_data.with_validation_samples(self.read, given, name)
+
+        targets = self.read.labels.columns
+        table = None
+        if path is None:
+            found = _table_of(name, self.objects[name], targets[0], self.reader, renames_targets=True)
+            table = found and found[0]
+        elif is_table(path):
+            table = self.reader.read(path, targets)
+        if table is None:
+            raise validation_data.other_kind(name, "a table")
+        return validation_data.with_validation_table(self.read, table, options, self.reader)
 
     def _fit_array_inputs(self, dataset: Dataset, model: str | None) -> ArrayInputs:
         return ArrayInputs.fit(dataset, convolves=model in ("cnn", "resnet18"))
 
 
-def _of_object(data_spec: DataSpec, data: Any, reader: TableReader) -> TrainingTable | Dataset:
-    """Read data in memory.
+def _table_of(
+    name: str, data: Any, target: str | None, reader: TableReader, *, renames_targets: bool = False
+) -> tuple[Table, str | None] | None:
+    """Return data in memory as a table, with the name of its target, or None if it is no table.
 
     A data frame is a table, even if its targets are given separately. So is a mapping of columns that contains the
-    target.
+    target. With `renames_targets`, separate targets get the name `target` in place of their own.
     """
-    target = data_spec.table.target
     notes = _index_notes(data[0] if is_pair(data) else data)
     if is_pair(data) and hasattr(data[0], "columns") and np.ndim(data[1]) == 1:
-        target = str(getattr(data[1], "name", None) or "target")
-        if target in map(str, data[0].columns):
-            raise InputError(
-                f"{data_spec.data}: the inputs have the targets' column {target!r} too", remedy="drop it from them"
-            )
-        data = {name: data[0][name] for name in data[0].columns} | {target: reader.as_column(data[1])}
-    if target or hasattr(data, "columns"):
-        table = reader.from_object(data, data_spec.data)
-        if table is not None:
-            if not len(table):
-                raise InputError(f"{data_spec.data} has no rows", remedy="add some")
-            table = replace(table, notes=[*table.notes, *notes])
-            return read_training_table(table, data_spec.table._replace(target=target), reader)
-    return from_object(data_spec.data, data)
+        if not renames_targets:
+            target = str(getattr(data[1], "name", None) or "target")
+        if str(target) in map(str, data[0].columns):
+            raise InputError(f"{name}: the inputs have the targets' column {target!r} too", remedy="drop it from them")
+        data = {column: data[0][column] for column in data[0].columns} | {target: reader.as_column(data[1])}
+    table = reader.from_object(data, name) if target or hasattr(data, "columns") else None
+    if table is None:
+        return None
+    if not len(table):
+        raise InputError(f"{name} has no rows", remedy="add some")
+    return replace(table, notes=[*table.notes, *notes]), target
 
 
 def _index_notes(frame: object) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from sgc.data.dataset import Array
 from sgc.preparation.frozen_model import FrozenModel
+from sgc_worker.train.standardising import standardise
 
 _LARGEST_USUAL = 10
 _NARROWEST_USUAL = 0.5
@@ -43,9 +44,20 @@ class Scaling(FrozenModel):
         factor = np.where(binary, 1.0, 1 / np.maximum(spread, _NO_SPREAD))
         return cls(shift=mean.tolist(), factor=np.where(high - low < _NO_SPREAD, constant, factor).tolist())
 
+    @classmethod
+    def fit_robustly(cls, sample: Array) -> Self:
+        """Shift by the median, and divide by the interquartile range, so that no outlier squeezes the other values.
+
+        A column whose quartiles are equal is divided by half of its range. A column of zeros and ones is only shifted.
+        """
+        low, first, median, third, high = np.quantile(sample, [0, 0.25, 0.5, 0.75, 1], axis=0)
+        spread = np.where(third - first >= _NO_SPREAD, third - first, (high - low) / 2)
+        spread = np.where(((sample == 0) | (sample == 1)).all(0), 1.0, spread)
+        factor = np.where(high - low < _NO_SPREAD, 0.0, 1 / np.maximum(spread, _NO_SPREAD))
+        return cls(shift=median.tolist(), factor=factor.tolist())
+
     def apply(self, block: Array) -> Array:
-        scaled = (block.reshape(len(block), -1) - np.array(self.shift)) * np.array(self.factor)
-        return np.asarray(scaled[:, self.order] if self.order else scaled, np.float32, order="C").reshape(block.shape)
+        return standardise(block, np.array(self.shift), np.array(self.factor), self.order)
 
     def undo(self, block: Array) -> Array:
         return np.asarray(block.reshape(len(block), -1) / np.array(self.factor) + self.shift).reshape(block.shape)

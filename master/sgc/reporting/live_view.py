@@ -5,6 +5,8 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from statistics import fmean
 
 from rich import box
 from rich.console import Console, Group, RenderableType
@@ -15,7 +17,7 @@ from rich.text import Text
 
 from sgc.messages import counted, printable
 from sgc.reporting.text_table import dollars, duration
-from sgc.results import TrainedModel
+from sgc.results import TrainedModel, Training
 from sgc.runs import ranking
 from sgc.runs.status import RunStatus
 
@@ -54,7 +56,9 @@ def status_line(status: RunStatus) -> str:
     score = ranking.best_score(result)
     if score is not None:
         metric = ranking.metric_of(result)
-        parts.append(f"best validation {metric} {ranking.shown(score, metric)} (model {best})")
+        trial = ranking.trials_of(result)[0]
+        who = f"trial {trial.number}" if len(trial.models) > 1 else f"model {best}"
+        parts.append(f"best validation {metric} {ranking.shown(score, metric)} ({who})")
     elif result.models[best].train_loss is not None:
         parts.append(f"lowest training loss {ranking.shown(result.models[best].train_loss, 'loss')} (model {best})")
     return "; ".join(filter(None, [*parts, _spent(status), time_left(status)])) + "."
@@ -85,7 +89,8 @@ def steps_of(status: RunStatus) -> str:
 
 def models_of(status: RunStatus) -> str:
     counts = Counter(status.states())
-    return ", ".join(f"{counts[state]:,} {state}" for state in ("running", "stopped", "done"))
+    later = f", and {status.later_models:,} to come" if status.later_models else ""
+    return ", ".join(f"{counts[state]:,} {state}" for state in ("running", "stopped", "done")) + later
 
 
 def time_left(status: RunStatus) -> str:
@@ -113,10 +118,37 @@ def _leaders(status: RunStatus) -> list[int]:
     return sorted(range(len(result.models)), key=rank)
 
 
+def _rows(status: RunStatus, count: int) -> dict[int, tuple[TrainedModel, str]]:
+    """Return the leading models with their states. Where trials have several models, one row stands for a trial."""
+    result = status.result
+    states = [model.stopped or state for model, state in zip(result.models, status.states(), strict=True)]
+    if not _shows_trials(result):
+        return {index: (result.models[index], states[index]) for index in _leaders(status)[:count]}
+    rows: dict[int, tuple[TrainedModel, str]] = {}
+    for trial in ranking.trials_of(result)[:count]:
+        models = [result.models[index] for index in trial.models]
+        losses = [model.train_loss for model in models if model.train_loss is not None]
+        mean = replace(
+            models[0],
+            name=trial.name,
+            steps=sum(model.steps for model in models) // len(models),
+            metrics=trial.metrics,
+            train_loss=fmean(losses) if losses else None,
+        )
+        is_running = any(states[index] == "running" for index in trial.models)
+        rows[trial.number] = mean, "running" if is_running else trial.stopped or "done"
+    return rows
+
+
+def _shows_trials(result: Training) -> bool:
+    return ranking.compares_trials(result) and ranking.best_score(result) is not None
+
+
 def _models(status: RunStatus, columns: int, rows: int) -> Table:
     result = status.result
-    leaders = {index: result.models[index] for index in _leaders(status)[:rows]}
-    states = status.states()
+    shown = _rows(status, rows)
+    leaders = {index: model for index, (model, _) in shown.items()}
+    subject = "Trial" if _shows_trials(result) else "Model"
     known = {name for model in leaders.values() for name in model.metrics}
     wanted = [ranking.metric_of(result), "loss", *(ranking.TITLES if columns >= _WIDE_COLUMNS else ())]
     metrics = [name for name in dict.fromkeys(wanted) if name in known]
@@ -126,17 +158,17 @@ def _models(status: RunStatus, columns: int, rows: int) -> Table:
         scores = [ranking.shown(model.metrics.get(name), name) for name in metrics]
         if shows_training:
             scores.append(ranking.shown(model.train_loss, "loss"))
-        return [str(index), model.name, f"{model.steps:,}", *scores, model.stopped or states[index]]
+        return [str(index), model.name, f"{model.steps:,}", *scores, shown[index][1]]
 
-    titles = ["Val. loss" if name == "loss" else ranking.TITLES[name] for name in metrics]
-    header = ["#", "Model", "Steps", *titles, *["Train loss"] * shows_training, "State"]
+    titles = ["Val. loss" if name == "loss" else ranking.title(name) for name in metrics]
+    header = ["#", subject, "Steps", *titles, *["Train loss"] * shows_training, "State"]
     body = [list(map(printable, cells(index, model))) for index, model in leaders.items()]
     widths = [max(map(len, column)) for column in zip(header, *body, strict=True)]
-    room_for_name = max(len("Model"), columns - sum(widths) + widths[1] - 2 * len(widths))
+    room_for_name = max(len(subject), columns - sum(widths) + widths[1] - 2 * len(widths))
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0), pad_edge=False)
     for title in header:
-        is_text = title in ("Model", "State")
-        most = room_for_name if title == "Model" else None
+        is_text = title in (subject, "State")
+        most = room_for_name if title == subject else None
         table.add_column(title, justify="left" if is_text else "right", no_wrap=True, max_width=most)
     for row in body:
         table.add_row(*map(Text, row))

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.ticker import MaxNLocator
 
 from sgc.reporting.charts import GREY, Chart, add_legend, curves, finish, make_logarithmic, new_axes
-from sgc.results import TrainedModel, Training
+from sgc.results import TrainedModel, Training, Trial
 from sgc.runs import ranking
 
 _MOST_SETTINGS = 11
@@ -48,30 +48,35 @@ def _curves_of(models: Mapping[str, TrainedModel], metric: str, caption: str) ->
     if metric in ("loss", "accuracy"):
         name = metric
     else:
-        name = ranking.TITLES[metric]
+        name = ranking.title(metric)
     return curves(f"Validation {name}", caption.format(name), ("step", name), groups, log=metric == "loss")
 
 
-def _against(name: str, pairs: list[tuple[Any, TrainedModel]], metric: str) -> Chart | None:
-    scored = [(x, score, model) for x, model in pairs if (score := ranking.value(model, metric)) is not None]
+def _against(name: str, pairs: list[tuple[Any, Trial]], metric: str) -> Chart | None:
+    scored = [(x, trial.metrics[metric], trial) for x, trial in pairs if metric in trial.metrics]
     if not scored:
         return None
     values = [x for x, _, _ in scored]
     axes = new_axes("", metric)
-    caption = "A dot is a model."
+    caption = "A dot is a trial."
     axes.set_xlabel(name, parse_math=False)
     numeric = ranking.is_numeric(values)
     if not numeric:
         words = list(dict.fromkeys(ranking.label(name, value) for value in values))[:_MOST_WORDS]
         scored = [
-            (words.index(word), score, model) for x, score, model in scored if (word := ranking.label(name, x)) in words
+            (words.index(word), score, trial) for x, score, trial in scored if (word := ranking.label(name, x)) in words
         ]
         axes.set_xticks(range(len(words)), [word[:20] for word in words], rotation=20, ha="right", parse_math=False)
     handles = {}
     for title, colour, halved in (("stopped by halving", GREY, True), ("the others", "C0", False)):
-        points = [(x, score) for x, score, model in scored if (model.stopped == "halving") == halved]
+        points = [(x, score) for x, score, trial in scored if (trial.stopped == "halving") == halved]
         if points:
             (handles[title],) = axes.plot(*zip(*points, strict=True), "o", color=colour, markersize=4)
+    errors = [(x, score, trial.errors[metric]) for x, score, trial in scored if metric in trial.errors]
+    if errors:
+        xs, means, bars = zip(*errors, strict=True)
+        axes.errorbar(xs, means, bars, fmt="none", ecolor=GREY, elinewidth=1, zorder=1)
+        caption += " Its bar is one standard error each way."
     if len(handles) > 1:
         add_legend(axes, handles)
     axes.plot(*scored[0][:2], "o", markersize=10, markerfacecolor="none", color="C1")
@@ -83,7 +88,7 @@ def _against(name: str, pairs: list[tuple[Any, TrainedModel]], metric: str) -> C
     if metric == "loss" and max(scores) > _WIDE_RANGE * min(scores) > 0:
         make_logarithmic(axes, "y")
     caption += " The best is ringed."
-    unscored = sum(ranking.value(model, metric) is None for _, model in pairs)
+    unscored = sum(metric not in trial.metrics for _, trial in pairs)
     if unscored:
         caption += f" {unscored} with no score are left out."
-    return finish(f"{ranking.TITLES[metric]} against {name}", caption, axes)
+    return finish(f"{ranking.title(metric)} against {name}", caption, axes)

@@ -9,7 +9,7 @@ from typing import Any
 
 from sgc.messages import counted
 from sgc.reporting.text_table import Sparkline, TextTable
-from sgc.results import TrainedModel, Training, guess_of
+from sgc.results import TrainedModel, Training, Trial, guess_of
 from sgc.runs import ranking
 
 _MOST_MODELS = 12
@@ -20,7 +20,8 @@ _RANGES = 4
 
 
 def model_tables(run: Training) -> list[TextTable]:
-    return [table for table in (_overview(run), _models(run), _failures(run), _settings(run)) if table.rows]
+    tables = (_overview(run), _trials(run), _models(run), _failures(run), _settings(run))
+    return [table for table in tables if table.rows]
 
 
 def _overview(run: Training) -> TextTable:
@@ -58,7 +59,11 @@ def _listed(names: Iterable[str]) -> str:
 
 def _basis(run: Training) -> str:
     """Return a line that says how far the scores can be trusted."""
-    low, high = (pick(model.held_out_rows for model in run.models) for pick in (min, max))
+    validated = [model for model in run.models if not model.is_refit]
+    if validated[0].fold is not None:
+        folds = {model.fold: model.held_out_rows for model in validated[::-1]}
+        return f"means of {len(folds)} folds ± their standard error, on {sum(folds.values()):,} validation rows in all"
+    low, high = (pick(model.held_out_rows for model in validated) for pick in (min, max))
     if not high:
         return "there is no validation data, so each loss is that of the last training batch"
     if low == high:
@@ -73,12 +78,52 @@ def _basis(run: Training) -> str:
     return f"{text}, so the best accuracy is good to ±{196 * math.sqrt(share * (1 - share) / count):.1f} points (95%)"
 
 
-def _models(run: Training) -> TextTable:
+def _trials(run: Training) -> TextTable:
+    """Return each trial's mean scores. Only the metric that ranks them has its standard error, to save room."""
+    trials = ranking.trials_of(run)
     metric = ranking.metric_of(run)
-    order = ranking.best_first(run)
-    others = [name for name in ranking.TITLES if name != "loss"]
-    header = ["#", "Model", "Steps", "Loss", *(ranking.TITLES[name] for name in others), "Curve", "Stopped"]
-    header.append("Train loss")
+    metrics = [name for name in ranking.metrics_of(run) if name in trials[0].metrics]
+    rows = [
+        [
+            str(trial.number),
+            trial.name,
+            *(
+                ranking.shown_with_error(trial, name)
+                if name == metric
+                else ranking.shown(trial.metrics.get(name), name)
+                for name in metrics
+            ),
+            trial.stopped or "",
+        ]
+        for trial in trials[:_MOST_MODELS]
+        if ranking.compares_trials(run)
+    ]
+    title = f"Trials, best first, each the mean of {len(trials[0].models)} models"
+    if len(trials) > _MOST_MODELS:
+        title = f"The best {_MOST_MODELS} of {len(trials):,} trials by {metric}; {_where_all_are(run)} has them all"
+    return _without_empty_columns(title, ["#", "Trial", *map(ranking.title, metrics), "Stopped"], rows)
+
+
+def _where_all_are(run: Training) -> str:
+    return "result.json" if run.status == "finished" else "sgc show --json"
+
+
+def _without_empty_columns(title: str, header: list[str], rows: list[list[str]]) -> TextTable:
+    used = [column for column in range(len(header)) if any(row[column] for row in rows)]
+    return TextTable(title, [header[column] for column in used], [[row[column] for column in used] for row in rows])
+
+
+def _models(run: Training) -> TextTable:
+    """Where the trials have a table of their own, this one has only the best trial's models."""
+    metric = ranking.metric_of(run)
+    trials = ranking.trials_of(run)
+    order = [index for index in ranking.best_first(run) if not run.models[index].is_refit]
+    title = "Models, best first"
+    if ranking.compares_trials(run):
+        order = order[: len(trials[0].models)]
+        title = f"The models of trial {trials[0].number}, best first"
+    others = ranking.metrics_of(run)[1:]
+    header = ["#", "Model", "Steps", "Loss", *map(ranking.title, others), "Curve", "Stopped", "Train loss"]
 
     def cells(values: dict[str, float | None]) -> list[str]:
         return ["" if values.get(name) is None else ranking.shown(values[name], name) for name in others]
@@ -97,15 +142,17 @@ def _models(run: Training) -> TextTable:
         scores = cells({name: ranking.value(model, name) for name in others})
         rows.append([str(index), model.name, str(model.steps), loss, *scores, _curve(model, metric), stopped])
         rows[-1].append("" if run.status == "finished" else ranking.shown(model.train_loss, "loss"))
-    baseline = run.models[order[0]].baseline
-    if baseline:
+    if trials[0].errors:
+        for name, scores_of_trial in (("mean", trials[0].metrics), ("standard error", trials[0].errors)):
+            loss = ranking.shown(scores_of_trial.get("loss"), "loss")
+            rows.append(["", name, "", loss, *cells({**scores_of_trial}), "", "", ""])
+    baselines = [run.models[index].baseline for index in trials[0].models]
+    if baselines[0]:
+        baseline = {name: statistics.fmean(each[name] for each in baselines if name in each) for name in baselines[0]}
         rows.append(["", f"always {guess_of(baseline)}", "", "", *cells({**baseline}), "", "", ""])
-    used = [column for column in range(len(header)) if any(row[column] for row in rows)]
-    title = "Models, best first"
     if len(order) > _MOST_MODELS:
-        where = "result.json" if run.status == "finished" else "sgc show --json"
-        title = f"The best {_MOST_MODELS} of {len(order):,} models by {metric}; {where} has them all"
-    return TextTable(title, [header[column] for column in used], [[row[column] for column in used] for row in rows])
+        title = f"The best {_MOST_MODELS} of {len(order):,} models by {metric}; {_where_all_are(run)} has them all"
+    return _without_empty_columns(title, header, rows)
 
 
 def _curve(model: TrainedModel, metric: str) -> str:
@@ -116,20 +163,26 @@ def _curve(model: TrainedModel, metric: str) -> str:
 
 
 def _failures(run: Training) -> TextTable:
-    failed = [[str(index), model.name, model.error] for index, model in enumerate(run.models) if model.error]
+    """Models of one trial that failed alike have one row."""
+    distinct: dict[object, list[str]] = {}
+    for index, model in enumerate(run.models):
+        if model.error:
+            trial = index if model.trial is None else model.trial
+            distinct.setdefault((trial, model.is_refit, model.error), [str(index), model.name, model.error])
+    failed = list(distinct.values())
     title = "Models that failed" + (f", the first of {len(failed):,}" if len(failed) > _MOST_FAILURES else "")
     return TextTable(title, ["#", "Model", "Error"], failed[:_MOST_FAILURES])
 
 
 def _settings(run: Training) -> TextTable:
-    """Return the scores by setting. They are left out if each model has its own row and only one setting varies."""
+    """Return the scores by setting. They are left out if each trial has its own row and only one setting varies."""
     metric = ranking.metric_of(run)
     swept = ranking.by_setting(run)
     rows = []
-    if len(run.models) > _MOST_MODELS or len(swept) > 1:
+    if len(ranking.trials_of(run)) > _MOST_MODELS or len(swept) > 1:
         for name, pairs in swept.items():
-            for place, (values, models) in enumerate(_groups(name, pairs)):
-                scores = [score for model in models if (score := ranking.value(model, metric)) is not None]
+            for place, (values, trials) in enumerate(_groups(name, pairs)):
+                scores = [trial.metrics[metric] for trial in trials if metric in trial.metrics]
                 if scores:
                     best, median = (scores[0], statistics.median(scores))
                 else:
@@ -139,15 +192,15 @@ def _settings(run: Training) -> TextTable:
                     [
                         "" if place else name,
                         values,
-                        str(len(models)),
+                        str(len(trials)),
                         ranking.shown(best, metric),
                         ranking.shown(median, metric),
                     ]
                 )
-    return TextTable(f"{ranking.TITLES[metric]} by setting", ["Setting", "Value", "Models", "Best", "Median"], rows)
+    return TextTable(f"{ranking.title(metric)} by setting", ["Setting", "Value", "Trials", "Best", "Median"], rows)
 
 
-def _groups(name: str, pairs: list[tuple[Any, TrainedModel]]) -> list[tuple[str, list[TrainedModel]]]:
+def _groups(name: str, pairs: list[tuple[Any, Trial]]) -> list[tuple[str, list[Trial]]]:
     """Group the values of a setting.
 
     Many numbers are gathered into ranges. Of many words, only the best few are shown.
@@ -155,8 +208,8 @@ def _groups(name: str, pairs: list[tuple[Any, TrainedModel]]) -> list[tuple[str,
     values = [setting_value for setting_value, _ in pairs]
     groups = defaultdict(list)
     if not ranking.is_numeric(values):
-        for setting_value, model in pairs:
-            groups[ranking.label(name, setting_value)].append(model)
+        for setting_value, trial in pairs:
+            groups[ranking.label(name, setting_value)].append(trial)
         return list(groups.items())[:_MOST_VALUES]
     distinct = sorted(set(values))
     if len(distinct) <= _MOST_VALUES:
@@ -167,7 +220,7 @@ def _groups(name: str, pairs: list[tuple[Any, TrainedModel]]) -> list[tuple[str,
     return [
         (
             f"{low:g}" if low == high else f"{low:g} to {high:g}",
-            [model for setting_value, model in pairs if low <= setting_value <= high],
+            [trial for setting_value, trial in pairs if low <= setting_value <= high],
         )
         for low, high in ((each[0], each[-1]) for each in ranges)
     ]

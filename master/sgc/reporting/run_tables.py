@@ -14,7 +14,7 @@ _MOST_COLUMNS = 4
 """More runs than this get a row each, in place of a column."""
 
 _LONGEST_VALUE = 60
-_RUN_SETTINGS = ("seed", "metric", "halving", "trials", "jobs", "batch_size", "wire")
+_RUN_SETTINGS = ("seed", "metric", "folds", "halving", "trials", "sampler", "jobs", "batch_size", "wire")
 
 
 def run_list(result: RunList) -> TextTable:
@@ -30,13 +30,13 @@ def run_list(result: RunList) -> TextTable:
 
 
 def side_by_side(runs: Sequence["StoredRun"]) -> list[TextTable]:
-    """Return the scores of each run's best model, and the settings in which those models or their runs differ."""
+    """Return the scores of each run's best trial, and the settings in which those trials or their runs differ."""
     names = run_names(runs)
     settings = list(map(_settings, runs))
     differing = {key for each in settings for key in each if any(other.get(key) != each[key] for other in settings)}
     shown = [{key: _shown(key, value) for key, value in each.items() if key in differing} for each in settings]
     tables = [
-        _table("The runs, each with its best model", names, list(map(_scores, runs))),
+        _table("The runs, each with its best trial", names, list(map(_scores, runs))),
         _table("The settings that differ", names, shown),
     ]
     return [table for table in tables if table]
@@ -65,13 +65,14 @@ def _scores(run: "StoredRun") -> dict[str, str]:
     result = run.result
     index = ranking.best_first(result)[0]
     best = result.models[index]
-    values = {name: ranking.value(best, name) for name in ranking.TITLES}
+    trial = ranking.trials_of(result)[0]
+    metrics = [name for name in ranking.metrics_of(result) if name in trial.metrics]
     unit = "s" if result.clock == "wall" else "simulated s"
     return {
         "Status": result.stopped or result.status,
         "Models": f"{len(result.models):,}",
-        "Best model": "none yet" if best.loss is None else f"{index} {best.name}",
-        **{ranking.TITLES[name]: ranking.shown(value, name) for name, value in values.items() if value is not None},
+        "Best trial": "none yet" if best.loss is None else f"{trial.number} {trial.name}",
+        **{ranking.title(name): ranking.shown_with_error(trial, name) for name in metrics},
         "Validation rows": f"{best.held_out_rows:,}" if best.data and result.status != "unfinished" else "-",
         "Its steps": f"{best.steps:,}",
         "Scheme": result.scheme,

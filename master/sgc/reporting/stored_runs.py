@@ -5,7 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from sgc.config.settings import Config
+from sgc.config.run_config import Config
 from sgc.errors import InputError
 from sgc.legacy.unfinished_runs import result_so_far
 from sgc.reporting.live_view import models_of, steps_of, time_left
@@ -47,7 +47,7 @@ def read_run(folder: RunFolder, *, curves: bool = True) -> StoredRun:
     if result.status != "finished":
         notes = [*notes, *result.notes, *_advice(folder, manifest, result)]
         result = replace(_with_curves(folder, result) if curves else result, notes=tuple(notes))
-    return StoredRun(folder, config, result)
+    return StoredRun(folder, config, ranking.with_trials(result))
 
 
 def list_runs(parent: Path) -> RunList:
@@ -82,7 +82,10 @@ def _finished(folder: RunFolder, config: Config) -> Training:
     result = read_result(folder.result, Training)
     if len(result.models) != len(config.models):
         raise damaged(folder.result)
-    models = [replace(model, weights=str(folder.weights_of(index))) for index, model in enumerate(result.models)]
+    models = [
+        replace(model, weights=model.weights and str(folder.weights_of(index)))
+        for index, model in enumerate(result.models)
+    ]
     return replace(result, out=str(folder.path), models=models)
 
 

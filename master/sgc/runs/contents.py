@@ -99,7 +99,7 @@ class Contents:
         paths = [folder.preprocessors, folder.ledger, *folder.path.glob("code/*"), *self._weights()]
         paths += [folder.status, folder.scores, *folder.model_logs.glob("*.jsonl")]
         if not is_running:
-            paths += [folder.event_log, folder.trace, folder.result, folder.predictions]
+            paths += [folder.event_log, folder.trace, folder.result, folder.predictions, folder.out_of_fold]
             paths += folder.checkpoints.glob("*.safetensors")
         sizes = {
             self._name(path): 0 if path.suffix == ".json" else path.stat().st_size for path in paths if path.exists()

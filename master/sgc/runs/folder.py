@@ -17,8 +17,10 @@ from typing import Any, TypeVar, cast
 import filelock
 from pydantic import BaseModel, PositiveInt, TypeAdapter, ValidationError
 
-from sgc.config.loading import check
-from sgc.config.settings import Config, ModelSettings, RunSettings
+from sgc.config.checking import check
+from sgc.config.run_config import Config
+from sgc.config.settings import ModelSettings, RunSettings
+from sgc.config.sweep import Sweep
 from sgc.errors import InputError
 from sgc.messages import Message, Setting
 from sgc.results import Result
@@ -29,11 +31,20 @@ from sgc_worker.train.metrics import Metric
 FORMAT = 2
 COMPARISON = "comparison.json"
 
-_NEWER_SETTINGS = ("steps", "categorical", "missing")
-_NEWER_RUN_SETTINGS = ("debug", "tensorboard", "detach", "efs")
+_NEWER_SETTINGS = ("steps", "categorical", "missing", "group", "time")
+_NEWER_RUN_SETTINGS = ("debug", "tensorboard", "detach", "efs", "folds", "refit", "direction", "sampler")
 _LOCK_WAIT_SECONDS = 0.2
 """A command that asks whether a run is live holds the lock for a moment."""
 _Result = TypeVar("_Result", bound=Result)
+
+
+class SizeRule(BaseModel):
+    """This says which default sizes a run gives its models, so that trials which are added later get the same."""
+
+    sizes_are_given: bool
+    split_batch: PositiveInt | None
+    """This is the default batch size of a data-parallel scheme."""
+    batch_follows_data: bool
 
 
 class RunManifest(BaseModel):
@@ -50,6 +61,13 @@ class RunManifest(BaseModel):
     """The user's code found local modules in these folders, apart from its own folder."""
     lists_contents: bool = False
     """True if the folder has `contents.json`. The first two releases wrote none."""
+    keeps_copies_together: bool = False
+    """True if copies of a row stay on one side of the split. The first two releases parted them."""
+    size_rule: SizeRule | None = None
+
+    @property
+    def models(self) -> int:
+        return sum(key.endswith("/data") for key in self.fingerprint)
 
 
 def json_file(fields: Mapping[str, Any], version: int = FORMAT) -> bytes:
@@ -120,6 +138,7 @@ class RunFolder:
         self.status = path / "run-status.json"
         self.scores = path / "validation-scores.jsonl"
         self.predictions = path / "best-predictions.json"
+        self.out_of_fold = path / "out-of-fold.csv"
         self.model_logs = path / "model-logs"
         self.tensorboard = path / "tensorboard"
         self.link = path / "detached.json"
@@ -181,7 +200,7 @@ class RunFolder:
     def _files(self) -> tuple[Path, ...]:
         files: tuple[Path, ...] = (self.config, self.event_log, self.trace, self.result, self.preprocessors)
         files += (self.ledger, self.contents, self.status, self.scores, self.predictions)
-        return (*files, self.master_log, self.stored_checkpoints)
+        return (*files, self.out_of_fold, self.master_log, self.stored_checkpoints)
 
     @property
     def _subfolders(self) -> tuple[Path, ...]:
@@ -206,7 +225,7 @@ class RunFolder:
         if any(folder.is_file() for folder in (self.path, *self.path.parents)):
             raise InputError(Setting("out") + f" {self.path} is a file, or below one", remedy="give a folder")
         files: tuple[Path, ...] = (self.event_log, self.trace, self.result, self.preprocessors, self.contents)
-        files += (self.status, self.scores, self.predictions, self.model_logs, self.link)
+        files += (self.status, self.scores, self.predictions, self.out_of_fold, self.model_logs, self.link)
         for path in (*files, self.checkpoints, self.solo_checkpoints, self.weights, self.scaled_weights, self.scratch):
             if path.exists():
                 raise InputError(
@@ -272,7 +291,8 @@ class RunFolder:
         )
         if config.run.prices.state_transition == defaults.prices.state_transition:
             del run["prices"]["state_transition"]
-        write_json(self.config, {"run": run, "models": models, **manifest.model_dump()})
+        sweep = {"sweep": config.sweep.model_dump()} if config.sweep else {}
+        write_json(self.config, {"run": run, "models": models, **sweep, **manifest.model_dump()})
 
     def read_config(self) -> tuple[Config, RunManifest]:
         fields = read_json(self.config, "run", "models", "fingerprint")
@@ -283,8 +303,11 @@ class RunFolder:
         models = [check(ModelSettings, model, origin) for model in fields["models"]]
         try:
             manifest = RunManifest.model_validate(fields)
+            sweep = Sweep.model_validate(fields["sweep"]) if "sweep" in fields else None
         except ValidationError:
             raise damaged(self.config) from None
         if {len(manifest.rungs), len(manifest.channels_last)} - {0, len(models)}:
             raise damaged(self.config)
-        return Config(check(RunSettings, fields["run"], origin), models), manifest
+        if sweep and not sweep.is_consistent(len(models)):
+            raise damaged(self.config)
+        return Config(check(RunSettings, fields["run"], origin), models, sweep=sweep), manifest

@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 from sgc.config.settings import ModelSettings
+from sgc.config.sweep import ModelPlace
 from sgc.results import TrainedModel
+from sgc.runs.ranking import fold_suffix
 from sgc.runs.scores import finite
 from sgc_worker.train.progress import EvalSchedule, Evaluation, Progress
 
@@ -19,7 +21,7 @@ class Evaluations(NamedTuple):
     @classmethod
     def of(cls, progress: Progress, last: Evaluation | None, schedule: EvalSchedule) -> Self:
         best = progress.best
-        if last and last.beats(best, schedule.metric):
+        if last and last.beats(best, schedule):
             best = last
         return cls(last, best, best if schedule.patience else last)
 
@@ -29,6 +31,7 @@ class ModelFacts:
     """These facts about a model do not change as it trains."""
 
     settings: ModelSettings
+    place: ModelPlace
     swept: dict[str, Any]
     eval_schedule: EvalSchedule
     validation_rows: int = 0
@@ -36,6 +39,10 @@ class ModelFacts:
     baseline: dict[str, float] = field(default_factory=dict)
     loss_factor: float = 1.0
     """This converts a training loss to the target's own units."""
+
+    @property
+    def name(self) -> str:
+        return (self.settings.name or "") + fold_suffix(self.place.fold)
 
     def so_far(self, progress: Progress) -> TrainedModel:
         """Describe a model by its latest evaluation. It has no weights and no curve yet."""
@@ -59,7 +66,10 @@ class ModelFacts:
             loss = train_loss
 
         return TrainedModel(
-            name=self.settings.name or "",
+            name=self.name,
+            trial=self.place.trial,
+            fold=self.place.fold,
+            is_refit=self.place.is_refit,
             steps=progress.steps,
             loss=loss,
             train_loss=train_loss,

@@ -1,22 +1,32 @@
-"""Ranks a run's models, and groups their scores by each swept setting."""
+"""Ranks a run's trials by their mean score, and groups the scores by each swept setting."""
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from statistics import fmean
+from typing import Any, Literal
 
 from sgc.config.handles import OBJECT_SETTINGS
-from sgc.results import ListedRun, TrainedModel, Training
-from sgc_worker.train.metrics import LESS_IS_BETTER
+from sgc.results import ListedRun, TrainedModel, Training, Trial
+from sgc.runs.uncertainty import standard_error
+from sgc_worker.train.metrics import LESS_IS_BETTER, Direction, direction_of
 
 TITLES = {"loss": "Loss", "accuracy": "Accuracy", "f1": "F1", "auc": "AUC", "rmse": "RMSE", "mae": "MAE", "r2": "R²"}
+_STOPS: tuple[Literal["error", "diverged", "halving"], ...] = ("error", "diverged", "halving")
+SortKey = tuple[bool, float, float]
+"""Less is better. The parts are whether a model has failed, the metric, and the loss to break ties."""
+
+
+def title(metric: str) -> str:
+    return TITLES.get(metric, metric)
 
 
 def shown(number: float | None, metric: str) -> str:
     if number is None:
         return "-"
-    if metric in LESS_IS_BETTER:
-        if 1e4 <= number < 1e9:
+    if metric in LESS_IS_BETTER or metric not in TITLES:
+        if 1e4 <= abs(number) < 1e9:
             return f"{number:,.0f}"
         return f"{number:.4g}"
     if metric == "accuracy":
@@ -24,35 +34,137 @@ def shown(number: float | None, metric: str) -> str:
     return f"{number:z.3f}"
 
 
+def shown_with_error(trial: Trial, metric: str) -> str:
+    text = shown(trial.metrics.get(metric), metric)
+    if metric not in trial.errors:
+        return text
+    error = trial.errors[metric]
+    if metric in LESS_IS_BETTER or metric not in TITLES:
+        return f"{text} ± {error:,.0f}" if 100 <= error < 1e9 else f"{text} ± {error:.2g}"
+    return f"{text} ± {shown(error, metric)}"
+
+
+def fold_suffix(fold: int | None) -> str:
+    """A model's name is its trial's with this added."""
+    return "" if fold is None else f" fold={fold}"
+
+
 def metric_of(run: Training) -> str:
-    """Return the metric that ranks the run's models. A result of format 1 does not name one."""
+    """Return the metric that ranks the run's trials. A result of format 1 does not name one."""
     return run.metric or ("accuracy" if any(model.accuracy is not None for model in run.models) else "loss")
 
 
+def metrics_of(run: Training) -> list[str]:
+    """Return the metrics that a table of the run may show. The user's own comes right after the loss."""
+    own = [] if metric_of(run) in TITLES else [metric_of(run)]
+    return list(dict.fromkeys(["loss", *own, *TITLES]))
+
+
+def scores_of(model: TrainedModel) -> dict[str, float]:
+    """A result of format 1, or a model without validation data, has scores outside its `metrics`."""
+    others = {"loss": model.loss, "accuracy": model.accuracy}
+    return {name: score for name, score in others.items() if score is not None} | model.metrics
+
+
 def value(model: TrainedModel, metric: str) -> float | None:
-    return {"accuracy": model.accuracy, "loss": model.loss}.get(metric, model.metrics.get(metric))
+    return scores_of(model).get(metric)
+
+
+def is_sound(model: TrainedModel) -> bool:
+    return not (model.diverged or model.error)
+
+
+def rank_trials(models: Sequence[TrainedModel], metric: str, direction: Direction | None) -> list[Trial]:
+    """Return the trials, best first. A trial that lacks some model's score comes after those that have all."""
+    members = defaultdict(list)
+    for index, model in enumerate(models):
+        if not model.is_refit:
+            members[index if model.trial is None else model.trial].append(index)
+    trials = [_trial(number, indices, models) for number, indices in members.items()]
+
+    def key(trial: Trial) -> SortKey:
+        is_whole = all(value(models[index], metric) is not None for index in trial.models)
+        has_failed = not is_whole and trial.stopped in ("diverged", "error")
+        return _key(trial.metrics, metric, direction, has_failed=has_failed)
+
+    return sorted(trials, key=key)
+
+
+def _trial(number: int, indices: list[int], models: Sequence[TrainedModel]) -> Trial:
+    own = [models[index] for index in indices]
+    by_metric = defaultdict[str, list[tuple[int | None, float]]](list)
+    for model in own:
+        for name, score in scores_of(model).items():
+            by_metric[name].append((model.fold, score))
+    errors = {name: standard_error(scores) for name, scores in by_metric.items()}
+    reasons = {model.stopped for model in own}
+    return Trial(
+        number=number,
+        name=own[0].name.removesuffix(fold_suffix(own[0].fold)),
+        settings=own[0].swept,
+        metrics={name: fmean(score for _, score in scores) for name, scores in by_metric.items()},
+        errors={name: error for name, error in errors.items() if error is not None},
+        models=indices,
+        stopped=next((reason for reason in _STOPS if reason in reasons), None),
+    )
+
+
+def _key(scores: dict[str, float], metric: str, direction: Direction | None, *, has_failed: bool = False) -> SortKey:
+    loss = scores.get("loss", math.inf)
+    if metric not in scores:
+        return True, math.inf, loss
+    is_minimized = (direction or direction_of(metric)) == "minimize"
+    return has_failed, scores[metric] if is_minimized else -scores[metric], loss
+
+
+def with_trials(run: Training) -> Training:
+    """Fill in the ranking, which a result of an earlier release lacks."""
+    metric = metric_of(run)
+    direction = run.direction or direction_of(metric)
+    return replace(run, direction=direction, trials=rank_trials(run.models, metric, direction))
+
+
+def trials_of(run: Training) -> list[Trial]:
+    return run.trials or with_trials(run).trials
 
 
 def best_first(run: Training) -> list[int]:
+    """Return the models, trial by trial, and the best of each trial first. Refitted models come last."""
     metric = metric_of(run)
 
-    def rank(index: int) -> tuple[float, float]:
-        model = run.models[index]
-        loss = math.inf if model.loss is None else model.loss
-        score = value(model, metric)
-        if score is None:
-            return math.inf, loss
-        return (score if metric in LESS_IS_BETTER else -score), loss
+    def key(index: int) -> SortKey:
+        return _key(scores_of(run.models[index]), metric, run.direction)
 
-    return sorted(range(len(run.models)), key=rank)
+    ranked = [index for trial in trials_of(run) for index in sorted(trial.models, key=key)]
+    return ranked + [index for index, model in enumerate(run.models) if model.is_refit]
+
+
+def best_models(run: Training) -> list[int]:
+    """Return the models that predict as `best`, or none if every model has failed.
+
+    They are the refitted model, or else the best trial's folds, or else the best trial's best model.
+    """
+    if run.refit is not None:
+        return [run.refit]
+    sound = [index for index in best_first(run) if is_sound(run.models[index])]
+    if not sound or run.models[sound[0]].fold is None:
+        return sound[:1]
+    trial = run.models[sound[0]].trial
+    return sorted(index for index in sound if run.models[index].trial == trial and not run.models[index].is_refit)
 
 
 def best_score(run: Training) -> float | None:
-    """Return the best model's validation score, or None if no model has one."""
-    best = run.models[best_first(run)[0]]
-    if best.accuracy is None and not best.metrics:
+    """Return the best trial's mean validation score, or None if no model has one."""
+    best = trials_of(run)[0]
+    if not any(run.models[index].metrics or run.models[index].accuracy is not None for index in best.models):
         return None
-    return value(best, metric_of(run))
+    return best.metrics.get(metric_of(run))
+
+
+def compares_trials(run: Training) -> bool:
+    """Tell whether a table of the run needs a row for each trial, because one for each model would mislead."""
+    trials = trials_of(run)
+    return len(trials) > 1 and len(trials[0].models) > 1
 
 
 def listed_with(listed: ListedRun, result: Training) -> ListedRun:
@@ -65,19 +177,19 @@ def listed_with(listed: ListedRun, result: Training) -> ListedRun:
         steps=result.jobs,
         metric=metric_of(result),
         best_score=score,
-        best_model=None if score is None else result.models[best_first(result)[0]].name,
+        best_model=None if score is None else trials_of(result)[0].name,
         fleet=result.fleet,
         cost_usd=result.cost_usd if result.fleet == "lambda" else 0.0,
         stopped=result.stopped,
     )
 
 
-def by_setting(run: Training) -> dict[str, list[tuple[Any, TrainedModel]]]:
-    """Return, for each swept setting, the models that have it and their values of it, best first."""
+def by_setting(run: Training) -> dict[str, list[tuple[Any, Trial]]]:
+    """Return, for each swept setting, the trials that have it and their values of it, best first."""
     found = defaultdict(list)
-    for index in best_first(run):
-        for name, setting_value in run.models[index].swept.items():
-            found[name].append((setting_value, run.models[index]))
+    for trial in trials_of(run):
+        for name, setting_value in trial.settings.items():
+            found[name].append((setting_value, trial))
     return dict(sorted(found.items()))
 
 

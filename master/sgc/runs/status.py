@@ -24,6 +24,8 @@ class RunStatus:
     """This is false if the models have validation data, and are evaluated only at the end."""
     seconds_left: float | None = None
     """This is real time, even on a simulated clock. It is None until the run's speed has been measured."""
+    later_models: int = 0
+    """The run has yet to add this many models. `steps_left` and `seconds_left` include a guess for them."""
 
     def states(self) -> list[str]:
         """Say of each model whether it is running, was stopped, or is done."""

@@ -30,6 +30,10 @@ class ModelPlan:
     eval_schedule: EvalSchedule = field(default_factory=EvalSchedule)
     validation_rows: int = 0
     checkpoint_bytes: int = 0
+    trial: int | None = None
+    """Halving keeps or stops the models of one trial together. With None, the model is compared by itself."""
+    wave: int = 0
+    """The model starts once all models of earlier waves have ended. Halving compares the trials of one wave."""
 
     @property
     def step_seconds(self) -> float:

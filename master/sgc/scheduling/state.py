@@ -31,7 +31,7 @@ from sgc_worker.train.progress import Progress
 class SchedulerState:
     """A model has at most one job or segment open, so no gradient is ever stale.
 
-    Each model is ready, busy, waiting at a rung of successive halving, or retired.
+    Each model is ready, busy, waiting for its wave, waiting at a rung of successive halving, or retired.
     A model that is due an evaluation stays busy until the evaluation is in.
     """
 
@@ -49,8 +49,11 @@ class SchedulerState:
         self._stopped = {model for model, model_progress in enumerate(progress) if model_progress.stopped}
 
         self._halving_factor = halving_factor
-        self._ranks = [model_progress.ranks for model_progress in progress]
-        self._rung = 0
+        self._progress = [replace(model_progress) for model_progress in progress]
+        """Only the scores in these count. Steps and stops have their own fields."""
+        self._rungs_decided: dict[int, int] = {}
+        self._wave = 0
+        self._in_later_waves: list[int] = []
 
         self._ready: list[tuple[int, int]] = []
         """This heap holds each ready model's last turn and its index, so that models take turns."""
@@ -157,7 +160,8 @@ class SchedulerState:
     def step_limit(self, model: int) -> int:
         """Return the step at which the model ends, or must wait at a rung."""
         plan = self._plans[model]
-        return min([plan.steps, *plan.eval_schedule.rungs[self._rung : self._rung + 1]])
+        rung = self._rungs_decided.get(plan.wave, 0)
+        return min([plan.steps, *plan.eval_schedule.rungs[rung : rung + 1]])
 
     def take_next_model(self) -> int:
         _, model = heapq.heappop(self._ready)
@@ -178,7 +182,7 @@ class SchedulerState:
         if model not in self._busy:
             self._ready = sorted(entry for entry in self._ready if entry[1] != model)
             self._at_rung.discard(model)
-            self._decide_rung()
+            self._move_on_if_idle()
 
     def add_step(self, model: int, batch_size: int) -> None:
         self._plans[model] = replace(self._plans[model], steps=self._steps[model] + 1, batch_size=batch_size)
@@ -186,7 +190,7 @@ class SchedulerState:
 
     def commit_segment(self, model: int, progress: Progress) -> None:
         self._steps[model] = progress.steps
-        self._ranks[model] = progress.ranks
+        self._progress[model] = replace(progress)
         if progress.stopped:
             self._stopped.add(model)
         self._release(model, needs_evaluation=False)
@@ -309,20 +313,33 @@ class SchedulerState:
             return
         self._busy.discard(model)
         self._place(model)
-        self._decide_rung()
+        self._move_on_if_idle()
 
     def _place(self, model: int) -> None:
         if model in self._stopped or self._steps[model] >= self._plans[model].steps:
             self._retired.append(model)
+        elif self._plans[model].wave > self._wave:
+            self._in_later_waves.append(model)
         elif self._steps[model] >= self.step_limit(model):
             self._at_rung.add(model)
         else:
             heapq.heappush(self._ready, (self._last_turns[model], model))
 
-    def _decide_rung(self) -> None:
-        if self._busy or self._ready or not (self._at_rung and self._halving_factor):
-            return
-        self._rung, losers = halving.decide_for_plans(self._ranks, self._plans, self._stopped, self._halving_factor)
+    def _move_on_if_idle(self) -> None:
+        """Once no model can take a step, decide the rung. Once none is left at a rung, begin the next wave."""
+        while not (self._busy or self._ready):
+            if self._at_rung and self._halving_factor:
+                self._decide_rung(self._halving_factor)
+            if self._ready or self._at_rung or not self._in_later_waves:
+                return
+            waiting = self._in_later_waves
+            self._in_later_waves = []
+            self._wave = min(self._plans[model].wave for model in waiting)
+            for model in waiting:
+                self._place(model)
+
+    def _decide_rung(self, factor: float) -> None:
+        self._rungs_decided, losers = halving.decide_for_plans(self._progress, self._plans, self._stopped, factor)
         waiting = sorted(self._at_rung)
         self._at_rung = set()
         pruned = [model for model in waiting if model in losers]

@@ -7,19 +7,24 @@ import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 
 from sgc.coding.specs import Spec
-from sgc.config.settings import Config
+from sgc.config.run_config import Config
 from sgc.errors import Interrupted, RunError, SgcError, as_sgc_error
 from sgc.estimates.cost.usage import Meter, Usage
 from sgc.estimates.workload import Workload
 from sgc.fleets.base import Fleet
 from sgc.fleets.store.run_store import RunStore
+from sgc.models.checks.measuring import failure_warnings
+from sgc.models.checks.memory import MemoryCheck
 from sgc.planning.simulation import summarise
 from sgc.results import TrainedModel, Training
+from sgc.runs import ranking
 from sgc.runs.contents import Contents
 from sgc.runs.folder import RunFolder, write_file
 from sgc.runs.ledger import Ledger
+from sgc.runs.preparation_file import read_preparation_file
 from sgc.training.checkpointing.files import Format1Defaults, RunState
 from sgc.training.checkpointing.in_store import StoreCheckpointManager
 from sgc.training.checkpointing.manager import CheckpointManager
@@ -29,8 +34,10 @@ from sgc.training.loop import TrainingLoop
 from sgc.training.monitoring.monitor import RunMonitor
 from sgc.training.prepared_run import PreparedRun
 from sgc.training.reporter import Reporter
+from sgc.training.search.adding import with_new_models
 from sgc.training.solo.strategy import SoloStrategy
 from sgc.training.strategy import Strategy
+from sgc_worker.train.progress import Progress
 
 
 def strategy_for(spec: Spec) -> type[Strategy]:
@@ -95,7 +102,10 @@ class Attempt:
         checkpoints.fetch_stored(last_store)
         can_train_after = strategy_for(plan.spec).can_train_after
         checkpoints.reconcile(
-            plan.model_plans, plan.settings.halving, lambda failure: plan.settings.debug or can_train_after(failure)
+            self.prepared.definitions,
+            plan.model_plans,
+            plan.settings.halving,
+            lambda failure: plan.settings.debug or can_train_after(failure),
         )
 
         state = checkpoints.state
@@ -128,13 +138,32 @@ class Attempt:
         for name, content in prepared.files.items():
             write_file(self.folder.path / name, content)
         self.contents.write(is_running=True)
-        changes = {"fleet": self.fleet.name, "memory_mb": workload.memory_mb, "out": None}
-        changes |= dict.fromkeys(("yes", "debug", "detach"), False)
-        settings = (prepared.launched_with or prepared.plan.settings).model_copy(update=changes)
-        models = [definition.settings for definition in prepared.definitions]
-        self.folder.write_config(Config(settings, models), prepared.manifest)
+        self._write_config(workload)
         shutil.rmtree(self.folder.scratch, ignore_errors=True)
         self._has_begun = True
+
+    def add_models(self, config: Config, checkpoints: CheckpointManager, meter: Meter) -> None:
+        """Add the models that `config` has beyond the run's. Once the config is written, a resume has them too."""
+        known = len(self.prepared.definitions)
+        preparation = read_preparation_file(self.folder.preprocessors, known)
+        memory = MemoryCheck(self.fleet.worker_memory_mb, self.reporter.say)
+        prepared, preparation = with_new_models(self.prepared, config, preparation, memory)
+        self.prepared = prepared
+        checkpoints.add_models(prepared.definitions)
+        meter.workload = meter.workload.caught_up_with(prepared.workload)
+        write_file(self.folder.preprocessors, preparation.content())
+        self._write_config(meter.workload)
+        self.folder.persist(round(meter.usage.jobs))
+        for warning in failure_warnings(prepared.definitions[known:]):
+            self.reporter.say(warning)
+            self.notes.append(warning)
+
+    def _write_config(self, workload: Workload) -> None:
+        prepared = self.prepared
+        changes = {"fleet": self.fleet.name, "memory_mb": workload.memory_mb, "out": None}
+        changes |= {"models": len(prepared.definitions)} | dict.fromkeys(("yes", "debug", "detach"), False)
+        settings = (prepared.launched_with or prepared.plan.settings).model_copy(update=changes)
+        self.folder.write_config(replace(prepared.config, run=settings), prepared.manifest)
 
     def remove_scratch(self) -> None:
         """Delete the local workers' store, once they are gone, unless a resume will need a checkpoint from it."""
@@ -145,8 +174,11 @@ class Attempt:
         def result_so_far(models: list[TrainedModel]) -> Training:
             return self.result(models, checkpoints.state, meter.usage, meter.workload)
 
+        def progress_of(model: int) -> Progress:
+            return checkpoints.progress[model]
+
         return RunMonitor(
-            self.prepared, self.folder, self.fleet, self.reporter, meter, checkpoints.progress, result_so_far
+            lambda: self.prepared, self.folder, self.fleet, self.reporter, meter, progress_of, result_so_far
         )
 
     def result(self, models: list[TrainedModel], state: RunState, usage: Usage, workload: Workload) -> Training:
@@ -154,7 +186,7 @@ class Attempt:
         plan = self.prepared.plan
         loop = self.loop
         spec = loop.scheduler.spec if loop else plan.spec
-        return Training(
+        result = Training(
             **summarise(spec, loop.scheduler.decode if loop else None, workload, usage, self.fleet.clock),
             out=str(self.folder.path),
             fleet=self.fleet.name,
@@ -164,6 +196,8 @@ class Attempt:
             decode_seconds=state.decode_seconds / max(1, usage.jobs),
             bandwidth_mbps=workload.bandwidth_mbps or self.fleet.bandwidth_mbps(),
             stopped="max-cost" if loop and loop.over_budget else None,
-            metric=plan.settings.metric,
+            metric=plan.settings.metric_name,
+            direction=plan.settings.direction,
             wall_seconds=time.monotonic() - self._started_at,
         )
+        return ranking.with_trials(result)

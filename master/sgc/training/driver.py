@@ -24,10 +24,15 @@ from sgc.runs.folder import write_json
 from sgc.training import estimate, preflight
 from sgc.training.attempt import Attempt, strategy_for
 from sgc.training.baseline_warning import no_better_than_guessing
+from sgc.training.checkpointing.saved_weights import SavedWeights
 from sgc.training.final_weights import save_models, save_predictions
 from sgc.training.loop import TrainingLoop, stopping_on_signals
 from sgc.training.monitoring.recorder import Recorder
+from sgc.training.out_of_fold import save_out_of_fold
+from sgc.training.prepared_run import PreparedRun
+from sgc.training.search.next_wave import next_wave
 from sgc.training.strategy import Strategy, TrainContext
+from sgc.training.winner import finished_refit, remarks_on_ranking
 
 
 class Driver:
@@ -35,12 +40,18 @@ class Driver:
 
     def __init__(self, attempt: Attempt) -> None:
         self._attempt = attempt
-        self._prepared = attempt.prepared
+
         self._fleet = attempt.fleet
         self._reporter = attempt.reporter
         self._abort: Callable[[BaseException], None] = attempt.fleet.abort
+        self._is_warm = False
         self._pause: SgcError | None = None
         self._interruption: SgcError | None = None
+
+    @property
+    def _prepared(self) -> PreparedRun:
+        """A run gains models with each wave."""
+        return self._attempt.prepared
 
     def run(self) -> Training:
         """Take the run from wherever its folder left it to its saved weights."""
@@ -60,7 +71,7 @@ class Driver:
             preflight.require_memory(prepared.memory_needs, self._fleet)
             self._reporter.release()
             steps_left = checkpoints.steps_left(plan.model_plans)
-            if steps_left and not prepared.launched_with:
+            if (steps_left or plan.later_models) and not prepared.launched_with:
                 preflight.choose_route(plan, budget, self._fleet, self._reporter.say)
                 preflight.confirm_cost(prepared, budget, self._fleet, steps_left, self._reporter)
 
@@ -83,54 +94,90 @@ class Driver:
                     monitor=monitor,
                     reporter=self._reporter,
                 )
-                # This repeats only if `--scheme auto` moves the run from data parallel to solo.
-                loop = None
+                self._announce(plan, context)
                 while True:
-                    strategy_type = strategy_for(plan.spec)
-                    plan = strategy_type.adapt(plan, meter.workload)
-                    meter.workload = workload_under(plan.spec, meter.workload)
-                    strategy = strategy_type(context)
-                    self._announce(plan, context)
-
-                    if checkpoints.has_work(context.model_plans) and not budget.closed:
-                        if not saved_weights.behind():  # The models are about to move on from the result.
-                            folder.result.unlink(missing_ok=True)
-                        strategy.upload()
-                        if loop is None:
-                            self._warm_up(plan, budget)
-
-                    event_log.start(_scheme_name(plan, meter.workload), self._fleet.clock, meter.usage.seconds)
-                    strategy.start()
-                    loop = TrainingLoop(plan, context, strategy, earlier=loop)
-                    attempt.loop = loop
-                    with self._interruptible(strategy):
-                        loop.run()
-                        if strategy.can_save:
-                            strategy.save(loop.snapshot())
-                    if strategy.failure:
-                        raise strategy.failure
-                    if loop.over_budget and self._pause:
-                        raise self._pause
-
-                    attempt.notes += loop.tuner.switches
-                    if loop.scheduler.successor is None or loop.over_budget:
+                    loop = self._train(plan, context, saved_weights)
+                    if loop.over_budget:
                         break
-                    plan = plan.under(loop.scheduler.successor)
+                    if loop.scheduler.successor:  # `--scheme auto` has moved the run from data parallel to solo.
+                        plan = plan.under(loop.scheduler.successor)
+                        self._announce(plan, context)
+                    elif self._add_wave(context, loop):
+                        context = replace(context, run=self._prepared)
+                        plan = replace(self._prepared.plan, spec=plan.spec, auto=plan.auto)
+                    else:
+                        break
+            if loop.over_budget and self._pause:
+                raise self._pause
 
             # Leave the weights and the result in the folder, for the summary, the report and prediction.
             checkpoints.require_a_working_model()
             saved_weights.require_caught_up()
-            models = save_models(prepared, checkpoints, folder, self._reporter.say, self._raise_if_interrupted)
-            attempt.contents.note_weights([model.steps for model in models])
-            recorder.finished(models)
-            notes = self._closing_notes(models, loop, meter)
-            state = checkpoints.state
-            result = replace(attempt.result(models, state, state.usage, meter.workload), notes=notes)
-            best = ranking.best_first(result)[0]
-            save_predictions(prepared, checkpoints, folder, best, models[best])
+            result = self._save(context, loop)
             write_json(folder.result, result.to_dict())
             monitor.publish(result)
             return result
+
+    def _train(self, plan: Plan, context: TrainContext, saved_weights: SavedWeights) -> TrainingLoop:
+        """Take the models that the run has now to their ends, under one strategy."""
+        attempt = self._attempt
+        budget = context.budget
+        meter = budget.meter
+        strategy_type = strategy_for(plan.spec)
+        plan = strategy_type.adapt(plan, meter.workload)
+        meter.workload = workload_under(plan.spec, meter.workload)
+        strategy = strategy_type(context)
+        if context.checkpoints.has_work(context.model_plans) and not budget.closed:
+            if not saved_weights.behind():  # The models are about to move on from the result.
+                context.folder.result.unlink(missing_ok=True)
+            strategy.upload()
+            self._fleet.timeouts.kinds = [definition.signature for definition in self._prepared.definitions]
+            if not self._is_warm:
+                self._warm_up(plan, budget)
+
+        context.event_log.start(_scheme_name(plan, meter.workload), self._fleet.clock, meter.usage.seconds)
+        strategy.start()
+        loop = TrainingLoop(plan, context, strategy, earlier=attempt.loop)
+        attempt.loop = loop
+        with self._interruptible(strategy):
+            loop.run()
+            if strategy.can_save:
+                strategy.save(loop.snapshot())
+        if strategy.failure:
+            raise strategy.failure
+        attempt.notes += loop.tuner.switches
+        return loop
+
+    def _add_wave(self, context: TrainContext, loop: TrainingLoop) -> bool:
+        """Add the models that follow from the scores so far, and tell whether there are any."""
+        checkpoints = context.checkpoints
+        checkpoints.require_a_working_model()
+        config = next_wave(self._prepared, checkpoints.progress)
+        if config is None:
+            return False
+        if context.budget.closed:
+            loop.over_budget = True
+            return False
+        context.monitor.wave_has_ended()
+        self._attempt.add_models(config, checkpoints, context.budget.meter)
+        context.recorder.add_models(self._prepared)
+        self._reporter.say(wave_announcement(self._prepared))
+        return True
+
+    def _save(self, context: TrainContext, loop: TrainingLoop) -> Training:
+        prepared = self._prepared
+        checkpoints = context.checkpoints
+        folder = context.folder
+        meter = context.budget.meter
+        models = save_models(prepared, checkpoints, folder, self._reporter.say, self._raise_if_interrupted)
+        self._attempt.contents.note_weights([model.steps for model in models])
+        context.recorder.finished(models)
+        result = self._attempt.result(models, checkpoints.state, checkpoints.state.usage, meter.workload)
+        result = replace(result, refit=finished_refit(result))
+        best = ranking.best_first(result)[0]
+        save_predictions(prepared, checkpoints, folder, best, models[best])
+        notes = [*remarks_on_ranking(result), *save_out_of_fold(prepared, checkpoints, folder, result)]
+        return replace(result, notes=self._closing_notes(models, notes, loop, meter))
 
     def pause(self, reason: SgcError) -> None:
         """Note that the caller closes the budget. `run` then raises `reason`, and a later attempt saves the models.
@@ -161,10 +208,11 @@ class Driver:
 
     def _announce(self, plan: Plan, context: TrainContext) -> None:
         steps_left = context.checkpoints.steps_left(context.model_plans)
+        plan = strategy_for(plan.spec).adapt(plan, context.budget.meter.workload)
         self._reporter.say(announcement(plan, context.budget.meter.workload, steps_left))
 
     def _warm_up(self, plan: Plan, budget: Budget) -> None:
-        self._fleet.timeouts.kinds = [definition.signature for definition in self._prepared.definitions]
+        self._is_warm = True
         try:
             preflight.warm_up(plan, budget.meter.workload, self._fleet)
             if not plan.spec.data_parallel:
@@ -172,8 +220,10 @@ class Driver:
         except OverBudgetError:
             budget.closed = True
 
-    def _closing_notes(self, models: list[TrainedModel], loop: TrainingLoop, meter: Meter) -> tuple[str, ...]:
-        notes = [*self._attempt.notes, *no_better_than_guessing(models)]
+    def _closing_notes(
+        self, models: list[TrainedModel], remarks: list[str], loop: TrainingLoop, meter: Meter
+    ) -> tuple[str, ...]:
+        notes = [*self._attempt.notes, *no_better_than_guessing(models), *remarks]
         if self._fleet.clock == "simulated":
             notes = [*self._prepared.plan.notes_after(meter.usage.rounds), *notes]
         if loop.over_budget:
@@ -205,7 +255,24 @@ def announcement(plan: Plan, workload: Workload, steps_left: int) -> str:
         samples += f" to {max(sizes)}"
     models = counted(len(plan.model_plans), "model")
     workers = counted(workload.workers, "worker")
-    return f"Scheme: {_scheme_name(plan, workload)} on {workers}; {steps} of {samples} samples to do, over {models}."
+    parts = [f"Scheme: {_scheme_name(plan, workload)} on {workers}"]
+    if steps_left or not plan.later_models:
+        parts.append(f"{steps} of {samples} samples to do, over {models}")
+    if plan.later_models:
+        later = counted(sum(plan.later_models), "more model")
+        parts.append(f"{later} to come, in {counted(len(plan.later_models), 'wave')}")
+    return "; ".join(parts) + "."
+
+
+def wave_announcement(run: PreparedRun) -> str:
+    places = run.config.places
+    last = places[-1]
+    if last.is_refit:
+        steps = run.plan.model_plans[-1].steps
+        return f"Refitting trial {last.trial} on all the rows, for {counted(steps, 'step')}."
+    first = next(place for place in places if place.wave == last.wave)
+    waves = last.wave + 1 + len(run.plan.later_models)
+    return f"Wave {last.wave + 1} of {waves}: TPE has drawn trials {first.trial} to {last.trial}."
 
 
 def _scheme_name(plan: Plan, workload: Workload) -> str:

@@ -1,5 +1,7 @@
 """`predict_validation` compares a trained model's predictions with the truth, on a sample of its validation rows."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 
@@ -16,22 +18,34 @@ _MOST_NAMES = 20
 _MOST_SERIES = 4
 
 
-@torch.no_grad()
+def validation_batches(
+    definition: ModelDefinition, trainer: Trainer, most_rows: int | None = None
+) -> Iterator[tuple[Array, Array]]:
+    """Yield the predictions and the truth of each micro-batch of the validation rows."""
+    problem = definition.problem
+    loader, rows = trainer.validation_data()
+    rows = _spread(rows, most_rows) if most_rows else rows
+    # A `collate_fn` may reorder its batch, which matters only if every row's prediction is wanted.
+    size = (
+        1 if definition.collate and definition.collate.function and not most_rows else definition.settings.micro_batch
+    )
+    for start, stop in micro_batches(0, len(rows), size, pairs=size > 1):
+        batch = np.resize(rows[start:stop], max(2, stop - start))
+        inputs, targets = loader.plain(batch)
+        with torch.no_grad():
+            predictions = predictions_of(call(trainer.model.eval(), inputs), problem, len(batch))
+        yield predictions[: stop - start], problem.truth(targets.numpy(), predictions)[: stop - start]
+
+
 def predict_validation(definition: ModelDefinition, trainer: Trainer) -> BestPredictions | None:
     """Return None for a task that only the user's own loss defines."""
     problem = definition.problem
     if problem.kind == "other":
         return None
-    loader, rows = trainer.validation_data()
-    rows = _spread(rows, _MOST_ROWS)
+
     truths = []
     guesses = []
-    for start, stop in micro_batches(0, len(rows), definition.settings.micro_batch, pairs=True):
-        batch = np.resize(rows[start:stop], max(2, stop - start))
-        inputs, targets = loader.plain(batch)
-        predictions = predictions_of(call(trainer.model.eval(), inputs), problem, len(batch))
-        truth = problem.truth(targets.numpy(), predictions)[: stop - start]
-        predictions = predictions[: stop - start]
+    for predictions, truth in validation_batches(definition, trainer, _MOST_ROWS):
         if problem.kind == "classes":
             truths.append(truth.reshape(-1))
             guesses.append(predictions.argmax(-1).reshape(-1))
@@ -39,7 +53,8 @@ def predict_validation(definition: ModelDefinition, trainer: Trainer) -> BestPre
             truths.append(_by_output(truth, definition))
             guesses.append(_by_output(predictions, definition))
 
-    found = BestPredictions(model=definition.index, rows=len(rows), kind=problem.kind)
+    rows = min(_MOST_ROWS, len(definition.data.validation_rows))
+    found = BestPredictions(model=definition.index, rows=rows, kind=problem.kind)
     actual = np.concatenate(truths)
     predicted = np.concatenate(guesses)
     if problem.kind == "classes":

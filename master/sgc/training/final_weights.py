@@ -40,6 +40,10 @@ def save_models(
     ):
         before_each()
         progress = checkpoints.progress[definition.index]
+        facts = run.model_facts[definition.index]
+        if definition.failure:
+            models.append(facts.so_far(progress))
+            continue
         trainer = definition.trainer(model_plan, checkpoint)
         weights = weights_of(trainer.model)
 
@@ -51,7 +55,6 @@ def save_models(
             weights |= checkpoint.part("best")
 
         path = _write_weights(definition, weights, folder)
-        facts = run.model_facts[definition.index]
         models.append(facts.describe(progress, evaluations, str(path), curve_of(progress, last)))
     return models
 
@@ -63,20 +66,24 @@ def save_predictions(
     folder.predictions.unlink(missing_ok=True)
     if not model.metrics:
         return
-    definition = run.definitions[index]
-    model_plan = run.plan.model_plans[index]
-    checkpoint = checkpoints.read(index)
     found = None
     with activity("Predicting the validation data"), suppress(*USER_ERRORS):  # The report does without it.
-        trainer = definition.trainer(model_plan, checkpoint)
-        if checkpoint and model_plan.eval_schedule.patience and model.best_step != model.steps:
-            best = checkpoint.part("best")
-            for name, tensor in named_tensors(trainer.model).items():
-                if name in best:
-                    overwrite(tensor, best[name])
-        found = predict_validation(definition, trainer)
+        found = predict_validation(run.definitions[index], trainer_as_saved(run, checkpoints, index, model))
     if found:
         write_predictions(folder, found)
+
+
+def trainer_as_saved(run: PreparedRun, checkpoints: CheckpointManager, index: int, model: TrainedModel) -> Trainer:
+    """Return a trainer whose model has the saved weights. Under early stopping, those are the best ones."""
+    model_plan = run.plan.model_plans[index]
+    checkpoint = checkpoints.read(index)
+    trainer = run.definitions[index].trainer(model_plan, checkpoint)
+    if checkpoint and model_plan.eval_schedule.patience and model.best_step != model.steps:
+        best = checkpoint.part("best")
+        for name, tensor in named_tensors(trainer.model).items():
+            if name in best:
+                overwrite(tensor, best[name])
+    return trainer
 
 
 def _last_evaluation(definition: ModelDefinition, trainer: Trainer, progress: Progress, say: Say) -> Evaluation | None:

@@ -5,7 +5,6 @@ The estimate depends on who reduces and through which store, so that is decided 
 """
 
 import math
-import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
@@ -15,6 +14,7 @@ from sgc.estimates.cost.budget import Budget, OverBudgetError, start_usd
 from sgc.estimates.cost.usage import Meter
 from sgc.estimates.workload import Workload
 from sgc.fleets.base import Fleet
+from sgc.machine import this_python
 from sgc.messages import Setting
 from sgc.models.checks.memory import MemoryCheck, MemoryNeed
 from sgc.planning import reduce_placement
@@ -42,7 +42,7 @@ def open_budget(
 
 
 def require_same_python(fleet: Fleet, bytecode: Sequence[str]) -> None:
-    ours = "{}.{}".format(*sys.version_info)
+    ours = this_python()
     if not bytecode or fleet.python in (None, ours):
         return
     remedy = f"use Python {fleet.python} here, or give it as FILE.py:NAME"
@@ -95,7 +95,7 @@ def approve(
     """Return the estimated cost of the steps that are left."""
     settings = run.plan.settings
     expected = workload.expected_steps
-    share_left = min(steps_left, max(1, expected - steps_done)) / expected
+    share_left = min(steps_left, max(1, expected - steps_done)) / expected + run.plan.later_share
     start = start_usd(workload, run.plan.busy_workers, start_seconds)
 
     cost_usd, line = estimate.before_lambda(run.plan, workload, run.step_times, share_left, start)

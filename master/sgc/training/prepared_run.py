@@ -5,13 +5,16 @@ import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from sgc.config.settings import RunSettings
+from sgc.config.run_config import Config
+from sgc.config.settings import ModelSettings, RunSettings
+from sgc.config.sweep import Sweep
 from sgc.estimates.workload import Workload
 from sgc.models.checks.data_parallelism import SplitAnalysis
 from sgc.models.checks.memory import MemoryNeed
 from sgc.models.checks.profiling import StepTime
 from sgc.models.definition import ModelDefinition
-from sgc.models.sweep_labels import varied
+from sgc.models.sweep_labels import swept_settings
+from sgc.models.templates import Template
 from sgc.planning.plan import Plan
 from sgc.runs.folder import RunManifest
 from sgc.runs.model_results import ModelFacts
@@ -38,6 +41,10 @@ class PreparedRun:
     memory_needs: Sequence[MemoryNeed]
     warnings: Sequence[str]
     is_papers_cnn: bool
+    sweep: Sweep | None = None
+    templates: Sequence[Template] = ()
+    added_models: Sequence[ModelSettings] = ()
+    """A detached run had added these models when it was resumed. Its master defines them from the templates."""
     launched_with: RunSettings | None = None
     """A detached master gets the user's own settings here, and those that suit the master in the plan.
 
@@ -48,15 +55,25 @@ class PreparedRun:
     def resumed(self) -> bool:
         return self.earlier_manifest is not None
 
+    @property
+    def config(self) -> Config:
+        return Config(self.plan.settings, [definition.settings for definition in self.definitions], sweep=self.sweep)
+
+    @property
+    def possible_definitions(self) -> list[ModelDefinition]:
+        """Return definitions that have, between them, all the data and code which the run can come to need."""
+        return [*self.definitions, *(template.definition for template in self.templates)]
+
     @functools.cached_property
     def model_facts(self) -> list[ModelFacts]:
-        swept = varied([definition.settings for definition in self.definitions])
+        swept = swept_settings(self.config.models, [definition.place for definition in self.definitions])
         facts = []
         for definition, model_plan in zip(self.definitions, self.plan.model_plans, strict=True):
             problem = definition.problem
             facts.append(
                 ModelFacts(
                     settings=definition.settings,
+                    place=definition.place,
                     swept=swept[definition.index],
                     eval_schedule=model_plan.eval_schedule,
                     validation_rows=model_plan.validation_rows,

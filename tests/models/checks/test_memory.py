@@ -55,7 +55,7 @@ def test_a_large_models_size_is_said_before_it_is_built(large_images, devices_bu
     def stop(definition):
         raise sgc.InputError("stopped before the dry run")
 
-    monkeypatch.setattr("sgc.models.model_set.DryRun", stop)
+    monkeypatch.setattr("sgc.models.checks.measuring.DryRun", stop)
     with pytest.raises(sgc.InputError, match="stopped before"):
         sgc.train(data=large_images, fleet="local")
     assert capsys.readouterr().err.count("has 195 million trainable parameters") == 1

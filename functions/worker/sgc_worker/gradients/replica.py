@@ -57,7 +57,7 @@ class Replica:
         self._loss = building.build_loss(spec.loss, read, self._model)
         self.data_keys = (spec.inputs, spec.targets)
         inputs, targets = map(open_array, self.data_keys)
-        self._loader = building.build_loader(inputs, targets, spec.augment, read, spec.collate)
+        self._loader = building.build_loader(inputs, targets, spec.augment, read, spec.collate, spec.batch_scaling)
         tensors = building.named_tensors(self._model)
         if spec.constants_key:
             for name, blob in zip(spec.constants, frames.unpack(read(spec.constants_key)).blobs, strict=True):

@@ -7,6 +7,7 @@ from torch.nn.modules.batchnorm import _NormBase
 from torch.nn.modules.dropout import _DropoutNd
 
 from sgc_worker.train.batch_loader import BatchLoader, call, micro_batches
+from sgc_worker.train.custom_metric import CustomMetric
 from sgc_worker.train.losses import Loss, scores_of
 from sgc_worker.train.metrics import Array, MetricAccumulator, Problem
 from sgc_worker.train.sampler import Rows
@@ -22,7 +23,13 @@ def disable_stochastic_layers(model: nn.Module) -> None:
 
 @torch.no_grad()
 def evaluate(
-    model: nn.Module, loss: Loss, problem: Problem, loader: BatchLoader, validation: Rows, micro_batch: int
+    model: nn.Module,
+    loss: Loss,
+    problem: Problem,
+    loader: BatchLoader,
+    validation: Rows,
+    micro_batch: int,
+    custom: CustomMetric | None = None,
 ) -> dict[str, float]:
     """Return the metrics by name, in the targets' own units."""
     total = 0.0
@@ -34,6 +41,8 @@ def evaluate(
         rows = validation[start:stop]
         inputs, targets = loader.plain(rows)
         output = call(model.eval(), inputs)
+        if custom:
+            custom.add(output, targets)
         if problem.kind != "other":
             predictions = predictions_of(output, problem, len(rows))
             tally.add(predictions, problem.truth(targets.numpy(), predictions))
@@ -46,9 +55,11 @@ def evaluate(
         total = total + float(piece_loss)
         weight = weight + float(piece_weight)
     metrics = tally.metrics()
-    if not weight:
-        return metrics
-    return {"loss": metrics["rmse"] ** 2 if problem.rescales_loss else total / weight} | metrics
+    if weight:
+        metrics = {"loss": metrics["rmse"] ** 2 if problem.rescales_loss else total / weight} | metrics
+    if custom:
+        metrics[custom.name] = custom.value()
+    return metrics
 
 
 def predictions_of(output: object, problem: Problem, rows: int) -> Array:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Metric = Literal["loss", "accuracy", "f1", "auc", "rmse", "mae", "r2"]
+Direction = Literal["maximize", "minimize"]
 ProblemType = Literal["classes", "labels", "amounts", "other"]
 """These mean classification, multi-label classification, regression, and what only the user's loss understands.
 
@@ -31,6 +32,11 @@ _MOST_SCORES = 2**24
 """AUC needs every probability at once, and is left out past this many."""
 
 
+def direction_of(metric: str) -> Direction:
+    """Return the direction of a built-in metric."""
+    return "minimize" if metric in LESS_IS_BETTER else "maximize"
+
+
 class Problem(NamedTuple):
     kind: ProblemType = "other"
     axis: int | None = 1
@@ -42,6 +48,8 @@ class Problem(NamedTuple):
     """If the targets were divided by anything, such as their standard deviations, this holds the divisors."""
     squared_error: bool = True
     """The loss of scaled targets is their squared error, so it can be reported in their own units."""
+    shifts: Sequence[float] = ()
+    """These were subtracted from the targets before they were divided by `scales`."""
 
     @property
     def rescales_loss(self) -> bool:

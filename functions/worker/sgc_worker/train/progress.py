@@ -4,13 +4,14 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Self
 
-from sgc_worker.train.metrics import LESS_IS_BETTER, Metric
+from sgc_worker.train.metrics import Direction, direction_of
 from sgc_worker.usercode.user_errors import Failure
 
 Stop = Literal["patience", "halving", "diverged", "error"]
 Rank = tuple[float, float]
 """A rank is the metric, and then the loss to break ties. Less is better."""
 
+WORST_RANK = (math.inf, math.inf)
 _DIVERGED_AT = 1e4
 """A model has diverged once its loss is this many times its first batch's."""
 _CURVE_SPACING = 32
@@ -23,15 +24,16 @@ class Evaluation(NamedTuple):
     step: int
     metrics: dict[str, float]
 
-    def rank(self, metric: Metric) -> Rank:
+    def rank(self, schedule: "EvalSchedule") -> Rank:
         loss = self.metrics.get("loss", math.nan)
-        value = self.metrics.get(metric, math.nan)
+        value = self.metrics.get(schedule.metric, math.nan)
         if not (math.isfinite(loss) and math.isfinite(value)):
-            return math.inf, math.inf
-        return value if metric in LESS_IS_BETTER else -value, loss
+            return WORST_RANK
+        direction = schedule.direction or direction_of(schedule.metric)
+        return value if direction == "minimize" else -value, loss
 
-    def beats(self, other: "Evaluation | None", metric: Metric) -> bool:
-        return other is None or self.rank(metric)[0] < other.rank(metric)[0]
+    def beats(self, other: "Evaluation | None", schedule: "EvalSchedule") -> bool:
+        return other is None or self.rank(schedule)[0] < other.rank(schedule)[0]
 
 
 class EvalSchedule(NamedTuple):
@@ -41,7 +43,9 @@ class EvalSchedule(NamedTuple):
     last: int | None = None
     rungs: tuple[int, ...] = ()
     patience: int | None = None
-    metric: Metric = "loss"
+    metric: str = "loss"
+    direction: Direction | None = None
+    """Only the user's own metric needs this."""
 
     def is_regular(self, step: int) -> bool:
         return bool(self.every and step and not step % self.every)
@@ -114,17 +118,23 @@ class Progress:
             self.curve += (score,)
         if eval_schedule.is_regular(step):
             self.stale += 1
-            if score.beats(self.best, eval_schedule.metric):
+            if score.beats(self.best, eval_schedule):
                 self.best = score
                 self.stale = 0
             if eval_schedule.patience and self.stale >= eval_schedule.patience:
                 self.stopped = "patience"
                 return
-        if eval_schedule.patience and self.best and not score.beats(self.best, eval_schedule.metric):
+        if eval_schedule.patience and self.best and not score.beats(self.best, eval_schedule):
             kept = self.best
         else:
             kept = score
-        self.ranks += (kept.rank(eval_schedule.metric),) * eval_schedule.rungs.count(step)
+        self.ranks += (kept.rank(eval_schedule),) * eval_schedule.rungs.count(step)
+
+    def ranks_at_rungs(self, eval_schedule: EvalSchedule) -> tuple[Rank, ...]:
+        """A model that has stopped early counts with its best score at the rungs that it never reached."""
+        if self.stopped != "patience" or self.best is None:
+            return self.ranks
+        return self.ranks + (self.best.rank(eval_schedule),) * (len(eval_schedule.rungs) - len(self.ranks))
 
     def keeps_as_best(self, eval_schedule: EvalSchedule) -> bool:
         """Tell whether the current weights must be kept as the best."""

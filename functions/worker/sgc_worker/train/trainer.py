@@ -7,6 +7,7 @@ from torch import Tensor
 
 from sgc_worker.train.batch_loader import BatchLoader, call
 from sgc_worker.train.checkpoint import Checkpoint, joined, weights_of
+from sgc_worker.train.custom_metric import CustomMetric
 from sgc_worker.train.custom_optimizer import make_optimizer
 from sgc_worker.train.evaluate import evaluate
 from sgc_worker.train.progress import Evaluation, Progress
@@ -39,7 +40,7 @@ class Trainer:
                 if parameter.ndim == 4:
                     parameter.data = parameter.data.to(memory_format=torch.channels_last)
         inputs, targets, rows = map(open_array, spec.train)
-        self._loader = building.build_loader(inputs, targets, spec.augment, read, spec.collate)
+        self._loader = building.build_loader(inputs, targets, spec.augment, read, spec.collate, spec.batch_scaling)
         self._extra_state = ExtraState(model, importer.namespaces((spec.architecture, spec.loss, spec.augment)))
         self._parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
         self._optimizer = make_optimizer(model, spec.optimizer_config, self._seed, read)
@@ -93,12 +94,16 @@ class Trainer:
         """This leaves the model in evaluation mode, and so unfit for further steps."""
         spec = self._spec
         output.at(self.progress.steps, "validation")
-        return evaluate(self.model, self._loss, spec.problem, *self.validation_data(), spec.micro_batch)
+        custom = None
+        if spec.metric:
+            seed_generators(self._seed)  # The metric may draw random numbers.
+            custom = CustomMetric(spec.metric.name, importer.resolve(spec.metric, self._read), spec.problem)
+        return evaluate(self.model, self._loss, spec.problem, *self.validation_data(), spec.micro_batch, custom)
 
     def validation_data(self) -> tuple[BatchLoader, Rows]:
         spec = self._spec
         inputs, targets, rows = map(self._open_array, spec.validation)
-        loader = building.build_loader(inputs, targets, None, self._read, spec.collate)
+        loader = building.build_loader(inputs, targets, None, self._read, spec.collate, spec.batch_scaling)
         if spec.collate:
             seed_generators(self._seed)  # A `collate_fn` may draw random numbers.
         return loader, rows

@@ -5,7 +5,7 @@ import functools
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import safetensors.torch
 import torch
@@ -18,6 +18,7 @@ from sgc_worker.train.batch_loader import BatchLoader
 from sgc_worker.train.collating import CollatingLoader, padding
 from sgc_worker.train.losses import LOSSES, Loss, MeanLossAdapter
 from sgc_worker.train.seeds import seed_generators
+from sgc_worker.train.standardising import StandardisedArray
 from sgc_worker.usercode import importer
 from sgc_worker.usercode.importer import ReadSource
 from sgc_worker.wire.protocol import CodeRef, CollateSpec
@@ -140,7 +141,10 @@ def build_loader(
     augment: CodeRef | None,
     read: ReadSource,
     collate: CollateSpec | None = None,
+    batch_scaling: str | None = None,
 ) -> BatchLoader:
+    if batch_scaling:
+        inputs = cast(NDArray[Any], StandardisedArray(inputs, read(batch_scaling)))
     change = importer.resolve(augment, read) if augment else None
     if collate is None:
         return BatchLoader(inputs, targets, change)

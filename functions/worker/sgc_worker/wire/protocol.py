@@ -35,7 +35,7 @@ from sgc_worker.train.metrics import Problem
 from sgc_worker.train.progress import EvalSchedule
 from sgc_worker.wire import frames
 
-VERSION = 8
+VERSION = 9
 PAYLOAD_LIMIT_BYTES = 6_291_456
 _ENVELOPE_BYTES = 1024
 SEGMENT_SHARE = 0.4
@@ -210,6 +210,8 @@ class ModelSpec:
     harmless: list[str]
     """A pass writes to these places, and the dry run found no effect of their earlier content."""
     collate: CollateSpec | None = None
+    batch_scaling: str | None = None
+    """If the stored inputs are not standardised yet, this is the key of their scaling."""
 
     @property
     def merged(self) -> list[str]:
@@ -232,7 +234,7 @@ class StoredRows(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class TrainerSpec:
-    """A worker needs this in order to take whole steps of a model. `seed` is the run's, and `index` the model's."""
+    """A worker needs this in order to take whole steps of a model. `seed` is the run's, and `index` seeds the model."""
 
     architecture: CodeRef
     loss: CodeRef
@@ -248,6 +250,9 @@ class TrainerSpec:
     train: StoredRows
     validation: StoredRows
     collate: CollateSpec | None = None
+    batch_scaling: str | None = None
+    metric: CodeRef | None = None
+    """This is the user's own metric."""
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Self:
@@ -258,7 +263,7 @@ class TrainerSpec:
             "validation": StoredRows,
         }
         typed = {name: kind(*fields[name]) for name, kind in kinds.items()}
-        typed |= {name: _code(fields[name]) for name in ("architecture", "loss", "augment")}
+        typed |= {name: _code(fields[name]) for name in ("architecture", "loss", "augment", "metric")}
         *plain, optimizer, schedule = fields["optimizer_config"]
         optimizer_config = OptimizerConfig(*plain)._replace(
             custom_optimizer=_code(optimizer), custom_schedule=_code(schedule)

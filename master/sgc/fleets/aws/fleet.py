@@ -160,6 +160,8 @@ class LambdaFleet:
             self._live.calls.crashes.condemn(model, error)
 
     def start(self, workload: Workload, latencies: Latencies, start_seconds: float) -> EventSource:
+        if self.run_store.requests.uncopied is not None:
+            self._place_data(workload)  # A later wave may bring more arrays.
         self._live.set_clock(start_seconds)
         return self._live
 
@@ -237,11 +239,12 @@ class LambdaFleet:
         with activity("Waiting for a first worker"):
             worker = client.ping()
         self._learn_from(worker, budget.meter)
-        self.run_store.copy_data(
-            apart_from=(each.digest for arrays in budget.meter.workload.uncopied.values() for each in arrays)
-        )
+        self._place_data(budget.meter.workload)
         if self._on_efs:
             self._on_efs &= client.clean_mount(self._on_efs).keys()
+
+    def _place_data(self, workload: Workload) -> None:
+        self.run_store.copy_data(apart_from=(each.digest for arrays in workload.uncopied.values() for each in arrays))
 
     def _learn_from(self, worker: dict[str, Any], meter: Meter) -> None:
         """Take in a worker's response to a ping, and refuse data that it cannot reach."""

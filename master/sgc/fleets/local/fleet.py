@@ -158,9 +158,12 @@ class LocalFleet:
     def start(self, workload: Workload, latencies: Latencies, start_seconds: float) -> EventSource:
         if self.clock == "simulated":
             return _ReplayWithSegments(latencies, workload, start_seconds, self._start_segment)
-        self._network = BackgroundLoop()
-        self._live = RpcEventSource(self._network, self._processes, self.run_store, self._retry_policy, self.timeouts)
-        self._live.calls.raw = True
+        if self._live is None:
+            self._network = BackgroundLoop()
+            self._live = RpcEventSource(
+                self._network, self._processes, self.run_store, self._retry_policy, self.timeouts
+            )
+            self._live.calls.raw = True
         self._live.set_clock(start_seconds)
         return self._live
 

@@ -52,7 +52,9 @@ def build(definition: ModelDefinition) -> Built:
     with user_code(definition.named("loss")):
         loss = building.build_loss(definition.loss, read, model)
     with user_code(_loader_name(definition)):
-        loader = building.build_loader(train.inputs, train.targets, definition.augment, read, definition.collate)
+        loader = building.build_loader(
+            train.inputs, train.targets, definition.augment, read, definition.collate, definition.batch_scaling
+        )
     return Built(model, given, switched, loss, loader)
 
 

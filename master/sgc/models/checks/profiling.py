@@ -13,7 +13,7 @@ import torch
 
 from sgc.activity import tracked
 from sgc.estimates.latency.call_latency import DEFAULT_SLOPE
-from sgc.models.definition import ModelDefinition
+from sgc.models.definition import ModelDefinition, first_of_each_trial
 from sgc.scheduling.config import ModelPlan
 from sgc_worker import models
 from sgc_worker.usercode.user_errors import USER_ERRORS
@@ -42,7 +42,7 @@ def step_times(
 ) -> list[StepTime]:
     """Time each signature once for each power of two of its batch size. `try_layouts` also tries `channels_last`."""
     groups: defaultdict[tuple[str, int], list[int]] = defaultdict(list)
-    for index, (definition, model_plan) in enumerate(zip(definitions, model_plans, strict=True)):
+    for index, (definition, model_plan) in enumerate(zip(first_of_each_trial(definitions), model_plans, strict=True)):
         groups[definition.signature, model_plan.batch_size.bit_length()].append(index)
 
     times: dict[int, StepTime] = {}

@@ -1,6 +1,7 @@
 """Replaces the Python objects in a caller's keywords with handles."""
 
 import copy
+import numbers
 import os
 import warnings
 from collections.abc import Mapping
@@ -10,7 +11,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from sgc.config.handles import CODE_SETTINGS, OBJECT_SETTINGS, handle_for
+from sgc.config.handles import CODE_SETTINGS, OBJECT_SETTINGS, ROW_SETTINGS, handle_for
 from sgc.errors import InputError
 from sgc.messages import Setting
 
@@ -32,7 +33,7 @@ def with_handles(settings: Mapping[str, Any], objects: dict[str, object]) -> dic
             changed |= {"loss_args": args | (settings.get("loss_args") or {})}
     for key in filter(changed.__contains__, OBJECT_SETTINGS):
         value = changed[key]
-        if isinstance(value, list) and (key != "data" or all(map(_is_whole_data, value))):
+        if _is_sweep(key, value):
             changed[key] = [_one(key, each, objects) for each in value]
         else:
             changed[key] = _one(key, value, objects)
@@ -50,9 +51,18 @@ def _one(key: str, value: Any, objects: dict[str, object]) -> Any:
         raise InputError(Setting(key) + " is built already", remedy=f"give its class, or a function that takes {takes}")
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    if value is None or isinstance(value, str | int | float) or (key in CODE_SETTINGS and not callable(value)):
+    is_code = key in (*CODE_SETTINGS, "metric")
+    if value is None or isinstance(value, str | numbers.Number) or (is_code and not callable(value)):
         return value
     return handle_for(_tidy_loss(value) if key == "loss" else value, objects)
+
+
+def _is_sweep(key: str, value: object) -> bool:
+    if not isinstance(value, list) or key in ROW_SETTINGS:
+        return False
+    if key == "validation" and all(isinstance(each, numbers.Number) for each in value):
+        return True
+    return key not in ("data", "validation") or all(map(_is_whole_data, value))
 
 
 def _is_whole_data(value: object) -> bool:

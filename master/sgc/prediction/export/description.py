@@ -1,5 +1,6 @@
 """These functions say what an exported model takes and returns, for the JSON file beside it."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -68,13 +69,14 @@ def _features_of(column: Column) -> list[dict[str, Any]]:
     if isinstance(column, Category):
         return [{"value": "1 if the cell is this category, else 0", "category": each} for each in column.categories]
     features: list[dict[str, Any]]
+    if_missing = "NaN" if math.isnan(column.fill) else column.fill
     if isinstance(column, Date):
         periods = ["days / 365.2425", "days"][: 1 + column.has_time]
-        features = [{"value": "days since 1970-01-01, in UTC if there is a zone", "if_missing": column.fill}]
+        features = [{"value": "days since 1970-01-01, in UTC if there is a zone", "if_missing": if_missing}]
         features += [{"value": f"{wave}(2 pi {period})"} for period in periods for wave in ("sin", "cos")]
         features += [{"value": f"1 on a {weekday}, else 0"} for weekday in _WEEKDAYS]
     elif column.idle:
         features = [{"value": "0"}]
     else:
-        features = [{"value": "the number", "unit": column.unit, "if_missing": column.fill}]
+        features = [{"value": "the number", "unit": column.unit, "if_missing": if_missing}]
     return features + [{"value": "1 if the cell is missing, else 0"}] * column.marks_gaps

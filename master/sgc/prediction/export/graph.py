@@ -6,8 +6,9 @@ from torch import Tensor, nn
 from sgc.errors import InputError
 from sgc.messages import Setting
 from sgc.prediction.ensemble import Ensemble
+from sgc.prediction.export.joint_table import Selection, joint_table, selection
 from sgc.prediction.trained_models import LoadedModel
-from sgc.preparation.inputs import Inputs
+from sgc.preparation.inputs import Inputs, TableInputs
 from sgc.preparation.scaling import Scaling
 from sgc_worker.train.evaluate import as_predictions, required_scores
 
@@ -27,14 +28,26 @@ def takes_float64(ensemble: Ensemble) -> bool:
 
 
 def shared_inputs(ensemble: Ensemble) -> Inputs:
-    first, *others = ensemble.members
-    for other in others:
-        if other.preprocessor.inputs != first.preprocessor.inputs:
-            raise InputError(
-                f"models {first.index} and {other.index} take different inputs, so no one file can hold both",
-                remedy="choose one with " + Setting("model"),
-            )
-    return first.preprocessor.inputs
+    first = ensemble.members[0]
+    all_inputs = [member.preprocessor.inputs for member in ensemble.members]
+    other = next((each for each in ensemble.members if each.preprocessor.inputs != all_inputs[0]), None)
+    if other is None:
+        return all_inputs[0]
+    tables = [inputs for inputs in all_inputs if isinstance(inputs, TableInputs)]
+    joint = joint_table(tables) if len(tables) == len(all_inputs) else None
+    if joint is None:
+        raise InputError(
+            f"models {first.index} and {other.index} take different inputs, so no one file can hold both",
+            remedy="choose one with " + Setting("model"),
+        )
+    return joint
+
+
+def selection_for(shared: Inputs, own: Inputs) -> Selection | None:
+    """Return how a model gets its own inputs from the exported ones, or None if those are its own."""
+    if shared == own or not (isinstance(shared, TableInputs) and isinstance(own, TableInputs)):
+        return None
+    return selection(shared, own)
 
 
 class PredictionGraph(nn.Module):
@@ -42,7 +55,8 @@ class PredictionGraph(nn.Module):
 
     def __init__(self, ensemble: Ensemble, keywords: list[str] | None) -> None:
         super().__init__()
-        self.members = nn.ModuleList(_Member(member, keywords) for member in ensemble.members)
+        shared = shared_inputs(ensemble)
+        self.members = nn.ModuleList(_Member(member, shared, keywords) for member in ensemble.members)
 
     def forward(self, *inputs: Tensor) -> Tensor:
         first, *others = (member(*inputs) for member in self.members)
@@ -74,10 +88,28 @@ class _Standardiser(nn.Module):
         return values.reshape(values.shape[0], -1).to(self.shift.dtype)
 
 
+class _Selector(nn.Module):
+    source: Tensor
+    factor: Tensor
+    witness: Tensor
+    if_missing: Tensor
+
+    def __init__(self, chosen: Selection) -> None:
+        super().__init__()
+        for name, values in chosen._asdict().items():
+            self.register_buffer(name, torch.from_numpy(values))
+
+    def forward(self, joint: Tensor) -> Tensor:
+        present = joint[:, self.source] * self.factor.to(joint.dtype)
+        return torch.where(joint[:, self.witness].isnan(), self.if_missing.to(joint.dtype), present)
+
+
 class _Member(nn.Module):
-    def __init__(self, member: LoadedModel, keywords: list[str] | None) -> None:
+    def __init__(self, member: LoadedModel, shared: Inputs, keywords: list[str] | None) -> None:
         super().__init__()
         preprocessor = member.preprocessor
+        chosen = selection_for(shared, preprocessor.inputs)
+        self.selector = chosen and _Selector(chosen)
         self.model = member.as_trained
         self.input_scaling = preprocessor.scaling and _Standardiser(preprocessor.scaling)
         self.target_scaling = preprocessor.target.scaling and _Standardiser(preprocessor.target.scaling)
@@ -86,6 +118,8 @@ class _Member(nn.Module):
 
     def forward(self, *inputs: Tensor) -> Tensor:
         target = self._target
+        if self.selector:
+            inputs = (self.selector(inputs[0]),)
         if self.input_scaling:
             inputs = (self.input_scaling(inputs[0]),)
         arguments = [each.float() if each.dtype is torch.float64 else each for each in inputs]

@@ -1,7 +1,7 @@
 """This module makes the inputs of an exported model: from the user's data, or at random in order to check it."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +11,9 @@ from sgc.data.batches import arguments_of
 from sgc.data.dataset import Array
 from sgc.errors import InputError
 from sgc.prediction.ensemble import Ensemble
-from sgc.prediction.export.graph import shared_inputs, takes_float64
+from sgc.prediction.export.graph import selection_for, shared_inputs, takes_float64
 from sgc.prediction.item_batches import Collated
-from sgc.preparation.inputs import ArrayInputs, Features, ItemInputs, SeveralInputs, TableInputs
+from sgc.preparation.inputs import ArrayInputs, Features, Inputs, ItemInputs, SeveralInputs, TableInputs
 from sgc_worker.train.batch_loader import take_inputs
 
 CHECKED_ROWS = 37
@@ -47,7 +47,7 @@ def examples_from(ensemble: Ensemble, data: Any) -> list[Example]:
     if isinstance(inputs, ItemInputs):
         collated = (batch.samples for batch in itertools.islice(batches, _CHECKED_BATCHES))
         return [_of_collated(ensemble, batch) for batch in collated if isinstance(batch, Collated)]
-    return list(_of_features(ensemble, next(batches).features(inputs)))
+    return list(_of_features(ensemble, next(batches).features))
 
 
 def random_examples(ensemble: Ensemble) -> list[Example]:
@@ -68,8 +68,9 @@ def random_examples(ensemble: Ensemble) -> list[Example]:
         return values
 
     if isinstance(inputs, TableInputs):
-        features = Features(CHECKED_ROWS, drawn("float64", inputs.shape).__getitem__)
-    elif isinstance(inputs, ArrayInputs):
+        first = ensemble.members[0].preprocessor.inputs
+        return list(_of_features(ensemble, _of_random_table(inputs, first, drawn("float64", first.shape))))
+    if isinstance(inputs, ArrayInputs):
         dtype = {"pixels": "uint8", "floats": "float64"}.get(inputs.form, "int64")
         features = inputs.features(drawn(dtype, inputs.given))
     elif isinstance(inputs, SeveralInputs):
@@ -82,15 +83,31 @@ def random_examples(ensemble: Ensemble) -> list[Example]:
             "this model takes padded or collated batches, and exporting it needs an example",
             remedy="call sgc.load(run).export(path, loader), with a DataLoader like the one of training",
         )
-    return list(_of_features(ensemble, features))
+    return list(_of_features(ensemble, lambda _: features))
 
 
-def _of_features(ensemble: Ensemble, features: Features) -> Iterator[Example]:
+def _of_random_table(shared: TableInputs, first: Inputs, drawn: Array) -> Callable[[Inputs], Features]:
+    """`drawn` holds the first model's inputs."""
+    rows = drawn
+    of_first = selection_for(shared, first)
+    if of_first:
+        rows = np.zeros((len(drawn), *shared.shape))
+        rows[:, of_first.source[of_first.factor > 0]] = drawn[:, of_first.factor > 0]
+
+    def features_of(inputs: Inputs) -> Features:
+        chosen = selection_for(shared, inputs)
+        return Features(len(rows), (chosen.apply(rows) if chosen else rows).__getitem__)
+
+    return features_of
+
+
+def _of_features(ensemble: Ensemble, features_of: Callable[[Inputs], Features]) -> Iterator[Example]:
+    features = features_of(shared_inputs(ensemble))
     names = features.array.dtype.names if features.array is not None else None
     keywords = list(names) if names and names[0] != "0" else None
     for size in (CHECKED_ROWS, 1):
         rows = np.arange(size) % features.rows
-        yield Example(_arrays(ensemble, features, rows), ensemble.predict_rows(features, rows), keywords)
+        yield Example(_arrays(ensemble, features, rows), ensemble.predict_rows(features_of, rows), keywords)
 
 
 def _of_collated(ensemble: Ensemble, batch: Collated) -> Example:

@@ -36,6 +36,8 @@ class TableOptions(NamedTuple):
     """The loss or the model expects whatever numbers the target holds."""
     numeric_codes: bool = False
     """The user's own model takes each column of codes as one number."""
+    group: str | None = None
+    """This column is no feature unless the user keeps it, because new rows belong to new groups."""
 
     @property
     def spellings(self) -> list[str] | None:
@@ -56,6 +58,9 @@ class TrainingTable:
     target_numbers: list[Number] = field(default_factory=list)
     missing_spellings: list[str] = field(default_factory=list)
     """These cells were taken for missing values."""
+    skipped_rows: tuple[int, ...] = ()
+    """The data's rows at these positions have no target, and were left out."""
+    validation_cells: Cells | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -72,9 +77,12 @@ def read_training_table(data: Path | Table, options: TableOptions, reader: Table
 
     every_row = reader.cells(table.without_totals(), spellings=options.spellings)
     unlabelled = {column.index: column.unlabelled() for column in target_columns(every_row)}
-    table, notes = _labelled_rows(every_row.table, unlabelled)
+    table, notes = labelled_rows(every_row.table, unlabelled)
     cells = every_row if table is every_row.table else reader.cells(table, spellings=options.spellings)
 
+    if options.group and table.column(options.group) not in (*kept, *dropped):
+        dropped.append(table.column(options.group))
+        notes.append(f"The groups' column {options.group!r} is no feature. --keep NAME makes it one.")
     features = {index for index in range(len(table.names)) if index not in {*targets, *dropped}}
     # The row numbers may be the only feature, as in y = f(x) for x = 1, 2, 3.
     if len(features) == 1 and as_number(cells, min(features)):
@@ -116,6 +124,7 @@ def read_training_table(data: Path | Table, options: TableOptions, reader: Table
         columns=[column for _, column in sorted((columns | idle).items())],
         labels=labels,
         target_numbers=numbers,
+        skipped_rows=tuple(np.flatnonzero(np.any(list(unlabelled.values()), axis=0)).tolist()),
         missing_spellings=sorted({word for words in spellings.values() for word in words}),
         notes=(*table.notes, *notes, *cells.notes),
         warnings=tuple(column_warnings.warnings(cells, list(columns.values()), numbers, labels)),
@@ -149,7 +158,7 @@ def open_table(
     return table, named
 
 
-def _labelled_rows(table: Table, unlabelled: dict[int, Array]) -> tuple[Table, list[str]]:
+def labelled_rows(table: Table, unlabelled: dict[int, Array]) -> tuple[Table, list[str]]:
     notes = []
     useless = np.any(list(unlabelled.values()), axis=0)
     if useless.all():

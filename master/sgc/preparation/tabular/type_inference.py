@@ -46,7 +46,7 @@ def infer_type(cells: Cells, index: int, *, keep: bool, numeric_codes: bool) -> 
         return LeftOut.IDENTIFIER
     exact = is_coded(cells, index)
     if numeric_codes or not exact:
-        measure = as_number(cells, index) or _as_date(cells, index)
+        measure = as_number(cells, index) or as_date(cells, index)
         if measure:
             return measure
     if not keep and _is_text(cells, index):
@@ -59,7 +59,7 @@ def is_coded(cells: Cells, index: int) -> bool:
     return typed.is_categorical(cells.table.columns[index]) or cells.holds_codes(index)
 
 
-def _as_date(cells: Cells, index: int) -> Date | None:
+def as_date(cells: Cells, index: int) -> Date | None:
     dates = cells.readings(DATES, index)
     if not dates.fits:
         return None

@@ -14,6 +14,7 @@ from sgc.errors import InputError, RunError
 from sgc.estimates.cost.usage import Usage
 from sgc.fleets.store.run_store import RunStore
 from sgc.messages import listed
+from sgc.models.definition import ModelDefinition
 from sgc.planning.model_plans import require_not_behind
 from sgc.runs.event_log import read_events
 from sgc.runs.folder import RunFolder, write_file
@@ -46,7 +47,7 @@ class CheckpointManager:
             self.losses.append(f"{folder.checkpoints} holds no checkpoint, though the run has taken steps.")
         self.state, tensors = loaded or (RunState(usage=Usage()), [])
         self._format_1 = format_1
-        self.progress = list(self.state.models) or [Progress() for _ in range(models)]
+        self.progress = [*self.state.models, *(Progress() for _ in range(len(self.state.models), models))]
         self._embedded = {
             index: Checkpoint(*pair) for index, pair in enumerate(zip(self.state.models, tensors, strict=True))
         }
@@ -94,7 +95,11 @@ class CheckpointManager:
         self.state = self.state.model_copy(update={"stored": {}})
 
     def reconcile(
-        self, model_plans: Sequence[ModelPlan], halving_factor: float | None, try_again: Callable[[Failure], bool]
+        self,
+        definitions: Sequence[ModelDefinition],
+        model_plans: Sequence[ModelPlan],
+        halving_factor: float | None,
+        try_again: Callable[[Failure], bool],
     ) -> None:
         """Bring `progress` in line with the plan of this attempt."""
         steps_done = [progress.steps for progress in self.progress]
@@ -105,14 +110,21 @@ class CheckpointManager:
         for index, progress in enumerate(self.progress):
             if progress.error and (all_failed or try_again(progress.error)):
                 self.progress[index] = replace(progress, stopped=None, error=None)
+        self.add_models(definitions)
 
         if halving_factor:
             stopped = {index for index, progress in enumerate(self.progress) if progress.stopped}
-            ranks = [progress.ranks for progress in self.progress]
-            _, losers = halving.decide_for_plans(ranks, model_plans, stopped, halving_factor)
+            _, losers = halving.decide_for_plans(self.progress, model_plans, stopped, halving_factor)
             for index in losers - stopped:
                 if self.progress[index].steps < model_plans[index].steps:
                     self.progress[index].stopped = "halving"
+
+    def add_models(self, definitions: Sequence[ModelDefinition]) -> None:
+        """Give each new model its progress, and stop those that have failed their dry run."""
+        self.progress += [Progress() for _ in definitions[len(self.progress) :]]
+        for definition in definitions:
+            if definition.failure:
+                self.progress[definition.index].fail(Failure("dry run", definition.failure))
 
     def steps_left(self, model_plans: Sequence[ModelPlan]) -> int:
         pairs = zip(model_plans, self.progress, strict=True)

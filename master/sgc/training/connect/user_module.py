@@ -9,6 +9,7 @@ from torch import nn
 
 from sgc.config.handles import handle_for
 from sgc.config.settings import ModelSettings
+from sgc.config.sweep import ModelPlace
 from sgc.data.dataset import Array, fields_of
 from sgc.data.in_memory import from_object
 from sgc.data.multi_input import pack_inputs
@@ -114,6 +115,7 @@ class UserModule:
             refs["collate"] = collate.function
         return ModelDefinition(
             index=self._index,
+            place=ModelPlace(self._index, self._index),
             run_seed=self._run_seed,
             settings=settings,
             architecture=refs["model"],

@@ -62,6 +62,7 @@ class MasterModel:
             constants_key=put_constants(frames.pack({}, blobs)) if blobs else None,
             harmless=memory.harmless,
             collate=self.analysis.collate,
+            batch_scaling=definition.batch_scaling,
         )
         return frames.pack(asdict(spec))
 
@@ -106,7 +107,7 @@ class OptimizedModel(MasterModel):
         super().__init__(definition, analysis or data_parallelism.analyse(definition), built.model, built.given)
         self.model_plan = model_plan
         self.batches = BatchSampler(
-            definition.data.train_rows, model_plan.batch_size, definition.run_seed, definition.index
+            definition.data.train_rows, model_plan.batch_size, definition.run_seed, definition.place.seed_index
         )
         self.progress = Progress()
         self._best: dict[str, Tensor] = {}

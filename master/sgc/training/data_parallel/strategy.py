@@ -37,6 +37,8 @@ class DataParallelStrategy(Strategy):
             checkpoint = context.checkpoints.read(definition.index)
             if checkpoint:
                 model.restore(checkpoint)
+            else:
+                model.progress = replace(context.checkpoints.progress[definition.index])
             self._models.append(model)
 
         self._verifiers: list[Verifier] = []

@@ -21,6 +21,7 @@ from sgc.fleets.aws.stack_config import StackConfig
 from sgc.fleets.factory import using
 from sgc.fleets.rpc.retry import LAMBDA_WAIT_SECONDS
 from sgc.fleets.store.run_store import data_key
+from sgc.machine import this_python
 from sgc.models.global_state import preserve_global_state
 from sgc.remote.bucket import Bucket, input_key, plan_key
 from sgc.remote.records import Record
@@ -37,6 +38,7 @@ from sgc.training.detached.mirrored_folder import LeasedLedger, MirroredFolder
 from sgc.training.detached.supervisor import RESERVE_SECONDS, Supervisor
 from sgc.training.driver import Driver
 from sgc.training.prepared_run import PreparedRun
+from sgc.training.search.adding import caught_up
 from sgc_worker.storage.atomic import replacing
 
 _WAITS_IN_AN_ATTEMPT = 3
@@ -103,12 +105,13 @@ class DetachedAttempt:
         folder = self._folder
         content = self._bucket.read(plan_key(record.id, record.launch))
         launched = stored_run.unpack(content, self._open_array, self._read_input)
-        if launched.run.bytecode and launched.python != stored_run.this_python():
+        if launched.run.bytecode and launched.python != this_python():
             raise InputError(
-                f"the run's objects need Python {launched.python}, and the stack runs {stored_run.this_python()}",
+                f"the run's objects need Python {launched.python}, and the stack runs {this_python()}",
                 remedy=f"run `sgc deploy --runtime python{launched.python}`, and resume the run",
             )
-        prepared = self._for_this_attempt(launched.run)
+        with preserve_global_state():
+            prepared = self._for_this_attempt(caught_up(launched.run, folder))
         if record.failures and record.cause:
             self._reporter.say(f"This master goes on from the last checkpoint, because {record.cause}.")
 

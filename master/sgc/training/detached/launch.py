@@ -15,7 +15,7 @@ from sgc.estimates.workload import Workload
 from sgc.fleets.aws.detached_fleet import DetachedFleet
 from sgc.fleets.aws.heartbeat import Heartbeat
 from sgc.fleets.store.run_store import RunStore, data_key
-from sgc.planning import totals
+from sgc.machine import this_python
 from sgc.remote import mirror
 from sgc.remote.bucket import INPUTS, Bucket, input_key, plan_key
 from sgc.remote.records import Record, name_from, new_id
@@ -68,9 +68,7 @@ def launch(attempt: Attempt) -> Training:
         launch_id = new_id()
         with _uploading(stack.bucket, run_id):
             _upload_inputs(prepared, stack.bucket, run_id)
-            launched = stored_run.Launched(
-                replace(prepared, workload=workload), fleet.known_quota, stored_run.this_python()
-            )
+            launched = stored_run.Launched(replace(prepared, workload=workload), fleet.known_quota, this_python())
             stack.bucket.write(plan_key(run_id, launch_id), stored_run.pack(launched))
             _, manifest = mirror.Upload(stack.bucket, run_id, 0, {}).of(attempt.folder)
             record = Record(
@@ -83,7 +81,7 @@ def launch(attempt: Attempt) -> Training:
                 steps_saved=status.jobs,
                 limit_usd=limit,
                 prices=workload.prices,
-                saving_seconds=totals.detached_saving_seconds(workload),
+                saving_seconds=terms.saving_seconds(prepared, workload),
                 workers_usd=workers_usd,
                 master_usd=meter.usage.master_usd,
             )
@@ -130,8 +128,8 @@ def _uploading(bucket: Bucket, run_id: str) -> Iterator[None]:
 
 def _upload_inputs(prepared: PreparedRun, bucket: Bucket, run_id: str) -> None:
     """Workers read the shared copy, which may expire. Each file crosses the user's connection once at most."""
-    arrays = {data_key(digest): array for each in prepared.definitions for digest, array in each.data.arrays}
-    sources = {key: source for each in prepared.definitions for key, source in each.sources.items()}
+    arrays = {data_key(digest): array for each in prepared.possible_definitions for digest, array in each.data.arrays}
+    sources = {key: source for each in prepared.possible_definitions for key, source in each.sources.items()}
     for key in tracked("Uploading the data and the code", [*arrays, *sources]):
         own_key = input_key(run_id, key)
         if key in arrays and bucket.exists(key):  # A master may write the shared code, so that is never copied.

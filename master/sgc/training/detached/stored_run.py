@@ -7,7 +7,6 @@ field by field, and each distinct value of a field stands once.
 import dataclasses
 import functools
 import json
-import sys
 import zlib
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple, cast, get_type_hints
@@ -16,6 +15,7 @@ import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
 from sgc.coding.specs import describe, parse
+from sgc.config.sweep import ModelPlace
 from sgc.data.dataset import Array
 from sgc.data.splits import Split
 from sgc.errors import InputError
@@ -26,12 +26,22 @@ from sgc.messages import Message
 from sgc.models.checks.data_parallelism import SplitAnalysis
 from sgc.models.checks.memory import MemoryNeed
 from sgc.models.definition import ModelDefinition
+from sgc.models.templates import Template
 from sgc.planning.plan import Plan
 from sgc.training.prepared_run import PreparedRun
 
 FORMAT = 1
 _ROUNDS_OF_LATENCIES = 40
-_OF_THE_LAUNCH = ("plan", "workload", "definitions", "analyses", "memory_needs", "files", "earlier_manifest")
+_OF_THE_LAUNCH = (
+    "plan",
+    "workload",
+    "definitions",
+    "analyses",
+    "memory_needs",
+    "files",
+    "earlier_manifest",
+    "templates",
+)
 
 Json = dict[str, Any]
 
@@ -43,14 +53,10 @@ class Launched(NamedTuple):
     """This version of Python has pickled the run's objects."""
 
 
-def this_python() -> str:
-    return "{}.{}".format(*sys.version_info)
-
-
 def pack(launched: Launched) -> bytes:
     run = launched.run
     plan = run.plan
-    definitions = run.definitions
+    definitions = run.possible_definitions
     arrays = [[(digest, len(array)) for digest, array in each.data.arrays] for each in definitions]
 
     fields = {
@@ -64,6 +70,7 @@ def pack(launched: Launched) -> bytes:
         "slope": plan.latencies.slope,
         "workload": _by_field(Workload, [run.workload]),
         "definitions": _by_field(ModelDefinition, definitions, ("data", "sources")),
+        "templates": _by_field(Template, run.templates, ("definition",)),
         "arrays": _distinct(arrays),
         "sources": _distinct([sorted(each.sources) for each in definitions]),
         "analyses": _by_field(SplitAnalysis, run.analyses, ("caveats",)),
@@ -103,22 +110,30 @@ def _run_of(fields: Json, open_array: Callable[[str, int], Array], read_source: 
     splits = _expanded(fields["arrays"], split_of)
     sources = _expanded(fields["sources"], lambda keys: {key: read_source(key) for key in keys})
     definitions = [
-        ModelDefinition(**values, data=split, sources=code)
+        ModelDefinition(**_with_place(values), data=split, sources=code)
         for values, split, code in zip(
             _from_fields(ModelDefinition, fields["definitions"]), splits, sources, strict=True
         )
     ]
+    models = len(planned["model_plans"])
+    templates = zip(_from_fields(Template, fields.get("templates", {})), definitions[models:], strict=True)
     (values,) = _from_fields(PreparedRun, fields["run"])
     return PreparedRun(
         **values,
         plan=Plan(**planned, spec=spec, latencies=latencies),
         workload=Workload(**_from_fields(Workload, fields["workload"])[0]),
-        definitions=definitions,
+        definitions=definitions[:models],
+        templates=[Template(**each, definition=definition) for each, definition in templates],
         analyses=[SplitAnalysis(**each, caveats=[]) for each in _from_fields(SplitAnalysis, fields["analyses"])],
         memory_needs=[MemoryNeed(model, Message(subject), *rest) for model, subject, *rest in fields["memory_needs"]],
         files={},
         earlier_manifest=values["manifest"],
     )
+
+
+def _with_place(values: Json) -> Json:
+    """A plan from before there were trials has none. Each of its models is then a trial of its own."""
+    return {"place": ModelPlace(values["index"], values["index"])} | values
 
 
 @functools.cache

@@ -29,9 +29,12 @@ _LOG_BYTES = 2**30
 def require_room(run: PreparedRun, workload: Workload) -> None:
     assert workload.detached is not None
     checkpoints = [model_plan.checkpoint_bytes for model_plan in run.plan.model_plans]
-    sources = {key: len(source) for definition in run.definitions for key, source in definition.sources.items()}
+    sources = {
+        key: len(source) for definition in run.possible_definitions for key, source in definition.sources.items()
+    }
+    growth = 1 + run.plan.later_share
     if run.plan.spec.data_parallel:
-        held = _CHECKPOINTS_IN_MEMORY * sum(checkpoints)
+        held = _CHECKPOINTS_IN_MEMORY * growth * sum(checkpoints)
         other_remedy = "use " + Setting("scheme", "solo") + ", or "
     else:
         held = (TRANSFERS_AT_ONCE + _CHECKPOINTS_IN_MEMORY) * max(checkpoints)
@@ -44,10 +47,10 @@ def require_room(run: PreparedRun, workload: Workload) -> None:
             remedy=other_remedy + "raise the stack's MasterMemorySize, up to 10240",
         )
 
-    data = {digest: array.nbytes for definition in run.definitions for digest, array in definition.data.arrays}
-    disk = sum(data.values()) + 2 * sum(size.weights for size in workload.sizes)
+    data = {digest: array.nbytes for definition in run.possible_definitions for digest, array in definition.data.arrays}
+    disk = sum(data.values()) + 2 * growth * sum(size.weights for size in workload.sizes)
     if run.plan.spec.data_parallel:
-        disk += _CHECKPOINTS_ON_DISK * sum(checkpoints)
+        disk += _CHECKPOINTS_ON_DISK * growth * sum(checkpoints)
     room = detached_master.SCRATCH_MB * 2**20 - UNPACKED_BYTES - _LOG_BYTES
     if disk > room:
         raise InputError(
@@ -65,7 +68,8 @@ def agree_on_limit(
     workers = run.plan.busy_workers
     start_seconds = COLD_START_SECONDS + workload.copy_seconds(workers)
     estimate = 0.0
-    if steps_left:
+    has_work = bool(steps_left or run.plan.later_models)
+    if has_work:
         estimate = preflight.approve(run, workload, steps_done, steps_left, start_seconds, reporter)
 
     limit = run.plan.settings.max_cost
@@ -78,10 +82,10 @@ def agree_on_limit(
     else:
         reporter.say(f"Cost limit: ${limit:g}, including the master.")
 
-    master_seconds = 2 * COLD_START_SECONDS + RESERVE_SECONDS + totals.detached_saving_seconds(workload)
+    master_seconds = 2 * COLD_START_SECONDS + RESERVE_SECONDS + saving_seconds(run, workload)
     budget = Budget(Meter(workload, Usage(unseen_usd=spent_usd)), limit)
     budget.held_back_usd = master_seconds * workload.detached.second_usd(workload.prices)
-    needed = budget.shortfall(workers if steps_left else 0, start_seconds)
+    needed = budget.shortfall(workers if has_work else 0, start_seconds)
     if needed:
         spent = f"the run has cost up to ${spent_usd:.2g}, and " if steps_done else ""
         raise OverBudgetError(
@@ -90,6 +94,11 @@ def agree_on_limit(
             remedy="raise it",
         )
     return limit
+
+
+def saving_seconds(run: PreparedRun, workload: Workload) -> float:
+    """Return the time that the master needs to save all the models that the run will come to have."""
+    return totals.detached_saving_seconds(workload) * (1 + run.plan.later_share)
 
 
 def _rounded_up(dollars: float) -> float:

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
@@ -28,23 +28,26 @@ _TIME_SHARE = 0.01
 class RunMonitor:
     def __init__(
         self,
-        run: PreparedRun,
+        current_run: Callable[[], PreparedRun],
         folder: RunFolder,
         fleet: Fleet,
         reporter: Reporter,
         meter: Meter,
-        progress: Sequence[Progress],
+        saved_progress_of: Callable[[int], Progress],
         result_of: Callable[[list[TrainedModel]], Training],
     ) -> None:
         """`result_of` returns the run's result as it would be now, with these models."""
-        self._models = run.model_facts
+        self._current_run = current_run
         self._folder = folder
         self._fleet = fleet
         self._reporter = reporter
         self._meter = meter
         self._result_of = result_of
-        self._debugging = run.plan.settings.debug
-        self._progress_of: Callable[[int], Progress] = progress.__getitem__
+        self._debugging = current_run().plan.settings.debug
+        self._saved_progress_of = saved_progress_of
+        self._progress_of = saved_progress_of
+        self._began_at = time.monotonic()
+        self._steps_at_first = meter.usage.jobs
         self._time_left: TimeLeft | None = None
 
     def store_status(self) -> RunStatus:
@@ -98,6 +101,11 @@ class RunMonitor:
                 ending.set()
                 thread.join()
 
+    def wave_has_ended(self) -> None:
+        """The run is about to get models that the last strategy does not know."""
+        self._progress_of = self._saved_progress_of
+        self._time_left = None
+
     def observe(self, message: Instruction | Event) -> None:
         """Time the segments that train. A simulated clock runs them in another order than the real workers do."""
         if self._time_left is None or self._fleet.clock != "wall":
@@ -126,7 +134,8 @@ class RunMonitor:
 
     def _status(self) -> RunStatus:
         workload = self._meter.workload
-        models = [facts.so_far(self._progress_of(index)) for index, facts in enumerate(self._models)]
+        run = self._current_run()
+        models = [facts.so_far(self._progress_of(index)) for index, facts in enumerate(run.model_facts)]
         planned = [model_plan.steps for model_plan in workload.model_plans]
         done = [model.steps for model in models]
         left = [0 if model.stopped else steps - model.steps for model, steps in zip(models, planned, strict=True)]
@@ -134,10 +143,17 @@ class RunMonitor:
         seconds_left = None
         if self._time_left:
             seconds_left = self._time_left.seconds(done, left, steps_left / max(1, sum(left)))
+        later_steps = round(workload.expected_steps * run.plan.later_share)
+        steps_taken = sum(done) - self._steps_at_first
+        if later_steps and seconds_left is not None and steps_taken + steps_left > 0:
+            # The later waves are assumed to go at the pace of this attempt.
+            seconds = time.monotonic() - self._began_at + seconds_left
+            seconds_left += later_steps * seconds / (steps_taken + steps_left)
         return RunStatus(
             result=replace(self._result_of(models), jobs=sum(done), status="running"),
             planned_steps=planned,
-            steps_left=steps_left,
+            steps_left=steps_left + later_steps,
+            later_models=sum(run.plan.later_models),
             may_stop_early=any(model_plan.eval_schedule.patience for model_plan in workload.model_plans),
             awaits_scores=any(each.eval_schedule.last or not each.validation_rows for each in workload.model_plans),
             seconds_left=seconds_left,

@@ -27,7 +27,7 @@ class Recorder:
         self._reporter = reporter
         self._models = run.model_facts
         self._debugging = run.plan.settings.debug
-        self._logs = ModelLogs(folder, len(progress))
+        self._logs = ModelLogs(folder, len(progress) + sum(run.plan.later_models))
         self._scores = ScoreLog(folder)
         self._lock = threading.Lock()
         self._said: set[str] = set()
@@ -39,6 +39,12 @@ class Recorder:
             from sgc.training.monitoring import tensorboard
 
             self._tensorboard = tensorboard.TensorBoardFiles(folder, self._models, [each.steps for each in progress])
+
+    def add_models(self, run: PreparedRun) -> None:
+        self._models = run.model_facts
+        if self._tensorboard:
+            with self._writing():
+                self._tensorboard.add_models(self._models)
 
     def printed(self, model: int, lines: Sequence[Line]) -> None:
         if not lines:
@@ -58,7 +64,7 @@ class Recorder:
                 self._tensorboard.add_losses(model, losses)
 
     def scored(self, model: int, evaluations: Iterable[Evaluation]) -> None:
-        name = self._models[model].settings.name or ""
+        name = self._models[model].name
         for score in self._store_scores(model, evaluations):
             self._reporter.scored(Score(model=model, name=name, step=score.step, metrics=score.metrics))
 

@@ -5,6 +5,7 @@ import re
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 from tensorboard.compat.proto.event_pb2 import Event
@@ -26,13 +27,10 @@ class TensorBoardFiles:
 
     def __init__(self, folder: RunFolder, models: Sequence[ModelFacts], steps_done: Sequence[int]) -> None:
         """Write the files anew from the run's own logs. So each point stands once, whatever a crash has left."""
-        self._models = models
-        name = f"events.out.tfevents.{time.time_ns()}{_SUFFIX}"
-        digits = len(str(len(models) - 1))
-        self._paths = [
-            folder.tensorboard / _safe(f"{index:0{digits}} {facts.settings.name}") / name
-            for index, facts in enumerate(models)
-        ]
+        self._folder = folder.tensorboard
+        self._file_name = f"events.out.tfevents.{time.time_ns()}{_SUFFIX}"
+        self._digits = len(str(len(models) - 1))
+        self._paths: list[Path] = []
         for earlier in list(folder.tensorboard.glob(f"*/events.out.tfevents.*{_SUFFIX}")):
             earlier.unlink()
 
@@ -40,12 +38,21 @@ class TensorBoardFiles:
         for score in read_scores(folder):
             scores[score.model].append(score)
         losses = _logged_losses(folder)
-        for index, facts in enumerate(models):
+        self.add_models(models)
+        for index in range(len(models)):
+            self.add_losses(index, [point for point in sorted(losses[index].items()) if point[0] < steps_done[index]])
+            self.add_scores(index, sorted(scores[index], key=lambda score: score.step))
+
+    def add_models(self, models: Sequence[ModelFacts]) -> None:
+        """Begin a file for each of these models that has none."""
+        self._models = models
+        known = len(self._paths)
+        names = (_safe(f"{index:0{self._digits}} {facts.name}") for index, facts in enumerate(models[known:], known))
+        self._paths += [self._folder / name / self._file_name for name in names]
+        for index, facts in enumerate(models[known:], known):
             self._paths[index].parent.mkdir(parents=True, exist_ok=True)
             settings = Event(wall_time=time.time(), summary=hparams_pb(_settings_of(facts), trial_id=str(index)))
             self._write(index, [Event(wall_time=time.time(), file_version="brain.Event:2"), settings])
-            self.add_losses(index, [point for point in sorted(losses[index].items()) if point[0] < steps_done[index]])
-            self.add_scores(index, sorted(scores[index], key=lambda score: score.step))
 
     def add_scores(self, model: int, scores: Iterable[StoredScore]) -> None:
         self._write(model, [_scalars(score.step, score.time, "validation", score.metrics) for score in scores])

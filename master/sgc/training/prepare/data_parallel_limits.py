@@ -10,7 +10,7 @@ from sgc.machine import memory_bytes
 from sgc.messages import Setting
 from sgc.models.checks.memory import MemoryNeed, need_of
 from sgc.models.model_set import ModelSet
-from sgc.models.sizing import batch_of_one
+from sgc.models.sizes import batch_of_one
 from sgc.planning.plan import Plan
 from sgc.scheduling.scheduler import layout_for
 from sgc_worker.wire.protocol import Passes
@@ -51,6 +51,7 @@ def memory_needs(plan: Plan, workload: Workload, models: ModelSet) -> list[Memor
 def _require_room_for_models(plan: Plan, models: ModelSet) -> None:
     held = sum(model_plan.checkpoint_bytes for model_plan in plan.model_plans)
     held += sum(stats.given_bytes for stats in models.stats)
+    held = round(held * (1 + plan.later_share))
     limit = min(MAX_HELD_BYTES, memory_bytes())
     if held > limit:
         raise InputError(

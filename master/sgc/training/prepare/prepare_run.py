@@ -1,18 +1,23 @@
 """`prepare_run` turns settings into a `PreparedRun`, or refuses them before anything is written or spent."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
-from sgc.config.settings import Config
+from sgc.config.run_config import Config
+from sgc.config.settings import ModelSettings
 from sgc.fleets.base import Fleet
 from sgc.legacy.format_1 import data_history
 from sgc.models import fingerprints
 from sgc.models.checks.dependencies import installed_here
 from sgc.models.checks.memory import MemoryCheck
+from sgc.models.definition import ModelDefinition
 from sgc.models.model_set import ModelSet, ResumeInfo
+from sgc.models.prepared_data import PreparedData
 from sgc.planning.model_plans import is_papers_cnn
 from sgc.planning.plan import Plan
 from sgc.planning.plan_builder import with_a_worker_for_each_model, within_quota
-from sgc.preparation.preprocessor import preprocessors_file
+from sgc.preparation.inputs import TableInputs
+from sgc.preparation.preprocessor import preparation_file
 from sgc.runs.folder import RunFolder, RunManifest
 from sgc.training.prepare.scheme_selection import Selection, requires_data_parallel, select_scheme
 from sgc.training.prepare.unused_settings import unused_settings
@@ -36,7 +41,7 @@ def prepare_run(
 
     resumed = None
     if manifest:
-        resumed = ResumeInfo(manifest, data_history(folder, manifest, plan.models))
+        resumed = ResumeInfo(manifest, data_history(folder, manifest, manifest.models))
     models = ModelSet(
         config,
         resumed,
@@ -45,7 +50,7 @@ def prepare_run(
         shares_files=fleet.worker_memory_mb is None,
     )
     if manifest:
-        fingerprints.require_unchanged(models.definitions, manifest.fingerprint)
+        fingerprints.require_unchanged(models.definitions[: manifest.models], manifest.fingerprint)
 
     selection = select_scheme(config, plan, models, can_simulate=fleet.can_simulate, must_simulate=must_simulate)
     if fleet.costs_money:
@@ -57,10 +62,19 @@ def prepare_run(
     warnings = list(dict.fromkeys([*models.warnings, *package_warnings, *selection.notes, *selection.sized.warnings]))
     unused = [] if resumed else unused_settings(config, selection.sized.plan, models, fleet)
     data_summary = [line for prepared in models.prepared for line in prepared.notes]
+    if not resumed and any(map(_might_be_tabular, config.models, models.prepared)):
+        data_summary.append("On most tables, --model tabular --folds 5 predicts better than this default network.")
     for line in dict.fromkeys([*data_summary, *warnings, *unused]):
         reporter.say(line)
 
+    preprocessors = [prepared.preprocessor for prepared in models.prepared]
+    preparation = preparation_file([*preprocessors, *(preprocessor for _, preprocessor in models.templates)])
+    positions = zip(models.templates, preparation.models[len(preprocessors) :], strict=True)
+    templates = [replace(template, preparation=position) for (template, _), position in positions]
+    files = {folder.preprocessors.name: preparation.with_models(preparation.models[: len(preprocessors)]).content()}
     return PreparedRun(
+        sweep=models.sweep,
+        templates=templates,
         plan=selection.sized.plan,
         workload=selection.workload,
         definitions=selection.sized.definitions,
@@ -68,12 +82,16 @@ def prepare_run(
         step_times=selection.step_times,
         earlier_manifest=manifest,
         manifest=_manifest(models, selection),
-        files=_files(models, folder),
+        files=files | _code_files([*models.definitions, *(template.definition for template in templates)]),
         bytecode=models.code.bytecode,
         memory_needs=selection.memory_needs,
         warnings=[*warnings, *unused],
         is_papers_cnn=all(map(is_papers_cnn, config.models)),
     )
+
+
+def _might_be_tabular(settings: ModelSettings, prepared: PreparedData) -> bool:
+    return settings.model is None and isinstance(prepared.preprocessor.inputs, TableInputs)
 
 
 def _with_enough_workers(selection: Selection, config: Config, quota: int | None) -> Selection:
@@ -89,11 +107,13 @@ def _manifest(models: ModelSet, selection: Selection) -> RunManifest:
     rungs = []
     if plan.settings.halving:
         rungs = [list(model_plan.eval_schedule.rungs) for model_plan in plan.model_plans]
-    manifest = models.manifest or RunManifest(fingerprint={}, prepared=True)
+    manifest = models.manifest or RunManifest(fingerprint={}, prepared=True, keeps_copies_together=True)
+    layouts = manifest.channels_last or list(selection.channels_last)
     changes = {
         "fingerprint": fingerprints.fingerprint(models.definitions),
         "rungs": rungs,
-        "channels_last": manifest.channels_last or list(selection.channels_last),
+        "channels_last": layouts and layouts + [False] * (plan.models - len(layouts)),
+        "size_rule": selection.sized.size_rule,
         "watched": selection.sized.watched,
         "folders": list(models.code.folders),
         "lists_contents": True,
@@ -101,10 +121,6 @@ def _manifest(models: ModelSet, selection: Selection) -> RunManifest:
     return manifest.model_copy(update=changes)
 
 
-def _files(models: ModelSet, folder: RunFolder) -> dict[str, bytes]:
-    files = {folder.preprocessors.name: preprocessors_file([prepared.preprocessor for prepared in models.prepared])}
-    for definition in models.definitions:
-        for key, source in definition.sources.items():
-            if key.endswith((".py", ".zip")):  # A run's folder never holds a pickle.
-                files[key] = source
-    return files
+def _code_files(definitions: Sequence[ModelDefinition]) -> dict[str, bytes]:
+    """A run's folder never holds a pickle."""
+    return {key: code for each in definitions for key, code in each.sources.items() if key.endswith((".py", ".zip"))}

@@ -4,6 +4,7 @@ The plan arrives with the scheme that the user named, or else with the default d
 
 - A named scheme stands. `auto` starts data parallel, unless only `solo` can train the models.
 - With no scheme named, models that a data-parallel step cannot reproduce get `solo`.
+- With no scheme named, a run with folds or TPE takes `solo`, so that its defaults do not depend on the workers.
 - With no scheme named and the user's own data, the choice is open. A local run on the wall clock takes `solo`,
   and any other run takes whichever the simulation favours.
 - If the first choice refuses the models, the run takes the second.
@@ -13,7 +14,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from sgc.coding.specs import SoloSpec, Spec
-from sgc.config.settings import Config, RunSettings
+from sgc.config.run_config import Config
+from sgc.config.settings import RunSettings
 from sgc.errors import InputError
 from sgc.estimates.workload import Workload
 from sgc.machine import memory_bytes
@@ -57,7 +59,8 @@ def select_scheme(
     """`can_simulate` is the fleet's. `must_simulate` keeps such a fleet on the simulated clock under `solo` too."""
     run = config.run
     solo = SoloSpec(plan.workers)
-    is_open = _may_fall_back_to_solo(run) and any(model.data.lower() != "digits" for model in config.models)
+    has_own_data = any(model.data.lower() != "digits" for model in config.models)
+    is_open = _may_fall_back_to_solo(run) and (has_own_data or run.defaults_ignore_workers)
     # Whoever describes a bandwidth or a worker's speed is asking about Lambda, even on this machine.
     describes_lambda = is_open and (run.bandwidth is not None or run.seconds_per_sample is not None)
     wall_clock = can_simulate and not (must_simulate or run.trace or plan.auto or describes_lambda)
@@ -73,7 +76,7 @@ def select_scheme(
     may_be_solo = not all(spec.data_parallel for spec in candidates)
     _require_room_to_time(sized, models)
     sized, times = _timed(sized, may_be_solo=may_be_solo, can_simulate=can_simulate)
-    if objection or (is_open and (wall_clock or _simulation_favours(solo, sized.plan))):
+    if objection or (is_open and (wall_clock or run.defaults_ignore_workers or _simulation_favours(solo, sized.plan))):
         candidates.reverse()
 
     def select(spec: Spec) -> Selection:
@@ -118,7 +121,9 @@ def _timed(sized: SizedModels, *, may_be_solo: bool, can_simulate: bool) -> tupl
     """A simulated clock takes no measurement into its plan, so that the run can be repeated exactly."""
     if can_simulate and not may_be_solo:
         return sized, []
-    times = step_times(sized.definitions, sized.plan.model_plans, try_layouts=may_be_solo)
+    # A layout changes the rounding, and a timing must not decide what TPE draws.
+    try_layouts = may_be_solo and sized.plan.settings.sampler != "tpe"
+    times = step_times(sized.definitions, sized.plan.model_plans, try_layouts=try_layouts)
     if can_simulate:
         return sized, times
     plan = sized.plan.with_sample_seconds([time.worker_sample_seconds for time in times])

@@ -7,7 +7,8 @@ from typing import Any
 from pydantic import BaseModel
 
 from sgc.coding.specs import HedgedSpec
-from sgc.config.settings import LIST_SETTINGS, Config
+from sgc.config.run_config import Config
+from sgc.config.settings import LIST_SETTINGS
 from sgc.fleets.base import Fleet
 from sgc.messages import flag
 from sgc.models.definition import ModelDefinition

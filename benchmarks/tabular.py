@@ -1,0 +1,119 @@
+"""`--model tabular --folds 5` against gradient boosting, on rows that neither has seen.
+
+Each table is tested four times, on the rows whose index is 0, 1, 2 and 3 modulo 4. Arguments pick tables by name.
+The last three tables played no part in the public ones' defaults. They come with scikit-learn.
+"""
+
+import math
+import resource
+import sys
+import tempfile
+import time
+from pathlib import Path
+from statistics import fmean
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn import datasets, metrics
+from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+
+import sgc
+from benchmarks.common import whole_process
+from tests.support.project import TABLES
+from tests.support.tables import PUBLIC, write_fold
+
+LARGER = {"phoneme": ("oral", "auc"), "abalone": ("rings", "r2"), "housing": ("median_house_value", "r2")}
+OTHERS = {
+    "digits": (lambda: datasets.load_digits(return_X_y=True), "accuracy"),
+    "iris": (lambda: datasets.load_iris(return_X_y=True), "accuracy"),
+    "hastie": (lambda: datasets.make_hastie_10_2(4000, random_state=0), "auc"),
+}
+SCORES = {"accuracy": metrics.accuracy_score, "auc": metrics.roc_auc_score, "r2": metrics.r2_score}
+MOST_BEHIND = 0.01
+
+
+class Outcome(NamedTuple):
+    ours: float
+    boosting: float
+    our_seconds: float
+    boosting_seconds: float
+    reported: float
+    standard_errors: float
+    """The reported mean is this many standard errors from `ours`, counting the error of both."""
+
+
+def children_seconds():
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
+def boost(train, test, target, metric):
+    both = pd.concat([train, test]).drop(columns=[target, "name", "ticket", "cabin"], errors="ignore")
+    both = both.astype(dict.fromkeys(both.select_dtypes(exclude="number"), "category"))
+    model = (HistGradientBoostingRegressor if metric == "r2" else HistGradientBoostingClassifier)(random_state=0)
+    model.fit(both[: len(train)], train[target])
+    return model.predict_proba(both[len(train) :])[:, 1] if metric == "auc" else model.predict(both[len(train) :])
+
+
+def bootstrap_error(score, truth, predictions):
+    samples = np.random.default_rng(0).integers(len(truth), size=(200, len(truth)))
+    return float(np.std([score(truth[rows], predictions[rows]) for rows in samples]))
+
+
+def one_test(table, target, metric, remainder, folder):
+    data, test = write_fold(table, remainder, folder)
+    run = Path(folder, f"run-{remainder}")
+    before = children_seconds()
+    flags = ("--data", data, "--target", target, "--model", "tabular", "--folds", 5)
+    whole_process("sgc", "train", *flags, "--fleet", "local", "--out", run)
+    our_seconds = children_seconds() - before
+    predictor = sgc.load(run)
+    predictions = predictor.predict_proba(test)[:, 1] if metric == "auc" else predictor.predict(test)
+
+    before = time.process_time()
+    boosted = boost(pd.read_csv(data), pd.read_csv(test), target, metric)
+    boosting_seconds = time.process_time() - before
+
+    truth = pd.read_csv(test)[target].to_numpy()
+    score = SCORES[metric]
+    ours = score(truth, predictions)
+    trial = sgc.read(run).trials[0]
+    error = math.hypot(trial.errors[metric], bootstrap_error(score, truth, predictions))
+    distance = (trial.metrics[metric] - ours) / error if error else 0.0
+    return Outcome(ours, score(truth, boosted), our_seconds, boosting_seconds, trial.metrics[metric], distance)
+
+
+def compare(name, target, metric):
+    with tempfile.TemporaryDirectory() as folder:
+        table = TABLES / f"{name}.csv"
+        if name in OTHERS:
+            inputs, targets = OTHERS[name][0]()
+            table = Path(folder, "whole.csv")
+            pd.DataFrame(inputs).add_prefix("x").assign(**{target: targets}).to_csv(table, index=False)
+        outcomes = [one_test(table, target, metric, remainder, folder) for remainder in range(4)]
+    mean = Outcome(*map(fmean, zip(*outcomes, strict=True)))
+    verdict = "met" if mean.ours >= mean.boosting - MOST_BEHIND else "MISSED"
+    gains = " ".join(f"{each.ours - each.boosting:+.3f}" for each in outcomes)
+    distances = " ".join(f"{each.standard_errors:+.1f}" for each in outcomes)
+    print(
+        f"{name:9} {metric:8} {mean.ours:.3f} / {mean.boosting:.3f} ({gains}); "
+        f"CPU {mean.our_seconds:.0f} / {mean.boosting_seconds:.1f} s; reported {mean.reported:.3f}, "
+        f"off by {distances} standard errors  (at most {MOST_BEHIND} behind: {verdict})"
+    )
+    return outcomes
+
+
+if not TABLES.is_dir():
+    print("The public tables are not beside the project, so this is skipped.")
+    sys.exit()
+public = {name: (target, metric) for name, (target, metric, _) in PUBLIC.items()} | LARGER
+wanted = sys.argv[1:] or [*public, *OTHERS]
+tables = [compare(name, *public[name]) for name in wanted if name in public]
+if tables:
+    gain = fmean(each.ours - each.boosting for table in tables for each in table)
+    honest = [sum(abs(each.standard_errors) <= 2 for each in tests) for tests in zip(*tables, strict=True)]
+    print(f"Mean gain {gain:+.3f}. Of {len(tables)} tables, these many are within two standard errors: {honest}")
+for name in wanted:
+    if name in OTHERS:
+        compare(name, "label", OTHERS[name][1])

@@ -1,0 +1,52 @@
+"""This module decides how many trials each wave has, and draws the waves that need no results.
+
+The sizes follow from the settings alone, so faults and the number of workers change no trial.
+"""
+
+import math
+
+from sgc.config import search
+from sgc.config.settings import RunSettings
+from sgc.config.sweep import Draw, Sweep
+
+_SMALLEST_WAVE = 2
+_FIRST_WAVE = 10
+"""TPE learns from this many random trials first, as it does in Optuna, unless that is over half of them."""
+
+
+def wave_sizes(run: RunSettings, sweep: Sweep) -> list[list[int]]:
+    """Return the waves that are still to come. Each has the number of trials that it takes from each search."""
+    left = sweep.trials_left(run.trials)
+    trials = run.trials or 1
+    later_size = first_size = trials
+    if run.sampler == "tpe":
+        # Halving needs enough trials in a wave to stop some.
+        later_size = max(_SMALLEST_WAVE, math.ceil(math.sqrt(trials)), math.ceil(run.halving or 0))
+        first_size = max(later_size, min(_FIRST_WAVE, trials // 2))
+    size = later_size if sweep.draws else first_size
+    waves = []
+    while any(left):
+        wave = [count if count < size + size / 2 else size for count in left]  # A short last wave joins this one.
+        waves.append(wave)
+        left = [count - taken for count, taken in zip(left, wave, strict=True)]
+        size = later_size
+    return waves
+
+
+def random_wave(run: RunSettings, sweep: Sweep) -> list[Draw]:
+    """Draw the next wave at random."""
+    draws = []
+    for number, count in enumerate(wave_sizes(run, sweep)[0]):
+        points = search.Points(sweep.searches[number].space, run.seed, sweep.drawn_in(number).values())
+        draws += [Draw(search=number, values=points.draw()) for _ in range(count)]
+    return draws
+
+
+def later_models(run: RunSettings, sweep: Sweep | None) -> list[int]:
+    """Return the number of models in each wave that is still to come. A refit is a wave of one model."""
+    if sweep is None:
+        return []
+    sizes = [sum(wave) * sweep.models_of_a_trial(run.folds) for wave in wave_sizes(run, sweep)]
+    if run.refit and (sizes or not sweep.places[-1].is_refit):
+        sizes.append(1)
+    return sizes

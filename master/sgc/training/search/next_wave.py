@@ -1,0 +1,75 @@
+"""`next_wave` decides which models a run adds once all of its models have ended. Only their scores and steps count."""
+
+from collections.abc import Sequence
+from statistics import fmean
+
+from sgc.config.run_config import Config
+from sgc.config.settings import MAX_JOBS, MAX_NAME, ModelSettings
+from sgc.config.sweep import Draw, Sweep
+from sgc.config.waves import wave_sizes
+from sgc.results import TrainedModel, Trial
+from sgc.runs import ranking
+from sgc.training.prepared_run import PreparedRun
+from sgc.training.search.adding import refit_template
+from sgc_worker.train.progress import Progress
+
+_REFIT_SUFFIX = " refit"
+
+
+def next_wave(run: PreparedRun, progress: Sequence[Progress]) -> Config | None:
+    """Return the run's config with the next wave's models, or None if the run is complete."""
+    config = run.config
+    settings = config.run
+    if not (config.sweep and settings.adds_models):
+        return None
+    models = [facts.so_far(each) for facts, each in zip(run.model_facts, progress, strict=True)]
+    trials = ranking.rank_trials(models, settings.metric_name or "loss", settings.direction)
+    waves = wave_sizes(settings, config.sweep)
+    if waves:
+        return config.with_wave(_draws(config.sweep, settings.seed, trials, progress, waves[0]))
+
+    best = trials[0]
+    if not (settings.refit and all(ranking.is_sound(models[index]) for index in best.models)):
+        return None
+    refit = _refit_settings(run, best, models)
+    last = config.places[-1]
+    if last.is_refit and last.trial == best.number and config.models[-1] == refit:
+        return None
+    return config.with_refit(best.number, refit)
+
+
+def _draws(
+    sweep: Sweep, seed: int, trials: Sequence[Trial], progress: Sequence[Progress], counts: Sequence[int]
+) -> list[Draw]:
+    from sgc.training.search import tpe  # Optuna is optional.
+
+    def standing(trial: Trial) -> tuple[bool, bool, int]:
+        """Scores after different numbers of steps do not compare, so a trial that lost at an earlier rung is worse."""
+        rungs = max(len(progress[index].ranks) for index in trial.models) if trial.stopped == "halving" else 0
+        return trial.stopped in ("error", "diverged"), trial.stopped == "halving", -rungs
+
+    order = {trial.number: position for position, trial in enumerate(sorted(trials, key=standing))}
+    return [
+        Draw(search=number, values=point)
+        for number, count in enumerate(counts)
+        if count
+        for point in tpe.propose(sweep.searches[number].space, seed, sweep.drawn_in(number), order, count)
+    ]
+
+
+def _refit_settings(run: PreparedRun, best: Trial, models: Sequence[TrainedModel]) -> ModelSettings:
+    """The refit has no validation rows. In place of early stopping, it trains for the trial's mean best epoch."""
+    settings = run.definitions[best.models[0]].settings
+    changes: dict[str, object] = {
+        "name": (settings.name or "")[: MAX_NAME - len(_REFIT_SUFFIX)] + _REFIT_SUFFIX,
+        "patience": None,
+        "eval_every": None,
+    }
+    if settings.patience:
+        all_rows = len(refit_template(run, best.number).definition.data.train_rows)
+        steps = fmean(
+            (models[index].best_step or models[index].steps) * all_rows / len(run.definitions[index].data.train_rows)
+            for index in best.models
+        )
+        changes |= {"steps": min(MAX_JOBS, max(1, round(steps))), "epochs": None}
+    return settings.model_copy(update=changes)

@@ -1,0 +1,51 @@
+"""These functions say what a finished run's ranking means: which model is its refit, and how sure its winner is."""
+
+from sgc.results import Training, Trial
+from sgc.runs import ranking
+from sgc.runs.uncertainty import Scores, can_be_told_apart
+
+_MOST_NAMED = 6
+
+
+def finished_refit(result: Training) -> int | None:
+    """A run that was extended may also hold refits of earlier winners. Only the last model can be the current one."""
+    last = result.models[-1]
+    if last.is_refit and last.trial == result.trials[0].number and ranking.is_sound(last) and not result.stopped:
+        return len(result.models) - 1
+    return None
+
+
+def remarks_on_ranking(result: Training) -> list[str]:
+    return [*_too_close(result), *_of_refit(result)]
+
+
+def _too_close(result: Training) -> list[str]:
+    metric = ranking.metric_of(result)
+
+    def scores(trial: Trial) -> Scores:
+        models = (result.models[index] for index in trial.models)
+        return [(model.fold, model.metrics[metric]) for model in models if metric in model.metrics]
+
+    best, *others = result.trials
+    rivals = [trial for trial in others if not trial.stopped and len(scores(trial)) > 1]
+    if len(scores(best)) < 2 or not rivals:
+        return []
+    basis = "folds" if result.models[best.models[0]].fold is not None else "repeats"
+    close = [trial.number for trial in rivals if not can_be_told_apart(scores(best), scores(trial))]
+    if not close:
+        return [f"Trial {best.number} beats the other trials by more than the noise between {basis} (95%)."]
+    who = ("trials " if close[1:] else "trial ") + ", ".join(map(str, close[:_MOST_NAMED]))
+    if len(close) > _MOST_NAMED:
+        who += f" and {len(close) - _MOST_NAMED:,} more"
+    return [
+        f"The best trial, {best.number}, cannot be told apart from {who}: "
+        f"the difference in {metric} is within the noise between {basis} (95%)."
+    ]
+
+
+def _of_refit(result: Training) -> list[str]:
+    if result.refit is not None:
+        return [f"Model {result.refit} is the best trial, refitted on all the rows. `sgc predict` uses it."]
+    if result.models[-1].is_refit and not result.stopped:
+        return ["The refit has failed, so `sgc predict` uses the models that were validated."]
+    return []
