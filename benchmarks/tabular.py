@@ -1,7 +1,7 @@
 """`--model tabular --folds 5` against gradient boosting, on rows that neither has seen.
 
 Each table is tested four times, on the rows whose index is 0, 1, 2 and 3 modulo 4. Arguments pick tables by name.
-The last three tables played no part in the public ones' defaults. They come with scikit-learn.
+The last three tables come with scikit-learn, and played no part in choosing the model's defaults.
 """
 
 import math

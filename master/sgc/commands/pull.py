@@ -92,7 +92,7 @@ def _pull_weights(detached: DetachedRun, folder: RunFolder, *, everything: bool)
     if not folder.result.exists():
         return []
     result = read_result(folder.result, Training)
-    best = ranking.best_models(result) or ranking.best_first(result)[:1]
+    best = {*ranking.best_models(result), *ranking.trials_of(result)[0].models}
     wanted = [
         index
         for index, model in enumerate(result.models)
@@ -128,7 +128,7 @@ def _write_tensorboard(detached: DetachedRun, folder: RunFolder) -> list[str]:
     facts = [
         replace(run.model_facts[index if index < run.plan.models else 0], settings=settings, place=place, swept=swept)
         for index, (settings, place, swept) in enumerate(
-            zip(config.models, config.places, swept_settings(config.models, config.places), strict=True)
+            zip(config.models, config.places, swept_settings(config), strict=True)
         )
     ]
     TensorBoardFiles(folder, facts, [MAX_JOBS] * len(facts))

@@ -123,7 +123,7 @@ def _checked_search(run: RunSettings, point: Values, space: Values, origin: Call
         is_range = not isinstance(options, list)
         for value in search.extremes(options):
             if is_range and run.sampler == "random":  # A limit itself may be out of bounds, and is seldom drawn.
-                value = search.Points({name: options}, run.seed).draw()[name]
+                value = search.random_value(name, options, run.seed, 0)
             check(ModelSettings, with_values(base, {name: value}), lambda key: f"[search]: a draw of {key}")
 
     def origin_of(key: str) -> Text:

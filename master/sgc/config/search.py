@@ -69,16 +69,9 @@ class Points:
         return self.take(next(filter(self.is_new, candidates), self._random_point(0)))
 
     def _random_point(self, redraw: int) -> Point:
-        """A value depends on the seed, the trial and its own name. So more trials, or more settings, keep the draws."""
-        point = {}
-        for name, options in self._space.items():
-            key = (self._seed, self._trial, tuple(name.split(".", 1)))
-            share = random.Random(repr((*key, redraw) if redraw else key)).random()
-            if isinstance(options, list):
-                point[name] = options[int(share * len(options))]
-            else:
-                point[name] = _between(name, options, share)
-        return point
+        return {
+            name: random_value(name, options, self._seed, self._trial, redraw) for name, options in self._space.items()
+        }
 
     def _points_in_order(self) -> Iterable[Point]:
         """Random draws seldom find the last few points of a finite space."""
@@ -90,6 +83,15 @@ class Points:
 
     def _key(self, point: Point) -> str:
         return json.dumps([_plain(point.get(name)) for name in self._space], sort_keys=True)
+
+
+def random_value(name: str, options: Any, seed: int, trial: int, redraw: int = 0) -> Any:
+    """A value depends on the seed, the trial and its own name. So more trials, or more settings, keep the draws."""
+    key = (seed, trial, tuple(name.split(".", 1)))
+    share = random.Random(repr((*key, redraw) if redraw else key)).random()
+    if isinstance(options, list):
+        return options[int(share * len(options))]
+    return _between(name, options, share)
 
 
 def is_whole_range(name: str, limits: Mapping[str, Any]) -> bool:

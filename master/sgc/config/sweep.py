@@ -78,6 +78,10 @@ class Sweep(_Stored):
     failures: dict[int, str] = {}
     """These trials failed their dry run, each for this reason."""
 
+    @property
+    def searched(self) -> set[str]:
+        return {name for search in self.searches for name in search.space}
+
     def settings_of(self, draw: Draw) -> ModelSettings:
         search = self.searches[draw.search]
         values = {name: value for name, value in draw.values.items() if name in search.space}

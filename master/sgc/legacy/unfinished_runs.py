@@ -40,7 +40,7 @@ def result_so_far(folder: RunFolder, config: Config, manifest: RunManifest) -> T
         load, load_bound = parse(scheme, workers=workers, models=len(progress), code=run.code).loads(run.code)
 
     models = []
-    all_swept = swept_settings(config.models, config.places)
+    all_swept = swept_settings(config)
     for settings, place, swept, saved in zip(config.models, config.places, all_swept, progress, strict=True):
         schedule = EvalSchedule(
             patience=settings.patience, metric=manifest.watched or run.metric_name or "loss", direction=run.direction

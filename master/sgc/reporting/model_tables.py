@@ -143,7 +143,8 @@ def _models(run: Training) -> TextTable:
         rows.append([str(index), model.name, str(model.steps), loss, *scores, _curve(model, metric), stopped])
         rows[-1].append("" if run.status == "finished" else ranking.shown(model.train_loss, "loss"))
     if trials[0].errors:
-        for name, scores_of_trial in (("mean", trials[0].metrics), ("standard error", trials[0].errors)):
+        error = "standard error" if run.models[order[0]].fold is not None else "standard error of the seeds"
+        for name, scores_of_trial in (("mean", trials[0].metrics), (error, trials[0].errors)):
             loss = ranking.shown(scores_of_trial.get("loss"), "loss")
             rows.append(["", name, "", loss, *cells({**scores_of_trial}), "", "", ""])
     baselines = [run.models[index].baseline for index in trials[0].models]

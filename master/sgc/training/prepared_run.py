@@ -66,7 +66,7 @@ class PreparedRun:
 
     @functools.cached_property
     def model_facts(self) -> list[ModelFacts]:
-        swept = swept_settings(self.config.models, [definition.place for definition in self.definitions])
+        swept = swept_settings(self.config)
         facts = []
         for definition, model_plan in zip(self.definitions, self.plan.model_plans, strict=True):
             problem = definition.problem

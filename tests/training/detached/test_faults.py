@@ -18,6 +18,7 @@ from tests.support.detached import Stack, command, sweep
 from tests.support.endpoint import Endpoint, refusal
 from tests.support.master_function import MasterFunction
 from tests.support.project import need_tool, run_sgc
+from tests.support.searches import decisions, tpe_search
 from tests.support.training import as_flags, assert_same_weights, weights_of
 
 pytestmark = pytest.mark.slow
@@ -89,6 +90,14 @@ def test_the_built_master_outlives_its_command_and_its_faults(built_stack, capsy
     ]
     assert_same_weights(weights_of(result), weights_of(attached), 0 if scheme == "solo" else 1e-5)
     assert len(stack.stored("detached/attempts/")) == (9 if scheme == "solo" else 0)
+
+
+def test_the_built_master_has_optuna(built_stack):
+    settings = tpe_search(workers=2, trials=4, model="tabular")
+    sgc.train(**settings | {"fleet": None}, detach=True, out="run")
+    built_stack.wait_for_end()
+    assert decisions(sgc.read("run")) == decisions(sgc.train(**settings))
+    assert policies.refused(policies.requests_to(built_stack.cloud, built_stack.endpoint)) == []
 
 
 @pytest.mark.parametrize("scheme", SWEEPS)
