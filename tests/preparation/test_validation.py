@@ -41,6 +41,14 @@ def test_a_group_stays_on_one_side_and_is_no_feature():
     assert ("--group" in said(found), "ward" in str(found.prepared.preprocessor.inputs)) == (False, False)
 
 
+def test_a_resume_notices_that_the_groups_have_changed():
+    patients().to_csv("t.csv", index=False)
+    run = sgc.train(data="t.csv", target="label", group="ward", **QUICK)
+    patients().assign(ward=np.arange(240) // 4).to_csv("t.csv", index=False)
+    with pytest.raises(sgc.InputError, match="the group ward has changed"):
+        sgc.resume(run.out, steps=30)
+
+
 def test_the_latest_rows_are_validated_on():
     train, validation, _ = sides(patients(), time="day")
     assert (train.day.max() < validation.day.min(), len(validation)) == (True, 24)

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
+from sgc.config.handles import ROW_SETTINGS
+from sgc.data.dataset import digest as digest_of
 from sgc.errors import InputError
 from sgc.models.definition import ModelDefinition
 
@@ -22,6 +24,9 @@ def fingerprint(definitions: Sequence[ModelDefinition]) -> dict[str, str]:
             "loss": "",
         }
         by_setting |= {setting: digest for setting, digest in definition.digests.items() if digest}
+        # The values of these are in no array of the model's, and show only in which rows it trains on.
+        dividing = [setting for setting in ROW_SETTINGS if getattr(definition.settings, setting)]
+        by_setting |= dict.fromkeys(dividing, digest_of(definition.data.train_rows) if dividing else "")
         bundled = [f"{ref.source}:{ref.module}" if ref and ref.suffix == "zip" else "" for ref in definition.refs]
         if any(bundled):
             by_setting |= {IMPORTS: "\n".join(bundled)}

@@ -88,17 +88,17 @@ def make_model_plans(
             checkpoint_bytes=stats.checkpoint_bytes,
         )
         model_plans.append(model_plan)
-    jobs = sum(model_plan.steps for model_plan in model_plans)
+    require_within_limit(models, sum(model_plan.steps for model_plan in model_plans))
+    return tuple(model_plans)
+
+
+def require_within_limit(models: Sequence[ModelSettings], jobs: int) -> None:
     if jobs > MAX_JOBS:
-        if any(model.epochs for model in models):
-            setting = "epochs"
-        else:
-            setting = "steps"
+        setting = "epochs" if any(model.epochs for model in models) else "steps"
         raise InputError(
             Setting(setting) + f" makes {jobs:,} steps over all models, and the limit is {MAX_JOBS:,}",
             remedy="lower it",
         )
-    return tuple(model_plans)
 
 
 class _Rival(NamedTuple):

@@ -14,7 +14,7 @@ from sgc.estimates.detached_master import DetachedMaster
 from sgc.estimates.latency.call_latency import DEFAULT_SLOPE, Latencies
 from sgc.estimates.latency.store_latency import bytes_per_second
 from sgc.estimates.workload import MAX_AMPLIFICATION, Size, Workload
-from sgc.planning.model_plans import ModelStats, make_model_plans
+from sgc.planning.model_plans import ModelStats, make_model_plans, require_within_limit
 from sgc.scheduling.config import ModelPlan, SchedulerConfig, SegmentConfig, at_speeds
 from sgc_worker.train.metrics import Metric
 
@@ -109,6 +109,7 @@ class Plan:
             jobs = self.settings.jobs
         settings = self.settings.model_copy(update={"metric": metric, "jobs": jobs})
         model_plans = make_model_plans(settings, models, places, model_stats, self.latencies.slope, watched)
+        require_within_limit(models, round(sum(each.steps for each in model_plans) * (1 + self.later_share)))
         parameters, arrays = zip(*((stat.parameters, stat.arrays) for stat in model_stats), strict=True)
         return replace(self, settings=settings, model_plans=model_plans, parameters=parameters, arrays=arrays)
 

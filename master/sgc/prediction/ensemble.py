@@ -96,7 +96,7 @@ def _sum_of(members: Sequence[LoadedModel], features: Features) -> tuple[Array, 
     for rows in in_blocks(np.arange(features.rows), shape):
         inputs = model_inputs(features, preprocessor.scaling, shape, rows)
         sums.append(sum((member.predictions(inputs) for member in members[1:]), members[0].predictions(inputs)))
-        if preprocessor.scaling:
+        if preprocessor.scaling and not preprocessor.knots:  # The `tabular` model clips such numbers.
             far_out += int((np.abs(inputs).reshape(len(rows), -1).max(1) > _FAR_OUT).sum())
     return np.concatenate(sums), far_out
 

@@ -25,6 +25,7 @@ _ALIKE_IN_A_GROUP = 0.5
 _SMOOTH = 0.7
 _SORTED = 0.95
 _MOST_ROWS = 50_000
+_MOST_UNNAMED_COLUMNS = 100
 
 
 def of_groups(table: TrainingTable, distinct_rows: Rows) -> list[str]:
@@ -34,12 +35,14 @@ def of_groups(table: TrainingTable, distinct_rows: Rows) -> list[str]:
     target = _target_of(table)[rows]
     dates = {column.name for column in table.columns if isinstance(column, Date)}
     for index, name in enumerate(cells.table.names):
+        is_named = bool(_NAMES_GROUPS.fullmatch(" ".join(words_of(name))))
+        if index >= _MOST_UNNAMED_COLUMNS and not is_named:
+            continue
         numbers = cells.readings(NUMBERS, index)
         if name in (*table.labels.columns, *dates) or numbers.has_fractions:
             continue
         keys = numbers.values[0] if numbers.fits else cells.words(index).codes
         _, groups, sizes = np.unique(keys[rows], return_inverse=True, return_counts=True)
-        is_named = bool(_NAMES_GROUPS.fullmatch(" ".join(words_of(name))))
         fewest = _FEWEST_NAMED_GROUPS if is_named else _FEWEST_GROUPS
         if (sizes > 1).sum() < fewest or 2 * sizes[sizes > 1].sum() < len(rows):
             continue
