@@ -131,8 +131,9 @@ def test_classes_that_one_side_lacks_keep_their_names():
     x = np.repeat([-3.0, 0, 3], 30)[:, None] + np.random.default_rng(0).normal(0, 0.1, (90, 1))
     y = np.repeat(["b", "c", "d"], 30)
     settings = QUICK | {"steps": 100, "lr": 0.05}
-    other = (np.array([[3.0], [3.0], [-3.0], [0.0]]), np.array(["d", "d", "b", "a"]))
-    assert sgc.train(data=(x, y), validation=other, **settings).models[0].accuracy == 0.75
+    other = (np.array([[3.0], [3.0], [-3.0], [0.0]]), np.array(["D", "d.", "b", "a"]))
+    run = sgc.train(data=(x, y), validation=other, **settings)
+    assert (run.models[0].accuracy, "lacks the validation data's classes 'a'" in " ".join(run.notes)) == (0.75, True)
     frames = [pd.DataFrame({"x": inputs[:, 0], "y": labels}) for inputs, labels in ((x, y), other)]
     assert sgc.train(data=frames[0], validation=frames[1], target="y", **settings).models[0].accuracy == 0.75
 

@@ -24,7 +24,7 @@ class Tabular(nn.Module):
         hidden: int = 128,
         depth: int = 3,
         embedding: int = 8,
-        dropout: float = 0.1,
+        dropout: float = 0.15,
     ) -> None:
         super().__init__()
         self._width = math.prod(shape)

@@ -5,7 +5,7 @@ from typing import Any
 
 TABULAR = "tabular"
 _SCHEDULE = {"schedule": "cosine", "warmup": 20}
-_OPTIMIZER = {"optimizer": "adamw", "lr": 0.02, "weight_decay": 0.1}
+_OPTIMIZER = {"optimizer": "adamw", "lr": 0.015, "weight_decay": 0.3}
 """The rate and the decay suit only this optimizer."""
 
 

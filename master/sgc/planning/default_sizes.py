@@ -21,7 +21,7 @@ class _Defaults(NamedTuple):
 _FOR_ROWS = _Defaults(256, 2000, 250, 20, 30)
 _FOR_IMAGES = _Defaults(128, 400, 20, 6, 10)
 """Images and sequences get smaller sizes, because a step on them costs a hundred times as much."""
-_FOR_TABULAR = _Defaults(256, 600, 60, 20, 30, smallest_batch=64, batches_per_epoch=24, most_evaluations=50)
+_FOR_TABULAR = _Defaults(256, 600, 100, 20, 30, smallest_batch=64, batches_per_epoch=24, most_evaluations=50)
 """The `tabular` model's learning rate falls to zero, so its length is one that it usually reaches."""
 _MOST_SAMPLES = 10_000_000
 _FEWEST_EPOCHS = 3

@@ -9,11 +9,12 @@ import numpy as np
 from sgc.data import grouped_splits, time_splits
 from sgc.data.splits import DEFAULT_VALIDATION, Rows, hold_out
 from sgc.errors import InputError
-from sgc.messages import Setting, counted
+from sgc.messages import Setting, counted, listed
 from sgc.preparation.raw_dataset import RawDataset
 from sgc.preparation.row_values import copies_of, groups_of, times_of
 from sgc.preparation.tabular import split_hints
 from sgc.preparation.tabular.training_table import TrainingTable
+from sgc_worker.train.metrics import IGNORED
 
 _BINS_OF_A_REGRESSION = 10
 
@@ -92,6 +93,8 @@ class Splitter:
         return lines
 
     def warnings(self, spec: SplitSpec) -> list[str]:
+        if self._raw.data_spec.validation:
+            return self._new_classes()
         if self.uses_own_split(spec) or spec.share == 0:
             return []
         return [*self._hints, *self._rare_classes(spec)]
@@ -104,6 +107,14 @@ class Splitter:
         rows = np.arange(self._rows) if self._copies is None else np.unique(self._copies, return_index=True)[1]
         hints = split_hints.of_time(table)
         return hints if self._named_groups is not None else [*split_hints.of_groups(table, rows), *hints]
+
+    def _new_classes(self) -> list[str]:
+        labels = self._raw.labels
+        if labels.nature != "classes":
+            return []
+        new = np.setdiff1d(labels.parts[1], [IGNORED, *np.unique(labels.parts[0])])
+        names = [labels.names[code] for code in new] if labels.names else new.tolist()
+        return [f"Warning: the training data lacks the validation data's classes {listed(names)}."] if names else []
 
     def _rare_classes(self, spec: SplitSpec) -> list[str]:
         labels = self._raw.labels

@@ -12,6 +12,7 @@ from sgc.files.tables import Table
 from sgc.files.values.typed_labels import TypedLabel
 from sgc.messages import Setting
 from sgc.preparation.labels import Labels
+from sgc.preparation.tabular.encoders import UNSEEN, matcher
 from sgc.preparation.tabular.target_columns import TargetColumn, whole_if_possible
 from sgc.preparation.tabular.training_table import TableOptions, TrainingTable, labelled_rows
 
@@ -78,9 +79,12 @@ def _require_alike(train: Samples, test: Samples, name: str) -> None:
 
 
 def _with_words(first: Labels, second: Labels) -> Labels:
-    """Number the classes of both in one order."""
+    """Number the classes of both in one order. Another spelling of a training class counts as that class."""
+    known = first.names or []
+    position = matcher(known)
+    spelt = [name if position(name) == UNSEEN else known[position(name)] for name in second.names or []]
 
-    names, codes = number_labels(np.array(first.names, object), np.array(second.names, object))
+    names, codes = number_labels(np.array(known, object), np.array(spelt, object))
 
     def typed(wanted: Array) -> list[TypedLabel]:
         found: dict[int, TypedLabel] = {}

@@ -3,7 +3,7 @@
 They read no file of the user's, so a detached master can call them too.
 """
 
-import itertools
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -87,46 +87,51 @@ class _Adder:
 
     def add_all(self) -> list[_Added]:
         places = self._config.places
-        new = range(len(self._run.definitions), len(places))
-        trials = [
-            list(each) for _, each in itertools.groupby(new, lambda index: (places[index].trial, places[index].wave))
-        ]
-        return [added for indices in tracked("Trying the next models", trials) for added in self._add_trial(indices)]
+        by_trial = defaultdict[tuple[int, int], list[int]](list)
+        for index in range(len(self._run.definitions), len(places)):
+            by_trial[places[index].trial, places[index].wave].append(index)
+        added = []
+        for (trial, _), indices in tracked("Trying the next models", by_trial.items()):
+            if self._memory and not places[indices[0]].is_refit:
+                added += self._new_trial(indices)
+            elif trial in self._sweep.failures:
+                added += self._failed(
+                    self._stand_ins(indices, self._config.models[indices[0]], self._sweep.failures[trial])
+                )
+            else:
+                added += self._working(self._define(indices))
+        return added
 
-    def _add_trial(self, indices: Sequence[int]) -> list[_Added]:
+    def _new_trial(self, indices: Sequence[int]) -> list[_Added]:
+        try:
+            definitions = self._with_defaults(self._define(indices))
+        except InputError as error:
+            stand_ins = self._stand_ins(indices, self._config.models[indices[0]], str(error))
+            return self._failed(self._with_defaults(stand_ins))
+        try:
+            return self._working(definitions)
+        except InputError as error:
+            return self._failed(self._stand_ins(indices, definitions[0].settings, str(error)))
+
+    def _template(self, index: int) -> Template:
+        place = self._config.places[index]
+        return template_for(self._run.templates, self._sweep.draws[place.trial], place)
+
+    def _define(self, indices: Sequence[int]) -> list[ModelDefinition]:
         config = self._config
-        first = config.places[indices[0]]
-        failure = None if first.is_refit else self._sweep.failures.get(first.trial)
-        settings = config.models[indices[0]]
-        is_resolved = self._memory is None or first.is_refit
-        if not failure:
-            try:
-                templates = [
-                    template_for(self._run.templates, self._sweep.draws[first.trial], config.places[index])
-                    for index in indices
-                ]
-                definitions = [
-                    template.define(index, config.places[index], config.models[index])
-                    for index, template in zip(indices, templates, strict=True)
-                ]
-                if not is_resolved:
-                    definitions = self._with_defaults(definitions)
-                    settings = definitions[0].settings
-                    is_resolved = True
-                self._check(definitions[0])
-                return [
-                    _Added(each, *self._measure(each), template)
-                    for each, template in zip(definitions, templates, strict=True)
-                ]
-            except InputError as error:
-                if self._memory is None or first.is_refit:
-                    raise
-                failure = str(error)
-        failed = [self.stand_in.standing_in_for(index, config.places[index], settings, failure) for index in indices]
+        return [self._template(index).define(index, config.places[index], config.models[index]) for index in indices]
+
+    def _stand_ins(self, indices: Sequence[int], settings: ModelSettings, failure: str) -> list[ModelDefinition]:
         return [
-            _Added(each, *self._measure(each), None)
-            for each in (failed if is_resolved else self._with_defaults(failed))
+            self.stand_in.standing_in_for(index, self._config.places[index], settings, failure) for index in indices
         ]
+
+    def _working(self, definitions: list[ModelDefinition]) -> list[_Added]:
+        self._check(definitions[0])
+        return [_Added(each, *self._measure(each), self._template(each.index)) for each in definitions]
+
+    def _failed(self, definitions: list[ModelDefinition]) -> list[_Added]:
+        return [_Added(each, *self._measure(each), None) for each in definitions]
 
     def _with_defaults(self, definitions: list[ModelDefinition]) -> list[ModelDefinition]:
         def named(definition: ModelDefinition) -> ModelSettings:
