@@ -124,12 +124,9 @@ def _write_tensorboard(detached: DetachedRun, folder: RunFolder) -> list[str]:
 
     run = read_launched(detached).run
     config, _ = folder.read_config()
-    # The stored plan lacks the models that the master has added. The first model's loss has the same units.
-    facts = [
-        replace(run.model_facts[index if index < run.plan.models else 0], settings=settings, place=place, swept=swept)
-        for index, (settings, place, swept) in enumerate(
-            zip(config.models, config.places, swept_settings(config), strict=True)
-        )
-    ]
+    facts = list(run.model_facts)
+    swept = swept_settings(config)
+    for index in range(len(facts), len(config.models)):  # The master has added these. Their loss has the same units.
+        facts.append(replace(facts[0], settings=config.models[index], place=config.places[index], swept=swept[index]))
     TensorBoardFiles(folder, facts, [MAX_JOBS] * len(facts))
     return []

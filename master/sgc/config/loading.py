@@ -10,23 +10,23 @@ from pathlib import Path
 from typing import Any
 
 from sgc.config import search
-from sgc.config.checking import check, check_count, two_lengths
+from sgc.config.checking import check, check_count
 from sgc.config.handles import OBJECT_SETTINGS, ROW_SETTINGS
 from sgc.config.lengths import jobs_as_steps
 from sgc.config.model_defaults import TABULAR
 from sgc.config.run_config import Config
+from sgc.config.search_checks import checked_search
 from sgc.config.settings import FIELDS, LENGTH_SETTINGS, OPTIMIZERS, SCHEDULES, ModelSettings, RunSettings
-from sgc.config.sweep import Draw, Search, Sweep, prepared_values, with_values
+from sgc.config.sweep import Draw, Search, Sweep
 from sgc.config.waves import random_wave
 from sgc.errors import InputError
 from sgc.estimates.cost.prices import Prices
 from sgc.files.toml import read_toml
-from sgc.messages import Setting, Text, listed, shortened, suggestion
+from sgc.messages import Setting, Text, shortened, suggestion
 
 DEFAULT_MODELS = 4
 _NO_PATHS = ("digits", "mnist", "cnn", "mlp", "resnet18", TABULAR, "mse", "", *OPTIMIZERS, *SCHEDULES)
 _NEVER_SWEPT = ("categorical", "missing")
-_MOST_PREPARED_CHOICES = 128
 _MODEL_KEYS = ModelSettings.model_fields.keys()
 
 Values = dict[str, Any]
@@ -60,10 +60,10 @@ def load_config(path: str | os.PathLike[str] | None, overrides: Mapping[str, Any
         points = _grid({key: entry[key] for key in entry if key in _MODEL_KEYS})
         trials += len(points) * ((run.trials or 1) if space else 1)
         check_count(trials)
-        searches += [_checked_search(run, point, space, origin) for point in points]
+        searches += [checked_search(run, point, space, origin) for point in points]
 
-    is_one_model = not (trials > 1 or given_tables or tables or run.trials or run.folds)
-    count = run.models or (DEFAULT_MODELS if is_one_model else trials)
+    is_sweep = trials > 1 or given_tables or tables or run.trials or run.folds
+    count = run.models or (trials if is_sweep else DEFAULT_MODELS)
     if count % trials:
         raise InputError(
             origin("models") + f" is {count} and the sweep has {trials}", remedy="use a multiple, or omit it"
@@ -114,62 +114,6 @@ def _entries(
 def _sets(values: Values, name: str) -> bool:
     setting, dot, key = name.partition(".")
     return setting in values and not (dot and isinstance(values[setting], dict) and key not in values[setting])
-
-
-def _checked_search(run: RunSettings, point: Values, space: Values, origin: Callable[[str], Text]) -> Search:
-    """Check what a search can draw before it draws anything. Its paths then work from any folder."""
-    base = check(ModelSettings, point, origin).model_dump(exclude_unset=True)
-    for name, options in space.items():
-        is_range = not isinstance(options, list)
-        for value in search.extremes(options):
-            if is_range and run.sampler == "random":  # A limit itself may be out of bounds, and is seldom drawn.
-                value = search.random_value(name, options, run.seed, 0)
-            check(ModelSettings, with_values(base, {name: value}), lambda key: f"[search]: a draw of {key}")
-
-    def origin_of(key: str) -> Text:
-        return f"[search]: a draw of {key}" if key in space else origin(key)
-
-    given = {name for name, value in (base | space | {"jobs": run.jobs}).items() if value}
-    lengths = [origin_of(key) for key in LENGTH_SETTINGS if key in given]
-    if len(lengths) > 1:
-        raise two_lengths(lengths[0], lengths[1])
-    _check_split(run, base | space)
-    if run.sampler == "tpe":
-        _check_prepared(prepared_values(space))
-    return Search(base=base, space=space)
-
-
-def _check_prepared(space: Values) -> None:
-    """TPE draws as the run goes, so each choice of data and code is prepared before it starts."""
-    for name, options in space.items():
-        if not isinstance(options, list):
-            raise InputError(
-                Setting("sampler", "tpe")
-                + f" cannot search a range of {name}, because each value prepares the data anew",
-                remedy="give a list",
-            )
-    choices = math.prod(map(len, space.values()))
-    if choices > _MOST_PREPARED_CHOICES:
-        raise InputError(
-            Setting("sampler", "tpe") + f" would prepare {choices:,} choices of {listed(space)}, "
-            f"and the limit is {_MOST_PREPARED_CHOICES}",
-            remedy="shorten those lists",
-        )
-
-
-def _check_split(run: RunSettings, values: Values) -> None:
-    validation = values.get("validation")
-    if run.folds and validation is not None:
-        raise InputError(
-            Setting("folds") + " and " + Setting("validation") + " both say which rows to validate on",
-            remedy="give one",
-        )
-    for key in ROW_SETTINGS:
-        if values.get(key) and isinstance(validation, str):
-            raise InputError(
-                Setting(key) + " divides the rows, and " + Setting("validation") + " gives rows of its own",
-                remedy="give one",
-            )
 
 
 def _read(path: Path) -> tuple[Values, list[Values]]:

@@ -13,7 +13,7 @@ import numpy as np
 from sgc.activity import activity
 from sgc.config.model_defaults import TABULAR
 from sgc.config.settings import ModelSettings
-from sgc.data.dataset import Array, Samples, blocks, gathered
+from sgc.data.dataset import Array, Samples
 from sgc.data.splits import Split
 from sgc.errors import InputError
 from sgc.files.reading import TableReader
@@ -29,6 +29,7 @@ from sgc.preparation.scaling import PIXEL_SCALING, Scaling
 from sgc.preparation.splitting import SplitIndices, SplitSpec, Splitter
 from sgc.preparation.tabular.training_table import TrainingTable
 from sgc.preparation.targets import Target
+from sgc.preparation.validation_data import all_samples
 from sgc_worker.train.metrics import IGNORED, MetricAccumulator
 from sgc_worker.usercode.importer import ReadSource
 from sgc_worker.wire.protocol import CodeRef
@@ -268,7 +269,7 @@ def _assemble(
             remedy="number the classes from 0",
         )
     if split.is_refit and splitter.uses_own_split(split):
-        parts = [_joined(parts, raw.name)]
+        parts = [all_samples(parts, raw.name)]
         train_rows = np.arange(len(parts[0]))
     tally = MetricAccumulator(target.kind)
     for rows in in_blocks(validation_rows, target.shape):
@@ -284,21 +285,3 @@ def _assemble(
         is_unscaled=fitted.is_unscaled,
         skipped_rows=raw.read.skipped_rows if isinstance(raw.read, TrainingTable) else (),
     )
-
-
-def _joined(parts: list[Samples], name: str) -> Samples:
-    """Return the training rows and then the validation rows, for a refit."""
-    if parts[0].collation:
-        raise InputError(
-            Setting("refit") + f" cannot join {name} and its validation data, which are padded or collated",
-            remedy="give them as one data set, with a share for " + Setting("validation"),
-        )
-    rows = sum(map(len, parts))
-    dtypes = [parts[0].inputs.dtype, np.result_type(*(part.targets for part in parts))]
-    inputs, targets = (
-        gathered((block.astype(dtype) for array in arrays for _, block in blocks(array)), rows)
-        for arrays, dtype in zip(
-            ([each.inputs for each in parts], [each.targets for each in parts]), dtypes, strict=True
-        )
-    )
-    return Samples(inputs, targets)

@@ -1,10 +1,12 @@
 """These functions join the data of `--validation PATH` to the training data, as its validation split."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from sgc.data.dataset import Array, Dataset, Samples, number_labels
+from sgc.data.dataset import Array, Dataset, Samples, blocks, gathered, number_labels
 from sgc.data.readers import check_dataset
 from sgc.errors import InputError
 from sgc.files.reading import TableReader
@@ -61,6 +63,23 @@ def with_validation_samples(training: Dataset, given: Dataset, name: str) -> Dat
         _require_alike(train, test, name)
         check_dataset(name, joined)
     return joined
+
+
+def all_samples(parts: Sequence[Samples], name: str) -> Samples:
+    """Return the training rows and then the validation rows, for a refit."""
+    if parts[0].collation:
+        raise InputError(
+            Setting("refit") + f" cannot join {name} and its validation data, which are padded or collated",
+            remedy="give them as one data set, with a share for " + Setting("validation"),
+        )
+
+    def joined(arrays: list[Array], dtype: np.dtype[Any]) -> Array:
+        pieces = (block.astype(dtype) for array in arrays for _, block in blocks(array))
+        return gathered(pieces, sum(map(len, arrays)))
+
+    inputs = [part.inputs for part in parts]
+    targets = [part.targets for part in parts]
+    return Samples(joined(inputs, inputs[0].dtype), joined(targets, np.result_type(*targets)))
 
 
 def _require_alike(train: Samples, test: Samples, name: str) -> None:

@@ -8,12 +8,10 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 
-from sgc.coding.specs import describe
 from sgc.errors import SgcError
 from sgc.estimates.cost.budget import Budget, OverBudgetError
 from sgc.estimates.cost.usage import Meter
 from sgc.estimates.workload import Workload
-from sgc.messages import counted
 from sgc.models.checks.profiling import step_times
 from sgc.planning.plan import Plan
 from sgc.planning.simulation import workload_under
@@ -22,6 +20,7 @@ from sgc.runs import ranking
 from sgc.runs.event_log import EventLog
 from sgc.runs.folder import write_json
 from sgc.training import estimate, preflight
+from sgc.training.announcements import announcement, scheme_name, wave_announcement
 from sgc.training.attempt import Attempt, strategy_for
 from sgc.training.baseline_warning import no_better_than_guessing
 from sgc.training.checkpointing.saved_weights import SavedWeights
@@ -135,7 +134,7 @@ class Driver:
             if not self._is_warm:
                 self._warm_up(plan, budget)
 
-        context.event_log.start(_scheme_name(plan, meter.workload), self._fleet.clock, meter.usage.seconds)
+        context.event_log.start(scheme_name(plan, meter.workload), self._fleet.clock, meter.usage.seconds)
         strategy.start()
         loop = TrainingLoop(plan, context, strategy, earlier=attempt.loop)
         attempt.loop = loop
@@ -243,39 +242,3 @@ class Driver:
         if spec.data_parallel and not plan.auto:
             hints += loop.tuner.hints(spec)
         return hints
-
-
-def announcement(plan: Plan, workload: Workload, steps_left: int) -> str:
-    steps = f"{steps_left:,} steps"
-    if plan.settings.halving or any(model_plan.eval_schedule.patience for model_plan in plan.model_plans):
-        steps = f"up to {steps}"
-    sizes = [model_plan.batch_size for model_plan in plan.model_plans]
-    samples = str(min(sizes))
-    if max(sizes) > min(sizes):
-        samples += f" to {max(sizes)}"
-    models = counted(len(plan.model_plans), "model")
-    workers = counted(workload.workers, "worker")
-    parts = [f"Scheme: {_scheme_name(plan, workload)} on {workers}"]
-    if steps_left or not plan.later_models:
-        parts.append(f"{steps} of {samples} samples to do, over {models}")
-    if plan.later_models:
-        later = counted(sum(plan.later_models), "more model")
-        parts.append(f"{later} to come, in {counted(len(plan.later_models), 'wave')}")
-    return "; ".join(parts) + "."
-
-
-def wave_announcement(run: PreparedRun) -> str:
-    places = run.config.places
-    last = places[-1]
-    if last.is_refit:
-        steps = run.plan.model_plans[-1].steps
-        return f"Refitting trial {last.trial} on all the rows, for {counted(steps, 'step')}."
-    first = next(place for place in places if place.wave == last.wave)
-    waves = last.wave + 1 + len(run.plan.later_models)
-    return f"Wave {last.wave + 1} of {waves}: TPE has drawn trials {first.trial} to {last.trial}."
-
-
-def _scheme_name(plan: Plan, workload: Workload) -> str:
-    if plan.auto:
-        return "auto"
-    return describe(plan.spec, workload.workers)

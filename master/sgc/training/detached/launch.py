@@ -24,10 +24,10 @@ from sgc.results import ListedRun, Training
 from sgc.runs import ranking
 from sgc.runs.link import write_link
 from sgc.training import preflight
+from sgc.training.announcements import announcement
 from sgc.training.attempt import Attempt
 from sgc.training.checkpointing.manager import CheckpointManager
 from sgc.training.detached import stored_run, terms
-from sgc.training.driver import announcement
 from sgc.training.prepared_run import PreparedRun
 from sgc_worker.storage.folder import FolderStore
 

@@ -206,7 +206,7 @@ def _extended(run: PreparedRun, config: Config, added: Sequence[_Added]) -> Prep
         ),
         definitions=[*run.definitions, *definitions],
         analyses=[*run.analyses, *analyses],
-        step_times=[*run.step_times, *list(run.step_times[:1]) * len(added)],
+        step_times=[*run.step_times, *(time for time in run.step_times[:1] for _ in added)],
         manifest=manifest.model_copy(update=changes),
         sweep=sweep,
         added_models=(),
