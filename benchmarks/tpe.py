@@ -24,6 +24,7 @@ from tests.support.project import TABLES
 
 TRIALS = 64
 SEEDS = range(5)
+LOCAL = {"fleet": "local", "scheme": "solo"}
 SEARCHES = {
     "digits": (
         {"data": "digits", "model": "mlp", "optimizer": "adamw", "steps": 120},
@@ -52,7 +53,7 @@ SEARCHES = {
 
 def by_sgc(name, sampler, trials, seed):
     fixed, space = SEARCHES[name]
-    run = train(**fixed, search=space, sampler=sampler, trials=trials, seed=seed, metric="loss", fleet="local")
+    run = train(**fixed, search=space, sampler=sampler, trials=trials, seed=seed, metric="loss", **LOCAL)
     return run.trials[0].metrics["loss"]
 
 
