@@ -19,4 +19,4 @@ def memory_bytes() -> int:
 
 
 def this_python() -> str:
-    return f"{sys.version_info.major}.{sys.version_info.minor}"
+    return "{}.{}".format(*sys.version_info)

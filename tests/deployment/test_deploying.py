@@ -12,9 +12,9 @@ from pathlib import Path
 
 import pytest
 
+from sgc import machine
 from sgc.cli.main import main
 from sgc.config.settings import RunSettings
-from sgc.deploying import parameters
 from sgc.fleets.factory import find_deployment
 from sgc.fleets.layer_packages import lacking_on_lambda
 from sgc.remote.bucket import Bucket
@@ -159,7 +159,7 @@ def test_the_layer_is_built_for_the_runtime_that_the_stack_will_have(run, cloud,
 
     for ours, expected in (((3, 11, 0), "3.13"), ((3, 14, 0), "3.14")):
         with monkeypatch.context() as patch:
-            patch.setattr(parameters, "sys", types.SimpleNamespace(version_info=ours))
+            patch.setattr(machine, "sys", types.SimpleNamespace(version_info=ours))
             assert built_for("new") == expected
     stand_in_stack(cloud, "kept", Runtime="python3.12")
     assert built_for("kept", "--parameter-overrides", "MemorySize=3008") == "3.12"

@@ -36,7 +36,7 @@ def probe(config: Config, loads: Sequence[int], rounds: int, out: Path, reporter
     model = config.models[0].model_copy(
         update={"lr": 0.0} | dict.fromkeys(("batch_size", "steps", "epochs", "eval_every", "patience"))
     )
-    config = replace(config, models=[model]).with_run(
+    config = replace(config, models=[model], sweep=None).with_run(
         scheme="uncoded",
         close="paper",
         models=1,
@@ -44,6 +44,9 @@ def probe(config: Config, loads: Sequence[int], rounds: int, out: Path, reporter
         verify=False,
         decode="master",
         halving=None,
+        folds=None,
+        refit=False,
+        sampler="random",
         detach=False,
     )
     workers = make_plan(config.run).workers

@@ -200,7 +200,7 @@ class TestOnAStack:
 
     def test_objects_of_another_python_end_the_run_before_they_are_loaded(self, stack, monkeypatch):
         stack.function.fault = lambda event: None
-        monkeypatch.setattr(stored_run, "this_python", lambda: "3.0")
+        monkeypatch.setattr("sgc.training.detached.launch.this_python", lambda: "3.0")
         sgc.train(detach=True, **sweep(model=lambda: torch.nn.Linear(6, 3)))
         assert "need Python 3.0" in stack.wait_for_end(state="failed").cause
 

@@ -12,8 +12,7 @@ import torch
 
 import sgc
 from sgc.cli.main import main
-from sgc.models import model_set
-from sgc.models.checks import profiling
+from sgc.models.checks import measuring, profiling
 from sgc.runs.event_log import read_events
 from sgc.training.solo import strategy
 from tests.support import stateful
@@ -216,9 +215,9 @@ def test_a_local_run_shows_real_time_first_and_nothing_simulated(capsys):
 
 
 def test_each_kind_of_model_is_tried_once(monkeypatch):
-    tried, dry_run = [], model_set.DryRun
+    tried, dry_run = [], measuring.DryRun
     monkeypatch.setattr(
-        model_set, "DryRun", lambda definition: tried.append(definition.settings.args) or dry_run(definition)
+        measuring, "DryRun", lambda definition: tried.append(definition.settings.args) or dry_run(definition)
     )
     run = train(model="mlp", args={"hidden": [2, 3]}, lr=[0.01, 0.02, 0.03], models=12)
     assert (len(run.models), tried) == (12, [{"hidden": 2}, {"hidden": 3}])
