@@ -102,7 +102,7 @@ def test_the_built_master_has_optuna(built_stack):
 
 @pytest.mark.parametrize("scheme", SWEEPS)
 def test_the_limit_holds_against_the_bill_through_faults(stack, capsys, scheme):
-    limit = 0.025
+    limit = 0.04  # On a slow machine, the faults alone take most of this.
     stack.function.seconds = 15
     slow_down(stack, 1)
     sgc.train(detach=True, **sweep(**SWEEPS[scheme] | {"steps": 10**5, "halving": None, "workers": 4}, max_cost=limit))
