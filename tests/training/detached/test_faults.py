@@ -110,7 +110,7 @@ def test_the_limit_holds_against_the_bill_through_faults(stack, capsys, scheme):
     record = stack.wait_for_end()
     result = sgc.read("run")
     assert (result.stopped, record.summary.stopped) == ("max-cost", "max-cost")
-    assert limit / 4 < stack.bill() <= result.cost_usd <= limit
+    assert limit / 8 < stack.bill() <= result.cost_usd <= limit  # A killed master's reservations count as spent.
     assert "sgc resume run --detach --max-cost" in " ".join(result.notes)
     assert "needs a limit of" in command(capsys, "resume", "run", "--detach", code=2)
     assert command(capsys, "pull", "run")["status"] == "finished"
