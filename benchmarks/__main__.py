@@ -6,7 +6,7 @@ import sys
 
 from sgc.fleets.local.processes import ALLOCATOR, cores
 
-OVERHEAD = ("master", "handler", "local", "search", "segment", "sweep", "monitoring")
+OVERHEAD = ("master", "handler", "local", "search", "segment", "sweep", "stacks", "start_up", "monitoring")
 OTHERS = (
     "tables",
     "tabular",

@@ -13,12 +13,12 @@ from benchmarks.common import show
 from benchmarks.plain import prepare
 from sgc.config.loading import load_config
 from sgc.fleets.local.processes import WorkerProcess
-from sgc.fleets.store.run_store import RunStore, segment_result_of
+from sgc.fleets.store.run_store import RunStore, segment_results_of
 from sgc.models.checks.profiling import step_times
 from sgc.models.model_set import ModelSet
 from sgc.models.sizing import size_models
 from sgc.planning.plan_builder import make_plan
-from sgc.scheduling.instructions import Segment
+from sgc.scheduling.instructions import Segment, SegmentCall
 from sgc.training.uploads import upload_for_segments
 from sgc_worker.storage.folder import FolderStore
 from sgc_worker.wire import protocol
@@ -36,19 +36,20 @@ def measure(name, steps, store):
     (step_time,) = step_times(sized.definitions, sized.plan.model_plans, try_layouts=True)
     definition = replace(sized.definitions[0], channels_last=step_time.channels_last)
     upload_for_segments([definition], sized.plan.model_plans, run_store)
-    run_store.requests.solo, (take_steps, _), state, times = True, prepare(name, BATCH_SIZE), None, []
+    run_store.requests.solo = True
+    take_steps, _ = prepare(name, BATCH_SIZE)
+    key = None
+    times = []
     for number in range(SEGMENTS):
-        request = run_store.requests.segment(
-            number + 1, Segment(0, number * steps, (number + 1) * steps, 60, 0), state, raw=True
-        )
+        segment = Segment(0, number * steps, (number + 1) * steps, 60, 0)
+        request = run_store.requests.segment(number + 1, SegmentCall([segment]), [key], raw=True)
         started = time.perf_counter()
-        progress, state, _ = segment_result_of(
-            protocol.from_response(worker.invoke(json.dumps(request).encode())).header
-        )
+        (result,) = segment_results_of(protocol.from_response(worker.invoke(json.dumps(request).encode())).header)
+        key = result.key
         between = time.perf_counter()
         take_steps(steps)
         times.append((between - started, time.perf_counter() - between))
-        assert progress.steps == request["stop"]
+        assert result.progress.steps == segment.stop
     worker.close()
     ours, plain = map(statistics.median, zip(*times[1:], strict=True))
     show(

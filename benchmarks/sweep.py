@@ -10,6 +10,6 @@ JOB, REPEATS = ("mlp", 16, 1000, 128), 3
 
 times = [(local_process("solo", *JOB), plain_process("joblib", *JOB)) for _ in range(REPEATS)]
 ours, joblib = map(statistics.median, zip(*times, strict=True))
-show("16 MLPs of 1,000 steps, solo / joblib on plain loops", ours, joblib, 0.9, "s")
+show("16 MLPs of 1,000 steps, solo / joblib on plain loops", ours, joblib, 0.8, "s")
 if importlib.util.find_spec("ray") and has_only_loopback():
     show("The same / Ray Tune on plain loops", ours, plain_process("ray", *JOB), 0.9, "s")

@@ -31,7 +31,9 @@ def latency(request):
     seconds = latencies.row(round_number)[worker]
     if request["action"] == "segment":
         return (
-            seconds + storage.write_seconds(1000, 1) + (storage.read_seconds(1000, 1) if request["checkpoint"] else 0)
+            seconds
+            + storage.write_seconds(1000, 1)
+            + (storage.read_seconds(1000, 1) if request["checkpoints"][0] else 0)
         )
     return seconds + latencies.slope * sum(
         stop - start for part in request["parts"] for start, stop, _ in part["spans"]

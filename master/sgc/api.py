@@ -84,6 +84,7 @@ class _SweepSettings(_RunLength, _SimulationSettings, _ModelAndData, total=False
     fixed_workers: bool
     probe_rounds: int
     solo: bool
+    stack_models: int
     steps: int | list[int]
     epochs: float | list[float]
     folds: int
@@ -119,6 +120,7 @@ class ResumeSettings(_RunLength, _Limits, _Watching, _ModelAndData, _TrainingCod
     epochs: float
     trials: int
     detach: bool
+    stack_models: int
 
 
 class PlanSettings(_SweepSettings, total=False):

@@ -65,14 +65,12 @@ class Billing:
 
     def _call(self, task):
         hung, broken, cold = (self._chance.random() < rate for rate in self._rates)
-        seconds, segment, segment_result = (
-            self._chance.uniform(0.5, 0.9) + COLD * cold * self._chance.random(),
-            task.segment,
-            None,
-        )
+        seconds = self._chance.uniform(0.5, 0.9) + COLD * cold * self._chance.random()
+        segment = task.segment
+        results = None
         if segment:
             steps = int(min(segment.stop - segment.start, max(1, 0.4 * (task.deadline - seconds) / (BATCH * A_SAMPLE))))
-            segment_result = SegmentResult(Progress(steps=segment.start + steps), "key")
+            results = [SegmentResult(Progress(steps=segment.start + steps), "key")]
         computing = (steps * BATCH if segment else task.samples) * A_SAMPLE
         seconds = min(TIMEOUT if hung else seconds + computing, task.deadline)
         answered, size = seconds < task.deadline, len(task.shards) * self._bytes
@@ -87,7 +85,7 @@ class Billing:
             return Ended(task, self._now + heard, "failed", heard, billing="unknown")
         if not answered:
             return Ended(task, self._now + seconds, "failed", seconds)
-        return Ended(task, self._now + seconds, "answered", seconds, size, stored, computing, None, segment_result)
+        return Ended(task, self._now + seconds, "answered", seconds, size, stored, computing, None, results)
 
 
 def run_out_of_money(fleet, scheme, decode, workers, parameters, limit):

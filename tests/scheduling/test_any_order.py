@@ -178,8 +178,8 @@ class Chaos:
             lost = self.random.sample(list(task.slice.terms), min(2, len(task.slice.terms)))
             if task.id not in self.cancelled:
                 self.ledger.lost.update(lost)
-        result = self.result_of(task.segment) if task.segment and answered else None
-        self.scheduler.ended(task, self.now, answered=answered, segment_result=result, compute_seconds=0.5, lost=lost)
+        results = [self.result_of(task.segment)] if task.segment and answered else None
+        self.scheduler.ended(task, self.now, answered=answered, segment_results=results, compute_seconds=0.5, lost=lost)
 
     def result_of(self, segment):
         """A worker may return early, but not before its first step."""

@@ -7,16 +7,17 @@ from sgc.config.settings import ModelSettings
 from sgc.errors import InputError
 from sgc.planning.model_plans import is_papers_cnn
 from sgc.planning.plan import Plan
-from sgc.planning.plan_builder import plan_of
+from sgc.planning.plan_builder import plan_of, with_a_worker_for_each_model
 
 _ASSUMING = {"parameters", "seconds_per_sample"}
 
 
-def plan_for(config: Config, *, from_flags: bool) -> Plan:
-    return _of_first_wave(config, from_flags=from_flags).with_later_waves()
+def plan_for(config: Config, *, from_flags: bool, tries_solo: bool = False) -> Plan:
+    """With `tries_solo`, the plan has the stacks that `solo` would get, whatever its own scheme is."""
+    return _of_first_wave(config, from_flags=from_flags, tries_solo=tries_solo).with_later_waves()
 
 
-def _of_first_wave(config: Config, *, from_flags: bool) -> Plan:
+def _of_first_wave(config: Config, *, from_flags: bool, tries_solo: bool) -> Plan:
     """Models that only a config file names may be out of reach here. The paper's CNN then stands in, with a note."""
     plan = plan_of(config)
     models = config.models
@@ -28,6 +29,7 @@ def _of_first_wave(config: Config, *, from_flags: bool) -> Plan:
     from sgc.models.global_state import preserve_global_state
     from sgc.models.model_set import ModelSet
     from sgc.models.sizing import size_models
+    from sgc.models.stacking import Candidate, plan_stacks
     from sgc.training.prepare.scheme_selection import requires_data_parallel
 
     # The built-in digits have MNIST's shape, and need no download.
@@ -40,6 +42,11 @@ def _of_first_wave(config: Config, *, from_flags: bool) -> Plan:
             if not known:
                 times = step_times(sized.definitions, fitted.model_plans, try_layouts=False)
                 fitted = fitted.with_sample_seconds([time.worker_sample_seconds for time in times])
+            if fitted.may_stack or (tries_solo and fitted.may_pick_solo):
+                workers = with_a_worker_for_each_model(fitted, config.run, quota=None).spec.workers
+                candidates = list(map(Candidate, sized.definitions, fitted.model_plans, model_set.stats))
+                stacks = plan_stacks(candidates, fitted.settings, workers)
+                fitted = replace(fitted.stacked(stacks.of_models), notes=(*fitted.notes, *stacks.notes))
     except InputError as error:
         if needed or from_flags:
             raise

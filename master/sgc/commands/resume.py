@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from sgc.remote.detached_run import DetachedRun
 
 
-_CHECKED_WITH_THE_MODELS = {"scheme", "code", "decode", "wire"}
+_CHECKED_WITH_THE_MODELS = {"scheme", "code", "decode", "wire", "stack_models"}
 """A change of these is prepared again, which needs the run's data and code on this machine."""
 
 

@@ -15,7 +15,7 @@ _ROUNDS_TO_TUNE_ON = 40
 def run_tuning(config: Config, *, from_flags: bool) -> Tuning:
     """With no length given, each candidate runs for as long as the trace."""
     run = config.run
-    plan = plan_for(config.with_run(scheme="auto"), from_flags=from_flags)
+    plan = plan_for(config.with_run(scheme="auto"), from_flags=from_flags, tries_solo=True)
     workload = plan.workload()
     if not (run.jobs or run.halving or any(model.has_length for model in config.models)):
         if run.trace:

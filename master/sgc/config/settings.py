@@ -455,6 +455,15 @@ class RunSettings(_Batched):
     fixed_workers: bool = _setting(
         False, Group.SCHEME, "Tune the paper's schemes only at the full --workers, as the paper does.", _PLANNED
     )
+    stack_models: int | None = _setting(
+        None,
+        Group.SCHEME,
+        "Under solo, the most models that one call trains together. 1 turns stacking off. "
+        "By default, a call trains up to 32 where that saves time.",
+        _PLANNED | Commands.RESUME,
+        ge=1,
+        le=64,
+    )
     solo: bool = _setting(
         True, Group.SCHEME, "Let `sgc tune`, --scheme auto and the default scheme pick solo.", _PLANNED
     )

@@ -11,7 +11,15 @@ from sgc.estimates.data_placement import ROOM_BYTES, StoredArray, uncopied
 from sgc.estimates.detached_master import CHECKPOINT_SHARE, DetachedMaster
 from sgc.estimates.latency.store_latency import bytes_per_second
 from sgc.scheduling import halving
-from sgc.scheduling.config import ModelPlan, ReduceConfig, SchedulerConfig, split_evenly
+from sgc.scheduling.config import (
+    ModelPlan,
+    ReduceConfig,
+    SchedulerConfig,
+    StackPlan,
+    models_by_call,
+    split_evenly,
+    with_stacks,
+)
 from sgc.scheduling.instructions import Segment, Slice, Task
 from sgc_worker.train.progress import EvalSchedule
 from sgc_worker.wire.protocol import WireDtype, fits_response
@@ -79,6 +87,11 @@ class Workload:
         return len(self.sizes)
 
     @functools.cached_property
+    def solo_workers(self) -> int:
+        """Count the workers that `solo` keeps busy. A stack needs only one."""
+        return min(self.workers, len(models_by_call(self.model_plans)))
+
+    @functools.cached_property
     def mean_size(self) -> Size:
         return Size(*(sum(values) // self.models for values in zip(*self.sizes, strict=True)))
 
@@ -106,18 +119,19 @@ class Workload:
         """Return the most that the task reads of data which is too large to copy."""
         if not self.uncopied:
             return 0
-        scored = 0
-        segment = task.segment
-        if segment:
+        if not task.segments:
+            return max(self._efs_bytes(model, task.samples, 0) for model in task.models)
+        total = 0
+        for segment in task.segments:
             model_plan = self.model_plans[segment.model]
+            trained = (segment.stop - segment.start) * model_plan.batch_size
             scored = model_plan.validation_rows * model_plan.evaluations_between(segment.start, segment.stop)
-        return max(
-            sum(
-                each.efs_bytes_per_row * (scored if each.validation else task.samples)
-                for each in self.uncopied.get(model, ())
-            )
-            for model in task.models
-        )
+            total += self._efs_bytes(segment.model, trained, scored)
+        return total
+
+    def _efs_bytes(self, model: int, trained: int, scored: int) -> int:
+        arrays = self.uncopied.get(model, ())
+        return sum(each.efs_bytes_per_row * (scored if each.validation else trained) for each in arrays)
 
     @property
     def jobs(self) -> int:
@@ -163,6 +177,9 @@ class Workload:
         known = self.models
         added = (other.model_plans[known:], other.sizes[known:], other.arrays[known:])
         return self.with_models(*added, pairs=other.scheduler_config.pairs)
+
+    def stacked(self, stacks: Sequence[StackPlan | None]) -> Self:
+        return replace(self, model_plans=with_stacks(self.model_plans, stacks))
 
     def for_solo(self) -> Self:
         """Under `solo`, workers evaluate a model at its end, and a few times on the way if that costs little."""

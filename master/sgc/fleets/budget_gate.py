@@ -105,7 +105,7 @@ class BudgetGate:
             return wanted
         least = self._timeouts.least(task, workload, self._latencies)
         if task.segment:
-            sharers = min(workload.workers, workload.models)
+            sharers = workload.solo_workers
         else:
             sharers = workload.workers
         return self._budget.for_task(task, self._time, least, wanted, sharers)

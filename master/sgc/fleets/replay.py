@@ -143,29 +143,36 @@ class Replay:
         return seconds
 
     def _segment(self, task: Task, segment: Segment, time: float, call_seconds: float) -> Ended:
-        """Simulate a segment. No model stops early, and all models tie at each rung."""
-        model_plan = self._workload.model_plans[segment.model]
-        size = self._workload.segment_bytes(segment)
-        stop = self._last_step(task, segment)
-        scored = model_plan.evaluations_between(segment.start, stop) * model_plan.validation_rows
-        computing = model_plan.sample_seconds * (
-            (stop - segment.start) * model_plan.batch_size + scored * _EVALUATION_IN_STEPS
-        )
-        functions = min(self._workload.workers, self._workload.models)
-        seconds = call_seconds + computing + (self._states.read_seconds(size, functions) if segment.start else 0.0)
-        seconds += self._states.write_seconds(size, functions) if segment.trains else 0.0
-        ranks = ((0.0, 0.0),) * sum(rung <= stop for rung in model_plan.eval_schedule.rungs)
-        segment_result = SegmentResult(
-            Progress(steps=stop, scored=stop, ranks=ranks), "simulated" if segment.trains else None
-        )
-        return Ended(
-            task, time + seconds, "answered", seconds, compute_seconds=computing, segment_result=segment_result
-        )
+        """Simulate a call whose first segment this is. No model stops early, and all models tie at each rung."""
+        workload = self._workload
+        model_plan = workload.model_plans[segment.model]
+        stops = self._last_steps(task)
+        scored = model_plan.evaluations_between(segment.start, stops[0]) * model_plan.validation_rows
+        steps = stops[0] - segment.start + scored / model_plan.batch_size * _EVALUATION_IN_STEPS
+        computing = steps * model_plan.stacked_step_seconds(task.stack_width)
 
-    def _last_step(self, task: Task, segment: Segment) -> int:
-        """Return the step at which the segment ends. A worker returns early if the call's deadline is near."""
-        fitting = SEGMENT_SHARE * task.deadline / max(self._workload.model_plans[segment.model].step_seconds, 1e-9)
-        return int(min(segment.stop, segment.start + max(1, fitting)))
+        # The checkpoints of a stack move in parallel, and share the worker's bandwidth.
+        size = sum(map(workload.segment_bytes, task.segments))
+        functions = workload.solo_workers
+        seconds = call_seconds + computing
+        if segment.start:
+            seconds += self._states.read_seconds(size, functions)
+        if segment.trains:
+            seconds += self._states.write_seconds(size, functions)
+
+        results = []
+        for model, stop in zip(task.models, stops, strict=True):
+            ranks = ((0.0, 0.0),) * sum(rung <= stop for rung in workload.model_plans[model].eval_schedule.rungs)
+            key = "simulated" if segment.trains else None
+            results.append(SegmentResult(Progress(steps=stop, scored=stop, ranks=ranks), key))
+        return Ended(task, time + seconds, "answered", seconds, compute_seconds=computing, segment_results=results)
+
+    def _last_steps(self, task: Task) -> list[int]:
+        """Return the step at which each segment ends. A worker returns early if the call's deadline is near."""
+        first = task.segments[0]
+        step_seconds = self._workload.model_plans[first.model].stacked_step_seconds(task.stack_width)
+        last = first.start + max(1, SEGMENT_SHARE * task.deadline / max(step_seconds, 1e-9))
+        return [int(min(segment.stop, max(segment.start, last))) for segment in task.segments]
 
     def _download(self, size_bytes: int) -> float:
         self._downlink_free = max(self._downlink_free, self._now) + size_bytes * self._seconds_per_byte

@@ -15,7 +15,15 @@ from sgc.estimates.latency.call_latency import DEFAULT_SLOPE, Latencies
 from sgc.estimates.latency.store_latency import bytes_per_second
 from sgc.estimates.workload import MAX_AMPLIFICATION, Size, Workload
 from sgc.planning.model_plans import ModelStats, make_model_plans, require_within_limit
-from sgc.scheduling.config import ModelPlan, SchedulerConfig, SegmentConfig, at_speeds
+from sgc.scheduling.config import (
+    ModelPlan,
+    SchedulerConfig,
+    SegmentConfig,
+    StackPlan,
+    at_speeds,
+    models_by_call,
+    with_stacks,
+)
 from sgc_worker.train.metrics import Metric
 
 NO_SLOPE_NOTE = f"The trace's loads give no slope, so each sample adds {DEFAULT_SLOPE} s; --seconds-per-sample sets it."
@@ -62,15 +70,23 @@ class Plan:
 
     @property
     def busy_workers(self) -> int:
-        return self.spec.busy_workers(self.models)
+        return self.spec.busy_workers(len(models_by_call(self.model_plans)))
 
     @property
     def may_pick_solo(self) -> bool:
         return self.settings.solo and self.settings.close != "paper"
 
+    @property
+    def may_stack(self) -> bool:
+        """`--debug` runs one model at a time."""
+        return not (self.spec.data_parallel or self.settings.debug)
+
     def under(self, spec: Spec) -> "Plan":
         settings = self.settings.model_copy(update={"scheme": describe(spec, self.workers)})
         return replace(self, settings=settings, spec=spec, auto=False)
+
+    def stacked(self, stacks: Sequence[StackPlan | None]) -> "Plan":
+        return replace(self, model_plans=with_stacks(self.model_plans, stacks))
 
     def with_later_waves(self) -> "Plan":
         """Return the whole run's plan, for a simulation. The first wave's models stand in for the later ones."""
@@ -81,7 +97,9 @@ class Plan:
                 lap, model = divmod(position, self.models)
                 old = self.model_plans[model]
                 trial = None if old.trial is None else lap * self.models + old.trial
-                model_plans.append(replace(old, wave=wave, trial=trial))
+                lap_start = len(model_plans) - model
+                stack = old.stack and old.stack._replace(first_model=lap_start + old.stack.first_model)
+                model_plans.append(replace(old, wave=wave, trial=trial, stack=stack))
                 copied.append(model)
         return replace(
             self,

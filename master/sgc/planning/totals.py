@@ -39,7 +39,7 @@ class Overheads(NamedTuple):
 def overheads(plan: Plan, spec: Spec, workload: Workload, seconds: float) -> Overheads:
     """The steps take `seconds` under this scheme. The user's own connection carries only the upload."""
     data_bytes = workload.copied_bytes + workload.staged_bytes if any(workload.arrays) else _DIGITS_BYTES
-    workers = spec.busy_workers(workload.models)
+    workers = spec.busy_workers(workload.solo_workers)
     calls = _WARM_UP_CALLS * plan.latencies.typical_seconds(0)
     copying = workload.copy_seconds(1) + workload.copy_seconds(workers)
     found = Overheads(

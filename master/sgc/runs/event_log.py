@@ -85,6 +85,8 @@ class EventLog:
         if task.segment:
             optional["leg"] = (task.segment.model, task.segment.start, task.segment.stop)
             optional["computing"] = ended.compute_seconds
+        if task.stack_width:
+            optional["stack"] = task.models
         if task.slice:
             optional["slice"] = task.slice.number
         if ended.store_seconds and not task.segment:

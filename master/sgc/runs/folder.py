@@ -25,6 +25,7 @@ from sgc.errors import InputError
 from sgc.messages import Message, Setting
 from sgc.results import Result
 from sgc.runs.lookup import CONFIG, find_run, no_such_run
+from sgc.scheduling.config import StackPlan
 from sgc_worker.storage.atomic import replacing
 from sgc_worker.train.metrics import Metric
 
@@ -64,6 +65,10 @@ class RunManifest(BaseModel):
     keeps_copies_together: bool = False
     """True if copies of a row stay on one side of the split. The first two releases parted them."""
     size_rule: SizeRule | None = None
+    stacks: list[StackPlan | None] = []
+    """A model's stack decides its rounding, so a resume keeps it. This is empty until the run trains under `solo`."""
+    stack_models: int | None = None
+    """The stacks were planned with this value of the setting."""
 
     @property
     def models(self) -> int:

@@ -1,12 +1,14 @@
 """The scheduler's settings: each model's steps, the length of segments, and the slices of a reduction."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from sgc.coding.codes import CodeName
 from sgc_worker.train.progress import EvalSchedule
+from sgc_worker.wire.protocol import FEWEST_STACKED
 
 Close = Literal["paper", "early"]
 """A round ends by the paper's rule, or as early as is safe."""
@@ -15,6 +17,26 @@ _BYTES_PER_SLICE = 48_000_000
 """A function reads this many bytes in the time that a call takes anyway."""
 _BYTES_PER_REQUEST = 15_000
 """A function reads this many bytes in the time that S3 allows for each request to one prefix."""
+
+
+class StackCost(NamedTuple):
+    """A step of a stack takes `fixed + each * models` times as long as a step of one model alone."""
+
+    fixed: float
+    each: float
+
+    def in_single_steps(self, models: int) -> float:
+        """Fewer models than a stack needs train one after another."""
+        if models < FEWEST_STACKED:
+            return models
+        return self.fixed + self.each * models
+
+
+class StackPlan(NamedTuple):
+    """Under `solo`, the models with the same `first_model` train together, in one call."""
+
+    first_model: int
+    cost: StackCost
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,10 +56,17 @@ class ModelPlan:
     """Halving keeps or stops the models of one trial together. With None, the model is compared by itself."""
     wave: int = 0
     """The model starts once all models of earlier waves have ended. Halving compares the trials of one wave."""
+    stack: StackPlan | None = None
 
     @property
     def step_seconds(self) -> float:
         return self.sample_seconds * self.batch_size
+
+    def stacked_step_seconds(self, models: int) -> float:
+        """Return the time of a step in a call that has this many slots. A model that trains alone has none."""
+        if self.stack and models:
+            return self.step_seconds * self.stack.cost.in_single_steps(models)
+        return self.step_seconds
 
     def evaluations_between(self, start: int, stop: int) -> int:
         every = self.eval_schedule.every or self.steps + 1
@@ -49,6 +78,20 @@ def at_speeds(model_plans: Sequence[ModelPlan], sample_seconds: Sequence[float])
         replace(model_plan, sample_seconds=seconds)
         for model_plan, seconds in zip(model_plans, sample_seconds, strict=True)
     )
+
+
+def with_stacks(model_plans: Sequence[ModelPlan], stacks: Sequence[StackPlan | None]) -> tuple[ModelPlan, ...]:
+    """Give the first models these stacks."""
+    given = (replace(model_plan, stack=stack) for model_plan, stack in zip(model_plans, stacks, strict=False))
+    return (*given, *model_plans[len(stacks) :])
+
+
+def models_by_call(model_plans: Sequence[ModelPlan]) -> list[list[int]]:
+    """Return the models of each stack, and each other model by itself."""
+    calls = defaultdict[int, list[int]](list)
+    for model, model_plan in enumerate(model_plans):
+        calls[model_plan.stack.first_model if model_plan.stack else model].append(model)
+    return list(calls.values())
 
 
 @dataclass(frozen=True, kw_only=True)

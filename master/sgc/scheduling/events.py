@@ -30,7 +30,8 @@ class Ended(NamedTuple):
     stored_bytes: int = 0
     compute_seconds: float | None = None
     error: str | None = None
-    segment_result: SegmentResult | None = None
+    segment_results: Sequence[SegmentResult] | None = None
+    """There is one for each segment. A stack that keeps ending its worker has an empty list, and is then split up."""
     billing: BillingStatus = "ended"
     store_seconds: float = 0.0
     """This part of `seconds` was spent on transfers that a trace leaves out."""
@@ -97,7 +98,7 @@ def drive(scheduler: Scheduler, fleet: EventSource) -> Iterator[Instruction | Ev
                 event.task,
                 now,
                 answered=answered,
-                segment_result=event.segment_result,
+                segment_results=event.segment_results,
                 compute_seconds=computing,
                 lost=event.lost,
                 ran=event.outcome != "unsent" and event.billing != "refused",

@@ -82,6 +82,15 @@ class Segment:
         return self.stop > self.start
 
 
+class SegmentCall(NamedTuple):
+    """The work of one call: the segment of one model, or the segments of a stack."""
+
+    segments: Sequence[Segment]
+    """No segment starts before the first one, and none stops after it unless it has no steps."""
+    slots: Sequence[tuple[int, int]] = ()
+    """A stack has a slot for each of these models, which are given with the steps that they have taken."""
+
+
 class SegmentResult(NamedTuple):
     """The result of a segment. `key` names its checkpoint in the store, if it wrote one."""
 
@@ -96,17 +105,31 @@ Reason = Literal["first", "copy", "backup", "retry"]
 
 
 class Task(NamedTuple):
-    """One call, which computes some shards, one slice or one segment. `round` is None outside rounds."""
+    """One call, which computes some shards, one slice or some segments. `round` is None outside rounds."""
 
     id: int
     shards: Sequence[Shard]
     samples: int
     reason: Reason
     round: int | None
-    segment: Segment | None = None
+    segment_call: SegmentCall | None = None
     slice: Slice | None = None
     deadline: float = math.inf
     """The worker ends the call after this many seconds. The budget gate sets it on the way to the fleet."""
+
+    @property
+    def segments(self) -> Sequence[Segment]:
+        return self.segment_call.segments if self.segment_call else ()
+
+    @property
+    def segment(self) -> Segment | None:
+        """Return the first segment, which stands for the whole call."""
+        return self.segment_call.segments[0] if self.segment_call else None
+
+    @property
+    def stack_width(self) -> int:
+        """Count the slots of the task's stack. This is zero for any other task."""
+        return len(self.segment_call.slots) if self.segment_call else 0
 
     @property
     def jobs(self) -> list[Job]:
@@ -116,8 +139,8 @@ class Task(NamedTuple):
 
     @property
     def models(self) -> list[int]:
-        if self.segment:
-            return [self.segment.model]
+        if self.segment_call:
+            return [segment.model for segment in self.segments]
         return [job.model for job in self.jobs]
 
     @property

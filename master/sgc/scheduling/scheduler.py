@@ -113,7 +113,7 @@ class Scheduler:
         now: float,
         *,
         answered: bool,
-        segment_result: SegmentResult | None = None,
+        segment_results: Sequence[SegmentResult] | None = None,
         compute_seconds: float = 0.0,
         lost: Sequence[Shard] = (),
         ran: bool = True,
@@ -129,7 +129,7 @@ class Scheduler:
         if not ran:
             seconds = None
         if task.segment:
-            self._segments.ended(task, seconds, now, segment_result, compute_seconds)
+            self._segments.ended(task, seconds, now, segment_results, compute_seconds)
         elif self._reduce.owns(task):
             self._reduce.ended(task, seconds, lost, answered=answered)
         else:

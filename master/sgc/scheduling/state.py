@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from sgc.coding.layout import Layout
 from sgc.scheduling import halving
-from sgc.scheduling.config import ModelPlan, ReduceConfig
+from sgc.scheduling.config import ModelPlan, ReduceConfig, models_by_call
 from sgc.scheduling.instructions import (
     Cancel,
     Decode,
@@ -19,13 +19,14 @@ from sgc.scheduling.instructions import (
     Job,
     Prune,
     Reason,
-    Segment,
+    SegmentCall,
     Shard,
     Slice,
     Start,
     Task,
 )
 from sgc_worker.train.progress import Progress
+from sgc_worker.wire.protocol import FEWEST_STACKED
 
 
 class SchedulerState:
@@ -47,6 +48,8 @@ class SchedulerState:
         self._plans = list(model_plans)
         self._steps = [model_progress.steps for model_progress in progress]
         self._stopped = {model for model, model_progress in enumerate(progress) if model_progress.stopped}
+
+        self._stacks = {model: models for models in models_by_call(model_plans) if models[1:] for model in models}
 
         self._halving_factor = halving_factor
         self._progress = [replace(model_progress) for model_progress in progress]
@@ -86,7 +89,10 @@ class SchedulerState:
         self._halted = False
 
         for model, (plan, model_progress) in enumerate(zip(model_plans, progress, strict=True)):
-            self._release(model, needs_evaluation=model_progress.needs_evaluation(plan.eval_schedule))
+            # A stack's next call begins with the evaluations that are due, so its models stay together.
+            stays_in_stack = model in self._stacks and self._steps[model] < self.step_limit(model)
+            is_due = model_progress.needs_evaluation(plan.eval_schedule)
+            self._release(model, needs_evaluation=is_due and not stays_in_stack)
 
     # The run as a whole
 
@@ -165,10 +171,33 @@ class SchedulerState:
 
     def take_next_model(self) -> int:
         _, model = heapq.heappop(self._ready)
-        self._last_turns[model] = self._turn
-        self._turn += 1
-        self._busy.add(model)
+        self._begin_turn(model)
         return model
+
+    def take_next_stack(self) -> tuple[list[int], list[tuple[int, int]]]:
+        """Take the next model and the ready models of its stack. Return them, the one furthest behind first.
+
+        Also return the stack's slots, as `SegmentCall` has them. A stack that has too few is split up for good.
+        """
+        stack = self._stacks.get(self.next_model)
+        if stack is None:
+            return [self.take_next_model()], []
+        ready = {model for _, model in self._ready}
+        models = sorted(ready.intersection(stack), key=lambda model: (self._steps[model], model))
+        slots = [(model, self._steps[model]) for model in stack if self._steps[model] >= self._steps[models[0]]]
+        if len(slots) < FEWEST_STACKED:
+            self._forget_stack(self.next_model)
+            return [self.take_next_model()], []
+        self._ready = sorted(entry for entry in self._ready if self._stacks.get(entry[1]) is not stack)
+        for model in models:
+            self._begin_turn(model)
+        return models, slots
+
+    def split_stack(self, models: Sequence[int]) -> None:
+        """These busy models of one stack have taken no step, and train alone from now on."""
+        self._forget_stack(models[0])
+        for model in models:
+            self._release(model, needs_evaluation=False)
 
     def take_model_to_evaluate(self) -> int:
         return self._to_evaluate.popleft()
@@ -269,16 +298,18 @@ class SchedulerState:
         *,
         shards: Sequence[Shard] = (),
         round_number: int | None = None,
-        segment: Segment | None = None,
+        segment_call: SegmentCall | None = None,
         reduce_slice: Slice | None = None,
     ) -> Task:
         """Emit a new task. Tasks that start one after another share a `Start`."""
-        if segment:
-            samples = (segment.stop - segment.start) * self._plans[segment.model].batch_size
+        if segment_call:
+            samples = sum(
+                (each.stop - each.start) * self._plans[each.model].batch_size for each in segment_call.segments
+            )
         else:
             samples = sum([job.layout.samples[layer][worker] for job, layer, worker in shards])
         self._tasks_issued += 1
-        task = Task(self._tasks_issued, shards, samples, reason, round_number, segment, reduce_slice)
+        task = Task(self._tasks_issued, shards, samples, reason, round_number, segment_call, reduce_slice)
         self._dispatched_at[task.id] = None
 
         if not (self._instructions and isinstance(self._instructions[-1], Start)):
@@ -306,6 +337,15 @@ class SchedulerState:
         """Cancel the calls that a round leaves behind."""
         self.emit(Cancel(tasks))
         self._abandoned.update(task.id for task in tasks)
+
+    def _begin_turn(self, model: int) -> None:
+        self._last_turns[model] = self._turn
+        self._turn += 1
+        self._busy.add(model)
+
+    def _forget_stack(self, model: int) -> None:
+        for member in self._stacks[model]:
+            del self._stacks[member]
 
     def _release(self, model: int, *, needs_evaluation: bool) -> None:
         if needs_evaluation and model not in self._stopped:

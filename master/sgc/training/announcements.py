@@ -4,6 +4,7 @@ from sgc.coding.specs import describe
 from sgc.estimates.workload import Workload
 from sgc.messages import counted
 from sgc.planning.plan import Plan
+from sgc.scheduling.config import models_by_call
 from sgc.training.prepared_run import PreparedRun
 
 
@@ -19,11 +20,19 @@ def announcement(plan: Plan, workload: Workload, steps_left: int) -> str:
     workers = counted(workload.workers, "worker")
     parts = [f"Scheme: {scheme_name(plan, workload)} on {workers}"]
     if steps_left or not plan.later_models:
-        parts.append(f"{steps} of {samples} samples to do, over {models}")
+        parts.append(f"{steps} of {samples} samples to do, over {models}{_in_stacks(plan)}")
     if plan.later_models:
         later = counted(sum(plan.later_models), "more model")
         parts.append(f"{later} to come, in {counted(len(plan.later_models), 'wave')}")
     return "; ".join(parts) + "."
+
+
+def _in_stacks(plan: Plan) -> str:
+    sizes = [len(models) for models in models_by_call(plan.model_plans) if len(models) > 1]
+    if not sizes:
+        return ""
+    which = "" if sum(sizes) == plan.models else f", {sum(sizes):,} of them"
+    return f"{which} in {counted(len(sizes), 'stack')}"
 
 
 def wave_announcement(run: PreparedRun) -> str:

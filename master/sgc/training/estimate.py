@@ -9,6 +9,7 @@ from sgc.models.checks.profiling import StepTime
 from sgc.planning import totals
 from sgc.planning.forecasts import forecast
 from sgc.planning.plan import Plan
+from sgc.scheduling.config import at_speeds, models_by_call
 
 _NOTICEABLE = 1.5
 
@@ -22,11 +23,12 @@ def before_lambda(
     around = totals.overheads(plan, plan.spec, workload, steps_seconds)
     cost = guess.cost_usd * share_left + start_usd + totals.master_overhead_usd(workload, steps_seconds, around)
     there = steps_seconds + sum(around) - around.start_up
-    alone = [
-        cost.sample_seconds * model_plan.batch_size * model_plan.steps
-        for cost, model_plan in zip(costs, plan.model_plans, strict=True)
+    model_plans = at_speeds(plan.model_plans, [cost.sample_seconds for cost in costs])
+    calls = [
+        max(model_plans[model].steps * model_plans[model].stacked_step_seconds(len(models)) for model in models)
+        for models in models_by_call(model_plans)
     ]
-    here = max(max(alone), sum(alone) / cores() * workload.expected_steps / workload.jobs) * share_left
+    here = max(max(calls), sum(calls) / cores() * workload.expected_steps / workload.jobs) * share_left
     if here < there:
         verdict = ", so it would be faster: use --fleet local --scheme solo"
     else:

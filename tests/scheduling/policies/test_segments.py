@@ -10,14 +10,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sgc.coding.specs import SoloSpec
-from sgc.scheduling.config import ModelPlan, SchedulerConfig, SegmentConfig
+from sgc.scheduling.config import ModelPlan, SchedulerConfig, SegmentConfig, StackCost, StackPlan
 from sgc.scheduling.instructions import Cancel, CommitSegment, DownloadCheckpoint, Prune, SegmentResult, Start
 from sgc.scheduling.scheduler import Scheduler
 from sgc_worker.train.progress import EvalSchedule, Progress
 
 
 def play(spec, model_plans, answer, **rules):
-    """`answer(task)` gives the call's seconds, and its progress or None. Returns each action with its time."""
+    """`answer(task)` gives the call's seconds, and its progress, a list for a stack, or None.
+
+    Returns each action with its time.
+    """
     scheduler, pending, now, log = Scheduler(spec, SchedulerConfig(batch_size=1, **rules), model_plans), [], 0.0, []
     while True:
         for action in scheduler.advance(now):
@@ -32,12 +35,13 @@ def play(spec, model_plans, answer, **rules):
         if pending and pending[0][0] <= scheduler.deadline:
             now, _, task, seconds, progress = heapq.heappop(pending)
             for _ in range(2):
-                segment_result = progress and SegmentResult(progress, str(task.id))
+                each = progress if isinstance(progress, list) else [progress]
+                results = progress and [SegmentResult(one, str(task.id)) for one in each]
                 scheduler.ended(
                     task,
                     now,
                     answered=bool(progress),
-                    segment_result=segment_result,
+                    segment_results=results,
                     compute_seconds=max(0, seconds - 0.5),
                 )
         else:
@@ -140,3 +144,32 @@ def test_an_unfinished_model_is_fetched_when_enough_is_at_stake():
 def test_queued_models_leave_no_long_tail(models, steps):
     log = play(SoloSpec(8), [ModelPlan(steps=steps, batch_size=1, sample_seconds=0.07)] * models, steady(0.07))
     assert log[-1][0] < 1.15 * models * steps * 0.07 / 8
+
+
+@given(st.integers(), st.integers(3, 14), st.integers(1, 4))
+def test_whatever_the_faults_a_stack_has_a_slot_for_each_model_that_has_come_so_far(seed, models, workers):
+    chance = random.Random(seed)
+    stacks = [StackPlan(model % 2, StackCost(1.5, 0.1)) for model in range(models)]
+    model_plans = [
+        ModelPlan(steps=chance.choice([9, 30]), batch_size=1, sample_seconds=0.5, stack=stack) for stack in stacks
+    ]
+    ends = [min(model_plan.steps, chance.choice([4, 12, 99, 99])) for model_plan in model_plans]
+
+    def answer(task):
+        first = task.segment
+        slots = [model for model in range(first.model % 2, models, 2) if ends[model] >= first.start]
+        assert [model for model, _ in task.segment_call.slots] == (slots if len(slots) >= 3 else [])
+        if chance.random() < 0.4:
+            return chance.choice([0.1, 500]), None
+        last = chance.randint(first.start + 1, first.stop)
+        if task.stack_width:  # A worker returns once fewer than three slots are left.
+            last = min(last, sorted(ends[model] for model in slots)[-3] + 1)
+        reached = {segment.model: min(last, segment.stop, ends[segment.model]) for segment in task.segments}
+        stopped = {model: steps == ends[model] < model_plans[model].steps for model, steps in reached.items()}
+        return 1, [Progress(steps=reached[model], stopped="patience" if stopped[model] else None) for model in reached]
+
+    reached = [0] * models
+    for commit in only(CommitSegment, play(SoloSpec(workers), model_plans, answer)):
+        assert commit.segment.start == reached[commit.segment.model]
+        reached[commit.segment.model] = commit.segment_result.progress.steps
+    assert reached == ends

@@ -178,7 +178,7 @@ def test_a_killed_master_loses_only_the_calls_in_flight(stack, capsys):
     stack.wait_for_end()
     later = [request for request in segments() if request["session"] != segments()[0]["session"]]
     assert len(later) >= 4
-    assert all(request["checkpoint"] for request in later)
+    assert all(all(request["checkpoints"]) for request in later)
 
 
 @pytest.mark.parametrize("scheme", SWEEPS)

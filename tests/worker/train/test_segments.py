@@ -5,11 +5,11 @@ import torch
 
 from sgc.config.loading import load_config
 from sgc.fleets.local import worker_main
-from sgc.fleets.store.run_store import RunStore, segment_result_of
+from sgc.fleets.store.run_store import RunStore, segment_results_of
 from sgc.models.model_set import ModelSet
 from sgc.models.sizing import size_models
 from sgc.planning.plan_builder import make_plan
-from sgc.scheduling.instructions import Segment
+from sgc.scheduling.instructions import Segment, SegmentCall
 from sgc.training.uploads import upload_for_segments
 from sgc_worker.runtime import cancellation
 from sgc_worker.storage.folder import FolderStore
@@ -31,19 +31,19 @@ def run_store(tmp_path, monkeypatch):
 
 
 def take(run_store, task, state=None, seconds=60.0):
-    request = run_store.requests.segment(task, Segment(0, 0, 8, seconds, 0.0), state, raw=True)
+    request = run_store.requests.segment(task, SegmentCall([Segment(0, 0, 8, seconds, 0.0)]), [state], raw=True)
     return protocol.from_response(worker_main.invoke(json.dumps(request).encode())).header
 
 
 @pytest.mark.parametrize("limit", ["its own", "the function's"])
 def test_a_segment_at_its_deadline_returns_what_it_has(run_store, monkeypatch, limit):
-    whole = segment_result_of(take(run_store, 1))
+    (whole,) = segment_results_of(take(run_store, 1))
     with monkeypatch.context() as patch:
         if limit == "the function's":
             patch.setattr(worker_main._CONTEXT, "get_remaining_time_in_millis", lambda: 60_000)
             patch.setattr(protocol, "SEGMENT_SHARE", 1e-9)
-        early = segment_result_of(take(run_store, 2, seconds=1e-9 if limit == "its own" else 60.0))
-    rest = segment_result_of(take(run_store, 3, early.key))
+        (early,) = segment_results_of(take(run_store, 2, seconds=1e-9 if limit == "its own" else 60.0))
+    (rest,) = segment_results_of(take(run_store, 3, early.key))
     assert (early.progress.steps, rest.progress) == (1, whole.progress)
     assert_same_weights(*(Checkpoint.unpack(run_store.read_checkpoint(each.key)).tensors for each in (rest, whole)), 0)
 

@@ -1,10 +1,11 @@
 """`RunningTask` tracks one task on a worker: its cancellation, its transfers, and the header of its response."""
 
 import time
+from collections.abc import Sequence
 from typing import Any, Self
 
 from sgc_worker.runtime import cancellation
-from sgc_worker.storage.base import Store
+from sgc_worker.storage.base import Store, in_parallel
 from sgc_worker.usercode.output import Line
 from sgc_worker.usercode.user_errors import Failure
 from sgc_worker.wire import frames, protocol
@@ -26,7 +27,7 @@ class RunningTask:
         self.watch = cancellation.CancellationToken(stores[self._via], self._session, self._number, poll_seconds)
         self.notes: list[str] = []
         self.output: list[list[Line]] = []
-        """This holds what the model of each part has printed. A segment has one part."""
+        """This holds what the model of each part has printed. Each model of a segment is one part."""
         self._store_seconds = 0.0
         """This is the time spent in transfers that a trace leaves out, because a replay adds them."""
 
@@ -45,17 +46,20 @@ class RunningTask:
             self._store_seconds += time.monotonic() - started
         return data
 
-    def leave(self, result: bytes, via: StoreKind | None = None) -> str:
-        """Store the result if the task is still wanted.
+    def leave(self, result: bytes) -> str:
+        return self.leave_all([result], self._via)[0]
+
+    def leave_all(self, results: Sequence[bytes], via: StoreKind) -> list[str]:
+        """Store the results if the task is still wanted, and return their keys.
 
         Nobody would delete a file written after its attempt has ended.
         """
         started = time.monotonic()
         self.require_wanted()
-        key = protocol.result_key(self._session, self._number)
-        self._stores[via or self._via].write(key, result)
+        keys = [protocol.result_key(self._session, self._number, position) for position in range(len(results))]
+        in_parallel(self._stores[via].write, keys, results)
         self._store_seconds += time.monotonic() - started
-        return key
+        return keys
 
     def should_hurry(self) -> bool:
         """Raise `CancelledError` if the task is no longer wanted, and tell whether it should end early."""

@@ -1,13 +1,11 @@
 """`Service` implements the actions that compute. It knows nothing of Lambda's calling convention."""
 
 import functools
-import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import torch
 
@@ -15,13 +13,13 @@ from sgc_worker.gradients import sliced_reduce
 from sgc_worker.gradients.replica import Replica
 from sgc_worker.runtime import cancellation
 from sgc_worker.runtime.running_task import Outcome, RunningTask
-from sgc_worker.storage.base import Store
+from sgc_worker.runtime.segment_action import SegmentAction, output_room
+from sgc_worker.storage.base import Store, in_parallel
 from sgc_worker.storage.data_cache import DataCache
 from sgc_worker.storage.factory import open_store
 from sgc_worker.storage.folder import FolderStore
 from sgc_worker.train.checkpoint import Checkpoint
 from sgc_worker.train.sampler import OpenArray
-from sgc_worker.train.segment_loop import run_segment
 from sgc_worker.train.trainer import Trainer
 from sgc_worker.usercode import output
 from sgc_worker.usercode.importer import ReadSource
@@ -33,7 +31,6 @@ from sgc_worker.wire.tensors import PartialGradient, pack_partials
 
 _CACHE_BYTES = 512 * 2**20
 _CACHE_MODELS = 256
-_OUTPUT_OF_A_SEGMENT = 2**18
 _OUTPUT_OF_GRADIENTS = 2**15
 """A call returns at most this many characters of what its models print."""
 _IDLE_CHANGE = (
@@ -63,8 +60,11 @@ class Service:
         action = request["action"]
         if action == "sum":
             return self._sum(request, began_at)
-        room = _OUTPUT_OF_A_SEGMENT if action == "segment" else _OUTPUT_OF_GRADIENTS
-        with output.capturing(room // len(request.get("parts") or [0]), redirect=not self._has_terminal) as capture:
+        if action == "segment":
+            room = output_room(request)
+        else:
+            room = _OUTPUT_OF_GRADIENTS // len(request.get("parts") or [0])
+        with output.capturing(room, redirect=not self._has_terminal) as capture:
             if action == "warm":
                 with output.muted():
                     return self._warm(request, threads)
@@ -81,7 +81,7 @@ class Service:
             self._replica(key, request)
         trainers = []
         for spec in map(TrainerSpec.from_json, request["trainers"]):
-            self._fetch_data(spec, request)
+            self._fetch_data([spec], request)
             if not request.get("whole_batch"):
                 spec = replace(spec, batch_size=min(spec.batch_size, spec.micro_batch))
             trainers.append(Trainer(spec, self._reader(request), self._opener(request)))
@@ -150,30 +150,15 @@ class Service:
         return task.reply("cancelled")
 
     def _segment(self, request: Request, threads: int, began_at: float, due: float, capture: Capture) -> Outcome:
-        spec = TrainerSpec.from_json(request["trainers"][0])
-        read = self._reader(request)
+        specs = [TrainerSpec.from_json(fields) for fields in request["trainers"]]
         with RunningTask(request, self.stores, cancellation.SEGMENT_POLL_SECONDS, began_at) as task, _threads(threads):
-            key = request["checkpoint"]
-            before = None
-            if key:
-                before = Checkpoint.unpack(self.stores["store"].read(key))
-            self._fetch_data(spec, request)
+            stored = in_parallel(self.stores["store"].read, [key for key in request["checkpoints"] if key])
+            unpacked = map(Checkpoint.unpack, stored)
+            checkpoints = [next(unpacked) if key else None for key in request["checkpoints"]]
+            self._fetch_data(specs, request)
             task.notes += self._data_cache.take_notes()
-            started = time.monotonic()
-            stop_at = started + min(request["seconds"] or math.inf, protocol.SEGMENT_SHARE * (due - started))
-            build = functools.partial(Trainer, spec, read, self._opener(request), before)
-            output.repeat_warnings()
-            if before is None:
-                output.at(0, "build")
-            checkpoint, losses, evaluations = run_segment(build, request["stop"], stop_at, task.should_hurry)
-            task.output.append(capture.take())
-            fields: dict[str, Any] = {"compute_seconds": time.monotonic() - started, "steps": checkpoint.progress.steps}
-            if request["keep"]:
-                data = checkpoint.pack()
-                fields |= {"key": task.leave(data, "store"), "state_bytes": len(data)}
-            header = task.header("done", checkpoint.progress.error, **fields)
-            result = {"progress": asdict(checkpoint.progress), "losses": losses, "evaluations": evaluations}
-            return frames.pack(header | result), header
+            action = SegmentAction(request, task, capture, self._reader(request))
+            return action.run(specs, checkpoints, self._opener(request), due)
         return task.reply("cancelled")
 
     def recover(self) -> None:
@@ -203,9 +188,9 @@ class Service:
     def _opener(self, request: Request) -> OpenArray:
         return functools.partial(self._data_cache.open, uncopied=request.get("uncopied"))
 
-    def _fetch_data(self, spec: TrainerSpec, request: Request) -> None:
+    def _fetch_data(self, specs: Sequence[TrainerSpec], request: Request) -> None:
         """Fetch the data before the model runs, so that a failure of the store is not blamed on the model."""
-        keys = (*spec.train, *spec.validation)
+        keys = tuple(dict.fromkeys(key for spec in specs for key in (*spec.train, *spec.validation)))
         self._data_cache.note_use(keys)  # Making room for one of them must not remove another.
         for key in keys:
             self._opener(request)(key)

@@ -6,11 +6,14 @@ other `OSError`. `is_transient` tells which of those are worth a retry.
 
 import errno
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import IO, Protocol
+from typing import IO, Any, Protocol, TypeVar
 
 READS_AT_ONCE = 32
-"""A worker that reduces makes this many reads in parallel."""
+"""A worker makes this many requests to the store in parallel, when it reduces or when it trains a stack."""
+
+_Result = TypeVar("_Result")
 
 
 class Store(Protocol):
@@ -54,3 +57,14 @@ class ExpiredKeysError(ConnectionError):
 
 def is_transient(error: OSError) -> bool:
     return isinstance(error, ConnectionError | TimeoutError) or error.errno in (errno.EIO, errno.ESTALE)
+
+
+def in_parallel(request: Callable[..., _Result], *arguments: Sequence[Any]) -> list[_Result]:
+    """Work like `map`, with several requests to a store under way at once."""
+    if len(arguments[0]) < 2:
+        return list(map(request, *arguments))
+    pool = ThreadPoolExecutor(READS_AT_ONCE, "sgc-store")
+    try:
+        return list(pool.map(request, *arguments))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)  # A call's deadline must not wait for a request that hangs.

@@ -21,6 +21,39 @@ def disable_stochastic_layers(model: nn.Module) -> None:
             module.eval()
 
 
+class Tally:
+    """This adds up one model's validation loss and metrics, one micro-batch at a time."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._accumulator = MetricAccumulator(problem.kind, problem.scales)
+        self._total = 0.0
+        self._weight = 0.0
+
+    def add_output(self, output: object, targets: Tensor) -> None:
+        predictions = predictions_of(output, self._problem, len(targets))
+        self._accumulator.add(predictions, self._problem.truth(targets.numpy(), predictions))
+
+    def add_loss(self, total: float, weight: float) -> None:
+        self._total += total
+        self._weight += weight
+
+    def metrics(self) -> dict[str, float]:
+        metrics = self._accumulator.metrics()
+        if not self._weight:
+            return metrics
+        if self._problem.rescales_loss:
+            return {"loss": metrics["rmse"] ** 2} | metrics
+        return {"loss": self._total / self._weight} | metrics
+
+
+def validation_batches(rows: Rows, micro_batch: int) -> list[Rows]:
+    """A lone row is doubled, because `squeeze` would drop its batch axis."""
+    if len(rows) == 1:
+        rows = np.repeat(rows, 2)
+    return [rows[start:stop] for start, stop in micro_batches(0, len(rows), micro_batch, pairs=True)]
+
+
 @torch.no_grad()
 def evaluate(
     model: nn.Module,
@@ -32,31 +65,22 @@ def evaluate(
     custom: CustomMetric | None = None,
 ) -> dict[str, float]:
     """Return the metrics by name, in the targets' own units."""
-    total = 0.0
-    weight = 0.0
-    tally = MetricAccumulator(problem.kind, problem.scales)
-    if len(validation) == 1:
-        validation = np.repeat(validation, 2)
-    for start, stop in micro_batches(0, len(validation), micro_batch, pairs=True):
-        rows = validation[start:stop]
+    tally = Tally(problem)
+    for rows in validation_batches(validation, micro_batch):
         inputs, targets = loader.plain(rows)
         output = call(model.eval(), inputs)
         if custom:
             custom.add(output, targets)
         if problem.kind != "other":
-            predictions = predictions_of(output, problem, len(rows))
-            tally.add(predictions, problem.truth(targets.numpy(), predictions))
+            tally.add_output(output, targets)
         try:
             piece_loss, piece_weight = loss(output, targets)
         except USER_ERRORS:  # It may need an output that the model gives only in training, such as a second head's.
             disable_stochastic_layers(model.train())
             inputs, targets = loader.plain(rows)
             piece_loss, piece_weight = loss(call(model, inputs), targets)
-        total = total + float(piece_loss)
-        weight = weight + float(piece_weight)
+        tally.add_loss(float(piece_loss), float(piece_weight))
     metrics = tally.metrics()
-    if weight:
-        metrics = {"loss": metrics["rmse"] ** 2 if problem.rescales_loss else total / weight} | metrics
     if custom:
         metrics[custom.name] = custom.value()
     return metrics

@@ -1,5 +1,6 @@
 """These are the built-in losses. Each returns a sum over samples, and the weight that turns it into a mean."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -44,8 +45,31 @@ def cross_entropy(
     )
     if target.is_floating_point():  # The targets are probabilities instead of labels.
         return total, target.numel() / target.shape[1]
-    counted = target != ignore_index
-    return total, counted.sum() if class_weights is None else class_weights[target[counted]].sum()
+    return total, _weight_of_labels(target, class_weights, ignore_index)
+
+
+def _weight_of_labels(labels: Tensor, class_weights: Tensor | None, ignore_index: int) -> Tensor:
+    """This selects nothing by a mask, because `torch.vmap` cannot."""
+    counted = labels != ignore_index
+    if class_weights is None:
+        return counted.sum()
+    return (class_weights[labels * counted] * counted).sum()
+
+
+def for_stacks(loss: Loss) -> Loss:
+    """Return the same loss in the form that is fastest under `torch.vmap`."""
+    if isinstance(loss, functools.partial) and loss.func is cross_entropy and not loss.keywords:
+        return _cross_entropy_by_gather
+    return loss
+
+
+def _cross_entropy_by_gather(output: Any, target: Tensor) -> tuple[Tensor, Tensor | float]:
+    """Under `torch.vmap`, PyTorch's own cross-entropy runs as Python code, with twice as many operations."""
+    if target.is_floating_point():
+        return cross_entropy(output, target)
+    counted = target != IGNORED
+    chosen = logits_of(output).log_softmax(1).gather(1, (target * counted).unsqueeze(1)).squeeze(1)
+    return -chosen.where(counted, 0.0).sum(), counted.sum()
 
 
 def binary_cross_entropy(
@@ -87,14 +111,10 @@ class MeanLossAdapter:
             return result
         if result.ndim:
             return result.sum(), result.numel()
-        weight: Any = len(target)
         if isinstance(loss, nn.NLLLoss | nn.CrossEntropyLoss) and not target.is_floating_point():
-            counted = target[target != loss.ignore_index]
-            if loss.weight is None:
-                weight = len(counted)
-            else:
-                weight = loss.weight[counted].sum()
-        return (result * weight if weight else result.nan_to_num() * 0), weight
+            weight = _weight_of_labels(target, loss.weight, loss.ignore_index)
+            return (result * weight).where(weight > 0, 0.0), weight  # The mean over no labels is NaN.
+        return result * len(target), len(target)
 
 
 LOSSES: dict[str, Callable[..., tuple[Tensor, Tensor | float]]] = {

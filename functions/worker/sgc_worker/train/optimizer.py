@@ -5,6 +5,7 @@ It calls PyTorch's optimizers as functions. Their classes import the compiler, w
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -19,10 +20,11 @@ def share_of_rate(optimizer_config: OptimizerConfig, step: int) -> float:
     if step < optimizer_config.warmup:
         return (step + 1) / optimizer_config.warmup
     done = (step - optimizer_config.warmup) / max(1, optimizer_config.total_steps - optimizer_config.warmup)
-    shares = {"constant": 1.0, "linear": 1 - done, "cosine": (1 + math.cos(math.pi * done)) / 2}
-    if optimizer_config.custom_schedule:
+    if optimizer_config.custom_schedule or optimizer_config.schedule == "constant":
         return 1.0
-    return shares[optimizer_config.schedule]
+    if optimizer_config.schedule == "linear":
+        return 1 - done
+    return (1 + math.cos(math.pi * done)) / 2
 
 
 def weight_decay(optimizer_config: OptimizerConfig) -> float:
@@ -41,13 +43,12 @@ def _alike(*tensors: Tensor) -> bool:
 class Optimizer:
     """A parameter has no state until its first gradient, and one with no gradient is left alone."""
 
-    def __init__(self, parameters: Sequence[nn.Parameter], optimizer_config: OptimizerConfig) -> None:
+    def __init__(self, parameters: Sequence[Tensor], optimizer_config: OptimizerConfig) -> None:
         self._parameters = parameters
         self._config = optimizer_config
         self._states: list[dict[str, Tensor]] = [{} for _ in parameters]
         self._decay = weight_decay(optimizer_config)
 
-    @torch.no_grad()
     def step(self, number: int) -> None:
         """Apply each parameter's `.grad`, and clear it."""
         optimizer_config = self._config
@@ -78,6 +79,7 @@ class Optimizer:
             like = value if key == "step" else self._parameters[int(index)]
             self._states[int(index)][key] = torch.empty_like(like).copy_(value)
 
+    @torch.no_grad()
     def _sgd(
         self, parameters: list[Tensor], gradients: list[Tensor], states: list[dict[str, Tensor]], lr: float
     ) -> None:
@@ -108,23 +110,23 @@ class Optimizer:
                     step=torch.zeros(()), exp_avg=torch.zeros_like(parameter), exp_avg_sq=torch.zeros_like(parameter)
                 )
         means, squares, steps = ([state[key] for state in states] for key in ("exp_avg", "exp_avg_sq", "step"))
+        options: dict[str, Any] = {
+            "lr": lr,
+            "beta1": 0.9 if self._config.momentum is None else self._config.momentum,
+            "beta2": 0.999,
+            "weight_decay": self._decay,
+            "eps": 1e-8,
+            "amsgrad": False,
+            "maximize": False,
+        }
+        decoupled = self._config.optimizer == "adamw"
+        tensors = (parameters, gradients, means, squares, list[Tensor](), steps)
         # The fused kernel walks through memory, and does not check that its tensors are laid out alike.
-        alike = all(map(_alike, parameters, gradients, means))
-        adam(
-            parameters,
-            gradients,
-            means,
-            squares,
-            [],
-            steps,
-            foreach=False,
-            fused=alike,
-            decoupled_weight_decay=self._config.optimizer == "adamw",
-            amsgrad=False,
-            beta1=0.9 if self._config.momentum is None else self._config.momentum,
-            beta2=0.999,
-            lr=lr,
-            weight_decay=self._decay,
-            eps=1e-8,
-            maximize=False,
-        )
+        if not all(map(_alike, parameters, gradients, means)):
+            with torch.no_grad():
+                adam(*tensors, foreach=False, fused=False, decoupled_weight_decay=decoupled, **options)
+        elif parameters:
+            # For a small model, `adam` would take several times as long as the kernel that it calls.
+            with torch.set_grad_enabled(False):
+                torch._foreach_add_(steps, 1)
+                (torch._fused_adamw_ if decoupled else torch._fused_adam_)(*tensors, **options)

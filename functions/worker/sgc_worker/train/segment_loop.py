@@ -1,5 +1,6 @@
 """A segment takes one model through many steps, from one checkpoint to the next."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from sgc_worker.usercode import output
 from sgc_worker.usercode.user_errors import USER_ERRORS, Failure
 
 _LOSSES_PER_SEGMENT = 20
-_MOST_EVALUATIONS = 2000
+MOST_EVALUATIONS = 2000
 """A segment ends after this many, so that they fit in its response."""
 
 
@@ -21,6 +22,29 @@ class SegmentOutput(NamedTuple):
     losses: list[tuple[int, float]]
     """This holds some of the steps, each with its batch's loss."""
     evaluations: list[Evaluation]
+
+    def up_to_checkpoint(self) -> "SegmentOutput":
+        """Drop what came after the checkpoint, which a failure may have set back."""
+        steps = self.checkpoint.progress.steps
+        return self._replace(
+            losses=[point for point in self.losses if point[0] < steps],
+            evaluations=[evaluation for evaluation in self.evaluations if evaluation.step <= steps],
+        )
+
+
+class LossSamples:
+    """This keeps the losses of a few evenly spaced steps of a segment."""
+
+    def __init__(self, start: int, stop: int) -> None:
+        self._start = start
+        self._spacing = max(1, math.ceil((stop - start) / _LOSSES_PER_SEGMENT))
+        self.points: list[tuple[int, float]] = []
+
+    def note(self, progress: Progress) -> None:
+        """Call this after each step."""
+        step = progress.steps - 1
+        if progress.last_loss is not None and not progress.stopped and not (step - self._start) % self._spacing:
+            self.points.append((step, progress.last_loss))
 
 
 def run_segment(
@@ -34,29 +58,20 @@ def run_segment(
     """
     trainer = build()
     output.pause()
-    start = trainer.progress.steps
-    losses = list[tuple[int, float]]()
-    spacing = -(-(stop - start) // _LOSSES_PER_SEGMENT)
+    losses = LossSamples(trainer.progress.steps, stop)
 
     def after_step() -> bool:
         output.pause()
-        progress = trainer.progress
-        if progress.last_loss is not None and not (progress.steps - 1 - start) % spacing:
-            losses.append((progress.steps - 1, progress.last_loss))
-        return between_steps() or time.monotonic() >= due or len(trainer.evaluations) >= _MOST_EVALUATIONS
+        losses.note(trainer.progress)
+        return between_steps() or time.monotonic() >= due or len(trainer.evaluations) >= MOST_EVALUATIONS
 
     checkpoint = _advance(trainer, stop, after_step)
     if checkpoint and checkpoint.progress.stopped != "diverged":
-        return SegmentOutput(checkpoint, losses, trainer.evaluations)
+        return SegmentOutput(checkpoint, losses.points, trainer.evaluations)
     failed = trainer.progress
     with output.muted():
         checkpoint = _advance(build(), failed.steps, lambda: False) or build().checkpoint()
-    steps = checkpoint.progress.steps
-    return SegmentOutput(
-        _marked(checkpoint, failed),
-        [point for point in losses if point[0] < steps],
-        [evaluation for evaluation in trainer.evaluations if evaluation.step <= steps],
-    )
+    return SegmentOutput(marked(checkpoint, failed), losses.points, trainer.evaluations).up_to_checkpoint()
 
 
 def _advance(trainer: Trainer, stop: int, after_step: Callable[[], bool]) -> Checkpoint | None:
@@ -78,7 +93,8 @@ def _advance(trainer: Trainer, stop: int, after_step: Callable[[], bool]) -> Che
         return None
 
 
-def _marked(checkpoint: Checkpoint, failed: Progress) -> Checkpoint:
+def marked(checkpoint: Checkpoint, failed: Progress) -> Checkpoint:
+    """Give the checkpoint the reason for which the model has stopped."""
     checkpoint.progress.stopped = failed.stopped
     checkpoint.progress.error = failed.error
     return checkpoint

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from sgc_worker.train.batch_loader import BatchLoader, call
+from sgc_worker.train.batch_loader import BatchLoader, Inputs, call
 from sgc_worker.train.checkpoint import Checkpoint, joined, weights_of
 from sgc_worker.train.custom_metric import CustomMetric
 from sgc_worker.train.custom_optimizer import make_optimizer
@@ -22,12 +22,12 @@ from sgc_worker.wire.tensors import all_finite, checksum
 
 
 class Trainer:
-    """It is built from the seed, and then loads `state` if given. Nothing is left over from an earlier segment."""
+    """It is built from the seed, and then loads `checkpoint` if given. Nothing is left over from an earlier segment."""
 
     def __init__(
         self, spec: TrainerSpec, read: ReadSource, open_array: OpenArray, checkpoint: Checkpoint | None = None
     ) -> None:
-        self._spec = spec
+        self.spec = spec
         self._read = read
         self._open_array = open_array
         self._seed = derive_seed(spec.seed, spec.index)
@@ -40,10 +40,10 @@ class Trainer:
                 if parameter.ndim == 4:
                     parameter.data = parameter.data.to(memory_format=torch.channels_last)
         inputs, targets, rows = map(open_array, spec.train)
-        self._loader = building.build_loader(inputs, targets, spec.augment, read, spec.collate, spec.batch_scaling)
+        self.loader = building.build_loader(inputs, targets, spec.augment, read, spec.collate, spec.batch_scaling)
         self._extra_state = ExtraState(model, importer.namespaces((spec.architecture, spec.loss, spec.augment)))
-        self._parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
-        self._optimizer = make_optimizer(model, spec.optimizer_config, self._seed, read)
+        self.parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
+        self.optimizer = make_optimizer(model, spec.optimizer_config, self._seed, read)
         self._batches = BatchSampler(rows, spec.batch_size, spec.seed, spec.index)
         self.progress = Progress()
         self.evaluations: list[Evaluation] = []
@@ -55,44 +55,56 @@ class Trainer:
             for name, tensor in building.named_tensors(model).items():
                 if name in saved or name not in given:
                     overwrite(tensor, saved[name])
-            self._optimizer.restore(checkpoint.part("optimizer"))
+            self.optimizer.restore(checkpoint.part("optimizer"))
             self.progress = replace(checkpoint.progress)
             self._best = checkpoint.part("best")
 
     def checkpoint(self) -> Checkpoint:
         weights = self._weights()
-        return replace(weights, tensors=weights.tensors | joined(optimizer=self._optimizer.state(), best=self._best))
+        return replace(weights, tensors=weights.tensors | joined(optimizer=self.optimizer.state(), best=self._best))
 
     def step(self) -> None:
         """A step that diverges leaves the weights as they were, and the model stopped."""
         progress = self.progress
         output.at(progress.steps, "training")
         loss, weight = self.backward()
-        if progress.diverges(loss, weight, finite=all_finite(parameter.grad for parameter in self._parameters)):
+        if progress.diverges(loss, weight, finite=all_finite(parameter.grad for parameter in self.parameters)):
             progress.stopped = "diverged"
             return
-        self._optimizer.step(progress.steps)
+        self.optimizer.step(progress.steps)
         progress.count(loss, weight)
 
     def backward(self) -> tuple[float, float]:
         """Leave the next batch's gradient in `.grad`, and return its summed loss and its weight."""
-        step = self.progress.steps
-        rows = self._batches[step]
-        step_seed = derive_seed(self._seed, step)
-        inputs, targets = self._loader.take(rows, [(0, len(rows))], step_seed)
-        seed_generators(derive_seed(step_seed, 0))
+        inputs, targets = self.next_batch()
+        seed_generators(self.pass_seed())
         total, weight = self._loss(call(self.model, inputs), targets)
         weight = float(weight)
         if weight > 0 and total.requires_grad:
             (total / weight).backward()
-        for parameter in self._parameters:
+        for parameter in self.parameters:
             if parameter.grad is not None and parameter.grad.is_sparse:
                 parameter.grad = parameter.grad.to_dense()
         return total.item(), weight
 
+    def next_rows(self) -> Rows:
+        return self._batches[self.progress.steps]
+
+    def next_batch(self) -> tuple[Inputs, Tensor]:
+        rows = self.next_rows()
+        return self.loader.take(rows, [(0, len(rows))], derive_seed(self._seed, self.progress.steps))
+
+    def pass_seed(self) -> int:
+        """Return the seed of the next forward pass."""
+        return derive_seed(derive_seed(self._seed, self.progress.steps), 0)
+
+    def copy(self) -> "Trainer":
+        """Return a new trainer with this one's weights and extra state, and with a new optimizer."""
+        return Trainer(self.spec, self._read, self._open_array, self._weights())
+
     def validation_metrics(self) -> dict[str, float]:
         """This leaves the model in evaluation mode, and so unfit for further steps."""
-        spec = self._spec
+        spec = self.spec
         output.at(self.progress.steps, "validation")
         custom = None
         if spec.metric:
@@ -101,7 +113,7 @@ class Trainer:
         return evaluate(self.model, self._loss, spec.problem, *self.validation_data(), spec.micro_batch, custom)
 
     def validation_data(self) -> tuple[BatchLoader, Rows]:
-        spec = self._spec
+        spec = self.spec
         inputs, targets, rows = map(self._open_array, spec.validation)
         loader = building.build_loader(inputs, targets, None, self._read, spec.collate, spec.batch_scaling)
         if spec.collate:
@@ -110,7 +122,7 @@ class Trainer:
 
     def evaluate_if_due(self) -> None:
         """Evaluate a copy of the model, so that evaluating cannot change how it trains."""
-        spec = self._spec
+        spec = self.spec
         progress = self.progress
         if not progress.needs_evaluation(spec.eval_schedule):
             return
@@ -124,10 +136,18 @@ class Trainer:
             if spec.eval_schedule.patience or progress.steps in spec.eval_schedule.rungs:
                 progress.fail(Failure.of(error))
         else:
-            progress.record_evaluation(metrics, spec.eval_schedule)
-            self.evaluations.append(Evaluation(progress.steps, metrics))
-            if progress.keeps_as_best(spec.eval_schedule):
-                self._best = weights_of(self.model, apart_from=self._as_given())
+            self.record_evaluation(metrics)
+        self.accept_globals()
+
+    def record_evaluation(self, metrics: dict[str, float]) -> None:
+        progress = self.progress
+        progress.record_evaluation(metrics, self.spec.eval_schedule)
+        self.evaluations.append(Evaluation(progress.steps, metrics))
+        if progress.keeps_as_best(self.spec.eval_schedule):
+            self._best = weights_of(self.model, apart_from=self._as_given())
+
+    def accept_globals(self) -> None:
+        """Do not blame this model's steps for what has changed in the user's files so far."""
         self._extra_state.accept_globals()
 
     def _weights(self) -> Checkpoint:

@@ -9,7 +9,7 @@ import sys
 import warnings
 from collections import Counter, deque
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Literal, NamedTuple
 
 from sgc_worker.usercode.user_errors import traceback_of, with_users_names
@@ -146,16 +146,21 @@ def pause() -> None:
 
 
 @contextmanager
-def muted() -> Iterator[None]:
-    """Drop the output of steps that are taken a second time."""
+def into(capture: Capture) -> Iterator[None]:
+    """Send the block's output to this capture, if output is being captured."""
     global _active
     before = _active
     if before:
-        _active = Capture(0)
+        _active = capture
     try:
         yield
     finally:
         _active = before
+
+
+def muted() -> AbstractContextManager[None]:
+    """Drop the output of steps that are taken a second time."""
+    return into(Capture(0))
 
 
 def record_failure(error: BaseException) -> None:

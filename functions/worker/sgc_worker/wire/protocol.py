@@ -7,8 +7,9 @@ warm      Load these models and their data, run a pass of `samples`, then stay b
           The first `tried` of them are all run, and a package or file that they lack is an error.
 compute   Return one weighted sum of gradients for each part. If the parts have `slices`, leave them in the store.
 sum       Reduce one `slice` of the partial gradients in the store, and leave the sum there too.
-segment   Take one model from the stored `checkpoint` to step `stop`, or as far as `seconds` allow.
-          The response has its progress, and the `key` of its new checkpoint.
+segment   Take each model from its stored checkpoint to its step in `stops`, or as far as `seconds` allow.
+          With `slots`, the models train as one stack.
+          The response has `models`, each with its progress and the `key` of its new checkpoint.
 check     Read from and write to each store.
 tidy      Delete these `names` from the mount, and list what is left there.
 
@@ -35,7 +36,7 @@ from sgc_worker.train.metrics import Problem
 from sgc_worker.train.progress import EvalSchedule
 from sgc_worker.wire import frames
 
-VERSION = 9
+VERSION = 10
 PAYLOAD_LIMIT_BYTES = 6_291_456
 _ENVELOPE_BYTES = 1024
 SEGMENT_SHARE = 0.4
@@ -43,6 +44,9 @@ SEGMENT_SHARE = 0.4
 
 A segment that fails at its last step is computed twice, and must still be stored.
 """
+
+FEWEST_STACKED = 3
+"""Fewer models than this train faster one by one than in a stack."""
 
 WireDtype = Literal["float32", "float16", "bfloat16"]
 StoreKind = Literal["store", "mount"]
@@ -72,6 +76,15 @@ class Term(NamedTuple):
     coded: bool
 
 
+class Slot(NamedTuple):
+    """A slot is one model's place in a stack."""
+
+    position: int | None
+    """This is the model's position in the request. It is None for a model that takes no step in this call."""
+    steps: int
+    """The model has taken this many steps."""
+
+
 class Request(TypedDict):
     protocol: int
     action: Literal["ping", "warm", "compute", "sum", "segment", "check", "tidy"]
@@ -97,10 +110,11 @@ class Request(TypedDict):
     slice: NotRequired[int]
     terms: NotRequired[list[Term]]
     trainers: NotRequired[list[dict[str, Any]]]
-    """Each entry is a `TrainerSpec`. A segment has one."""
-    checkpoint: NotRequired[str | None]
-    """This is None for a model's first segment, which builds the model from its seed."""
-    stop: NotRequired[int]
+    """Each entry is a `TrainerSpec`."""
+    checkpoints: NotRequired[list[str | None]]
+    """An entry is None for a model's first segment, which builds the model from its seed."""
+    stops: NotRequired[list[int]]
+    slots: NotRequired[list[Slot]]
     seconds: NotRequired[float | None]
     threads: NotRequired[int | None]
     """None asks for as many threads as the function's memory pays for."""
@@ -271,7 +285,10 @@ class TrainerSpec:
         return cls(**fields | typed | {"optimizer_config": optimizer_config, "collate": _collate(fields["collate"])})
 
 
-def result_key(session: str, task: int) -> str:
+def result_key(session: str, task: int, position: int = 0) -> str:
+    """A stack leaves one checkpoint for each position in its request."""
+    if position:
+        return f"{session}/results/{task}-{position}"
     return f"{session}/results/{task}"
 
 

@@ -59,7 +59,7 @@ class Timeouts:
     def least(self, task: Task, workload: Workload, latencies: Latencies) -> float:
         """Return the least time for which the call is worth making. A segment fits itself into whatever time it has."""
         if task.segment and task.segment.trains:
-            step_seconds = workload.model_plans[task.segment.model].step_seconds
+            step_seconds = workload.model_plans[task.segment.model].stacked_step_seconds(task.stack_width)
             return self._with_start(task, step_seconds / SEGMENT_SHARE + _LEAST_IN_CALLS * latencies.typical_seconds(0))
         expected = latencies.typical_seconds(task.samples) + (task.segment.seconds if task.segment else 0.0)
         return self._with_start(task, _LEAST_IN_CALLS * (self.usual(task) or expected))

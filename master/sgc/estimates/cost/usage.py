@@ -195,7 +195,8 @@ class Meter:
         usage = Usage(seconds=seconds, cancellations=1)
         self._add_call(usage, Ended(task._replace(deadline=seconds), 0.0, "failed", seconds, billing="unknown"))
         if task.segment and task.segment.trains:
-            self._add_download(usage, task.segment.model)
+            for model in task.models:
+                self._add_download(usage, model)
         if task.slice or not task.is_reduced_by_fleet:
             self._add_fetch(usage, self.workload.result_bytes(task)[1])
         return usage
@@ -218,10 +219,10 @@ class Meter:
         usage.invocation_seconds += seconds
         usage.receive(workload, response_bytes)
         usage.efs_read_bytes += workload.efs_bytes(task)
-        segment = task.segment
-        if segment:
-            # For an evaluation, the master writes the weights and the worker reads them.
+        if task.segments:
             usage.leg_seconds += seconds
+        for segment in task.segments:
+            # For an evaluation, the master writes the weights and the worker reads them.
             usage.state_reads += bool(segment.start)
             usage.state_writes += 1
             usage.state_bytes += workload.segment_bytes(segment) * (1 + bool(segment.start))

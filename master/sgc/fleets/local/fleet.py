@@ -35,11 +35,22 @@ from sgc.fleets.rpc.event_source import RpcEventSource
 from sgc.fleets.rpc.failures import CallError, FailureKind, lost_result
 from sgc.fleets.rpc.responses import lost_terms, parse_response
 from sgc.fleets.rpc.retry import LOCAL_WAIT_SECONDS, FailureStreak, RetryPolicy, retry
-from sgc.fleets.store.run_store import RunStore, segment_result_of
+from sgc.fleets.store.run_store import RunStore, segment_results_of
 from sgc.machine import memory_bytes
 from sgc.runs.ledger import Ledger
 from sgc.scheduling.events import Clock, Ended, Event, EventSource
-from sgc.scheduling.instructions import Accept, Instruction, Job, Segment, SegmentResult, Shard, Slice, Start, Task
+from sgc.scheduling.instructions import (
+    Accept,
+    Instruction,
+    Job,
+    Segment,
+    SegmentCall,
+    SegmentResult,
+    Shard,
+    Slice,
+    Start,
+    Task,
+)
 from sgc_worker.storage.folder import FolderStore
 from sgc_worker.wire import frames, protocol
 
@@ -111,7 +122,7 @@ class LocalFleet:
         if light:
             self.run_store.requests.threads = 1
         else:
-            self.run_store.requests.threads = max(1, cores() // min(workers, workload.models))
+            self.run_store.requests.threads = max(1, cores() // min(workers, workload.solo_workers))
         segment_config = replace(
             workload.scheduler_config.segment_config, overhead_seconds=0.0, store_seconds_per_byte=0.0, backups=False
         )
@@ -157,7 +168,7 @@ class LocalFleet:
 
     def start(self, workload: Workload, latencies: Latencies, start_seconds: float) -> EventSource:
         if self.clock == "simulated":
-            return _ReplayWithSegments(latencies, workload, start_seconds, self._start_segment)
+            return _ReplayWithSegments(latencies, workload, start_seconds, self._start_segments)
         if self._live is None:
             self._network = BackgroundLoop()
             self._live = RpcEventSource(
@@ -244,20 +255,22 @@ class LocalFleet:
 
         return retry(attempt, self._retry_policy)
 
-    def _start_segment(self, task: Task, segment: Segment, stop: int) -> Future[SegmentResult]:
-        (checkpoint_key,) = self.run_store.needs(task)
+    def _start_segments(self, task: Task, call: SegmentCall, stops: list[int]) -> Future[list[SegmentResult]]:
+        uploads = self.run_store.needs(task)
 
-        def read(frame: frames.Frame) -> SegmentResult:
-            self._crashes.succeeded(segment)
-            return segment_result_of(frame.header)
+        def read(frame: frames.Frame) -> list[SegmentResult]:
+            self._crashes.succeeded(call.segments[0])
+            return segment_results_of(frame.header)
 
-        def compute() -> SegmentResult:
-            request = self.run_store.requests.segment(task.id, segment, checkpoint_key.result(), raw=True)
+        def compute() -> list[SegmentResult]:
+            known_failure = self._crashes.before_call(call)
+            if known_failure is not None:
+                return known_failure
+            request = self.run_store.requests.segment(task.id, call, [key.result() for key in uploads], raw=True)
             # Its seconds are simulated ones.
-            request["stop"] = stop
+            request["stops"] = stops
             request["seconds"] = None
-            on_failure = functools.partial(self._crashes.after_failure, segment)
-            return self._crashes.before_call(segment) or self._retry(request, read, on_failure)
+            return self._retry(request, read, functools.partial(self._crashes.after_failure, call))
 
         return self._processes.threads.submit(compute)
 
@@ -302,25 +315,24 @@ class _ReplayWithSegments(Replay):
         latencies: Latencies,
         workload: Workload,
         start: float,
-        compute: Callable[[Task, Segment, int], Future[SegmentResult]],
+        compute: Callable[[Task, SegmentCall, list[int]], Future[list[SegmentResult]]],
     ) -> None:
         super().__init__(latencies, workload, start)
         self._compute = compute
-        self._outcomes: weakref.WeakKeyDictionary[Segment, Future[SegmentResult]] = weakref.WeakKeyDictionary()
+        self._outcomes = weakref.WeakKeyDictionary[Segment, Future[list[SegmentResult]]]()
+        """The key is the first segment of a call."""
 
     def apply(self, instruction: Instruction) -> None:
         super().apply(instruction)
         if isinstance(instruction, Start):
             for task in instruction.tasks:
-                if task.segment and task.segment not in self._outcomes:
-                    self._outcomes[task.segment] = self._compute(
-                        task, task.segment, self._last_step(task, task.segment)
-                    )
+                if task.segment_call and task.segments[0] not in self._outcomes:
+                    self._outcomes[task.segments[0]] = self._compute(task, task.segment_call, self._last_steps(task))
 
     def next_event(self, deadline: float) -> Event:
         event = super().next_event(deadline)
-        if isinstance(event, Ended) and event.task.segment and event.segment_result:
-            return event._replace(segment_result=_result_of(self._outcomes[event.task.segment]))
+        if isinstance(event, Ended) and event.task.segment and event.segment_results:
+            return event._replace(segment_results=_result_of(self._outcomes[event.task.segment]))
         return event
 
 

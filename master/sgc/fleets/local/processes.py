@@ -2,24 +2,23 @@
 
 import asyncio
 import functools
+import json
 import math
 import os
 import queue
 import shutil
 import signal
-import socket
-import subprocess
-import sys
 import tempfile
 import threading
 import uuid
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from multiprocessing.connection import Connection
+from multiprocessing.connection import Pipe, wait
 from pathlib import Path
 from typing import Protocol
 
+from sgc.fleets.local.fork_server import fork_worker
 from sgc.fleets.rpc.calls import Timing
 from sgc.fleets.rpc.clock import unsuspended_time
 from sgc.fleets.rpc.failures import KILLED_HERE, CallError, FailureKind, from_worker
@@ -27,6 +26,7 @@ from sgc_worker.wire import protocol
 
 # Left alone, glibc hands each large tensor back to the kernel, and pays for its pages again.
 ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28)}
+_STDERR = 2
 _START_SECONDS = 120.0
 _SLACK_SECONDS = 1.0
 _LOOK_SECONDS = 0.25
@@ -53,24 +53,20 @@ class WorkerProcess:
     """One worker process. It ends when the master ends, whatever it is doing."""
 
     def __init__(self, store: Path) -> None:
-        (ours, theirs) = socket.socketpair()
-        (lifeline, self._lifeline) = os.pipe()
         self._code = os.path.join(tempfile.gettempdir(), f"sgc-worker-{uuid.uuid4().hex}")
         settings = {"SGC_STORE": str(store), "SGC_CODE": self._code, "OMP_NUM_THREADS": "1"}
-        with theirs, open(lifeline, "rb"):
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "sgc.fleets.local.worker_main", str(theirs.fileno()), str(lifeline)],
-                env=ALLOCATOR | os.environ | settings,
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.DEVNULL,
-                pass_fds=[theirs.fileno(), lifeline],
-                start_new_session=True,  # Ctrl-C is the master's to handle.
-            )
-        self._connection = Connection(ours.detach())
+        environment = ALLOCATOR | os.environ | settings
+
+        self._connection, their_connection = Pipe()
+        their_lifeline, self._lifeline = os.pipe()
+        self._exit_code, their_exit_code = os.pipe()
+        with their_connection, open(their_lifeline, "rb"), open(their_exit_code, "wb"):
+            fork_worker(environment, [their_connection.fileno(), their_lifeline, their_exit_code, _STDERR])
+            self._connection.send_bytes(json.dumps([environment, os.getcwd()]).encode())
         self._started = False
 
     def start(self) -> None:
-        """Start the process and wait until it has imported torch, so that no call's time includes the import."""
+        """Wait until the process is there and has torch, so that no call's time includes the import."""
         if not self._started:
             self._send(b'{"action": "ping"}', _START_SECONDS)
             self._started = True
@@ -81,13 +77,19 @@ class WorkerProcess:
         return self._send(payload, seconds + _SLACK_SECONDS, waiting)
 
     def kill(self) -> None:
-        self._process.kill()
+        if not self._connection.closed:
+            with suppress(BrokenPipeError):  # It has ended already.
+                os.write(self._lifeline, b"k")
 
     def close(self) -> None:
+        if self._connection.closed:
+            return
         self.kill()
-        self._process.wait()
+        if self._started:  # Otherwise it has written nothing, and may not even have been forked yet.
+            wait([self._exit_code])
         self._connection.close()
         os.close(self._lifeline)
+        os.close(self._exit_code)
         shutil.rmtree(self._code, ignore_errors=True)
 
     def _send(self, payload: bytes, seconds: float, waiting: Waiting | None = None) -> bytes:
@@ -105,9 +107,9 @@ class WorkerProcess:
 
     def _death(self) -> CallError:
         """The kernel kills a process that takes too much memory."""
-        with suppress(subprocess.TimeoutExpired):
-            if self._process.wait(_LOOK_SECONDS) == -signal.SIGKILL:
-                return CallError(FailureKind.OUT_OF_MEMORY, "a local worker died of SIGKILL", KILLED_HERE)
+        has_ended = not self._connection.closed and wait([self._exit_code], _LOOK_SECONDS)
+        if has_ended and os.read(self._exit_code, 16) == b"%d" % -signal.SIGKILL:
+            return CallError(FailureKind.OUT_OF_MEMORY, "a local worker died of SIGKILL", KILLED_HERE)
         return CallError(FailureKind.CRASH, "a local worker died")
 
 

@@ -1,12 +1,7 @@
-"""Does for the handler what Lambda's runtime does, over a socket from the parent process."""
+"""Does for the handler what Lambda's runtime does, over a socket from the master."""
 
-import fcntl
 import json
 import math
-import os
-import signal
-import sys
-import threading
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from types import SimpleNamespace
@@ -33,22 +28,7 @@ def invoke(payload: bytes) -> bytes:
     return json.dumps(response).encode()
 
 
-def _end_with_the_master(lifeline: int) -> None:
-    """Make this process end when the master does.
-
-    The master holds the other end of the pipe and never writes to it.
-    On Linux, the kernel ends this process even if it is stuck in C code.
-    """
-    if sys.platform == "linux":
-        fcntl.fcntl(lifeline, fcntl.F_SETOWN, -os.getpid())
-        fcntl.fcntl(lifeline, fcntl.F_SETSIG, signal.SIGKILL)
-        fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
-    os.read(lifeline, 1)
-    os.killpg(0, signal.SIGKILL)
-
-
-if __name__ == "__main__":
-    threading.Thread(target=_end_with_the_master, args=(int(sys.argv[2]),), daemon=True).start()
-    with Connection(int(sys.argv[1])) as connection, suppress(EOFError, ConnectionError):
+def serve(connection: Connection) -> None:
+    with suppress(EOFError, ConnectionError):
         while True:
             connection.send_bytes(invoke(connection.recv_bytes()))

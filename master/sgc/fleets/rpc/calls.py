@@ -14,7 +14,7 @@ from sgc.fleets.rpc.crashes import CrashLog
 from sgc.fleets.rpc.failures import MISSING_FILE, CallError, FailureKind, lost_result
 from sgc.fleets.rpc.responses import lost_terms, parse_response
 from sgc.fleets.rpc.retry import FailureStreak, RetryPolicy
-from sgc.fleets.store.run_store import UPLOADED_AGAIN, RunStore, segment_result_of
+from sgc.fleets.store.run_store import UPLOADED_AGAIN, RunStore, segment_results_of
 from sgc.scheduling.events import BillingStatus, Dispatched, Ended, Fetched, Outcome
 from sgc.scheduling.instructions import SegmentResult, Task
 from sgc.scheduling.work_item_map import WorkItemMap
@@ -228,23 +228,22 @@ class Calls:
     async def _run(self, call: _Call) -> None:
         task = call.task
         try:
-            for needed in self._run_store.needs(task):
-                if needed.done():
-                    key = needed.result()
-                else:
-                    key = await asyncio.wrap_future(needed)
+            keys = [
+                needed.result() if needed.done() else await asyncio.wrap_future(needed)
+                for needed in self._run_store.needs(task)
+            ]
             earlier = self._streaks.get(task)
             if earlier:
                 await asyncio.sleep(earlier.pause_seconds())
             while self._share is not None and self._sent >= self._share:
                 self._slot_freed.clear()
                 await self._slot_freed.wait()
-            if task.segment:
-                known_failure = self.crashes.before_call(task.segment)
-                if known_failure:
-                    self._end(call, "unsent", segment_result=known_failure)
+            if task.segment_call:
+                known_failure = self.crashes.before_call(task.segment_call)
+                if known_failure is not None:
+                    self._end(call, "unsent", segment_results=known_failure)
                     return
-                request = self._run_store.requests.segment(task.id, task.segment, key, raw=self.raw)
+                request = self._run_store.requests.segment(task.id, task.segment_call, keys, raw=self.raw)
             elif task.slice:
                 request = self._run_store.requests.sum(task.id, task.slice, raw=self.raw)
             else:
@@ -272,7 +271,7 @@ class Calls:
             self._end(call, "failed", frame=frame, error=str(lost_result()))
         elif task.segment:
             self.crashes.succeeded(task.segment)
-            self._end(call, "answered", frame=frame, segment_result=segment_result_of(frame.header))
+            self._end(call, "answered", frame=frame, segment_results=segment_results_of(frame.header))
         else:
             self._run_store.step_output.add(task.shards, frame.header)
             self._end(call, "answered", frame=frame)
@@ -288,18 +287,18 @@ class Calls:
             return
         task = call.task
         streak = self._streak_of(task)
-        segment_result = None
-        if task.segment:
-            segment_result = self.crashes.after_failure(task.segment, error, streak)
+        segment_results = None
+        if task.segment_call:
+            segment_results = self.crashes.after_failure(task.segment_call, error, streak)
         if error.name == MISSING_FILE:
             self._in_background(self._restore_uploads())
         try:
-            if not segment_result:
+            if segment_results is None:
                 error.seconds = call.timing.seconds if call.timing else 0.0
                 self._retry_policy.failed(streak, error)
         except RunError as fatal:
             self._report(fatal)
-        self._end(call, "failed", error=str(error), segment_result=segment_result)
+        self._end(call, "failed", error=str(error), segment_results=segment_results)
 
     def _end(
         self,
@@ -307,7 +306,7 @@ class Calls:
         outcome: Outcome,
         frame: frames.Frame | None = None,
         error: str | None = None,
-        segment_result: SegmentResult | None = None,
+        segment_results: Sequence[SegmentResult] | None = None,
     ) -> None:
         if self._calls.pop(call.task.id, None) is None:
             return
@@ -333,7 +332,7 @@ class Calls:
         storing = header.get("store_seconds", 0.0)
         lost = lost_terms(frame, call.task.slice) if frame else ()
         ended = Ended(
-            call.task, self.now(), outcome, seconds, *sizes, computing, error, segment_result, billing, storing, lost
+            call.task, self.now(), outcome, seconds, *sizes, computing, error, segment_results, billing, storing, lost
         )
         self._report(ended, frame)
 

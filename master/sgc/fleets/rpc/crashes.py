@@ -2,6 +2,7 @@
 
 The other models go on. Models are *alike* if they have one architecture, optimizer and data set. What ends one of them
 also ends those with a batch at least as large, unless such a model has already finished a segment.
+A stack that keeps ending its worker is split up, so that each of its models is judged alone.
 """
 
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from typing import NamedTuple
 from sgc.fleets.rpc.failures import CallError, FailureKind
 from sgc.fleets.rpc.retry import OUT_OF_MEMORY_TRIES, FailureStreak, RetryPolicy
 from sgc.fleets.store.request_builder import RequestBuilder
-from sgc.scheduling.instructions import Segment, SegmentResult
+from sgc.scheduling.instructions import Segment, SegmentCall, SegmentResult
 from sgc_worker.train.progress import Progress
 from sgc_worker.usercode.user_errors import Failure
 
@@ -38,20 +39,24 @@ class CrashLog:
         if kind not in self._verdicts or batch_size < self._verdicts[kind].batch_size:
             self._verdicts[kind] = _Verdict(model, batch_size, error)
 
-    def before_call(self, segment: Segment) -> SegmentResult | None:
-        """Return the result that fails the model, if it is known not to fit a worker's memory."""
+    def before_call(self, call: SegmentCall) -> list[SegmentResult] | None:
+        """Return the results to use in place of the call's, if the model is known not to fit a worker's memory."""
+        segment = call.segments[0]
         verdict = self._verdict_on(segment)
         if verdict is None or verdict.error.kind is not FailureKind.OUT_OF_MEMORY:
             return None
+        if call.slots:
+            return []
         who = "its rehearsal" if verdict.model == segment.model else f"model {verdict.model}, which is like it,"
         return _failure(segment, f"{who} ran out of memory", verdict.error)
 
-    def after_failure(self, segment: Segment, error: CallError, streak: FailureStreak) -> SegmentResult | None:
-        """Return the result that fails the model, or None if its call should be made again."""
+    def after_failure(self, call: SegmentCall, error: CallError, streak: FailureStreak) -> list[SegmentResult] | None:
+        """Return the results to use in place of the call's, or None if it should be made again."""
+        segment = call.segments[0]
         if not self._requests.solo or error.kind not in (FailureKind.CRASH, FailureKind.OUT_OF_MEMORY):
             return None
         verdict = self._verdict_on(segment)
-        if verdict and verdict.error.kind is error.kind:
+        if verdict and verdict.error.kind is error.kind and not call.slots:
             return _failure(segment, f"its call failed as those of model {verdict.model} did", error)
         if error.kind is FailureKind.OUT_OF_MEMORY and streak.out_of_memory + 1 >= OUT_OF_MEMORY_TRIES:
             how = f"{OUT_OF_MEMORY_TRIES} of its calls ran out of memory"
@@ -59,6 +64,9 @@ class CrashLog:
             how = f"its calls failed for {streak.seconds:.0f} s"
         else:
             return None
+        if call.slots:
+            self._retry_policy.tell_once(f"The models of a stack now train one by one, because {how}: {error}")
+            return []
         self.condemn(segment.model, error)
         return _failure(segment, how, error)
 
@@ -77,6 +85,6 @@ class CrashLog:
         return repr((code, spec.train)), spec.batch_size
 
 
-def _failure(segment: Segment, how: str, error: CallError) -> SegmentResult:
+def _failure(segment: Segment, how: str, error: CallError) -> list[SegmentResult]:
     failure = Failure("Crash", f"{how}: {error}; {error.remedy}")
-    return SegmentResult(Progress(steps=segment.start, stopped="error", error=failure))
+    return [SegmentResult(Progress(steps=segment.start, stopped="error", error=failure))]

@@ -142,7 +142,8 @@ class RpcEventSource:
         self._losing_segments.discard(task.id)
         may_have_stored = self._run_store.requests.solo and ended.outcome != "unsent" and ended.billing != "refused"
         if task.segment and may_have_stored and (has_lost or ended.outcome == "failed"):
-            self._run_store.delete_checkpoint(protocol.result_key(self._run_store.session, task.id))
+            for position in range(len(task.segments)):
+                self._run_store.delete_checkpoint(protocol.result_key(self._run_store.session, task.id, position))
 
     def _retire_if_spent(self, job: Job) -> None:
         if job in self._decoded and not self._users[job]:

@@ -5,9 +5,9 @@ from dataclasses import asdict
 from typing import Literal
 
 from sgc.fleets.store.result_index import ResultIndex
-from sgc.scheduling.instructions import Segment, Shard, Slice
+from sgc.scheduling.instructions import SegmentCall, Shard, Slice
 from sgc_worker.wire import protocol
-from sgc_worker.wire.protocol import Part, Request, StoreKind, TrainerSpec, WireDtype
+from sgc_worker.wire.protocol import Part, Request, Slot, StoreKind, TrainerSpec, WireDtype
 
 _WARMED_MODELS = 256
 _TRIED_MODELS = 16
@@ -46,14 +46,16 @@ class RequestBuilder:
         terms = self._result_index.terms(reduce_slice)
         return {**self._common("sum", raw=raw), "task": task, "slice": reduce_slice.number, "terms": terms}
 
-    def segment(self, task: int, segment: Segment, checkpoint: str | None, *, raw: bool) -> Request:
+    def segment(self, task: int, call: SegmentCall, checkpoints: Sequence[str | None], *, raw: bool) -> Request:
+        positions = {segment.model: position for position, segment in enumerate(call.segments)}
         return {
             **self._common("segment", raw=raw),
             "task": task,
-            "trainers": [asdict(self.trainers[segment.model])],
-            "checkpoint": checkpoint,
-            "stop": segment.stop,
-            "seconds": segment.seconds,
+            "trainers": [asdict(self.trainers[model]) for model in positions],
+            "checkpoints": list(checkpoints),
+            "stops": [segment.stop for segment in call.segments],
+            "slots": [Slot(positions.get(model), steps) for model, steps in call.slots],
+            "seconds": call.segments[0].seconds,
             "threads": self.threads,
             "keep": self.solo,
         }

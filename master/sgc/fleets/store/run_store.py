@@ -9,6 +9,7 @@ runs/ID/models/DIGEST       a model's description or its constants; deleted when
 runs/ID/weights/M-STEP      deleted once its job is decoded and no call still names it
 runs/ID/states/M-STEP       a checkpoint that the master wrote, for a segment to start from
 runs/ID/results/TASK        a partial gradient, a reduced slice or a checkpoint; deleted after its last use
+runs/ID/results/TASK-N      the checkpoint of a further model of a stack
 runs/ID/roster.json         which tasks are still wanted
 runs/sharing.json           which runs compete for the quota; see `fleets/aws/sharing.py`
 runs/ID/gauge               random bytes, written to measure the bandwidth
@@ -53,15 +54,19 @@ def data_key(digest: str) -> str:
     return f"data/{digest}.npy"
 
 
-def segment_result_of(header: dict[str, Any]) -> SegmentResult:
-    """Read a segment's result from the header of a response."""
-    return SegmentResult(
-        progress=Progress.from_json(header["progress"]),
-        key=header.get("key"),
-        losses=[*map(tuple, header["losses"])],
-        evaluations=[Evaluation(*each) for each in header["evaluations"]],
-        output=[Line(*line) for part in header.get("output", ()) for line in part],
-    )
+def segment_results_of(header: dict[str, Any]) -> list[SegmentResult]:
+    """Read the result of each segment from the header of a response."""
+    models = header["models"]
+    return [
+        SegmentResult(
+            progress=Progress.from_json(model["progress"]),
+            key=model["key"],
+            losses=[*map(tuple, model["losses"])],
+            evaluations=[Evaluation(*each) for each in model["evaluations"]],
+            output=[Line(*line) for line in lines],
+        )
+        for model, lines in zip(models, header.get("output") or [[]] * len(models), strict=True)
+    ]
 
 
 class _DamagedError(OSError):
@@ -214,8 +219,8 @@ class RunStore:
 
     def needs(self, task: Task) -> list[Future[str | None]]:
         """Return the uploads that must finish before the task's request can be built."""
-        if task.segment:
-            return [self._uploads["checkpoint", task.segment.model, task.segment.start]]
+        if task.segments:
+            return [self._uploads["checkpoint", segment.model, segment.start] for segment in task.segments]
         return [self.published(shard.job.model, shard.job.step) for shard in task.shards]
 
     def abort(self, reason: BaseException) -> None:

@@ -70,7 +70,7 @@ def _measure(definition: ModelDefinition, model_plan: ModelPlan, steps: int) -> 
     with suppress(*USER_ERRORS):  # A `view` in the model may fail in the other layout.
         other = replace(definition, channels_last=True)
         if steps >= _STEPS_WORTH_A_LAYOUT and _agrees(definition, other, small):
-            share = _share_of_time(other.trainer(small).step, definition.trainer(small).step)
+            share = share_of_time(other.trainer(small).step, definition.trainer(small).step)
             if share < _WORTH_A_LAYOUT:
                 return StepTime(share * seconds / small.batch_size, channels_last=True)
     return StepTime(seconds / small.batch_size)
@@ -80,7 +80,7 @@ def _fastest(step: Callable[[], object]) -> float:
     return min(_time(step, time.perf_counter) for _ in range(_REPEATS))
 
 
-def _share_of_time(step: Callable[[], object], other: Callable[[], object]) -> float:
+def share_of_time(step: Callable[[], object], other: Callable[[], object]) -> float:
     """Compare two timings. They alternate and use the thread's CPU clock, so that a busy machine favours neither."""
     return statistics.median(_time(step, time.thread_time) / _time(other, time.thread_time) for _ in range(_PAIRS))
 

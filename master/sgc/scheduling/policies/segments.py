@@ -6,15 +6,25 @@ A worker returns by the segment's `seconds` whatever its speed, so a call that i
 
 import statistics
 from collections import deque
+from collections.abc import Sequence
 
 from sgc.scheduling.config import SegmentConfig
-from sgc.scheduling.instructions import CommitSegment, DownloadCheckpoint, Reason, Segment, SegmentResult, Task
+from sgc.scheduling.instructions import (
+    CommitSegment,
+    DownloadCheckpoint,
+    Reason,
+    Segment,
+    SegmentCall,
+    SegmentResult,
+    Task,
+)
 from sgc.scheduling.speculation import AttemptGroup, AttemptQueue
 from sgc.scheduling.state import SchedulerState
 
 SLACK_SECONDS = 1.0
 """A segment gets this much time beyond what it should take."""
 _LATE_IN_OVERHEADS = 3
+_SHORTEST_STEP_SECONDS = 1e-9
 
 
 class SegmentPolicy:
@@ -22,7 +32,8 @@ class SegmentPolicy:
         self._state = state
         self._config = config
         self._attempts = AttemptQueue(state, ("retry", "backup"), self._start_task)
-        self._step_seconds = [model_plan.step_seconds for model_plan in state.model_plans]
+        self._slowness = [1.0] * len(state.model_plans)
+        """Each model's last segment took this many times as long as its plan says."""
         self._call_overheads: deque[float] = deque(maxlen=64)
         self._call_overhead = config.overhead_seconds
         self._unsaved_seconds: dict[int, float] = {}
@@ -40,54 +51,66 @@ class SegmentPolicy:
     def has_measurements(self) -> bool:
         return bool(self._call_overheads)
 
-    def step_seconds(self, model: int) -> float:
-        return self._step_seconds[model]
+    def step_seconds(self, model: int, stack_width: int) -> float:
+        return self._slowness[model] * self._planned_step_seconds(model, stack_width)
 
     def overhead_seconds(self, model: int) -> float:
         """Return what a call and its two checkpoint transfers add to a segment of this model."""
         return self._call_overhead + self._transfer_seconds(model)
 
-    def start(self, segment: Segment) -> None:
-        self._attempts.call(AttemptGroup(segment), "first")
+    def start(self, call: SegmentCall) -> None:
+        self._attempts.call(AttemptGroup(call), "first")
 
     def dispatched(self, task: Task, now: float) -> None:
         group = self._attempts.group_of(task)
         if group and self._config.backups and not group.backup_pending:
-            segment = group.item
+            segment = group.item.segments[0]
             late = segment.seconds + _LATE_IN_OVERHEADS * self.overhead_seconds(segment.model)
             self._attempts.schedule_backup(group, now, late)
 
     def ended(
-        self, task: Task, seconds: float | None, now: float, result: SegmentResult | None, compute_seconds: float
+        self,
+        task: Task,
+        seconds: float | None,
+        now: float,
+        results: Sequence[SegmentResult] | None,
+        compute_seconds: float,
     ) -> None:
         group = self._attempts.end_call(task)
         if group.done:
             return
-        if result is None:
+        if results is None:
             self._attempts.retry(group)
             return
+        if not results:
+            self._attempts.close(group)
+            self._state.split_stack(task.models)
+            return
 
-        model = group.item.model
-        commit = CommitSegment(group.item, result, now)
-        self._state.emit(commit)
+        commits = [CommitSegment(*pair, now) for pair in zip(task.segments, results, strict=True)]
+        for commit in commits:
+            self._state.emit(commit)
         self._attempts.close(group)
 
         if seconds is not None:
-            self._call_overheads.append(max(0.0, seconds - compute_seconds - self._transfer_seconds(model)))
+            transfers = self._transfer_seconds(task.models[0])
+            self._call_overheads.append(max(0.0, seconds - compute_seconds - transfers))
             self._call_overhead = statistics.median(self._call_overheads)
-        if commit.steps:
-            self._step_seconds[model] = compute_seconds / commit.steps
-        if result.key and self._config.downloads:
-            self._unsaved_seconds[model] = self._unsaved_seconds.get(model, 0.0) + (seconds or 0.0)
-            self._download_if_worthwhile(model, result.progress.steps)
-        self._state.commit_segment(model, result.progress)
+        steps = max(commit.steps for commit in commits)
+        for model, result in zip(task.models, results, strict=True):
+            if steps:
+                self._slowness[model] = compute_seconds / steps / self._planned_step_seconds(model, task.stack_width)
+            if result.key and self._config.downloads:
+                self._unsaved_seconds[model] = self._unsaved_seconds.get(model, 0.0) + (seconds or 0.0)
+                self._download_if_worthwhile(model, result.progress.steps, task.stack_width)
+            self._state.commit_segment(model, result.progress)
 
     def launch(self, now: float, workers: int) -> None:
         """Start the retries, the backups and the evaluations that there are slots for."""
         state = self._state
         self._attempts.launch(now, lambda reason: state.calls_in_flight < workers)
         while state.has_evaluations_due and state.calls_in_flight < workers:
-            self.start(self._evaluation(state.take_model_to_evaluate(), now))
+            self.start(SegmentCall([self._evaluation(state.take_model_to_evaluate(), now)]))
 
     def download_finished_models(self) -> None:
         for model in self._state.take_retired_models():
@@ -96,8 +119,11 @@ class SegmentPolicy:
             for model in list(self._unsaved_seconds):
                 self._download(model, final=True)
 
-    def _start_task(self, segment: Segment, reason: Reason) -> Task:
-        return self._state.start_task(reason, segment=segment)
+    def _start_task(self, call: SegmentCall, reason: Reason) -> Task:
+        return self._state.start_task(reason, segment_call=call)
+
+    def _planned_step_seconds(self, model: int, stack_width: int) -> float:
+        return max(self._state.model_plans[model].stacked_step_seconds(stack_width), _SHORTEST_STEP_SECONDS)
 
     def _transfer_seconds(self, model: int) -> float:
         return 2 * self._state.model_plans[model].checkpoint_bytes * self._config.store_seconds_per_byte
@@ -108,11 +134,12 @@ class SegmentPolicy:
         seconds = model_plan.validation_rows * model_plan.sample_seconds + SLACK_SECONDS
         return Segment(model, step, step, seconds, now)
 
-    def _download_if_worthwhile(self, model: int, steps: int) -> None:
+    def _download_if_worthwhile(self, model: int, steps: int, stack_width: int) -> None:
         model_plan = self._state.model_plans[model]
         config = self._config
-        interval = max(config.download_seconds, model_plan.checkpoint_bytes * config.download_seconds_per_byte)
-        seconds_left = (model_plan.steps - steps) * self._step_seconds[model]
+        size = model_plan.checkpoint_bytes * max(1, stack_width)  # The models of a stack are downloaded together.
+        interval = max(config.download_seconds, size * config.download_seconds_per_byte)
+        seconds_left = (model_plan.steps - steps) * self.step_seconds(model, stack_width)
         if self._unsaved_seconds[model] >= interval and seconds_left > interval / 2:
             self._download(model, final=False)
 

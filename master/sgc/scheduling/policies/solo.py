@@ -1,10 +1,10 @@
-"""The `solo` scheme gives each free slot to the next ready model, and decides how many steps its segment takes."""
+"""The `solo` scheme gives each free slot to the next ready model or stack, and decides how many steps it takes."""
 
 import math
 
 from sgc.coding.specs import SoloSpec
 from sgc.scheduling.config import SegmentConfig
-from sgc.scheduling.instructions import Segment, Task
+from sgc.scheduling.instructions import Segment, SegmentCall, Task
 from sgc.scheduling.policies.segments import SLACK_SECONDS, SegmentPolicy
 from sgc.scheduling.state import SchedulerState
 
@@ -45,36 +45,44 @@ class SoloPolicy:
     def advance(self, now: float) -> None:
         self._segments.launch(now, self._spec.workers)
         while self._state.ready_models and self._state.calls_in_flight < self._spec.workers:
-            self._segments.start(self._open_segment(now))
+            self._segments.start(self._open_call(now))
 
-    def _open_segment(self, now: float) -> Segment:
-        model = self._state.next_model
-        start = self._state.steps[model]
-        steps_left = self._state.step_limit(model) - start
-        step_seconds = max(self._segments.step_seconds(model), 1e-9)
+    def _open_call(self, now: float) -> SegmentCall:
+        state = self._state
+        ready = state.ready_models
+        models, slots = state.take_next_stack()
+        start = state.steps[models[0]]
+        # Of the models that are furthest behind, the one with the most steps left leads the call.
+        models.sort(key=lambda model: (state.steps[model], -state.step_limit(model)))
+        steps_left = state.step_limit(models[0]) - start
+        step_seconds = max(self._segments.step_seconds(models[0], len(slots)), 1e-9)
 
-        most_steps = max(1, math.floor(self._longest_seconds(model, steps_left * step_seconds) / step_seconds))
-        segments_left = math.ceil(steps_left / most_steps)
+        longest = self._longest_seconds(models[0], steps_left * step_seconds, ready / len(models))
+        segments_left = math.ceil(steps_left / max(1, math.floor(longest / step_seconds)))
         steps = min(steps_left, self._spec.steps or math.ceil(steps_left / segments_left))
-        verified = self._is_verified(model)
+        verified = {model for model in models if self._is_verified(model)}
         if verified:
             steps = min(steps, _VERIFIED_STEPS)
 
-        self._state.take_next_model()
-        self._segments_opened[model] += 1
-        return Segment(model, start, start + steps, steps * step_seconds * _SLACK + SLACK_SECONDS, now, verified)
+        seconds = steps * step_seconds * _SLACK + SLACK_SECONDS
+        segments = []
+        for model in models:
+            self._segments_opened[model] += 1
+            stop = max(state.steps[model], min(start + steps, state.step_limit(model)))
+            segments.append(Segment(model, state.steps[model], stop, seconds, now, model in verified))
+        return SegmentCall(segments, slots)
 
-    def _longest_seconds(self, model: int, seconds_left: float) -> float:
+    def _longest_seconds(self, model: int, seconds_left: float, calls_ready: float) -> float:
         overhead = self._segments.overhead_seconds(model)
         if self._segments.has_measurements:
             seconds = max(min(overhead / _OVERHEAD_SHARE, _LONG_SECONDS), overhead / _MOST_OVERHEAD_SHARE)
         else:  # The speeds are still guesses, and the user has seen no progress.
             seconds = overhead
 
-        models_per_worker = (self._state.ready_models + self._segments.calls_in_flight) / self._spec.workers
-        if models_per_worker > 1:
+        calls_per_worker = (calls_ready + self._segments.calls_in_flight) / self._spec.workers
+        if calls_per_worker > 1:
             # Segments shrink towards the end, or the last few would leave most workers idle.
-            shrunk = _SHARE_OF_THE_REST * models_per_worker * seconds_left
+            shrunk = _SHARE_OF_THE_REST * calls_per_worker * seconds_left
             seconds = min(seconds, max(shrunk, overhead / _MOST_OVERHEAD_SHARE))
         return min(max(seconds, _SHORTEST_SECONDS), self._config.longest_seconds)
 

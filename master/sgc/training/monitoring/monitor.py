@@ -113,7 +113,7 @@ class RunMonitor:
         if isinstance(message, Start):
             for task in message.tasks:
                 if task.segment and task.segment.trains:
-                    self._time_left.segment_began(task.segment.model)
+                    self._time_left.call_began(task.models)
         elif isinstance(message, CommitSegment):
             self._time_left.segment_ended(message.segment.model, message.steps)
 

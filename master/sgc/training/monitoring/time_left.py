@@ -5,7 +5,7 @@ import time
 from collections import deque
 from collections.abc import Sequence
 
-from sgc.scheduling.config import ModelPlan
+from sgc.scheduling.config import ModelPlan, models_by_call
 
 _MEASURE_FOR_SECONDS = 3.0
 _WINDOW_SECONDS = 120.0
@@ -21,11 +21,17 @@ class TimeLeft:
         self._began_at = time.monotonic()
         self._measured: dict[int, float] = {}
         self._running_since: dict[int, float] = {}
+        self._sharing_a_call = [1] * len(model_plans)
+        for models in models_by_call(model_plans):
+            for model in models:
+                self._sharing_a_call[model] = len(models)
         self._history = deque[tuple[float, float]]()
         """These are moments, each with the work that was done by then."""
 
-    def segment_began(self, model: int) -> None:
-        self._running_since.setdefault(model, time.monotonic())
+    def call_began(self, models: Sequence[int]) -> None:
+        for model in models:
+            self._running_since.setdefault(model, time.monotonic())
+            self._sharing_a_call[model] = len(models)
 
     def segment_ended(self, model: int, steps: int) -> None:
         began_at = self._running_since.pop(model, None)
@@ -51,7 +57,8 @@ class TimeLeft:
         for model, steps in enumerate(left):
             seconds = steps * measured.get(model, factor * self._expected[model])
             work.append(max(0.0, seconds - (now - running_since.get(model, now))))
-        return max(max(work), share * sum(work) / self._workers)
+        total = sum(seconds / models for seconds, models in zip(work, self._sharing_a_call, strict=True))
+        return max(max(work), share * total / self._workers)
 
     def _by_throughput(self, done: Sequence[int], left: Sequence[int], share: float, now: float) -> float | None:
         history = self._history

@@ -13,6 +13,7 @@ from sgc.models.checks.memory import MemoryCheck
 from sgc.models.definition import ModelDefinition
 from sgc.models.model_set import ModelSet, ResumeInfo
 from sgc.models.prepared_data import PreparedData
+from sgc.models.stacking import Candidate, Stacks, plan_stacks
 from sgc.planning.model_plans import is_papers_cnn
 from sgc.planning.plan import Plan
 from sgc.planning.plan_builder import with_a_worker_for_each_model, within_quota
@@ -57,6 +58,8 @@ def prepare_run(
         selection = _with_enough_workers(selection, config, quota)
     fleet.fit_memory(max(need.usual_bytes for need in selection.memory_needs))
     fleet.set_clock_mode(solo_on_wall_clock=selection.local_wall_clock)
+    stacks = _stacks(models, selection, fleet)
+    selection = _stacked(selection, stacks)
 
     package_warnings = fleet.package_warnings(installed_here(models.code.packages))
     warnings = list(dict.fromkeys([*models.warnings, *package_warnings, *selection.notes, *selection.sized.warnings]))
@@ -64,7 +67,7 @@ def prepare_run(
     data_summary = [line for prepared in models.prepared for line in prepared.notes]
     if not resumed and any(map(_might_be_tabular, config.models, models.prepared)):
         data_summary.append("On most tables, --model tabular --folds 5 predicts better than this default network.")
-    for line in dict.fromkeys([*data_summary, *warnings, *unused]):
+    for line in dict.fromkeys([*data_summary, *warnings, *unused, *stacks.notes]):
         reporter.say(line)
 
     preprocessors = [prepared.preprocessor for prepared in models.prepared]
@@ -81,7 +84,7 @@ def prepare_run(
         analyses=selection.analyses,
         step_times=selection.step_times,
         earlier_manifest=manifest,
-        manifest=_manifest(models, selection),
+        manifest=_manifest(models, selection, stacks),
         files=files | _code_files([*models.definitions, *(template.definition for template in templates)]),
         bytecode=models.code.bytecode,
         memory_needs=selection.memory_needs,
@@ -102,14 +105,34 @@ def _with_enough_workers(selection: Selection, config: Config, quota: int | None
     return replace(selection, sized=selection.sized._replace(plan=plan), workload=plan.workload())
 
 
-def _manifest(models: ModelSet, selection: Selection) -> RunManifest:
+def _stacks(models: ModelSet, selection: Selection, fleet: Fleet) -> Stacks:
+    """A resumed run keeps its stacks, unless it is given another limit."""
+    plan = selection.sized.plan
+    if not plan.may_stack:
+        return Stacks([], [])
+    kept = []
+    if models.manifest and models.manifest.stack_models == plan.settings.stack_models:
+        kept = models.manifest.stacks
+    candidates = list(map(Candidate, selection.sized.definitions, plan.model_plans, models.stats))
+    workers = min(plan.spec.workers, fleet.priced(selection.workload).workers)
+    new = plan_stacks(candidates[len(kept) :], plan.settings, workers)
+    return new._replace(of_models=[*kept, *new.of_models])
+
+
+def _stacked(selection: Selection, stacks: Stacks) -> Selection:
+    plan = selection.sized.plan.stacked(stacks.of_models)
+    workload = selection.workload.stacked(stacks.of_models)
+    return replace(selection, sized=selection.sized._replace(plan=plan), workload=workload)
+
+
+def _manifest(models: ModelSet, selection: Selection, stacks: Stacks) -> RunManifest:
     plan = selection.sized.plan
     rungs = []
     if plan.settings.halving:
         rungs = [list(model_plan.eval_schedule.rungs) for model_plan in plan.model_plans]
     manifest = models.manifest or RunManifest(fingerprint={}, prepared=True, keeps_copies_together=True)
     layouts = manifest.channels_last or list(selection.channels_last)
-    changes = {
+    changes: dict[str, object] = {
         "fingerprint": fingerprints.fingerprint(models.definitions),
         "rungs": rungs,
         "channels_last": layouts and layouts + [False] * (plan.models - len(layouts)),
@@ -118,6 +141,8 @@ def _manifest(models: ModelSet, selection: Selection) -> RunManifest:
         "folders": list(models.code.folders),
         "lists_contents": True,
     }
+    if stacks.of_models:
+        changes |= {"stacks": stacks.of_models, "stack_models": plan.settings.stack_models}
     return manifest.model_copy(update=changes)
 
 

@@ -48,6 +48,10 @@ def _is_given(settings: BaseModel, name: str) -> bool:
 
 
 def _of_run(plan: Plan, fleet: Fleet) -> Iterator[_Unused]:
+    if plan.spec.data_parallel:
+        yield ("stack_models",), "only --scheme solo stacks models"
+    elif plan.settings.debug:
+        yield ("stack_models",), "--debug runs one model at a time"
     if not plan.auto:
         yield ("probe_rounds", "fixed_workers"), "the scheme is not auto"
         if not plan.spec.data_parallel:

@@ -21,12 +21,13 @@ from sgc.models.checks.data_parallelism import SplitAnalysis
 from sgc.models.checks.memory import MemoryCheck, need_of
 from sgc.models.definition import ModelDefinition
 from sgc.models.sizes import check_against_plan, with_default_sizes, with_optimizer
+from sgc.models.stacking import Candidate, plan_stacks
 from sgc.models.sweep_labels import trial_suffixes
 from sgc.models.templates import Template, template_for
 from sgc.planning.model_plans import ModelStats, make_model_plans, with_rungs
 from sgc.runs.folder import RunFolder
 from sgc.runs.preparation_file import PreparationFile
-from sgc.scheduling.config import at_speeds
+from sgc.scheduling.config import StackPlan, at_speeds
 from sgc.training.prepared_run import PreparedRun
 
 
@@ -51,7 +52,8 @@ def with_new_models(
     added = adder.add_all()
     of_stand_in = preparation.models[adder.stand_in.index]
     positions = [each.template.preparation if each.template else of_stand_in for each in added]
-    return _extended(run, config, added), preparation.with_models([*preparation.models, *positions])
+    run = _with_new_stacks(_extended(run, config, added), added)
+    return run, preparation.with_models([*preparation.models, *positions])
 
 
 def caught_up(run: PreparedRun, folder: RunFolder) -> PreparedRun:
@@ -63,13 +65,31 @@ def caught_up(run: PreparedRun, folder: RunFolder) -> PreparedRun:
     sweep = stored.sweep.model_copy(update={"searches": run.sweep.searches})
     config = replace(run.config, models=[*models, *stored.models[len(models) :]], sweep=sweep)
     run = _extended(run, config, _Adder(run, config, None).add_all())
-    model_plans = with_rungs(run.plan.model_plans, manifest.rungs)
-    return replace(
+    run = replace(
         run,
-        plan=replace(run.plan, model_plans=model_plans),
+        plan=replace(run.plan, model_plans=with_rungs(run.plan.model_plans, manifest.rungs)),
         workload=replace(run.workload, model_plans=with_rungs(run.workload.model_plans, manifest.rungs)),
         manifest=manifest,
         earlier_manifest=manifest,
+    )
+    return _with_stacks(run, manifest.stacks) if run.plan.may_stack else run
+
+
+def _with_new_stacks(run: PreparedRun, added: Sequence[_Added]) -> PreparedRun:
+    plan = run.plan
+    if not plan.may_stack:
+        return run
+    candidates = [Candidate(each.definition, plan.model_plans[each.definition.index], each.stats) for each in added]
+    earlier = [model_plan.stack for model_plan in plan.model_plans[: -len(added)]]
+    return _with_stacks(run, earlier + plan_stacks(candidates, plan.settings, plan.spec.workers).of_models)
+
+
+def _with_stacks(run: PreparedRun, stacks: list[StackPlan | None]) -> PreparedRun:
+    return replace(
+        run,
+        plan=run.plan.stacked(stacks),
+        workload=run.workload.stacked(stacks),
+        manifest=run.manifest.model_copy(update={"stacks": stacks}),
     )
 
 

@@ -1,0 +1,173 @@
+"""`plan_stacks` decides which models train together under `solo`.
+
+Models can share a stack if they differ only in their seeds, their rows, and their settings for the optimizer,
+the length and early stopping. They are stacked if that saves enough, gives each its own result, and times faster.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from sgc.activity import tracked
+from sgc.config.settings import RunSettings
+from sgc.models.checks import stackability
+from sgc.models.checks.step_cost import count_step
+from sgc.models.definition import ModelDefinition
+from sgc.planning.model_plans import ModelStats
+from sgc.planning.stack_sizes import Group, best_size
+from sgc.scheduling.config import ModelPlan, StackPlan
+from sgc_worker.stacking.stacked_model import StackedModel
+from sgc_worker.train.trainer import Trainer
+from sgc_worker.usercode.user_errors import USER_ERRORS, Failure
+from sgc_worker.wire.protocol import FEWEST_STACKED
+
+_USUAL_LIMIT = 32
+_LEAST_SAVED_SHARE = 0.15
+_LEAST_SAVED_SECONDS = 1.0
+"""By default, a smaller saving is not worth the checks."""
+_STACK_BYTES = 2**28
+_COPIES_OF_A_CHECKPOINT = 4
+_REQUEST_BYTES = 2**21
+_FEWEST_UNDER_TPE = 4
+_UNCOUNTED_STEP_SECONDS = 0.005
+"""A model that cannot be stacked is assumed to take this long. It only keeps a worker busy."""
+
+
+class Candidate(NamedTuple):
+    definition: ModelDefinition
+    model_plan: ModelPlan
+    stats: ModelStats
+
+    def trainer(self) -> Trainer:
+        return self.definition.trainer(self.model_plan)
+
+    def stacked_model(self) -> StackedModel:
+        return StackedModel(self.definition.trainer_spec(self.model_plan), self.definition.sources.__getitem__)
+
+
+class Stacks(NamedTuple):
+    of_models: list[StackPlan | None]
+    notes: list[str]
+    """These say why models of one architecture are not stacked."""
+
+
+def plan_stacks(candidates: Sequence[Candidate], run: RunSettings, workers: int) -> Stacks:
+    planner = _Planner(candidates, run, workers)
+    if run.stack_models is None or run.stack_models >= FEWEST_STACKED:
+        with stackability.noticing_output():
+            for wave in sorted({each.model_plan.wave for each in candidates}):
+                planner.plan_wave(wave)
+    return Stacks([planner.stacks.get(each.definition.index) for each in candidates], list(planner.notes))
+
+
+class _Planner:
+    def __init__(self, candidates: Sequence[Candidate], run: RunSettings, workers: int) -> None:
+        self._candidates = {each.definition.index: each for each in candidates if not each.definition.failure}
+        self._run = run
+        self._workers = workers
+        self.stacks: dict[int, StackPlan] = {}
+        self.notes: dict[str, None] = {}
+
+    def plan_wave(self, wave: int) -> None:
+        alike = defaultdict[str, list[int]](list)
+        for index, candidate in self._candidates.items():
+            if candidate.model_plan.wave == wave:
+                alike[_kind_of(candidate)].append(index)
+
+        groups = []
+        other_seconds = []
+        for models in alike.values():
+            group = self._group_of(models)
+            if group:
+                groups.append(group)
+            else:
+                other_seconds += [self._candidates[each].model_plan.steps * _UNCOUNTED_STEP_SECONDS for each in models]
+        if not groups:
+            return
+
+        if self._run.sampler == "tpe":  # Rounding steers what TPE draws, and that must not depend on the workers.
+            size = self._run.stack_models or max(_FEWEST_UNDER_TPE, self._run.folds or 1)
+        else:
+            size = best_size(groups, other_seconds, self._workers, self._run.objective)
+        for group in groups:
+            self._check_and_keep(group, [stack for stack in group.divided(size) if len(stack) >= FEWEST_STACKED])
+
+    def _group_of(self, models: Sequence[int]) -> Group | None:
+        """Return the models as a group, unless stacking them is impossible or saves too little."""
+        first = self._candidates[models[0]]
+        largest = min(len(models), self._run.stack_models or _USUAL_LIMIT, _most_that_fit(first))
+        if len(models) < FEWEST_STACKED:
+            return None
+        if largest < FEWEST_STACKED:
+            self._note(first, "it is too large")
+            return None
+        try:
+            seconds, cost = count_step(first.trainer())
+            obstacle = stackability.obstacle(first.trainer())
+        except USER_ERRORS:  # The run marks the model when it gets there.
+            return None
+
+        alone = {model: self._candidates[model].model_plan.steps * seconds for model in models}
+        saved_share = 1 - cost.in_single_steps(largest) / largest
+        if saved_share < _LEAST_SAVED_SHARE:
+            self._note(first, "its step is mostly arithmetic, which a stack does no faster")
+        elif self._run.stack_models or saved_share * sum(alone.values()) >= _LEAST_SAVED_SECONDS:
+            if not obstacle:
+                return Group(alone, cost, largest)
+            self._note(first, obstacle, is_a_loss=True)
+        return None
+
+    def _check_and_keep(self, group: Group, stacks: Sequence[list[int]]) -> None:
+        for number, models in enumerate(tracked("Trying the models in stacks", stacks)):
+            first = self._candidates[models[0]]
+            try:
+                trainers = [self._candidates[model].trainer() for model in models]
+                model = first.stacked_model()
+                verdicts = stackability.agreeing(trainers, model)
+                # A timing must not decide what TPE draws.
+                if not (number or self._run.sampler == "tpe" or stackability.is_faster(trainers, model)):
+                    self._note(first, "a stack of it was timed here, and is slower")
+                    return
+            except USER_ERRORS as error:
+                self._note(first, f"torch.vmap cannot run it ({_first_sentence(error)})", is_a_loss=True)
+                continue
+            kept = [model for model, agrees in zip(models, verdicts, strict=True) if agrees]
+            if len(kept) >= FEWEST_STACKED:
+                self.stacks |= dict.fromkeys(kept, StackPlan(kept[0], group.cost))
+            else:
+                self._note(first, "it gives other results in a stack than alone", is_a_loss=True)
+
+    def _note(self, candidate: Candidate, why: str, *, is_a_loss: bool = False) -> None:
+        """A user who has not asked for stacks hears only of those that would have saved time."""
+        if is_a_loss or self._run.stack_models:
+            self.notes[f"The model {candidate.definition.settings.model} is not stacked, because {why}."] = None
+
+
+def _kind_of(candidate: Candidate) -> str:
+    """Each fold of `tabular` has its own `knots`. They end up in buffers, so only the sizes must be equal."""
+    definition, model_plan, stats = candidate
+    arguments = dict(definition.architecture.args)
+    if not definition.architecture.source:
+        arguments.pop("knots", None)
+    inputs, targets = (array for _, array in definition.data.arrays[:2])
+    return repr(
+        (
+            definition.architecture._replace(args=arguments),
+            (definition.loss, definition.augment, definition.collate, definition.metric, definition.problem.kind),
+            (stats.parameters, stats.saved_bytes),
+            (inputs.shape[1:], inputs.dtype, targets.shape[1:], targets.dtype),
+            (model_plan.batch_size, definition.settings.micro_batch, model_plan.eval_schedule.rungs),
+        )
+    )
+
+
+def _most_that_fit(candidate: Candidate) -> int:
+    """Return how many such models fit a worker's memory, and a request."""
+    definition, model_plan, stats = candidate
+    samples = max(model_plan.batch_size, min(definition.settings.micro_batch, stats.validation_rows))
+    memory = _COPIES_OF_A_CHECKPOINT * (stats.checkpoint_bytes + stats.given_bytes) + samples * stats.activation_bytes
+    return min(_STACK_BYTES // max(1, memory), _REQUEST_BYTES // len(repr(definition.refs)))
+
+
+def _first_sentence(error: BaseException) -> str:
+    return Failure.of(error).message.partition(". ")[0].rstrip(".")[:160]
