@@ -37,10 +37,7 @@ MAX_AMPLIFICATION: dict[WireDtype, float] = {"float32": 500.0, "float16": 7.0, "
 
 
 class Size(NamedTuple):
-    """These are the bytes of one model's weights and of one partial gradient.
-
-    A reduced one is as large as the weights.
-    """
+    """These are the bytes of one model's weights and of one partial gradient."""
 
     weights: int
     gradient: int
@@ -71,6 +68,8 @@ class Workload:
     in_vpc: bool = True
     """The workers are in a VPC, whose bandwidth they share."""
     decode: Decoding = "master"
+    sums_are_halved: bool = False
+    """The fleet sends its sums in 16 bits, like the partial gradients."""
     through_efs: bool | None = False
     """Weights and results go through EFS in place of S3. None leaves the choice to `planning/reduce_placement.py`."""
     memory_mb: int = MEMORY_MB
@@ -237,6 +236,10 @@ class Workload:
             return None
         return ReduceConfig(self.workers, tuple(size.gradient for size in self.sizes))
 
+    def sum_bytes(self, size: Size) -> int:
+        """Return the bytes of a gradient that the fleet has reduced."""
+        return size.gradient if self.sums_are_halved else size.weights
+
     def segment_bytes(self, segment: Segment) -> int:
         """Return the size of each checkpoint that the segment moves. An evaluation moves only the weights."""
         if segment.trains:
@@ -246,7 +249,7 @@ class Workload:
     def result_bytes(self, task: Task) -> tuple[int, int]:
         """Return the bytes of a task's result that go in the response, and those that go through the store."""
         if task.slice:
-            return 0, self.sizes[task.slice.job.model].weights // task.slice.job.slices
+            return 0, self.sum_bytes(self.sizes[task.slice.job.model]) // task.slice.job.slices
         size = sum([self.sizes[shard.job.model].gradient for shard in task.shards])
         if fits_response(size, raw=True) and not task.is_reduced_by_fleet:
             return (size, 0)

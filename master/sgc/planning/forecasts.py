@@ -8,7 +8,7 @@ from sgc.planning.totals import master_second_usd
 from sgc.results import Candidate
 
 MAX_SIMULATED_JOBS = 1000
-_FORECAST_JOBS = 24
+FORECAST_JOBS = 24
 
 
 def measure(spec: Spec, workload: Workload, latencies: Latencies, most_jobs: int = MAX_SIMULATED_JOBS) -> Candidate:
@@ -30,9 +30,9 @@ def measure(spec: Spec, workload: Workload, latencies: Latencies, most_jobs: int
     )
 
 
-def forecast(spec: Spec, workload: Workload, latencies: Latencies) -> Candidate:
+def forecast(spec: Spec, workload: Workload, latencies: Latencies, least_jobs: int = FORECAST_JOBS) -> Candidate:
     """Predict quickly, from the first few jobs. It simulates enough jobs to fill the workers, if the models can."""
-    return measure(spec, workload, latencies, max(_FORECAST_JOBS, min(workload.models, 2 * workload.workers)))
+    return measure(spec, workload, latencies, max(least_jobs, min(workload.models, 2 * workload.workers)))
 
 
 def score(candidate: Candidate, objective: Objective) -> tuple[float, float]:

@@ -25,6 +25,7 @@ from sgc.scheduling.config import (
     with_stacks,
 )
 from sgc_worker.train.metrics import Metric
+from sgc_worker.wire.protocol import dtype_of_sums
 
 NO_SLOPE_NOTE = f"The trace's loads give no slope, so each sample adds {DEFAULT_SLOPE} s; --seconds-per-sample sets it."
 _MEASURED = "Each sample adds {:.2g} s: the model's cost as measured here, scaled to a worker by the paper's CNN."
@@ -170,6 +171,7 @@ class Plan:
             in_vpc=run.efs,
             in_region=run.in_region,
             decode=run.decode,
+            sums_are_halved=dtype_of_sums(run.wire) != "float32",
             through_efs=None if run.in_region else False,
             memory_mb=run.memory_mb,
             prices=run.prices,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from sgc.coding.specs import Spec
 from sgc.estimates.latency.call_latency import Latencies
 from sgc.estimates.workload import Decoding, Workload
-from sgc.planning.forecasts import forecast, measure
+from sgc.planning.forecasts import FORECAST_JOBS, forecast, measure
 from sgc.results import Candidate
 
 _AS_FAST = 1.25
@@ -64,8 +64,9 @@ def measure_routed(spec: Spec, workload: Workload, latencies: Latencies) -> Cand
     return measure(spec, choose_route(spec, workload, latencies)[0], latencies)
 
 
-def forecast_routed(spec: Spec, workload: Workload, latencies: Latencies) -> Candidate:
-    return _best([_Route(option, forecast(spec, option, latencies)) for option in _options(spec, workload)]).guess
+def forecast_routed(spec: Spec, workload: Workload, latencies: Latencies, least_jobs: int = FORECAST_JOBS) -> Candidate:
+    routes = [_Route(option, forecast(spec, option, latencies, least_jobs)) for option in _options(spec, workload)]
+    return _best(routes).guess
 
 
 def _options(spec: Spec, workload: Workload) -> list[Workload]:

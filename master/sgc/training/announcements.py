@@ -31,8 +31,8 @@ def _in_stacks(plan: Plan) -> str:
     sizes = [len(models) for models in models_by_call(plan.model_plans) if len(models) > 1]
     if not sizes:
         return ""
-    which = "" if sum(sizes) == plan.models else f", {sum(sizes):,} of them"
-    return f"{which} in {counted(len(sizes), 'stack')}"
+    which = "" if sum(sizes) == plan.models else f"{sum(sizes):,} of them "
+    return f", {which}stacked up to {max(sizes)} in a call"
 
 
 def wave_announcement(run: PreparedRun) -> str:

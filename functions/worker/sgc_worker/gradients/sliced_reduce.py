@@ -66,12 +66,20 @@ def _slice(partial: PartialGradient, sizes: Sequence[int], index: int, slices: i
 
 
 def join(slices: Sequence[PartialGradient]) -> PartialGradient:
-    """Join the reduced slices, given in order. Each slice carries the whole loss and weight."""
+    """Join the reduced slices, given in order, into float32. Each slice carries the whole loss and weight."""
     tensors: list[Tensor | None] = []
-    for pieces in zip(*(piece.tensors for piece in slices), strict=True):
+    for pieces in zip(*map(_unscaled, slices), strict=True):
         present = [piece for piece in pieces if piece is not None]
         tensors.append(torch.cat(present) if present else None)
     return replace(slices[0], tensors=tensors, scales=[1.0] * len(tensors))
+
+
+def _unscaled(partial: PartialGradient) -> Iterator[Tensor | None]:
+    for tensor, scale in zip(partial.tensors, partial.scales, strict=True):
+        if tensor is None or (tensor.dtype == torch.float32 and scale == 1):
+            yield tensor
+        else:
+            yield tensor.float() * scale
 
 
 def add_up(

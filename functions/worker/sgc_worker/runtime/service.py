@@ -144,7 +144,7 @@ class Service:
                 task.require_wanted()  # If another call has reduced this job, its partial gradients are deleted.
                 return task.reply("lost", lost=lost)
             header = task.header("done", coded_squares=total.coded_squares)
-            data = pack_partials([total.as_partial()], "float32", header)
+            data = pack_partials([total.as_partial()], protocol.dtype_of_sums(request["wire"]), header)
             task.leave(data)
             return task.reply("left", bytes=len(data))
         return task.reply("cancelled")

@@ -285,6 +285,11 @@ class TrainerSpec:
         return cls(**fields | typed | {"optimizer_config": optimizer_config, "collate": _collate(fields["collate"])})
 
 
+def dtype_of_sums(wire: WireDtype) -> WireDtype:
+    """Workers add in float32, and send the sum in this type. A sum in bfloat16 would keep only two or three digits."""
+    return "float16" if wire == "float16" else "float32"
+
+
 def result_key(session: str, task: int, position: int = 0) -> str:
     """A stack leaves one checkpoint for each position in its request."""
     if position:

@@ -9,7 +9,7 @@ from sgc.coding.specs import FAMILIES, HedgedSpec, SoloSpec, Spec
 from sgc.estimates.latency.call_latency import Latencies
 from sgc.estimates.workload import Objective, Workload
 from sgc.planning import reduce_placement
-from sgc.planning.forecasts import score
+from sgc.planning.forecasts import MAX_SIMULATED_JOBS, score
 from sgc.planning.tuning.screening import Estimate, screen
 from sgc.results import Candidate, Tuning
 
@@ -20,6 +20,8 @@ _CALLS_PER_JOB = 150
 `hedged` gets three times as many per job, because it usually wins and its estimate is roughest near its best.
 """
 _OVERHEAD_IN_CALLS = 4
+_SHORT_RUN_JOBS = 64
+_KEPT_OF_A_FAMILY = 3
 _TRADE_OFF_STEP = 0.7
 """Each point of the trade-off costs at most this fraction of the point before it."""
 
@@ -41,6 +43,8 @@ def tune(
         finalists += [
             each.spec for each in _frontier(estimates, lambda each: (each.seconds_per_job, each.dollars_per_job))
         ]
+    if workload.jobs >= MAX_SIMULATED_JOBS:
+        finalists = _best_in_a_short_run(finalists, workload, latencies, objective)
     if solo:
         finalists.append(SoloSpec(workload.workers))
     measured = {spec: reduce_placement.measure_routed(spec, workload, latencies) for spec in dict.fromkeys(finalists)}
@@ -69,6 +73,21 @@ def _finalists(ranked: list[Estimate], family: str, jobs: int, sharers: int) -> 
     spent = itertools.accumulate(estimate.calls_per_job + _OVERHEAD_IN_CALLS for estimate in of_family)
     budget = max(_CALLS_PER_FAMILY / jobs, _CALLS_PER_JOB * (3 if family == "hedged" else 1)) / sharers
     return [estimate.spec for estimate in of_family[: max(1, sum(total <= budget for total in spent))]]
+
+
+def _best_in_a_short_run(
+    specs: Iterable[Spec], workload: Workload, latencies: Latencies, objective: Objective
+) -> list[Spec]:
+    """Keep each scheme's best few, and the points of the trade-off. Only these are simulated at length."""
+    guesses = {
+        spec: reduce_placement.forecast_routed(spec, workload, latencies, _SHORT_RUN_JOBS)
+        for spec in dict.fromkeys(specs)
+    }
+    ranked = sorted(guesses, key=lambda spec: score(guesses[spec], objective))
+    kept = []
+    for family in FAMILIES:
+        kept += [spec for spec in ranked if spec.family == family][:_KEPT_OF_A_FAMILY]
+    return kept + _frontier(guesses, lambda spec: score(guesses[spec], "time"))
 
 
 def _shape(spec: Spec) -> object:

@@ -123,11 +123,9 @@ class _Rounds:
             seconds = np.minimum(seconds, decodable + added)
 
         upload = traffic[0].upload
-        reduce_config = np.array([each.reduce_config for each in traffic])
+        reducing = np.array([each.reducing for each in traffic])
         seconds = np.maximum(seconds, np.maximum(fastest + traffic[0].download(self._workers), traffic[0].sum_download))
-        seconds = np.maximum(
-            seconds, ((like.delay + 1) * seconds + reduce_config) / max(workload.models, like.delay + 1)
-        )
+        seconds = np.maximum(seconds, ((like.delay + 1) * seconds + reducing) / max(workload.models, like.delay + 1))
         if workload.models > like.delay + 1:
             seconds = np.maximum(seconds, upload)
         else:
@@ -183,7 +181,7 @@ def screen_hedged(workload: Workload, latencies: Latencies) -> Iterator[Estimate
                 calls = shards * (copies + (1 - quantile) ** copies)
                 transfer = traffic.download(calls)
                 upload = traffic.upload
-                step = max(step, pool[0] + added + transfer / copies) + traffic.reduce_config + upload
+                step = max(step, pool[0] + added + transfer / copies) + traffic.reducing + upload
                 # Slots begin to bind a little before they run out, and the scarcer they are, the fewer backups start.
                 firsts = shards * copies
                 started = max(0.0, 1 - firsts * workload.models / (2 * workers))
