@@ -67,7 +67,7 @@ class _Embedding(nn.Module):
 
     def forward(self, values: Tensor, features: Tensor, scale: Tensor) -> Tensor:
         numbers = values[:, self.positions].T[:, :, None]
-        filled = ((numbers - self.starts) * self.slopes).clamp(0, 1) - 0.5
+        filled = (numbers - self.starts).mul_(self.slopes).clamp_min_(0).clamp_max_(1).sub_(0.5)
         curved = torch.bmm(filled, self.of_bins * scale[self.positions, None, None]).transpose(0, 1)
         return (curved + features[:, self.positions, None] * self.of_value).flatten(1)
 

@@ -14,7 +14,7 @@ from sgc.models.checks import stackability
 from sgc.models.checks.step_cost import count_step
 from sgc.models.definition import ModelDefinition
 from sgc.planning.model_plans import ModelStats
-from sgc.planning.stack_sizes import Group, best_size
+from sgc.planning.stack_sizes import LEAST_SAVED_SHARE, Group, best_size
 from sgc.scheduling.config import ModelPlan, StackPlan
 from sgc_worker.stacking.stacked_model import StackedModel
 from sgc_worker.train.trainer import Trainer
@@ -22,7 +22,6 @@ from sgc_worker.usercode.user_errors import USER_ERRORS, Failure
 from sgc_worker.wire.protocol import FEWEST_STACKED
 
 _USUAL_LIMIT = 32
-_LEAST_SAVED_SHARE = 0.15
 _LEAST_SAVED_SECONDS = 1.0
 """By default, a smaller saving is not worth the checks."""
 _STACK_BYTES = 2**28
@@ -109,8 +108,8 @@ class _Planner:
 
         alone = {model: self._candidates[model].model_plan.steps * seconds for model in models}
         saved_share = 1 - cost.in_single_steps(largest) / largest
-        if saved_share < _LEAST_SAVED_SHARE:
-            self._note(first, "its step is mostly arithmetic, which a stack does no faster")
+        if saved_share < LEAST_SAVED_SHARE:
+            self._note(first, f"a stack of {largest} would save too little time")
         elif self._run.stack_models or saved_share * sum(alone.values()) >= _LEAST_SAVED_SECONDS:
             if not obstacle:
                 return Group(alone, cost, largest)

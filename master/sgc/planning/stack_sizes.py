@@ -15,6 +15,8 @@ from sgc_worker.wire.protocol import FEWEST_STACKED
 _START_SECONDS = 10.0
 """A run takes about this long before its first step, whatever its stacks are."""
 _AS_FAST = 1.1
+LEAST_SAVED_SHARE = 0.1
+"""The counts are rough, so a stack must promise to save this share of its models' time."""
 
 
 class Group(NamedTuple):
@@ -33,7 +35,7 @@ class Group(NamedTuple):
         count = math.ceil(len(models) / min(size, self.largest_stack))
         stacks = []
         for stack in (models[first::count] for first in range(count)):
-            if self.seconds_of(stack) < sum(self.seconds[model] for model in stack):
+            if self.seconds_of(stack) <= (1 - LEAST_SAVED_SHARE) * sum(self.seconds[model] for model in stack):
                 stacks.append(stack)
             else:
                 stacks += [[model] for model in stack]

@@ -83,6 +83,8 @@ class AttemptQueue(Generic[_Item]):
 
     @property
     def calls_queued(self) -> int:
+        if not any(self._queues.values()):
+            return 0
         return sum(not group.done for queue in self._queues.values() for group in queue)
 
     def group_of(self, task: Task) -> AttemptGroup[_Item] | None:

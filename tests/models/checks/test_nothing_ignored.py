@@ -75,7 +75,7 @@ class Graph(nn.Linear):
 
 
 @pytest.mark.filterwarnings("ignore:Sparse")
-@pytest.mark.parametrize(("scheme", "layout"), zip(THREE_WAYS, ["coo", "csr", "coo"], strict=True))
+@pytest.mark.parametrize(("scheme", "layout"), list(zip(THREE_WAYS, ["coo", "csr", "coo"], strict=True)))
 def test_a_constant_sparse_buffer_trains_and_predicts(scheme, layout):
     def make():
         return Graph(getattr(torch, f"sparse_{layout}"))

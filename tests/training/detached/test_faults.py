@@ -150,12 +150,18 @@ def test_a_hand_over_keeps_the_steps_of_long_segments(stack, capsys):
 def test_auto_stays_with_solo_across_a_hand_over(stack, capsys, quick_workers):
     stack.function.seconds = 20
     slow_down(stack, 0.3)
-    sgc.train(detach=True, **sweep(scheme="auto", solo=True, probe_rounds=3, workers=3, steps=10**6, optimizer="sgd"))
-    stack.wait(lambda: "drive" in stack.function.answers)
+    # With a given time per sample, a busy machine cannot make the steps look worth splitting.
+    auto = {"scheme": "auto", "solo": True, "probe_rounds": 3, "seconds_per_sample": 1e-5}
+    sgc.train(detach=True, **sweep(**auto, workers=3, steps=10**6, optimizer="sgd"))
+
+    def attempts_under_solo():
+        return {request["session"] for request in list(stack.endpoint.requests) if request.get("keep")}
+
+    stack.wait(lambda: len(attempts_under_solo()) >= 2)
     stack.wait_for_steps()
     stopped = command(capsys, "stop", "run")
     computing = {request["session"] for request in stack.endpoint.requests if request["action"] == "compute"}
-    assert (stopped["scheme"], len(computing)) == ("solo", 1)
+    assert (stopped["scheme"], len(computing & attempts_under_solo())) == ("solo", 1)
     command(capsys, "pull", "run", "--all")
     steps = stopped["models"][0]["steps"]
     expected = sgc.train(

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import sgc
-from sgc.models.checks import stackability
+from sgc.models.checks import stackability, step_cost
 from sgc.runs.event_log import read_events
 from tests.support import architectures
 from tests.support.endpoint import FAULTS
@@ -32,7 +32,9 @@ TRIALS = [
 
 @pytest.fixture(autouse=True)
 def _untimed(monkeypatch):
-    """A busy machine must not decide which models these tests stack."""
+    """These tests stack models whether or not so few of them, on so busy a machine, gain from it."""
+    monkeypatch.setattr(step_cost, "_SECONDS_TO_SPLIT_A_DRAW", 0.0)
+    monkeypatch.setattr(step_cost, "_STACKED_DISPATCH", 1.5)
     monkeypatch.setattr(stackability, "is_faster", lambda trainers, model: True)
 
 

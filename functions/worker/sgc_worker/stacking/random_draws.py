@@ -1,10 +1,10 @@
 """`DrawsPerModel` gives each model of a stack the random numbers that it would draw alone."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 
@@ -12,18 +12,6 @@ def is_random(operation: Any) -> bool:
     """PyTorch tags its fused attention as random, although on the CPU that has no dropout."""
     is_attention = operation is torch.ops.aten._scaled_dot_product_flash_attention_for_cpu.default
     return torch.Tag.nondeterministic_seeded in operation.tags and not is_attention
-
-
-def dropout_in_memory_order(layer: nn.Dropout, inputs: Tensor) -> Tensor:
-    """Dropout draws in the order of its input's memory, but under `torch.vmap` in the order of its axes.
-
-    The two differ for a transposed input, such as the output of attention.
-    """
-    order = sorted(range(inputs.ndim), key=inputs.stride, reverse=True)
-    if order == sorted(order):
-        return nn.Dropout.forward(layer, inputs)
-    dropped = nn.Dropout.forward(layer, inputs.permute(order))
-    return dropped.permute([order.index(axis) for axis in range(inputs.ndim)])
 
 
 class EagerDispatchMode(TorchDispatchMode):
@@ -40,9 +28,12 @@ class EagerDispatchMode(TorchDispatchMode):
 class DrawsPerModel(EagerDispatchMode):
     """`torch.vmap` draws once for all models, along a new first axis. This mode draws once for each of them."""
 
-    def __init__(self, seeds: Sequence[int]) -> None:
+    def __init__(self, width: int, seed_of: Callable[[int], int]) -> None:
+        """`seed_of` takes a slot. The global generator is left as it is."""
         super().__init__()
-        self._states = [torch.default_generator.manual_seed(seed).get_state() for seed in seeds]
+        self._width = width
+        self._seed_of = seed_of
+        self._states: dict[int, Tensor] = {}
 
     def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -50,11 +41,16 @@ class DrawsPerModel(EagerDispatchMode):
             return operation(*args, **kwargs)
 
         generator = torch.default_generator
+        before = generator.get_state()
         drawn = []
-        for slot, state in enumerate(self._states):
-            generator.set_state(state)
+        for slot in range(self._width):
+            if slot in self._states:
+                generator.set_state(self._states[slot])
+            else:
+                generator.manual_seed(self._seed_of(slot))
             drawn.append(operation(*(self._part_of(argument, slot) for argument in args), **kwargs))
             self._states[slot] = generator.get_state()
+        generator.set_state(before)
 
         if operation._schema.is_mutable:
             return args[0]
@@ -64,7 +60,7 @@ class DrawsPerModel(EagerDispatchMode):
 
     def _part_of(self, argument: Any, slot: int) -> Any:
         """Return one model's part of a tensor, or of the shape of a new tensor."""
-        width = len(self._states)
+        width = self._width
         if isinstance(argument, Tensor) and argument.shape[:1] == (width,):
             return argument[slot]
         if isinstance(argument, list) and argument[:1] == [width]:

@@ -5,15 +5,16 @@ slot it has. So a slot may be empty: it then computes with a copy of another mod
 """
 
 from collections.abc import Sequence
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sgc_worker.stacking.flat_optimizer import FlatOptimizer, OwnOptimizer, flattened, split_like
+from sgc_worker.stacking.flat_optimizer import FlatOptimizer, OwnOptimizer
 from sgc_worker.stacking.random_draws import DrawsPerModel
+from sgc_worker.stacking.row_layout import RowLayout
 from sgc_worker.stacking.stacked_model import Batch, StackedModel, StackedOutput, stacked_batch
 from sgc_worker.train.batch_loader import each_input
 from sgc_worker.train.optimizer import Optimizer
@@ -40,13 +41,14 @@ class Stack:
         self._first = first = next(iter(self.trainers.values()))
         self._filled = [trainer or first for trainer in slots]
         self._model = model
-        self._draws = False
+        self._draws_beyond_dropout = False
         self._shares_data = len({_source_of(trainer) for trainer in self._filled}) == 1 and not first.spec.augment
 
-        self._rows = torch.stack([flattened(trainer.parameters) for trainer in self._filled])
+        self._layout = RowLayout(first)
+        self._rows = torch.stack([self._layout.flatten(trainer.parameters) for trainer in self._filled])
         self._gradient_rows = torch.zeros_like(self._rows)
-        self._parameters = [view.detach().requires_grad_() for view in split_like(self._rows, first.parameters)]
-        self.gradients = split_like(self._gradient_rows, first.parameters)
+        self._parameters = [view.detach().requires_grad_() for view in self._layout.split(self._rows)]
+        self.gradients = self._layout.split(self._gradient_rows)
         self.used: list[bool] = []
         """This tells which parameters got a gradient in the last pass."""
         self._optimizers: dict[int, FlatOptimizer | OwnOptimizer] = {}
@@ -66,12 +68,17 @@ class Stack:
         """Compute each model's gradient on its next batch. If this raises an error, nothing has changed."""
         for name, buffer in self._buffers.items():
             self._buffers_before[name].copy_(buffer)
-        if not self._draws:
-            with suppress(RuntimeError):  # `vmap` refuses a random operation.
-                return self._backward(draws=False)
-        losses = self._backward(draws=True)
-        self._draws = True
-        return losses
+        try:
+            totals, weights, _ = self._forward()
+            found = torch.autograd.grad((totals / weights).sum(), self._parameters, allow_unused=True)
+        except USER_ERRORS:
+            self.undo_pass(slice(None))
+            raise
+        self.used = [gradient is not None for gradient in found]
+        for place, gradient in zip(self.gradients, found, strict=True):
+            if gradient is not None:
+                place.copy_(gradient)
+        return Losses(totals.tolist(), weights.tolist(), self._gradient_rows.sum(1).tolist())
 
     def update(self, slot: int, *, has_gradient: bool) -> None:
         """Take one model's optimizer step."""
@@ -79,9 +86,9 @@ class Stack:
         if slot not in self._optimizers:
             rows = (self._rows[slot], self._gradient_rows[slot])
             if isinstance(trainer.optimizer, Optimizer) and all(self.used):
-                self._optimizers[slot] = FlatOptimizer(trainer, *rows)
+                self._optimizers[slot] = FlatOptimizer(trainer, self._layout, *rows)
             else:
-                self._optimizers[slot] = OwnOptimizer(trainer, *rows, self.used)
+                self._optimizers[slot] = OwnOptimizer(trainer, self._layout, *rows, self.used)
         self._optimizers[slot].step(trainer.progress.steps, has_gradient=has_gradient)
 
     def undo_pass(self, slots: int | slice) -> None:
@@ -100,23 +107,23 @@ class Stack:
         for optimizer in self._optimizers.values():
             optimizer.hand_back()
 
-    def _backward(self, *, draws: bool) -> Losses:
-        try:
-            totals, weights, _ = self._forward(draws=draws)
-            found = torch.autograd.grad((totals / weights).sum(), self._parameters, allow_unused=True)
-        except USER_ERRORS:
-            self.undo_pass(slice(None))
-            raise
-        self.used = [gradient is not None for gradient in found]
-        for place, gradient in zip(self.gradients, found, strict=True):
-            if gradient is not None:
-                place.copy_(gradient)
-        return Losses(totals.tolist(), weights.tolist(), self._gradient_rows.sum(1).tolist())
-
-    def _forward(self, *, draws: bool) -> StackedOutput:
+    def _forward(self) -> StackedOutput:
+        """`DrawsPerModel` slows every operation down. So it covers only the dropout layers, if that is enough."""
+        draws = DrawsPerModel(self.width, lambda slot: self._filled[slot].pass_seed())
         batch = self._next_batch()
-        with DrawsPerModel([trainer.pass_seed() for trainer in self._filled]) if draws else nullcontext():
-            return self._model.forward(self.tensors, batch, randomness="different" if draws else "error")
+        if self._draws_beyond_dropout:
+            self._model.layers.around_dropout = nullcontext()
+            with draws:
+                return self._model.forward(self.tensors, batch, randomness="different")
+
+        self._model.layers.around_dropout = draws
+        before = torch.get_rng_state()
+        result = self._model.forward(self.tensors, batch, randomness="different")
+        if torch.equal(before, torch.get_rng_state()):
+            return result
+        self._draws_beyond_dropout = True
+        self.undo_pass(slice(None))
+        return self._forward()
 
     def _next_batch(self) -> Batch:
         if not self._shares_data:

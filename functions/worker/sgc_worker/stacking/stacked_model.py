@@ -1,13 +1,12 @@
 """`StackedModel` runs one module's code on the tensors of many models at once."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from sgc_worker.stacking.random_draws import dropout_in_memory_order
+from sgc_worker.stacking.layers import AdaptedLayers
 from sgc_worker.train.batch_loader import Inputs, call, each_input
 from sgc_worker.train.evaluate import required_scores
 from sgc_worker.train.losses import for_stacks
@@ -42,12 +41,11 @@ class StackedModel:
         with output.muted():
             self.module = building.build_model(spec.architecture, derive_seed(spec.seed, spec.index), read)
             self._loss = for_stacks(building.build_loss(spec.loss, read, self.module))
+        self.layers = AdaptedLayers(self.module)
         names = {id(tensor): name for name, tensor in building.named_tensors(self.module).items()}
         self._places: list[tuple[dict[str, Any], str, str]] = []
         """Each entry is a module's table of tensors, a key in it, and the tensor's name. Tied tensors share a name."""
         for module in self.module.modules():
-            if type(module) is nn.Dropout:
-                vars(module)["forward"] = functools.partial(dropout_in_memory_order, module)
             for table in (module._parameters, module._buffers):
                 self._places += [(table, key, names[id(each)]) for key, each in table.items() if id(each) in names]
 

@@ -6,7 +6,7 @@ import itertools
 import operator
 import random
 import re
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -23,6 +23,7 @@ from sgc_worker.usercode.importer import is_users
 from sgc_worker.wire.tensor_trees import SCALARS
 
 SEQUENCES = (list, deque, set)
+_PLAIN_CONTAINERS = (dict, OrderedDict, set)
 _NO_STATE = (ModuleType, torch.ScriptMethod)
 """These do not count as state: a late import, and the method that a traced module looks up on its first call."""
 
@@ -100,6 +101,9 @@ class StateScan:
             path += "'"
         self.paths[id(thing)] = path
         self.objects[path] = thing
+        if type(thing) in _PLAIN_CONTAINERS and not thing:  # Most of a module is empty tables of hooks.
+            self.containers[path] = TrackedContainer(path, thing, {})
+            return []
         mark = _mark(thing)
         if mark is not None:
             self._marks[path] = mark

@@ -15,13 +15,12 @@ from sgc.results import Candidate, Tuning
 
 _CALLS_PER_FAMILY = 8000
 _CALLS_PER_JOB = 150
-"""One scheme's finalists may simulate this many calls in all, or this many per job, whichever is more.
-
-`hedged` gets three times as many per job, because it usually wins and its estimate is roughest near its best.
-"""
+"""One scheme's finalists may simulate this many calls in all, or this many per job, whichever is more."""
 _OVERHEAD_IN_CALLS = 4
+_ROUNDS_TO_SCREEN_A_LONG_RUN = 80
 _SHORT_RUN_JOBS = 64
-_KEPT_OF_A_FAMILY = 3
+_HOPELESS = 1.5
+"""In a long run, a candidate whose estimate is this many times its scheme's best is not simulated."""
 _TRADE_OFF_STEP = 0.7
 """Each point of the trade-off costs at most this fraction of the point before it."""
 
@@ -32,18 +31,26 @@ def tune(
     workload: Workload, latencies: Latencies, objective: Objective, *, fixed_workers: bool = False, solo: bool = False
 ) -> Tuning:
     """Tune each scheme. Each finalist is simulated with the decoding and the store that a run would give it."""
+    is_long = workload.jobs >= MAX_SIMULATED_JOBS
+    rounds = _ROUNDS_TO_SCREEN_A_LONG_RUN if is_long else None
+
+    def figure_of(estimate: Estimate) -> float:
+        return estimate.seconds_per_job if objective == "time" else estimate.dollars_per_job
+
     finalists: list[Spec] = []
     decodings = reduce_placement.decodings(workload)
     for decode in decodings:
-        estimates = screen(replace(workload, decode=decode), latencies, fixed_workers=fixed_workers)
-        estimates.sort(key=lambda each: each.seconds_per_job if objective == "time" else each.dollars_per_job)
-        finalists += [
-            spec for family in FAMILIES for spec in _finalists(estimates, family, workload.jobs, len(decodings))
-        ]
+        estimates = screen(replace(workload, decode=decode), latencies, rounds, fixed_workers=fixed_workers)
+        estimates.sort(key=figure_of)
+        for family in FAMILIES:
+            ranked = [estimate for estimate in estimates if estimate.spec.family == family]
+            if is_long:
+                ranked = [each for each in ranked if figure_of(each) <= _HOPELESS * figure_of(ranked[0])]
+            finalists += _finalists(ranked, family, workload.jobs, len(decodings))
         finalists += [
             each.spec for each in _frontier(estimates, lambda each: (each.seconds_per_job, each.dollars_per_job))
         ]
-    if workload.jobs >= MAX_SIMULATED_JOBS:
+    if is_long:
         finalists = _best_in_a_short_run(finalists, workload, latencies, objective)
     if solo:
         finalists.append(SoloSpec(workload.workers))
@@ -61,24 +68,23 @@ def tune(
     )
 
 
-def _finalists(ranked: list[Estimate], family: str, jobs: int, sharers: int) -> list[Spec]:
+def _finalists(of_family: list[Estimate], family: str, jobs: int, sharers: int) -> list[Spec]:
     """Return the best few candidates, or all of them in a small case.
 
     `sharers` ways of decoding share the allowed work.
     """
-    of_family = [estimate for estimate in ranked if estimate.spec.family == family]
     # Settings that differ only in their quantile run alike, so each shape's best goes before any second.
     best_of_shape = {_shape(estimate.spec): estimate for estimate in reversed(of_family)}
-    of_family.sort(key=lambda estimate: best_of_shape[_shape(estimate.spec)] is not estimate)
+    of_family = sorted(of_family, key=lambda estimate: best_of_shape[_shape(estimate.spec)] is not estimate)
     spent = itertools.accumulate(estimate.calls_per_job + _OVERHEAD_IN_CALLS for estimate in of_family)
-    budget = max(_CALLS_PER_FAMILY / jobs, _CALLS_PER_JOB * (3 if family == "hedged" else 1)) / sharers
+    budget = max(_CALLS_PER_FAMILY / jobs, _CALLS_PER_JOB * _shares_of(family)) / sharers
     return [estimate.spec for estimate in of_family[: max(1, sum(total <= budget for total in spent))]]
 
 
 def _best_in_a_short_run(
     specs: Iterable[Spec], workload: Workload, latencies: Latencies, objective: Objective
 ) -> list[Spec]:
-    """Keep each scheme's best few, and the points of the trade-off. Only these are simulated at length."""
+    """Keep each scheme's best, and the points of the trade-off. Only these are simulated at length."""
     guesses = {
         spec: reduce_placement.forecast_routed(spec, workload, latencies, _SHORT_RUN_JOBS)
         for spec in dict.fromkeys(specs)
@@ -86,8 +92,13 @@ def _best_in_a_short_run(
     ranked = sorted(guesses, key=lambda spec: score(guesses[spec], objective))
     kept = []
     for family in FAMILIES:
-        kept += [spec for spec in ranked if spec.family == family][:_KEPT_OF_A_FAMILY]
+        kept += [spec for spec in ranked if spec.family == family][: _shares_of(family)]
     return kept + _frontier(guesses, lambda spec: score(guesses[spec], "time"))
+
+
+def _shares_of(family: str) -> int:
+    """`hedged` gets more simulations, because it usually wins and its estimate is roughest near its best."""
+    return 3 if family == "hedged" else 1
 
 
 def _shape(spec: Spec) -> object:

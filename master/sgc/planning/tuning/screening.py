@@ -40,17 +40,22 @@ class Estimate(NamedTuple):
     calls_per_job: float
 
 
-def screen(workload: Workload, latencies: Latencies, *, fixed_workers: bool) -> list[Estimate]:
+def screen(
+    workload: Workload, latencies: Latencies, rounds: int | None = None, *, fixed_workers: bool
+) -> list[Estimate]:
+    """The round-based schemes are estimated on at most this many rounds of the trace."""
     halvings = 1 if fixed_workers else workload.workers.bit_length()
-    estimates = [
-        each for shift in range(halvings) for each in screen_rounds(workload, latencies, workload.workers >> shift)
-    ]
+    estimates: list[Estimate] = []
+    for shift in range(halvings):
+        estimates += screen_rounds(workload, latencies, workload.workers >> shift, rounds)
     return estimates + list(screen_hedged(workload, latencies))
 
 
-def screen_rounds(workload: Workload, latencies: Latencies, workers: int) -> Iterator[Estimate]:
+def screen_rounds(
+    workload: Workload, latencies: Latencies, workers: int, most_rounds: int | None = None
+) -> Iterator[Estimate]:
     """Estimate every lambda with all the workers, and a selection of lambdas with fewer workers."""
-    rounds = _Rounds(workload, latencies, workers)
+    rounds = _Rounds(workload, latencies, workers, most_rounds or workload.jobs)
     if workers == workload.workers:
         tolerances = list(range(1, workers + 1))
     else:
@@ -88,11 +93,11 @@ def _allows(spec: RoundSpec, most: NDArray[np.int64], recent: Pattern) -> Any:
 
 
 class _Rounds:
-    def __init__(self, workload: Workload, latencies: Latencies, workers: int) -> None:
+    def __init__(self, workload: Workload, latencies: Latencies, workers: int, rounds: int) -> None:
         self._workload = workload
         self._slope = latencies.slope
         self._workers = workers
-        self._base = latencies.base[: workload.jobs, :workers]
+        self._base = latencies.base[:rounds, :workers]
         self._ranked = np.sort(self._base, axis=1)
         self._mean = float(self._base.mean())
         self._decodable_at = functools.cache(self._time_to_decode)
