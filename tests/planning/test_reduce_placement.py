@@ -50,7 +50,7 @@ def test_what_a_sum_costs():
 
     seconds = sgc.simulate(**shared).seconds
     assert counted("lambda_request") == 4 + 1
-    assert counted("data_out_gb") == 2**-10, "one gradient, in float32"
+    assert counted("data_out_gb") == 2**-11, "one gradient, in float16"
     assert counted("s3_write") == pytest.approx(4 + 1 + 1 + seconds / 3), "answers, sum, weights and heartbeat"
 
 

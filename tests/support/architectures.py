@@ -2,6 +2,7 @@
 
 import logging
 import random
+import warnings
 
 import torch
 from torch import nn
@@ -234,8 +235,14 @@ class FailsWhenLarge(_Wrapped):
         return self.layers(x) * self.table.gather(0, size * self.training)
 
 
-def weighted_loss():
-    return nn.CrossEntropyLoss(weight=torch.tensor([1.0, 2.0, 0.5]), label_smoothing=0.1)
+class Warns(_Wrapped):
+    def __init__(self):
+        super().__init__()
+        print(f"built with {self.layers[0].weight[0, 0]:.4f}")
+
+    def forward(self, x):
+        warnings.warn("take care", stacklevel=1)
+        return self.layers(x)
 
 
 def focal_loss(output, target):

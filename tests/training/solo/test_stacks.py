@@ -9,11 +9,14 @@ import pytest
 import torch
 
 import sgc
+from sgc.cli.main import main
 from sgc.models.checks import stackability, step_cost
 from sgc.runs.event_log import read_events
 from tests.support import architectures
+from tests.support.detached import command
 from tests.support.endpoint import FAULTS
 from tests.support.mishaps import unlucky
+from tests.support.searches import tpe_search
 from tests.support.tables import mixed_frame
 from tests.support.training import assert_same_weights, make_data, plain_loop, weights_of
 
@@ -175,6 +178,40 @@ def test_a_resume_that_finds_checkpoints_of_different_ages_changes_no_weight():
     files[3].unlink()
     run = sgc.resume("run", steps=24, quiet=True)
     assert_same_weights(weights_of(run), weights_of(whole), 0)
+
+
+def test_each_model_has_its_own_output_and_the_stacks_warnings(capsys):
+    def logs(run, model):
+        capsys.readouterr()
+        assert main(["logs", run.out, "--model", str(model)]) == 0
+        return capsys.readouterr().out
+
+    with pytest.warns(UserWarning, match="take care"):
+        stacked, alone = stacked_and_alone(settings("Warns", [{"steps": 3, "eval_every": None}] * 3))
+    found = [logs(stacked, model) for model in range(3)]
+    assert found == [logs(alone, model) for model in range(3)]
+    assert len(set(found)) == 3
+    assert all("take care" in each for each in found)
+
+
+def test_a_simulated_clock_and_verify_work_with_stacks():
+    given = settings("dropout", TRIALS[:4], verify=True)
+    Path("trace.csv").write_text(Path(sgc.train(**given, out="wall").out, "trace.csv").read_text())
+    run = sgc.train(**given, trace="trace.csv")
+    assert (run.clock, run.max_gradient_error < 1e-5) == ("simulated", True)
+    assert stacks_of(run)
+    assert_alike(run, sgc.read("wall"), 0)
+
+
+@pytest.mark.slow
+def test_a_detached_search_stacks_each_wave_as_an_attached_one_does(stack, capsys):
+    given = tpe_search(workers=2, trials=12, search={"lr": {"low": 0.001, "high": 0.1, "log": True}}, stack_models=16)
+    sgc.train(**given | {"fleet": None}, detach=True, out="run")
+    stack.wait_for_end()
+    command(capsys, "pull", "run", "--all")
+    detached = sgc.read("run")
+    assert len({min(models) for models in stacks_of(detached)}) >= 2
+    assert_alike(detached, sgc.train(**given | {"workers": 1}), 0)
 
 
 def test_a_resume_can_turn_stacking_off():
