@@ -1,11 +1,9 @@
 """A `DetachedRun` is one run in the bucket, as a user's machine sees it."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
-from sgc.activity import activity
 from sgc.errors import InputError, RunError
 from sgc.messages import suggestion
 from sgc.remote import mirror
@@ -101,13 +99,7 @@ class DetachedRun:
                 f"the checkpoint of model {model} is missing from the bucket, or damaged", remedy="try again"
             )
 
-        pool = ThreadPoolExecutor(mirror.FILES_AT_ONCE)
-        try:
-            with activity("Downloading the checkpoints", len(stored)) as progress:
-                for _ in pool.map(fetch, stored):
-                    progress.done += 1
-        finally:
-            pool.shutdown(cancel_futures=True)
+        mirror.download_each("Downloading the checkpoints", fetch, stored)
 
     def mark_pulled(self, pulled: Pulled) -> None:
         """Let `sgc clean` delete the run. A later launch makes it unpulled again."""

@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import xxhash
 from pydantic import TypeAdapter, ValidationError
@@ -22,6 +22,8 @@ from sgc.remote.bucket import FOLDERS, Bucket
 from sgc.remote.records import Place, new_id
 from sgc.runs.folder import RunFolder
 from sgc_worker.storage.atomic import replacing
+
+_Item = TypeVar("_Item")
 
 FILES_AT_ONCE = 8
 _TEXT_BLOCK_BYTES = 2**20
@@ -73,13 +75,7 @@ def download(bucket: Bucket, manifest: Manifest, folder: RunFolder, wanted: Call
     """
     entries = {folder.path / name: entry for name, entry in manifest.items() if folder.is_own_file(name)}
     stale = {path: entry for path, entry in entries.items() if wanted(path) and not is_current(path, entry)}
-    with activity("Downloading the run", len(stale)) as progress:
-        pool = ThreadPoolExecutor(FILES_AT_ONCE)
-        try:
-            for _ in pool.map(lambda path: _download_file(bucket, path, stale[path]), stale):
-                progress.done += 1
-        finally:
-            pool.shutdown(cancel_futures=True)
+    download_each("Downloading the run", lambda path: _download_file(bucket, path, stale[path]), stale)
     for path in folder.own_files():
         if wanted(path) and path not in entries:
             path.unlink()
@@ -102,13 +98,12 @@ class Upload:
         manifest = dict(self._earlier) if only else {}
         paths = list(only) or folder.own_files()
         # The list of contents goes first, because it promises that the logs have at least a certain length.
-        for group in ([path for path in paths if path == folder.contents], [p for p in paths if p != folder.contents]):
+        first = [path for path in paths if path == folder.contents]
+        rest = [path for path in paths if path != folder.contents]
+        for group in (first, rest):
             names = [path.relative_to(folder.path).as_posix() for path in group]
-            pool = ThreadPoolExecutor(FILES_AT_ONCE)
-            try:
+            with ThreadPoolExecutor(FILES_AT_ONCE) as pool:
                 entries = list(pool.map(self._entry, group, names))
-            finally:
-                pool.shutdown(cancel_futures=True)
             manifest |= {name: entry for name, entry in zip(names, entries, strict=True) if entry}
         place = self._share(zlib.compress(_MANIFEST.dump_json(manifest), 1))
         if self._shared:
@@ -170,6 +165,13 @@ class Upload:
 
 def _block_bytes(path: Path) -> int:
     return _TEXT_BLOCK_BYTES if path.suffix in _TEXT else _BLOCK_BYTES
+
+
+def download_each(title: str, download: Callable[[_Item], object], items: Collection[_Item]) -> None:
+    """Download several items at once, and show the progress. A failure cancels those that have not begun."""
+    with activity(title, len(items)) as progress, ThreadPoolExecutor(FILES_AT_ONCE) as pool:
+        for _ in pool.map(download, items):
+            progress.done += 1
 
 
 def _download_file(bucket: Bucket, path: Path, entry: Entry) -> None:

@@ -19,7 +19,7 @@ def with_download_interval(workload: Workload) -> Workload:
         per_byte = dollars(Usage(bytes_to_master=1), workload) / second / _DOWNLOAD_COST_SHARE
     else:
         per_byte = 0.0
-    at_once = min(workload.workers, workload.models)
+    at_once = workload.solo_workers
     segment_config = replace(
         workload.scheduler_config.segment_config,
         download_seconds=_DOWNLOAD_SECONDS,
