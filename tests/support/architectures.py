@@ -242,6 +242,8 @@ class Warns(_Wrapped):
 
     def forward(self, x):
         warnings.warn("take care", stacklevel=1)
+        if not self.training:
+            print("evaluating", self.layers[2].bias.mul(100).long()[:1])
         return self.layers(x)
 
 

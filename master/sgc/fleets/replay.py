@@ -109,8 +109,8 @@ class Replay:
                 base = latencies.row(task.round)[task.worker]
             else:
                 base = next(self._draws)
-            if task.segment:
-                ended = self._segment(task, task.segment, time, max(_SHORTEST_CALL_SECONDS, base))
+            if task.segment_call:
+                ended = self._segment(task, task.segments[0], time, max(_SHORTEST_CALL_SECONDS, base))
             else:
                 sizes = self._workload.result_bytes(task)
                 storing = self._store_seconds(task, sizes[1])

@@ -100,7 +100,7 @@ class Scheduler:
     def dispatched(self, task: Task, now: float) -> None:
         if not self._state.mark_dispatched(task, now):
             return
-        if task.segment:
+        if task.segment_call:
             self._segments.dispatched(task, now)
         elif self._reduce.owns(task):
             self._reduce.dispatched(task, now)
@@ -128,7 +128,7 @@ class Scheduler:
             return
         if not ran:
             seconds = None
-        if task.segment:
+        if task.segment_call:
             self._segments.ended(task, seconds, now, segment_results, compute_seconds)
         elif self._reduce.owns(task):
             self._reduce.ended(task, seconds, lost, answered=answered)

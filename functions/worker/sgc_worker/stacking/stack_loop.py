@@ -8,7 +8,7 @@ So a model's rounding does not depend on where segments end, or on which checkpo
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from sgc_worker.stacking.stack import Losses, Stack
 from sgc_worker.stacking.stacked_model import StackedModel
@@ -21,6 +21,8 @@ from sgc_worker.usercode.importer import ReadSource
 from sgc_worker.usercode.output import Capture, Line
 from sgc_worker.usercode.user_errors import USER_ERRORS, Failure
 from sgc_worker.wire.protocol import FEWEST_STACKED, Slot
+
+_ROOM_FOR_WARNINGS = 2**14
 
 
 class Member:
@@ -174,14 +176,29 @@ class StackLoop:
             return
         metrics = {}
         if not members[due[0]].trainer.spec.metric:  # The user's metric gets each model's whole output.
-            with suppress(*USER_ERRORS):  # Evaluating each model alone then shows which of them fails.
-                metrics = validation_metrics(stack, due, self._read)
+            metrics = self._metrics_together(stack, due)
         for slot in due:
             stack.hand_back_weights(slot)
             if metrics:
                 members[slot].trainer.record_evaluation(metrics[slot])
             else:
                 members[slot].evaluate_alone()
+
+    def _metrics_together(self, stack: Stack, slots: Sequence[int]) -> dict[int, dict[str, float]]:
+        """Return nothing if the models fail or print. Evaluating each alone then shows which of them does."""
+        capture = Capture(_ROOM_FOR_WARNINGS)
+        try:
+            with output.into(capture):
+                output.at(0, "validation")
+                metrics = validation_metrics(stack, slots, self._read)
+        except USER_ERRORS:
+            return {}
+        lines = capture.take()
+        if any(line.kind != "warning" for line in lines):
+            return {}
+        for line in lines:
+            output.add(line.kind, line.text)
+        return metrics
 
 
 def _update(stack: Stack, slot: int, member: Member, losses: Losses) -> None:

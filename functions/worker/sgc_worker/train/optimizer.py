@@ -14,6 +14,8 @@ from torch.optim.sgd import sgd
 
 from sgc_worker.wire.protocol import OptimizerConfig
 
+_ONE = torch.ones((), dtype=torch.float32, device="cpu")
+
 
 def share_of_rate(optimizer_config: OptimizerConfig, step: int) -> float:
     """Return the share of the full learning rate at this step. The user's own schedule comes on top of this."""
@@ -35,9 +37,9 @@ def weight_decay(optimizer_config: OptimizerConfig) -> float:
 
 
 def _alike(*tensors: Tensor) -> bool:
-    return all(tensor.is_contiguous() for tensor in tensors) or all(
-        tensor.is_contiguous(memory_format=torch.channels_last) for tensor in tensors
-    )
+    if all(map(Tensor.is_contiguous, tensors)):
+        return True
+    return all(tensor.is_contiguous(memory_format=torch.channels_last) for tensor in tensors)
 
 
 class Optimizer:
@@ -48,6 +50,14 @@ class Optimizer:
         self._config = optimizer_config
         self._states: list[dict[str, Tensor]] = [{} for _ in parameters]
         self._decay = weight_decay(optimizer_config)
+        self._for_adam: dict[str, Any] = {
+            "beta1": 0.9 if optimizer_config.momentum is None else optimizer_config.momentum,
+            "beta2": 0.999,
+            "weight_decay": self._decay,
+            "eps": 1e-8,
+            "amsgrad": False,
+            "maximize": False,
+        }
 
     def step(self, number: int) -> None:
         """Apply each parameter's `.grad`, and clear it."""
@@ -109,24 +119,18 @@ class Optimizer:
                 state.update(
                     step=torch.zeros(()), exp_avg=torch.zeros_like(parameter), exp_avg_sq=torch.zeros_like(parameter)
                 )
-        means, squares, steps = ([state[key] for state in states] for key in ("exp_avg", "exp_avg_sq", "step"))
-        options: dict[str, Any] = {
-            "lr": lr,
-            "beta1": 0.9 if self._config.momentum is None else self._config.momentum,
-            "beta2": 0.999,
-            "weight_decay": self._decay,
-            "eps": 1e-8,
-            "amsgrad": False,
-            "maximize": False,
-        }
-        decoupled = self._config.optimizer == "adamw"
+        means = [state["exp_avg"] for state in states]
+        squares = [state["exp_avg_sq"] for state in states]
+        steps = [state["step"] for state in states]
         tensors = (parameters, gradients, means, squares, list[Tensor](), steps)
-        # The fused kernel walks through memory, and does not check that its tensors are laid out alike.
-        if not all(map(_alike, parameters, gradients, means)):
-            with torch.no_grad():
-                adam(*tensors, foreach=False, fused=False, decoupled_weight_decay=decoupled, **options)
-        elif parameters:
-            # For a small model, `adam` would take several times as long as the kernel that it calls.
-            with torch.set_grad_enabled(False):
-                torch._foreach_add_(steps, 1)
-                (torch._fused_adamw_ if decoupled else torch._fused_adam_)(*tensors, **options)
+        decoupled = self._config.optimizer == "adamw"
+        with torch.set_grad_enabled(False):
+            # The fused kernel walks through memory, and does not check that its tensors are laid out alike.
+            if not all(map(_alike, parameters, gradients, means)):
+                adam(*tensors, foreach=False, fused=False, decoupled_weight_decay=decoupled, lr=lr, **self._for_adam)
+            elif parameters:
+                # For a small model, `adam` would take several times as long as the kernel that it calls.
+                for step in steps:
+                    step.add_(_ONE)
+                kernel = torch._fused_adamw_ if decoupled else torch._fused_adam_
+                kernel(*tensors, lr=lr, **self._for_adam)

@@ -135,6 +135,11 @@ def at(step: int, phase: Phase) -> None:
         _active.move_to((step, phase))
 
 
+def add(kind: Kind, text: str) -> None:
+    if _active:
+        _active.add(kind, text)
+
+
 def begin_pass() -> None:
     if _active:
         _active.begin_pass()

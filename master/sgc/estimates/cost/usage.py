@@ -219,13 +219,13 @@ class Meter:
         usage.invocation_seconds += seconds
         usage.receive(workload, response_bytes)
         usage.efs_read_bytes += workload.efs_bytes(task)
-        if task.segments:
+        if task.segment_call:
             usage.leg_seconds += seconds
-        for segment in task.segments:
             # For an evaluation, the master writes the weights and the worker reads them.
-            usage.state_reads += bool(segment.start)
-            usage.state_writes += 1
-            usage.state_bytes += workload.segment_bytes(segment) * (1 + bool(segment.start))
+            for segment in task.segments:
+                usage.state_reads += bool(segment.start)
+                usage.state_writes += 1
+                usage.state_bytes += workload.segment_bytes(segment) * (1 + bool(segment.start))
         for shard in task.shards:
             usage.read(workload, 1, workload.sizes[shard.job.model].weights)
         if task.slice:

@@ -174,8 +174,9 @@ class Processes:
     def close(self) -> None:
         self.kill()
         self.threads.shutdown(wait=False, cancel_futures=True)
-        for process in self._all:
-            process.close()
+        with self._lock:  # Another thread may be about to kill them.
+            for process in self._all:
+                process.close()
 
     def _replace(self, dead: Worker) -> Worker:
         with self._lock:
