@@ -174,7 +174,7 @@ def test_verify_takes_segments_again_and_notices_a_wrong_one(monkeypatch):
 
 def test_channels_last_is_kept_only_if_it_is_faster_and_works(monkeypatch):
     def layout(gain, **changes):
-        monkeypatch.setattr(profiling, "_share_of_time", lambda *steps: gain)
+        monkeypatch.setattr(profiling, "share_of_time", lambda *steps: gain)
         monkeypatch.setattr(profiling, "_STEPS_WORTH_A_LAYOUT", 0)
         run = sgc.train(quiet=True, fleet="local", scheme="solo:steps=2", models=1, jobs=5, batch_size=8, **changes)
         return json.loads(Path(run.out, "config.json").read_text())["channels_last"], weights_of(run)
