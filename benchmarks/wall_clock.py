@@ -57,9 +57,11 @@ with tempfile.TemporaryDirectory() as folder:
             compare(
                 shared | {"scheme": scheme, "jobs": 112 if scheme == "hedged" else 28}, {"model": code("plain")}, 0.15
             )
-        # Legs are sized by the worker's own clock, so this model really takes the CNN's time, asleep.
-        endpoint.latency, endpoint.delay = lambda request: 0, latency
+        # Segments are sized by the worker's own clock, so this model really takes the CNN's time, asleep.
+        # A stack would sleep once for all its models, whereas the CNN is never stacked.
+        endpoint.latency = lambda request: 0
+        endpoint.delay = latency
         sweep = {"scheme": "solo", "workers": SEGMENTS_AT_ONCE, "models": 12, "jobs": 12 * 600, "batch_size": 128}
-        compare(shared | sweep, {"model": code("AsSlowAsTheCnn"), "validation": 0}, 0.1)
+        compare(shared | sweep, {"model": code("AsSlowAsTheCnn"), "validation": 0, "stack_models": 1}, 0.1)
     for worker in workers:
         worker.close()
