@@ -44,7 +44,7 @@ def train_one(path, steps):
 
 
 def train_stacked(path, steps, count):
-    """This follows PyTorch's tutorial on model ensembling."""
+    """Train `count` networks in one pass, with `torch.func` and one optimizer."""
     import torch
     from torch.nn.functional import cross_entropy
 

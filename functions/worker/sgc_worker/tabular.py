@@ -67,7 +67,10 @@ class _Embedding(nn.Module):
 
     def forward(self, values: Tensor, features: Tensor, scale: Tensor) -> Tensor:
         numbers = values[:, self.positions].T[:, :, None]
-        filled = (numbers - self.starts).mul_(self.slopes).clamp_min_(0).clamp_max_(1).sub_(0.5)
+        # This is the model's largest tensor, so it is changed in place.
+        filled = (numbers - self.starts).mul_(self.slopes)
+        filled.clamp_min_(0).clamp_max_(1)
+        filled.sub_(0.5)
         curved = torch.bmm(filled, self.of_bins * scale[self.positions, None, None]).transpose(0, 1)
         return (curved + features[:, self.positions, None] * self.of_value).flatten(1)
 

@@ -93,16 +93,15 @@ class _Planner:
 
     def _group_of(self, models: Sequence[int]) -> Group | None:
         """Return the models as a group, unless stacking them is impossible or saves too little."""
-        first = self._candidates[models[0]]
-        largest = min(len(models), self._run.stack_models or _USUAL_LIMIT, _most_that_fit(first))
         if len(models) < FEWEST_STACKED:
             return None
+        first = self._candidates[models[0]]
+        largest = min(len(models), self._run.stack_models or _USUAL_LIMIT, _most_that_fit(first))
         if largest < FEWEST_STACKED:
             self._note(first, "it is too large")
             return None
         try:
             seconds, cost = count_step(first.trainer())
-            obstacle = stackability.obstacle(first.trainer())
         except USER_ERRORS:  # The run marks the model when it gets there.
             return None
 
@@ -110,11 +109,18 @@ class _Planner:
         saved_share = 1 - cost.in_single_steps(largest) / largest
         if saved_share < LEAST_SAVED_SHARE:
             self._note(first, f"a stack of {largest} would save too little time")
-        elif self._run.stack_models or saved_share * sum(alone.values()) >= _LEAST_SAVED_SECONDS:
-            if not obstacle:
-                return Group(alone, cost, largest)
-            self._note(first, obstacle, is_a_loss=True)
-        return None
+            return None
+        if not self._run.stack_models and saved_share * sum(alone.values()) < _LEAST_SAVED_SECONDS:
+            return None
+
+        try:
+            obstacle = stackability.obstacle(first.trainer())
+        except USER_ERRORS:
+            return None
+        if obstacle:
+            self._note(first, obstacle, would_save_time=True)
+            return None
+        return Group(alone, cost, largest)
 
     def _check_and_keep(self, group: Group, stacks: Sequence[list[int]]) -> None:
         for number, models in enumerate(tracked("Trying the models in stacks", stacks)):
@@ -123,22 +129,22 @@ class _Planner:
                 trainers = [self._candidates[model].trainer() for model in models]
                 model = first.stacked_model()
                 verdicts = stackability.agreeing(trainers, model)
-                # A timing must not decide what TPE draws.
-                if not (number or self._run.sampler == "tpe" or stackability.is_faster(trainers, model)):
+                is_timed = number == 0 and self._run.sampler != "tpe"  # A timing must not decide what TPE draws.
+                if is_timed and not stackability.is_faster(trainers, model):
                     self._note(first, "a stack of it was timed here, and is slower")
                     return
             except USER_ERRORS as error:
-                self._note(first, f"torch.vmap cannot run it ({_first_sentence(error)})", is_a_loss=True)
+                self._note(first, f"torch.vmap cannot run it ({_first_sentence(error)})", would_save_time=True)
                 continue
             kept = [model for model, agrees in zip(models, verdicts, strict=True) if agrees]
             if len(kept) >= FEWEST_STACKED:
                 self.stacks |= dict.fromkeys(kept, StackPlan(kept[0], group.cost))
             else:
-                self._note(first, "it gives other results in a stack than alone", is_a_loss=True)
+                self._note(first, "it gives other results in a stack than alone", would_save_time=True)
 
-    def _note(self, candidate: Candidate, why: str, *, is_a_loss: bool = False) -> None:
+    def _note(self, candidate: Candidate, why: str, *, would_save_time: bool = False) -> None:
         """A user who has not asked for stacks hears only of those that would have saved time."""
-        if is_a_loss or self._run.stack_models:
+        if would_save_time or self._run.stack_models:
             self.notes[f"The model {candidate.definition.settings.model} is not stacked, because {why}."] = None
 
 

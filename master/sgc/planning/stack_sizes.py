@@ -1,6 +1,6 @@
 """This module divides models into stacks. Larger stacks compute less in all, but leave more workers idle.
 
-Its seconds are counted from a model's operations, and are never timed. So one command always gives the same stacks.
+Its seconds are counted from a model's operations, and are never timed. So one command always gives the same sizes.
 """
 
 import heapq

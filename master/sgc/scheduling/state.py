@@ -177,13 +177,16 @@ class SchedulerState:
     def take_next_stack(self) -> tuple[list[int], list[tuple[int, int]]]:
         """Take the next model and the ready models of its stack. Return them, the one furthest behind first.
 
+        Of those that are equally far behind, the one with the most steps left comes first.
         Also return the stack's slots, as `SegmentCall` has them. A stack that has too few is split up for good.
         """
         stack = self._stacks.get(self.next_model)
         if stack is None:
             return [self.take_next_model()], []
         ready = {model for _, model in self._ready}
-        models = sorted(ready.intersection(stack), key=lambda model: (self._steps[model], model))
+        models = sorted(
+            ready.intersection(stack), key=lambda model: (self._steps[model], -self.step_limit(model), model)
+        )
         slots = [(model, self._steps[model]) for model in stack if self._steps[model] >= self._steps[models[0]]]
         if len(slots) < FEWEST_STACKED:
             self._forget_stack(self.next_model)

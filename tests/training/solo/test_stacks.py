@@ -81,6 +81,7 @@ def test_with_own_settings_early_stops_faults_and_a_resume_a_model_ends_as_it_wo
     trials = [trial | {"optimizer": "sgd"} for trial in TRIALS] if name == "Transformer" else TRIALS
     stacked, alone = stacked_and_alone(settings(name, trials))
     assert sorted(stacks_of(stacked)[0]) == list(range(len(TRIALS)))
+    assert "patience" in [model.stopped for model in stacked.models]
     assert_alike(stacked, alone)
 
     chance = random.Random(name)

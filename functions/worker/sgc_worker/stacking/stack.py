@@ -1,5 +1,6 @@
 """A `Stack` holds the tensors of several trainers side by side, and computes all their gradients in one pass.
 
+A slot is one model's position along the first axis of those tensors.
 No value of one model enters another's arithmetic. But a model's rounding depends on the number of slots, and on which
 slot it has. So a slot may be empty: it then computes with a copy of another model, and its result is dropped.
 """
@@ -38,7 +39,8 @@ class Stack:
     def __init__(self, slots: Sequence[Trainer | None], model: StackedModel) -> None:
         self.trainers = {slot: trainer for slot, trainer in enumerate(slots) if trainer}
         self.width = len(slots)
-        self._first = first = next(iter(self.trainers.values()))
+        first = next(iter(self.trainers.values()))
+        self._first = first
         self._filled = [trainer or first for trainer in slots]
         self._model = model
         self._draws_beyond_dropout = False

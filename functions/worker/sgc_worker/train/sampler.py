@@ -24,8 +24,6 @@ class BatchSampler:
         first, offset = divmod(step * self._batch_size, len(self._rows))
         pieces = [self._epoch(first)[offset : offset + self._batch_size]]
         lacking = self._batch_size - len(pieces[0])
-        if not lacking:
-            return pieces[0].copy()
         while lacking:
             pieces.append(self._epoch(first + len(pieces))[:lacking])
             lacking -= len(pieces[-1])

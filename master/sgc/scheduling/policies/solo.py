@@ -52,8 +52,6 @@ class SoloPolicy:
         ready = state.ready_models
         models, slots = state.take_next_stack()
         start = state.steps[models[0]]
-        # Of the models that are furthest behind, the one with the most steps left leads the call.
-        models.sort(key=lambda model: (state.steps[model], -state.step_limit(model)))
         steps_left = state.step_limit(models[0]) - start
         step_seconds = max(self._segments.step_seconds(models[0], len(slots)), 1e-9)
 
