@@ -16,6 +16,7 @@ OTHERS = (
     "memory",
     "wall_clock",
     "slow_link",
+    "resnet_step",
     "choice",
     "halving",
     "headline",

@@ -15,9 +15,10 @@ from sgc.estimates.cost.usage import Meter
 from sgc.fleets.budget_gate import BudgetGate
 from sgc.planning.plan_builder import make_plan
 from sgc.scheduling.events import Dispatched, Ended, Fetched, Tick, drive
-from sgc.scheduling.instructions import Cancel, Decode, DownloadCheckpoint, Fetch, SegmentResult, Start
+from sgc.scheduling.instructions import Cancel, Decode, DownloadCheckpoint, Fetch, PublishTerms, SegmentResult, Start
 from sgc.scheduling.scheduler import Scheduler
 from sgc_worker.train.progress import Progress
+from sgc_worker.wire.protocol import TERMS_POLL_SECONDS, TERMS_WAIT_SECONDS
 
 A_SECOND, A_REQUEST, A_BYTE, A_WRITE, A_READ = 2 * 0.0000166667, 0.2e-6, 0.09 / 2**30, 5e-6, 0.4e-6
 TIMEOUT, COLD, BATCH, A_SAMPLE = 300, 10, 256, 0.00055
@@ -46,7 +47,7 @@ class Billing:
         if isinstance(action, Fetch):
             self.dollars += A_READ + self._bytes // action.task.slice.job.slices * A_BYTE
             heapq.heappush(self._events, (self._now, next(self._order), Fetched(action.task, self._now)))
-        elif isinstance(action, Decode):
+        elif isinstance(action, Decode | PublishTerms):
             self.dollars += A_WRITE
         elif isinstance(action, Cancel) and self._now >= self._roster_at + 0.25:
             self.dollars, self._roster_at = self.dollars + A_WRITE, self._now
@@ -66,7 +67,10 @@ class Billing:
     def _call(self, task):
         hung, broken, cold = (self._chance.random() < rate for rate in self._rates)
         seconds = self._chance.uniform(0.5, 0.9) + COLD * cold * self._chance.random()
-        segment = task.segment
+        segment = task.first_segment if task.segment_call else None
+        is_early = task.slice and not task.slice.job.decodable
+        if is_early:  # At worst, it polls for as long as it may, and gives up.
+            seconds += TERMS_WAIT_SECONDS
         results = None
         if segment:
             steps = int(min(segment.stop - segment.start, max(1, 0.4 * (task.deadline - seconds) / (BATCH * A_SAMPLE))))
@@ -75,6 +79,9 @@ class Billing:
         seconds = min(TIMEOUT if hung else seconds + computing, task.deadline)
         answered, size = seconds < task.deadline, len(task.shards) * self._bytes
         stored = 0
+        if is_early:
+            self.dollars += min(seconds, TERMS_WAIT_SECONDS) // TERMS_POLL_SECONDS * A_READ
+            answered = False
         if task.is_reduced_by_fleet:
             size, stored = 0, self._bytes // task.slice.job.slices if task.slice else size
             self.dollars += answered * (A_READ + A_WRITE) + A_READ * len(task.slice.terms if task.slice else ())

@@ -17,6 +17,13 @@ def test_a_detached_run_uses_the_users_connection_only_for_the_upload():
     assert slow.total_seconds == pytest.approx(slow.seconds + sum(slow.overheads.values()))
 
 
+def test_reducing_early_shortens_a_detached_resnet_step_and_costs_little():
+    early = sgc.simulate(detach=True, efs=False, **RESNET)
+    late = sgc.simulate(detach=True, efs=False, objective="cost", decode="fleet", **RESNET)
+    assert early.seconds < 0.9 * late.seconds
+    assert late.cost_usd < early.cost_usd < 1.05 * late.cost_usd
+
+
 def test_a_detached_resnet_step_takes_at_most_six_and_a_half_seconds():
     run = sgc.simulate(detach=True, bandwidth=25, **RESNET)
     assert sgc.simulate(decode="fleet", **RESNET).seconds < run.seconds < run.total_seconds <= 6.5 * run.jobs

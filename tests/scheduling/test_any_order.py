@@ -103,7 +103,8 @@ class Chaos:
 
     def reduce_config(self, spec):
         sizes = tuple(self.random.choice([100, 30_000_000]) for _ in self.plans)
-        return self.random.choice([None, ReduceConfig(spec.workers + self.random.choice([0, 2]), sizes)])
+        workers = spec.workers + self.random.choice([0, 2])
+        return self.random.choice([None, ReduceConfig(workers, sizes, starts_early=True)])
 
     def run(self, spec, later_specs):
         """Drive one scheduler to its end, and return its successor."""
@@ -174,11 +175,14 @@ class Chaos:
 
     def end(self, task, *, answered):
         lost = []
+        if task.slice and not task.slice.job.decodable:  # It started early, and can only give up or fail.
+            self.scheduler.ended(task, self.now, answered=False)
+            return
         if task.slice and not answered and self.random.random() < 0.3:
             lost = self.random.sample(list(task.slice.terms), min(2, len(task.slice.terms)))
             if task.id not in self.cancelled:
                 self.ledger.lost.update(lost)
-        results = [self.result_of(task.segment)] if task.segment and answered else None
+        results = [self.result_of(task.first_segment)] if task.segment_call and answered else None
         self.scheduler.ended(task, self.now, answered=answered, segment_results=results, compute_seconds=0.5, lost=lost)
 
     def result_of(self, segment):

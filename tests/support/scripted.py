@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from sgc.scheduling.config import ModelPlan, split_evenly
-from sgc.scheduling.instructions import Accept, Decode, Fetch, RoundEnded, Start
+from sgc.scheduling.instructions import Accept, Decode, Fetch, PublishTerms, RoundEnded, Start
 from sgc.scheduling.scheduler import Scheduler
 
 FAST, SLOW = 1.0, 100.0
@@ -17,7 +17,7 @@ class Ledger:
 
     def __init__(self, batch_size):
         self.batch_size = batch_size
-        self.tasks, self.rounds, self.decoded = [], [], []
+        self.tasks, self.rounds, self.decoded, self.published = [], [], [], []
         self.accepted, self.slices, self.lost, self.started_at = {}, {}, set(), {}
 
     def record(self, action):
@@ -25,10 +25,16 @@ class Ledger:
             self.tasks += action.tasks
             for shard in (shard for task in action.tasks for shard in task.shards):
                 assert shard.job.step == sum(job.model == shard.job.model for job, _ in self.decoded), "stale weights"
-            for shard in (shard for task in action.tasks if task.slice for shard in task.slice.terms):
+            slices = [task.slice for task in action.tasks if task.slice and not task.slice.is_early]
+            for shard in (shard for each in slices for shard in each.terms):
                 assert shard in self.accepted[shard.job], "a sum names an answer that is not in the store"
                 assert shard not in self.lost, "a sum names an answer that is known to be lost"
-        elif isinstance(action, Accept) and (piece := action.task.slice):
+        elif isinstance(action, PublishTerms):
+            assert set(action.job.decoding()) == set(self.accepted[action.job]), "a term is not in the store"
+            self.published.append(action.job)
+        elif isinstance(action, Accept) and action.task.slice:
+            piece = action.task.slice
+            assert not piece.is_early or piece.job in self.published, "an early call never got its terms"
             assert all(job is not piece.job for job, _ in self.decoded), "accepted after its job was decoded"
             self.slices.setdefault(piece.job, []).append(piece)
         elif isinstance(action, Accept):

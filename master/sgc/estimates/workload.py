@@ -234,7 +234,9 @@ class Workload:
     def reduce_config(self) -> ReduceConfig | None:
         if self.decode != "fleet":
             return None
-        return ReduceConfig(self.workers, tuple(size.gradient for size in self.sizes))
+        # A call that starts early is billed while it waits. It polls for a new file, which NFS would cache as missing.
+        starts_early = self.objective == "time" and not self.through_efs
+        return ReduceConfig(self.workers, tuple(size.gradient for size in self.sizes), starts_early)
 
     def sum_bytes(self, size: Size) -> int:
         """Return the bytes of a gradient that the fleet has reduced."""

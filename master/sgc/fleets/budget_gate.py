@@ -104,7 +104,7 @@ class BudgetGate:
         if self._budget.limit is None:
             return wanted
         least = self._timeouts.least(task, workload, self._latencies)
-        if task.segment:
+        if task.segment_call:
             sharers = workload.solo_workers
         else:
             sharers = workload.workers

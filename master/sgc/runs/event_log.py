@@ -82,14 +82,14 @@ class EventLog:
             self._trace.add(self._rounds.renumber(row))
 
         optional: dict[str, Any] = {}
-        if task.segment:
-            optional["leg"] = (task.segment.model, task.segment.start, task.segment.stop)
+        if task.segment_call:
+            optional["leg"] = (task.first_segment.model, task.first_segment.start, task.first_segment.stop)
             optional["computing"] = ended.compute_seconds
         if task.stack_width:
             optional["stack"] = task.models
         if task.slice:
             optional["slice"] = task.slice.number
-        if ended.store_seconds and not task.segment:
+        if ended.store_seconds and not task.segment_call:
             optional["storing"] = round(ended.store_seconds, 6)
         if ended.error:
             optional["error"] = ended.error

@@ -115,12 +115,14 @@ class SegmentConfig:
 
 @dataclass(frozen=True)
 class ReduceConfig:
-    """The settings of `--decode fleet`: how many calls may be in flight, and the size of each model's partial
-    gradients.
-    """
+    """These are the settings of `--decode fleet`."""
 
     workers: int
+    """At most this many calls may be in flight."""
     result_bytes: tuple[int, ...]
+    """Each model's partial gradients have this size."""
+    starts_early: bool = False
+    """Under `hedged`, idle workers may begin to reduce a job while its last partial gradients are still computed."""
 
     def slices(self, model: int, results: int) -> int:
         """Return the number of slices.

@@ -8,7 +8,10 @@ from sgc.scheduling.scheduler import Scheduler
 
 Clock = Literal["wall", "simulated"]
 Outcome = Literal["answered", "failed", "stopped", "unsent"]
-"""A stopped call was cancelled and ended without a result. An unsent call was cancelled before its dispatch."""
+"""A stopped call ended without a result, because it was cancelled or had started too early.
+
+An unsent call was cancelled before its dispatch.
+"""
 
 BillingStatus = Literal["ended", "refused", "unknown"]
 """This says how Lambda treated a call. A refused call never began. An unknown call may run until its deadline."""
@@ -31,7 +34,7 @@ class Ended(NamedTuple):
     compute_seconds: float | None = None
     error: str | None = None
     segment_results: Sequence[SegmentResult] | None = None
-    """There is one for each segment. A stack that keeps ending its worker has an empty list, and is then split up."""
+    """There is one for each segment, unless this is `SPLIT_THE_STACK`."""
     billing: BillingStatus = "ended"
     store_seconds: float = 0.0
     """This part of `seconds` was spent on transfers that a trace leaves out."""

@@ -40,6 +40,11 @@ class Job:
             if self.layout.samples[layer][worker]
         }
 
+    def uncoded_terms(self) -> dict["Shard", float]:
+        """Return what `decoding` will return, for a job that has no code. Each of its shards counts once."""
+        (samples,) = self.layout.samples
+        return {Shard(self, 0, worker): 1.0 for worker, count in enumerate(samples) if count}
+
 
 class Shard(NamedTuple):
     """The work that the code assigns to `worker`, for one layer of one job."""
@@ -63,6 +68,8 @@ class Slice(NamedTuple):
     job: Job
     number: int
     terms: Mapping[Shard, float]
+    is_early: bool = False
+    """Some terms were not stored yet when the call started. It waits for `PublishTerms`, or gives up."""
 
 
 @dataclass(eq=False)
@@ -101,6 +108,9 @@ class SegmentResult(NamedTuple):
     output: Sequence[Line] = ()
 
 
+SPLIT_THE_STACK: Sequence[SegmentResult] = ()
+"""A stack that keeps ending its worker gets this in place of its results. Its models then train one by one."""
+
 Reason = Literal["first", "copy", "backup", "retry"]
 
 
@@ -122,9 +132,14 @@ class Task(NamedTuple):
         return self.segment_call.segments if self.segment_call else ()
 
     @property
-    def segment(self) -> Segment | None:
-        """Return the first segment, which stands for the whole call."""
-        return self.segment_call.segments[0] if self.segment_call else None
+    def first_segment(self) -> Segment:
+        """Return the segment that stands for the whole of a segment call."""
+        return self.segments[0]
+
+    @property
+    def trains(self) -> bool:
+        """Tell whether the task has a segment that takes steps."""
+        return self.segment_call is not None and self.first_segment.trains
 
     @property
     def stack_width(self) -> int:
@@ -179,6 +194,12 @@ class Fetch(NamedTuple):
     task: Task
 
 
+class PublishTerms(NamedTuple):
+    """All partial gradients of this job are stored now. Tell its early reduce calls where they are."""
+
+    job: Job
+
+
 class Decode(NamedTuple):
     """The job is complete. No later `Accept` names it, so its tallies no longer change."""
 
@@ -226,4 +247,6 @@ class Prune(NamedTuple):
     models: Sequence[int]
 
 
-Instruction = Start | Cancel | Accept | Fetch | Decode | RoundEnded | CommitSegment | DownloadCheckpoint | Prune
+Instruction = (
+    Start | Cancel | Accept | PublishTerms | Fetch | Decode | RoundEnded | CommitSegment | DownloadCheckpoint | Prune
+)

@@ -245,7 +245,7 @@ class SchedulerState:
         if not job.slices:
             self.decode_job(job, now)
             return
-        self._to_reduce.append(job)
+        self.queue_for_reducing(job)
         if job.step + 1 < self.step_limit(job.model):
             self._resume_after_reduce.add(job.model)
 
@@ -280,6 +280,11 @@ class SchedulerState:
         if self._reduce_config and (queued or self._reduce_calls_out):
             return self.slots_for_reducing - queued
         return math.inf
+
+    def queue_for_reducing(self, job: Job) -> None:
+        """A job that is queued before it has all its partial gradients is queued again once it has them."""
+        if job not in self._to_reduce:
+            self._to_reduce.append(job)
 
     def take_jobs_to_reduce(self) -> Iterator[Job]:
         while self._to_reduce:

@@ -26,8 +26,8 @@ class WorkItemMap(Generic[_Note]):
 
 
 def _piece(task: Task) -> tuple[Job | Segment, tuple[int, int]]:
-    if task.segment:
-        return task.segment, (0, 0)
+    if task.segment_call:
+        return task.first_segment, (0, 0)
     if task.slice:
         return task.slice.job, (-1, task.slice.number)
     job, layer, worker = task.shards[0]

@@ -11,7 +11,7 @@ import sgc
 from sgc.estimates.latency.trace_files import read_trace
 from sgc.scheduling import config
 from sgc_worker.storage.factory import open_store
-from sgc_worker.wire.protocol import result_key
+from sgc_worker.wire.protocol import TERMS_WAIT_SECONDS, result_key
 from tests.support.endpoint import FAULTS, shorten_timeouts
 from tests.support.network import Lane, Relay
 from tests.support.training import assert_same_weights, small_run, weights_of
@@ -41,7 +41,7 @@ def three_slices(monkeypatch):
     ("scheme", "code"),
     [
         *itertools.product(["gc:s=2", "sr-sgc:B=2,W=3,lambda=3", "m-sgc:B=2,W=3,lambda=2"], ["groups", "cyclic"]),
-        *itertools.product(["uncoded", "hedged:shards=3,copies=2"], ["groups"]),
+        *itertools.product(["uncoded", "hedged:shards=3,copies=2", "hedged:shards=4,copies=1"], ["groups"]),
     ],
 )
 def test_a_quarter_of_all_calls_failing_changes_no_weight(endpoint, monkeypatch, scheme, code):
@@ -54,6 +54,28 @@ def test_a_quarter_of_all_calls_failing_changes_no_weight(endpoint, monkeypatch,
     assert (run.decode, set(struck) >= {"sum", "compute"}) == ("fleet", True)
     assert run.max_gradient_error < 1e-4
     assert_ends_as_on_the_master(run)
+
+
+@pytest.mark.usefixtures("three_slices")
+@pytest.mark.parametrize(("late_seconds", "gives_up"), [(0.5, False), (TERMS_WAIT_SECONDS + 1, True)])
+def test_reduce_calls_that_start_before_the_last_shard_is_in_change_no_weight(endpoint, late_seconds, gives_up):
+    def latency(request):
+        is_first_shard = request["action"] == "compute" and request["parts"][0]["spans"][0][0] == 0
+        return late_seconds if is_first_shard else 0
+
+    endpoint.latency = latency
+    settings = {"scheme": "hedged:shards=4,copies=1", "workers": 16, "models": 1, "jobs": 2}
+    run = train(endpoint, **settings)
+    assert {len(request["terms"]) for request in endpoint.requests if "terms_key" in request} == {3}
+    assert ("early" in endpoint.statuses) == gives_up
+    on_the_master = sgc.train(quiet=True, **small_run(decode="master", **settings))
+    assert_same_weights(weights_of(run), weights_of(on_the_master))
+
+
+def test_no_reduce_call_starts_early_under_the_objective_cost(endpoint):
+    endpoint.latency = lambda request: 0.3 * (request.get("task") == 1)
+    train(endpoint, scheme="hedged:shards=4,copies=1", workers=16, models=1, jobs=1, objective="cost")
+    assert [len(request["terms"]) for request in endpoint.requests if request["action"] == "sum"] == [4]
 
 
 def damage(store, key, how):

@@ -11,8 +11,9 @@ from tests.support.scripted import all_steps, play
 WORKERS, LARGE = 8, 20_000_000
 
 
-def run(scheme, models, latency, *, slots=WORKERS, result_bytes=100, close="early", jobs=24, watch=None):
-    spec, reduce_config = parse(scheme, workers=WORKERS, models=models), ReduceConfig(slots, (result_bytes,) * models)
+def run(scheme, models, latency, *, slots=WORKERS, result_bytes=100, close="early", jobs=24, watch=None, early=False):
+    spec = parse(scheme, workers=WORKERS, models=models)
+    reduce_config = ReduceConfig(slots, (result_bytes,) * models, starts_early=early)
     ledger = play(spec, SchedulerConfig(batch_size=160, close=close), jobs, models, latency, watch, reduce_config)
     assert ledger.steps() == all_steps(jobs, models)
     return ledger
@@ -66,3 +67,42 @@ def test_one_that_hangs_is_backed_up(hung):
 def test_only_a_large_gradient_is_sliced(result_bytes, slices):
     ledger = run("uncoded", 1, lambda task: 1, result_bytes=result_bytes, jobs=2)
     assert (sum(bool(task.slice) for task in ledger.tasks), ledger.seconds) == (2 * slices, 4)
+
+
+def with_one_straggler(reduce_seconds):
+    """Seven shards take a second, and the last takes 1.5 s. `reduce_seconds` is given the slice."""
+
+    def latency(task):
+        if task.slice:
+            return reduce_seconds(task.slice)
+        return 1.5 if task.worker == WORKERS - 1 else 1
+
+    return latency
+
+
+@pytest.mark.parametrize(("early", "seconds"), [(False, 2.5), (True, 2)])
+def test_idle_workers_reduce_while_the_last_shard_is_computed(early, seconds):
+    latency = with_one_straggler(lambda reduce_slice: 1)
+    ledger = run("hedged:shards=8,copies=1", 1, latency, result_bytes=LARGE, jobs=1, early=early)
+    assert ledger.seconds == seconds
+    assert len(ledger.published) == early
+
+
+def test_an_early_call_that_gives_up_is_made_again_once_the_last_shard_is_in():
+    latency = with_one_straggler(lambda reduce_slice: -0.1 if reduce_slice.is_early else 1)
+    ledger = run("hedged:shards=8,copies=1", 1, latency, jobs=1, early=True)
+    assert [ledger.started_at[task.id] for task in ledger.tasks if task.slice] == [1, 1.5]
+    assert ledger.published == []
+
+
+def test_an_early_call_that_hangs_is_backed_up():
+    latency = with_one_straggler(lambda reduce_slice: 1e6 if reduce_slice.is_early else 1)
+    ledger = run("hedged:shards=8,copies=1", 1, latency, jobs=1, early=True)
+    assert [task.reason for task in ledger.tasks if task.slice] == ["first", "backup"]
+    assert ledger.seconds < 10
+
+
+def test_no_call_starts_early_if_the_straggler_would_have_no_slot_for_a_backup():
+    latency = with_one_straggler(lambda reduce_slice: 1)
+    ledger = run("hedged:shards=8,copies=1", 1, latency, result_bytes=50 * LARGE, jobs=1, early=True)
+    assert [task.slice.is_early for task in ledger.tasks if task.slice] == [False] * WORKERS

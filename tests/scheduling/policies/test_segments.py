@@ -67,7 +67,7 @@ def test_whatever_the_faults_each_step_is_taken_once_and_the_same_models_stop(se
     gives_up = [chance.choice([3, 5, 10, 99, 99, 99]) for _ in model_plans]
 
     def answer(task):
-        segment, seconds = task.segment, chance.choice([0.1, 1, 3, 500])
+        segment, seconds = task.first_segment, chance.choice([0.1, 1, 3, 500])
         steps = min(
             chance.choice([segment.stop, chance.randint(segment.start + 1, segment.stop)]), gives_up[segment.model]
         )
@@ -105,7 +105,7 @@ def test_whatever_the_faults_each_step_is_taken_once_and_the_same_models_stop(se
 
 
 def steady(step_seconds):
-    return lambda task: (0.5 + step_seconds * task.samples, Progress(steps=task.segment.stop))
+    return lambda task: (0.5 + step_seconds * task.samples, Progress(steps=task.first_segment.stop))
 
 
 def test_segments_follow_the_measured_speed_and_not_the_guess():
@@ -127,7 +127,7 @@ def test_a_stuck_segment_is_backed_up_and_then_cancelled():
 
 def test_more_models_than_workers_take_turns():
     log = play(SoloSpec(2, steps=5), [ModelPlan(steps=15, batch_size=1)] * 5, steady(0.1))
-    assert [task.segment.model for start in only(Start, log) for task in start.tasks] == [0, 1, 2, 3, 4] * 3
+    assert [task.first_segment.model for start in only(Start, log) for task in start.tasks] == [0, 1, 2, 3, 4] * 3
 
 
 def test_an_unfinished_model_is_fetched_when_enough_is_at_stake():
@@ -156,7 +156,7 @@ def test_whatever_the_faults_a_stack_has_a_slot_for_each_model_that_has_come_so_
     ends = [min(model_plan.steps, chance.choice([4, 12, 99, 99])) for model_plan in model_plans]
 
     def answer(task):
-        first = task.segment
+        first = task.first_segment
         slots = [model for model in range(first.model % 2, models, 2) if ends[model] >= first.start]
         assert [model for model, _ in task.segment_call.slots] == (slots if len(slots) >= 3 else [])
         if chance.random() < 0.4:

@@ -6,10 +6,12 @@ says what it is.
 """
 
 import itertools
-from collections import deque
+import json
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -17,7 +19,7 @@ from torch import Tensor
 from sgc_worker.gradients.gradient_sum import GradientSum
 from sgc_worker.storage.base import READS_AT_ONCE, Store
 from sgc_worker.wire import frames
-from sgc_worker.wire.protocol import Term, WireDtype, result_key
+from sgc_worker.wire.protocol import TERMS_POLL_SECONDS, TERMS_WAIT_SECONDS, Term, WireDtype, result_key
 from sgc_worker.wire.tensors import PartialGradient, pack_partials, unpack_partials
 
 _READ_AHEAD_BYTES = 2**28
@@ -82,46 +84,71 @@ def _unscaled(partial: PartialGradient) -> Iterator[Tensor | None]:
             yield tensor.float() * scale
 
 
-def add_up(
-    store: Store, session: str, index: int, terms: Sequence[Term], between_terms: Callable[[], None]
-) -> tuple[GradientSum, list[int]]:
-    """Return the sum, and the numbers of the terms that are missing or damaged.
+class SliceReader:
+    """A reader fetches one slice of many partial gradients in parallel, and holds only a bounded number of bytes."""
 
-    The terms are added in order, so that two calls for one slice agree.
-    """
+    def __init__(self, store: Store, session: str, index: int, check_wanted: Callable[[], None]) -> None:
+        """`check_wanted` raises an error if the task has been cancelled."""
+        self._store = store
+        self._session = session
+        self._index = index
+        self._check_wanted = check_wanted
+        self._reads: dict[Term, Future[frames.Frame | None]] = {}
 
-    def read(term: Term) -> frames.Frame | None:
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        for read in self._reads.values():
+            read.cancel()
+
+    def wait_for_all_terms(self, first_terms: Sequence[Term], key: str) -> list[Term] | None:
+        """Begin to read the first terms, and return the whole list once it is at `key`. Return None if it is late."""
+        self._start_reading(first_terms[: _most_at_once(first_terms)])
+        give_up_at = time.monotonic() + TERMS_WAIT_SECONDS
+        while time.monotonic() < give_up_at:
+            try:
+                return [Term(*term) for term in json.loads(self._store.read(key))[self._index]]
+            except (FileNotFoundError, ValueError):
+                self._check_wanted()
+                time.sleep(TERMS_POLL_SECONDS)
+        return None
+
+    def add_up(self, terms: Sequence[Term]) -> tuple[GradientSum, list[int]]:
+        """Return the sum, and the numbers of the terms that are missing or damaged.
+
+        The terms are added in order, so that two calls for one slice agree.
+        """
+        total = GradientSum()
+        lost = []
+        at_once = _most_at_once(terms)
+        self._start_reading(terms[:at_once])
+        for number, term in enumerate(terms):
+            frame = self._reads.pop(term).result()
+            self._start_reading(terms[number + at_once : number + at_once + 1])
+            self._check_wanted()
+            if frame is None:
+                lost.append(number)
+            elif not lost:
+                (partial,) = unpack_partials(frame)
+                total.add(partial, term.coefficient, frame.header["gradients"] if term.coded else 0)
+        return total, lost
+
+    def _start_reading(self, terms: Sequence[Term]) -> None:
+        for term in terms:
+            if term not in self._reads:
+                self._reads[term] = _readers.submit(self._read, term)
+
+    def _read(self, term: Term) -> frames.Frame | None:
         try:
-            frame = frames.unpack(store.read_range(result_key(session, term.task), term.start, term.stop))
+            frame = frames.unpack(self._store.read_range(result_key(self._session, term.task), term.start, term.stop))
         except (FileNotFoundError, frames.FrameError):
             return None
-        if frame.header.get("is") != [term.task, term.part, index]:
+        if frame.header.get("is") != [term.task, term.part, self._index]:
             return None
         return frame
 
-    total = GradientSum()
-    lost = []
-    for number, (term, frame) in enumerate(zip(terms, _read_ahead(read, terms), strict=True)):
-        between_terms()
-        if frame is None:
-            lost.append(number)
-        elif not lost:
-            (partial,) = unpack_partials(frame)
-            total.add(partial, term.coefficient, frame.header["gradients"] if term.coded else 0)
-    return total, lost
 
-
-def _read_ahead(read: Callable[[Term], frames.Frame | None], terms: Sequence[Term]) -> Iterator[frames.Frame | None]:
-    """Read many terms in parallel, but hold only a bounded number of bytes."""
-    most = max(2, _READ_AHEAD_BYTES // max(term.stop - term.start for term in terms))
-    reading: deque[Future[frames.Frame | None]] = deque()
-    try:
-        for term in terms:
-            reading.append(_readers.submit(read, term))
-            if len(reading) >= most:
-                yield reading.popleft().result()
-        while reading:
-            yield reading.popleft().result()
-    finally:
-        for future in reading:
-            future.cancel()
+def _most_at_once(terms: Sequence[Term]) -> int:
+    largest = max((term.stop - term.start for term in terms), default=1)
+    return max(2, _READ_AHEAD_BYTES // largest)

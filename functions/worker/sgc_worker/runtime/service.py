@@ -139,7 +139,13 @@ class Service:
         with RunningTask(request, self.stores, cancellation.POLL_SECONDS, began_at) as task:
             store = self.stores[request["via"]]
             terms = [Term(*term) for term in request["terms"]]
-            total, lost = sliced_reduce.add_up(store, request["session"], request["slice"], terms, task.watch.check)
+            with sliced_reduce.SliceReader(store, request["session"], request["slice"], task.watch.check) as reader:
+                if "terms_key" in request:
+                    all_terms = reader.wait_for_all_terms(terms, request["terms_key"])
+                    if all_terms is None:
+                        return task.reply("early")
+                    terms = all_terms
+                total, lost = reader.add_up(terms)
             if lost:
                 task.require_wanted()  # If another call has reduced this job, its partial gradients are deleted.
                 return task.reply("lost", lost=lost)

@@ -7,6 +7,7 @@ warm      Load these models and their data, run a pass of `samples`, then stay b
           The first `tried` of them are all run, and a package or file that they lack is an error.
 compute   Return one weighted sum of gradients for each part. If the parts have `slices`, leave them in the store.
 sum       Reduce one `slice` of the partial gradients in the store, and leave the sum there too.
+          With `terms_key`, the `terms` are only the first ones. The worker reads them, and waits for the whole list.
 segment   Take each model from its stored checkpoint to its step in `stops`, or as far as `seconds` allow.
           With `slots`, the models train as one stack.
           The response has `models`, each with its progress and the `key` of its new checkpoint.
@@ -20,6 +21,7 @@ done       It holds the result.
 stored     The result is too large for a response, and is at `key`.
 left       The result is at `result_key`, as was asked. For `compute`, `edges` says where each part's slices lie in it.
 lost       The terms that `lost` numbers are missing or damaged, and there is no sum.
+early      The list at `terms_key` did not appear in time, and there is no sum.
 cancelled  The task is no longer wanted.
 
 A frame's `notes` are lines for the user.
@@ -36,7 +38,7 @@ from sgc_worker.train.metrics import Problem
 from sgc_worker.train.progress import EvalSchedule
 from sgc_worker.wire import frames
 
-VERSION = 10
+VERSION = 11
 PAYLOAD_LIMIT_BYTES = 6_291_456
 _ENVELOPE_BYTES = 1024
 SEGMENT_SHARE = 0.4
@@ -44,6 +46,10 @@ SEGMENT_SHARE = 0.4
 
 A segment that fails at its last step is computed twice, and must still be stored.
 """
+
+TERMS_WAIT_SECONDS = 2.0
+"""A reduce call waits at most this long for the whole list of its terms. A lost partial gradient then costs little."""
+TERMS_POLL_SECONDS = 0.1
 
 FEWEST_STACKED = 3
 """Fewer models than this train faster one by one than in a stack."""
@@ -109,6 +115,8 @@ class Request(TypedDict):
     parts: NotRequired[list[Part]]
     slice: NotRequired[int]
     terms: NotRequired[list[Term]]
+    terms_key: NotRequired[str]
+    """The master will write JSON there, with the list of each slice's terms."""
     trainers: NotRequired[list[dict[str, Any]]]
     """Each entry is a `TrainerSpec`."""
     checkpoints: NotRequired[list[str | None]]

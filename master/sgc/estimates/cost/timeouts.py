@@ -42,31 +42,34 @@ class Timeouts:
 
     def usual(self, task: Task) -> float | None:
         """Return the longest time of a healthy call of this kind, or None until such a call has succeeded."""
-        usual = task.segment.seconds if task.segment else 0.0
+        usual = _planned_seconds(task)
         for kind in self._kinds_in(task):
             if kind not in self._longest:
                 return None
             seconds, samples = self._longest[kind]
-            usual = max(usual, seconds if task.segment else seconds * max(1.0, task.samples / max(1, samples)))
+            if not task.segment_call:
+                seconds *= max(1.0, task.samples / max(1, samples))
+            usual = max(usual, seconds)
         return usual
 
     def wanted(self, task: Task) -> float:
         usual = self.usual(task) if self._tight else None
         if usual is None:
             return self.longest_seconds
-        return self._with_start(task, usual * (_IN_SEGMENTS if task.segment else _IN_LONGEST_CALLS))
+        factor = _IN_SEGMENTS if task.segment_call else _IN_LONGEST_CALLS
+        return self._with_start(task, factor * usual)
 
     def least(self, task: Task, workload: Workload, latencies: Latencies) -> float:
         """Return the least time for which the call is worth making. A segment fits itself into whatever time it has."""
-        if task.segment and task.segment.trains:
-            step_seconds = workload.model_plans[task.segment.model].stacked_step_seconds(task.stack_width)
+        if task.trains:
+            step_seconds = workload.model_plans[task.first_segment.model].stacked_step_seconds(task.stack_width)
             return self._with_start(task, step_seconds / SEGMENT_SHARE + _LEAST_IN_CALLS * latencies.typical_seconds(0))
-        expected = latencies.typical_seconds(task.samples) + (task.segment.seconds if task.segment else 0.0)
+        expected = latencies.typical_seconds(task.samples) + _planned_seconds(task)
         return self._with_start(task, _LEAST_IN_CALLS * (self.usual(task) or expected))
 
     def _kinds_in(self, task: Task) -> list[tuple[str, str]]:
         """Segments, reduce calls and gradient calls are timed apart, because none predicts another."""
-        if task.segment:
+        if task.segment_call:
             action = "segment"
         elif task.slice:
             action = "sum"
@@ -78,3 +81,10 @@ class Timeouts:
         """Work that has failed gets at least twice as long as it lasted."""
         again = 2 * (self._lasted.get(task) or 0.0)
         return min(self.longest_seconds, max(self.start_seconds + seconds, again))
+
+
+def _planned_seconds(task: Task) -> float:
+    """Only a segment has a planned length."""
+    if task.segment_call:
+        return task.first_segment.seconds
+    return 0.0

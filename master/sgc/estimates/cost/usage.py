@@ -16,10 +16,12 @@ from sgc.scheduling.instructions import (
     DownloadCheckpoint,
     Fetch,
     Instruction,
+    PublishTerms,
     RoundEnded,
     Task,
 )
 from sgc_worker.runtime.cancellation import POLL_SECONDS, SEGMENT_POLL_SECONDS
+from sgc_worker.wire.protocol import TERMS_POLL_SECONDS, TERMS_WAIT_SECONDS
 
 _GB = 2**30
 _LOG_BYTES_PER_CALL = 1000
@@ -154,6 +156,8 @@ class Meter:
             self._stored_bytes = message.stored_bytes
         elif isinstance(message, Fetch) or (isinstance(message, Accept) and not message.task.is_reduced_by_fleet):
             self._add_fetch(usage, self._stored_bytes)
+        elif isinstance(message, PublishTerms):
+            usage.write(self.workload, 1, 0)
         elif isinstance(message, Cancel):
             usage.cancellations += 1
         elif isinstance(message, Decode):
@@ -194,9 +198,11 @@ class Meter:
         """Return the most that a call of this length can use, with all that its result can lead to."""
         usage = Usage(seconds=seconds, cancellations=1)
         self._add_call(usage, Ended(task._replace(deadline=seconds), 0.0, "failed", seconds, billing="unknown"))
-        if task.segment and task.segment.trains:
+        if task.trains:
             for model in task.models:
                 self._add_download(usage, model)
+        if task.slice and task.slice.is_early:
+            usage.write(self.workload, 1, 0)  # The master publishes the terms.
         if task.slice or not task.is_reduced_by_fleet:
             self._add_fetch(usage, self.workload.result_bytes(task)[1])
         return usage
@@ -230,6 +236,8 @@ class Meter:
             usage.read(workload, 1, workload.sizes[shard.job.model].weights)
         if task.slice:
             usage.read(workload, len(task.slice.terms), workload.term_bytes(task.slice))
+        if task.slice and task.slice.is_early:
+            usage.read(workload, 1 + min(seconds, TERMS_WAIT_SECONDS) // TERMS_POLL_SECONDS, 0)
         if stored_bytes:
             usage.read(workload, 1, 0)  # The worker reads the list of wanted tasks once more.
             usage.write(workload, 1, stored_bytes)

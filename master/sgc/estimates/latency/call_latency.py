@@ -70,6 +70,7 @@ class Latencies:
         fresh = np.random.default_rng([seed, 1]).choice(base[trace.answered], lost.sum())
         base[lost] = np.nan_to_num(trace.seconds[lost]) + fresh
         self.base: NDArray[np.float64] = base
+        self.shortest_seconds = float(base.min())
         self._mean = float(base.mean())
         self._row: tuple[int, list[float]] = (-1, [])
 

@@ -10,7 +10,7 @@ import itertools
 import json
 import math
 import weakref
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import Future, wait
 from dataclasses import replace
 from pathlib import Path
@@ -255,14 +255,14 @@ class LocalFleet:
 
         return retry(attempt, self._retry_policy)
 
-    def _start_segments(self, task: Task, call: SegmentCall, stops: list[int]) -> Future[list[SegmentResult]]:
+    def _start_segments(self, task: Task, call: SegmentCall, stops: list[int]) -> Future[Sequence[SegmentResult]]:
         uploads = self.run_store.needs(task)
 
-        def read(frame: frames.Frame) -> list[SegmentResult]:
+        def read(frame: frames.Frame) -> Sequence[SegmentResult]:
             self._crashes.succeeded(call.segments[0])
             return segment_results_of(frame.header)
 
-        def compute() -> list[SegmentResult]:
+        def compute() -> Sequence[SegmentResult]:
             known_failure = self._crashes.before_call(call)
             if known_failure is not None:
                 return known_failure
@@ -315,24 +315,24 @@ class _ReplayWithSegments(Replay):
         latencies: Latencies,
         workload: Workload,
         start: float,
-        compute: Callable[[Task, SegmentCall, list[int]], Future[list[SegmentResult]]],
+        compute: Callable[[Task, SegmentCall, list[int]], Future[Sequence[SegmentResult]]],
     ) -> None:
         super().__init__(latencies, workload, start)
         self._compute = compute
-        self._outcomes = weakref.WeakKeyDictionary[Segment, Future[list[SegmentResult]]]()
+        self._outcomes = weakref.WeakKeyDictionary[Segment, Future[Sequence[SegmentResult]]]()
         """The key is the first segment of a call."""
 
     def apply(self, instruction: Instruction) -> None:
         super().apply(instruction)
         if isinstance(instruction, Start):
             for task in instruction.tasks:
-                if task.segment_call and task.segments[0] not in self._outcomes:
-                    self._outcomes[task.segments[0]] = self._compute(task, task.segment_call, self._last_steps(task))
+                if task.segment_call and task.first_segment not in self._outcomes:
+                    self._outcomes[task.first_segment] = self._compute(task, task.segment_call, self._last_steps(task))
 
     def next_event(self, deadline: float) -> Event:
         event = super().next_event(deadline)
-        if isinstance(event, Ended) and event.task.segment and event.segment_results:
-            return event._replace(segment_results=_result_of(self._outcomes[event.task.segment]))
+        if isinstance(event, Ended) and event.task.segment_call and event.segment_results:
+            return event._replace(segment_results=_result_of(self._outcomes[event.task.first_segment]))
         return event
 
 

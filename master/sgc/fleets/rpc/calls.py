@@ -143,7 +143,7 @@ class Calls:
 
     def hurry(self, apart_from: int = 0) -> None:
         """Ask the running segments to end after their current step, except the oldest few."""
-        running = [call for call in self._calls.values() if call.timing and call.task.segment and not call.hurried]
+        running = [call for call in self._calls.values() if call.timing and call.task.segment_call and not call.hurried]
         for call in running[apart_from:]:
             call.hurried = True
             self._task_list_is_stale = True
@@ -269,8 +269,10 @@ class Calls:
         if frame.header["status"] == "lost":
             self._retry_policy.failed(self._streak_of(task), lost_result())
             self._end(call, "failed", frame=frame, error=str(lost_result()))
-        elif task.segment:
-            self.crashes.succeeded(task.segment)
+        elif frame.header["status"] == "early":
+            self._end(call, "stopped", frame=frame)
+        elif task.segment_call:
+            self.crashes.succeeded(task.first_segment)
             self._end(call, "answered", frame=frame, segment_results=segment_results_of(frame.header))
         else:
             self._run_store.step_output.add(task.shards, frame.header)

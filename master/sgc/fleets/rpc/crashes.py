@@ -5,12 +5,13 @@ also ends those with a batch at least as large, unless such a model has already 
 A stack that keeps ending its worker is split up, so that each of its models is judged alone.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from sgc.fleets.rpc.failures import CallError, FailureKind
 from sgc.fleets.rpc.retry import OUT_OF_MEMORY_TRIES, FailureStreak, RetryPolicy
 from sgc.fleets.store.request_builder import RequestBuilder
-from sgc.scheduling.instructions import Segment, SegmentCall, SegmentResult
+from sgc.scheduling.instructions import SPLIT_THE_STACK, Segment, SegmentCall, SegmentResult
 from sgc_worker.train.progress import Progress
 from sgc_worker.usercode.user_errors import Failure
 
@@ -39,18 +40,20 @@ class CrashLog:
         if kind not in self._verdicts or batch_size < self._verdicts[kind].batch_size:
             self._verdicts[kind] = _Verdict(model, batch_size, error)
 
-    def before_call(self, call: SegmentCall) -> list[SegmentResult] | None:
+    def before_call(self, call: SegmentCall) -> Sequence[SegmentResult] | None:
         """Return the results to use in place of the call's, if the model is known not to fit a worker's memory."""
         segment = call.segments[0]
         verdict = self._verdict_on(segment)
         if verdict is None or verdict.error.kind is not FailureKind.OUT_OF_MEMORY:
             return None
         if call.slots:
-            return []
+            return SPLIT_THE_STACK
         who = "its rehearsal" if verdict.model == segment.model else f"model {verdict.model}, which is like it,"
         return _failure(segment, f"{who} ran out of memory", verdict.error)
 
-    def after_failure(self, call: SegmentCall, error: CallError, streak: FailureStreak) -> list[SegmentResult] | None:
+    def after_failure(
+        self, call: SegmentCall, error: CallError, streak: FailureStreak
+    ) -> Sequence[SegmentResult] | None:
         """Return the results to use in place of the call's, or None if it should be made again."""
         segment = call.segments[0]
         if not self._requests.solo or error.kind not in (FailureKind.CRASH, FailureKind.OUT_OF_MEMORY):
@@ -66,7 +69,7 @@ class CrashLog:
             return None
         if call.slots:
             self._retry_policy.tell_once(f"The models of a stack now train one by one, because {how}: {error}")
-            return []
+            return SPLIT_THE_STACK
         self.condemn(segment.model, error)
         return _failure(segment, how, error)
 

@@ -14,7 +14,7 @@ from sgc.fleets.rpc.event_loop import BackgroundLoop
 from sgc.fleets.rpc.retry import RetryPolicy
 from sgc.fleets.store.run_store import RunStore
 from sgc.scheduling.events import Clock, Ended, Event, Tick
-from sgc.scheduling.instructions import Accept, Cancel, Decode, Fetch, Instruction, Job, Start
+from sgc.scheduling.instructions import Accept, Cancel, Decode, Fetch, Instruction, Job, PublishTerms, Start
 from sgc_worker.wire import protocol
 from sgc_worker.wire.frames import Frame
 
@@ -75,8 +75,10 @@ class RpcEventSource:
             self._users.update(job for task in instruction.tasks for job in task.jobs)
             self._network.call_soon(self.calls.start, instruction.tasks)
         elif isinstance(instruction, Cancel):
-            self._losing_segments.update(task.id for task in instruction.tasks if task.segment)
+            self._losing_segments.update(task.id for task in instruction.tasks if task.segment_call)
             self._network.call_soon(self.calls.cancel, instruction.tasks)
+        elif isinstance(instruction, PublishTerms):
+            self._run_store.publish_terms(instruction.job)
         elif isinstance(instruction, Fetch):
             self._network.call_soon(self.calls.fetch, instruction.task)
         elif isinstance(instruction, Decode):
@@ -141,7 +143,7 @@ class RpcEventSource:
         has_lost = task.id in self._losing_segments
         self._losing_segments.discard(task.id)
         may_have_stored = self._run_store.requests.solo and ended.outcome != "unsent" and ended.billing != "refused"
-        if task.segment and may_have_stored and (has_lost or ended.outcome == "failed"):
+        if task.segment_call and may_have_stored and (has_lost or ended.outcome == "failed"):
             for position in range(len(task.segments)):
                 self._run_store.delete_checkpoint(protocol.result_key(self._run_store.session, task.id, position))
 

@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import Literal
 
 from sgc.fleets.store.result_index import ResultIndex
-from sgc.scheduling.instructions import SegmentCall, Shard, Slice
+from sgc.scheduling.instructions import Job, SegmentCall, Shard, Slice
 from sgc_worker.wire import protocol
 from sgc_worker.wire.protocol import Part, Request, Slot, StoreKind, TrainerSpec, WireDtype
 
@@ -15,6 +15,10 @@ _TRIED_MODELS = 16
 
 def weights_key(session: str, model: int, step: int) -> str:
     return f"{session}/weights/{model}-{step}"
+
+
+def terms_key(session: str, job: Job) -> str:
+    return f"{session}/terms/{job.model}-{job.step}"
 
 
 class RequestBuilder:
@@ -44,7 +48,10 @@ class RequestBuilder:
 
     def sum(self, task: int, reduce_slice: Slice, *, raw: bool) -> Request:
         terms = self._result_index.terms(reduce_slice)
-        return {**self._common("sum", raw=raw), "task": task, "slice": reduce_slice.number, "terms": terms}
+        request: Request = {**self._common("sum", raw=raw), "task": task, "slice": reduce_slice.number, "terms": terms}
+        if len(terms) < len(reduce_slice.terms):
+            request["terms_key"] = terms_key(self._session, reduce_slice.job)
+        return request
 
     def segment(self, task: int, call: SegmentCall, checkpoints: Sequence[str | None], *, raw: bool) -> Request:
         positions = {segment.model: position for position, segment in enumerate(call.segments)}

@@ -42,19 +42,17 @@ class ResultIndex:
                     self._places.setdefault(shard.job, {})[shard] = _Place(task, part, edge)
 
     def terms(self, reduce_slice: Slice) -> list[Term]:
+        """Return those of the slice's terms that are stored. Only an early slice can lack any."""
+        number = reduce_slice.number
         with self._lock:
-            places = [self._places[reduce_slice.job][shard] for shard in reduce_slice.terms]
-        return [
-            Term(
-                task,
-                part,
-                edges[reduce_slice.number],
-                edges[reduce_slice.number + 1],
-                coefficient,
-                not shard.tally.code.streams,
-            )
-            for (task, part, edges), (shard, coefficient) in zip(places, reduce_slice.terms.items(), strict=True)
-        ]
+            places = dict(self._places.get(reduce_slice.job, {}))
+        terms = []
+        for shard, coefficient in reduce_slice.terms.items():
+            if shard in places or not reduce_slice.is_early:
+                task, part, edges = places[shard]
+                is_coded = not shard.tally.code.streams
+                terms.append(Term(task, part, edges[number], edges[number + 1], coefficient, is_coded))
+        return terms
 
     def release(self, job: Job) -> list[int]:
         """Finish a job, and return the tasks whose results are no longer needed."""

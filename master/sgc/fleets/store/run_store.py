@@ -7,6 +7,7 @@ data/DIGEST.npy             kept, so that it is uploaded once
 code/DIGEST.SUFFIX          code and starting weights; kept too
 runs/ID/models/DIGEST       a model's description or its constants; deleted when the attempt ends
 runs/ID/weights/M-STEP      deleted once its job is decoded and no call still names it
+runs/ID/terms/M-STEP        where a job's partial gradients are, for reduce calls that started early; deleted with them
 runs/ID/states/M-STEP       a checkpoint that the master wrote, for a segment to start from
 runs/ID/results/TASK        a partial gradient, a reduced slice or a checkpoint; deleted after its last use
 runs/ID/results/TASK-N      the checkpoint of a further model of a stack
@@ -18,6 +19,7 @@ runs/ID/alive               rewritten every few seconds, so that `sgc clean` spa
 
 import functools
 import hashlib
+import json
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Sequence
@@ -31,11 +33,11 @@ from sgc.errors import RunError, failed
 from sgc.fleets.rpc.failures import CallError, FailureKind
 from sgc.fleets.rpc.retry import FailureStreak, LimitedTries, RetryPolicy, retry
 from sgc.fleets.store.pending_uploads import PendingUploads
-from sgc.fleets.store.request_builder import RequestBuilder, weights_key
+from sgc.fleets.store.request_builder import RequestBuilder, terms_key, weights_key
 from sgc.fleets.store.result_index import ResultIndex
 from sgc.fleets.store.step_output import StepOutput
 from sgc.fleets.throughput import Throughput
-from sgc.scheduling.instructions import Job, Segment, SegmentResult, Task
+from sgc.scheduling.instructions import Job, Segment, SegmentResult, Slice, Task
 from sgc_worker.runtime import cancellation
 from sgc_worker.storage.base import Store
 from sgc_worker.train.progress import Evaluation, Progress
@@ -187,10 +189,19 @@ class RunStore:
             ("weights", model, step), self._store, weights_key(self.session, model, step), lambda: frame
         )
 
+    def publish_terms(self, job: Job) -> None:
+        """Upload the terms of each slice. If that fails, the waiting calls give up, and are made again."""
+        shards = job.decoding()
+        terms = [self.result_index.terms(Slice(job, number, shards)) for number in range(job.slices)]
+        self._uploads.upload(("terms", job), self._store, terms_key(self.session, job), json.dumps(terms).encode)
+
     def retire(self, job: Job) -> None:
         """Delete a job's weights and its stored results, in one request."""
         self._uploads.forget(("weights", job.model, job.step))
         spent = [protocol.result_key(self.session, task) for task in self.result_index.release(job)]
+        published_terms = self._uploads.forget(("terms", job))
+        if published_terms:
+            spent.append(published_terms)
         self.delete(weights_key(self.session, job.model, job.step), *spent)
 
     def publish_checkpoint(self, model: int, step: int, content: Callable[[], bytes]) -> None:

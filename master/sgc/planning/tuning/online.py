@@ -86,7 +86,7 @@ class AutoTuner:
 
     def _record_call(self, ended: Ended) -> None:
         row = trace_row_of(ended)
-        if ended.task.segment or row is None:
+        if ended.task.segment_call or row is None:
             return
         self._calls.append(row)
         if ended.compute_seconds is not None:

@@ -2,6 +2,7 @@
 
 A free slot goes first to the oldest shard with no call in flight, then to a backup, then to an extra copy.
 All models share the queues in order of arrival, so no model starves.
+If the fleet reduces, slots that would be idle begin with that while a job's last shards are still computed.
 """
 
 import math
@@ -10,9 +11,12 @@ from collections.abc import Callable
 
 from sgc.coding.layout import Layout
 from sgc.coding.specs import HedgedSpec
-from sgc.scheduling.instructions import Accept, Reason, Shard, Task
+from sgc.scheduling.instructions import Accept, Job, Reason, Shard, Task
 from sgc.scheduling.speculation import AttemptGroup, AttemptQueue, BackupThreshold
 from sgc.scheduling.state import SchedulerState
+
+_EARLY_REDUCE_SHARE = 0.25
+"""Reducing may begin once no more than this share of a job's shards is missing."""
 
 
 class HedgedPolicy:
@@ -56,11 +60,22 @@ class HedgedPolicy:
         if shard.job.decodable:
             self._reserved_slots -= shard.job.slices
             self._state.complete_job(shard.job, now)
+        elif self._may_reduce_early(shard.job):
+            self._state.queue_for_reducing(shard.job)
 
     def advance(self, now: float) -> None:
         if self._state.ready_models:
             self._open_jobs(now)
         self._attempts.launch(now, self._has_slot)
+
+    def _may_reduce_early(self, job: Job) -> bool:
+        """The reduce calls must leave a free slot for a backup of each missing shard."""
+        config = self._state.reduce_config
+        if config is None or not config.starts_early:
+            return False
+        missing = len(job.tallies[0].wanted)
+        free_slots = self._spec.workers - self._state.calls_in_flight
+        return missing <= _EARLY_REDUCE_SHARE * self._spec.shards and free_slots >= job.slices + missing
 
     def _has_slot(self, reason: Reason) -> bool:
         reserved = self._reserved_slots if reason == "copy" else 0

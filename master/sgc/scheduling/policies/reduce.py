@@ -7,6 +7,9 @@ A call reduces one slice of the gradient, and the master then fetches that slice
 - while a lost partial gradient is being computed again, no slice of its job is started.
 
 These calls take free slots before any others, because their model has almost finished its step.
+
+A job's calls may start early, while its last partial gradients are still computed. Each then reads those that are
+stored, and waits for the rest. If such a call gives up or fails, its slice starts again once the job has them all.
 """
 
 import math
@@ -16,7 +19,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from sgc.scheduling.config import ReduceConfig
-from sgc.scheduling.instructions import Accept, Fetch, Job, Reason, Shard, Slice, Task
+from sgc.scheduling.instructions import Accept, Fetch, Job, PublishTerms, Reason, Shard, Slice, Task
 from sgc.scheduling.speculation import MARGIN_SECONDS, AttemptGroup, AttemptQueue, BackupThreshold
 from sgc.scheduling.state import SchedulerState
 
@@ -29,12 +32,16 @@ _FIRST_THRESHOLD_IN_JOBS = 2
 class _Reduction:
     job: Job
     threshold: BackupThreshold
-    first_threshold_seconds: float
     slices_left: int
+    is_early: bool = True
+    """The job still lacks some of its partial gradients."""
+    first_threshold_seconds: float = math.inf
+    untimed: list["AttemptGroup[_Item]"] = field(default_factory=list)
+    """These groups were dispatched early. Their backup timers start once the job has all its partial gradients."""
     groups: list["AttemptGroup[_Item]"] = field(default_factory=list)
     lost: set[Shard] = field(default_factory=set)
     postponed: list[Slice] = field(default_factory=list)
-    """These slices wait until nothing is lost."""
+    """These slices wait until no partial gradient is lacking or lost."""
 
 
 class _Item(NamedTuple):
@@ -48,6 +55,7 @@ class ReducePolicy:
     def __init__(self, state: SchedulerState) -> None:
         self._state = state
         self._attempts = AttemptQueue(state, ("retry", "first", "backup"), self._start_task)
+        self._early: dict[Job, _Reduction] = {}
         self._fetching: dict[int, _Reduction] = {}
         self._thresholds: defaultdict[int, BackupThreshold] = defaultdict(lambda: BackupThreshold(_QUANTILE))
         """Gradients of one size in bytes share a threshold."""
@@ -64,10 +72,10 @@ class ReducePolicy:
         if group is None or group.backup_pending:
             return
         reduction = group.item.reduction
-        seconds = reduction.first_threshold_seconds
-        if task.slice and reduction.threshold.seconds < math.inf:
-            seconds = reduction.threshold.seconds
-        self._attempts.schedule_backup(group, now, seconds)
+        if reduction.is_early:
+            reduction.untimed.append(group)
+        else:
+            self._schedule_backup(group, now)
 
     def ended(self, task: Task, seconds: float | None, lost: Sequence[Shard], *, answered: bool) -> None:
         group = self._attempts.end_call(task)
@@ -80,6 +88,8 @@ class ReducePolicy:
             self._accept(group, task)
         elif lost:
             self._recompute(reduction, lost)
+        elif reduction.is_early:
+            self._postpone(group)
         else:
             self._attempts.retry(group)
 
@@ -101,21 +111,38 @@ class ReducePolicy:
         if state.reduce_config is None:
             return
         for job in state.take_jobs_to_reduce():
-            self._open(job, state.reduce_config, now)
+            if job not in self._early:
+                self._open(job, state.reduce_config)
+            if job.decodable:
+                self._complete(self._early.pop(job), now)
         self._attempts.launch(now, lambda reason: state.slots_for_reducing > 0)
         state.count_reduce_calls(out=self._attempts.calls_in_flight, queued=self._attempts.calls_queued)
 
-    def _open(self, job: Job, config: ReduceConfig, now: float) -> None:
+    def _open(self, job: Job, config: ReduceConfig) -> None:
         threshold = self._thresholds[config.result_bytes[job.model]]
         threshold.update()
-        reduction = _Reduction(
-            job=job,
-            threshold=threshold,
-            first_threshold_seconds=_FIRST_THRESHOLD_IN_JOBS * (now - job.started_at) + MARGIN_SECONDS,
-            slices_left=job.slices,
-        )
-        terms = job.decoding()
+        reduction = _Reduction(job=job, threshold=threshold, slices_left=job.slices)
+        self._early[job] = reduction
+        terms = job.decoding() if job.decodable else job.uncoded_terms()
         self._enqueue(reduction, [Slice(job, number, terms) for number in range(job.slices)], "first")
+
+    def _complete(self, reduction: _Reduction, now: float) -> None:
+        """The job has all its partial gradients now."""
+        job = reduction.job
+        reduction.is_early = False
+        reduction.first_threshold_seconds = _FIRST_THRESHOLD_IN_JOBS * (now - job.started_at) + MARGIN_SECONDS
+        if any(group.calls for group in reduction.groups):
+            self._state.emit(PublishTerms(job))
+        for group in reduction.untimed:
+            self._schedule_backup(group, now)
+        self._restart_postponed(reduction)
+
+    def _schedule_backup(self, group: AttemptGroup[_Item], now: float) -> None:
+        reduction, work = group.item
+        seconds = reduction.first_threshold_seconds
+        if isinstance(work, Slice) and reduction.threshold.seconds < math.inf:
+            seconds = reduction.threshold.seconds
+        self._attempts.schedule_backup(group, now, seconds)
 
     def _enqueue(self, reduction: _Reduction, works: Iterable[Slice | Shard], reason: Reason) -> None:
         groups = [AttemptGroup(_Item(reduction, work)) for work in works]
@@ -124,7 +151,7 @@ class ReducePolicy:
 
     def _start_task(self, item: _Item, reason: Reason) -> Task:
         if isinstance(item.work, Slice):
-            return self._state.start_task(reason, reduce_slice=item.work)
+            return self._state.start_task(reason, reduce_slice=item.work._replace(is_early=item.reduction.is_early))
         return self._state.start_task(reason, shards=[item.work])
 
     def _accept(self, group: AttemptGroup[_Item], task: Task) -> None:
@@ -140,11 +167,16 @@ class ReducePolicy:
 
     def _recompute(self, reduction: _Reduction, lost: Sequence[Shard]) -> None:
         for group in reduction.groups:
-            if isinstance(group.item.work, Slice) and not group.done:
-                reduction.postponed.append(group.item.work)
-                self._attempts.close(group)
+            self._postpone(group)
         reduction.lost.update(lost)
         self._enqueue(reduction, lost, "retry")
+
+    def _postpone(self, group: AttemptGroup[_Item]) -> None:
+        """Cancel the calls of a slice that is not done, and keep it for later."""
+        reduction, work = group.item
+        if isinstance(work, Slice) and not group.done:
+            reduction.postponed.append(work)
+            self._attempts.close(group)
 
     def _restart_postponed(self, reduction: _Reduction) -> None:
         if not reduction.lost:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 from sgc.scheduling.config import SegmentConfig
 from sgc.scheduling.instructions import (
+    SPLIT_THE_STACK,
     CommitSegment,
     DownloadCheckpoint,
     Reason,
@@ -82,7 +83,7 @@ class SegmentPolicy:
         if results is None:
             self._attempts.retry(group)
             return
-        if not results:
+        if results is SPLIT_THE_STACK:
             self._attempts.close(group)
             self._state.split_stack(task.models)
             return

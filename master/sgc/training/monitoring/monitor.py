@@ -112,7 +112,7 @@ class RunMonitor:
             return
         if isinstance(message, Start):
             for task in message.tasks:
-                if task.segment and task.segment.trains:
+                if task.trains:
                     self._time_left.call_began(task.models)
         elif isinstance(message, CommitSegment):
             self._time_left.segment_ended(message.segment.model, message.steps)
