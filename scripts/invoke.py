@@ -1,4 +1,4 @@
-"""`make invoke`: runs the Lambda handler here, on a sample task."""
+"""`make invoke` runs the Lambda handler here, on a sample task."""
 
 import json
 import os

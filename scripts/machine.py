@@ -1,4 +1,4 @@
-"""Says why PyTorch 2.13 cannot be installed here, before pip fails at length."""
+"""This module says why PyTorch 2.13 cannot be installed here, before pip fails at length."""
 
 from __future__ import annotations
 
@@ -17,10 +17,13 @@ def problem(python: tuple[int, ...], system: str, processor: str, version: str) 
         return "PyTorch 2.13 needs macOS 14 or later; upgrade, or use Linux"
     if system == "Linux" and numbers < (2, 28):
         return "PyTorch 2.13 needs glibc 2.28 or later; use a newer Linux, and not Alpine"
-    return None if system in ("Darwin", "Linux") else "sgc needs Linux or macOS; on Windows, use WSL"
+    if system not in ("Darwin", "Linux"):
+        return "sgc needs Linux or macOS; on Windows, use WSL"
+    return None
 
 
 if __name__ == "__main__":
     version = platform.mac_ver()[0] or platform.libc_ver()[1]
-    if found := problem(sys.version_info[:2], platform.system(), platform.machine(), version):
+    found = problem(sys.version_info[:2], platform.system(), platform.machine(), version)
+    if found:
         sys.exit(f"sgc: {found}")

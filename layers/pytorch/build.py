@@ -1,4 +1,4 @@
-"""Builds the dependency layer for Lambda's platform, on any host with Python 3.9 or later.
+"""This module builds the dependency layer for Lambda's platform, on any host with Python 3.9 or later.
 
 PyTorch is three times Lambda's size limit, so the layer holds it in an archive, with the zstandard
 package that unpacks it at cold start. A second archive has what only a detached master needs.
@@ -79,7 +79,7 @@ def check_room(packages: Path, scratch_mb: int) -> None:
 
 
 class Pip:
-    """In an environment of its own, so that the host's packages play no part."""
+    """This pip runs in an environment of its own, so that the host's packages play no part."""
 
     def __init__(self, folder: Path, python_version: str) -> None:
         venv.create(folder, with_pip=True, symlinks=True)

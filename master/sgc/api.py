@@ -179,14 +179,9 @@ def train(
 
     with naming_keywords():
         checked = _config(config, settings)
-        folder = RunFolder.unused(checked.run.out)
-        key = os.path.realpath(folder.path)
-        _recent.pop(key, None)
-        if checked.objects:
-            _recent[key] = dict(checked.objects)
-            for old in list(_recent)[:-_REMEMBERED_RUNS]:
-                del _recent[old]
-        return run_attempt(checked, folder, None, ConsoleReporter(quiet=quiet, on_score=on_score))
+        with RunFolder.reserved(checked.run.out) as folder:
+            _remember(folder.path, checked.objects)
+            return run_attempt(checked, folder, None, ConsoleReporter(quiet=quiet, on_score=on_score))
 
 
 def resume(
@@ -280,6 +275,15 @@ def _with_handles(settings: Mapping[str, Any], objects: dict[str, object]) -> Ma
     from sgc.models.packaging.python_objects import with_handles
 
     return with_handles(settings, objects)
+
+
+def _remember(folder: StrPath, objects: Mapping[str, object]) -> None:
+    key = os.path.realpath(folder)
+    _recent.pop(key, None)
+    if objects:
+        _recent[key] = dict(objects)
+        for old in list(_recent)[:-_REMEMBERED_RUNS]:
+            del _recent[old]
 
 
 def _remembered(run: StrPath) -> dict[str, object]:

@@ -57,7 +57,13 @@ def as_sgc_error(error: BaseException) -> SgcError:
         return error
     if isinstance(error, KeyboardInterrupt):
         return Interrupted("interrupted")
-    return RunError(str(error) or type(error).__name__, remedy="free some disk space" if is_disk_full(error) else "")
+    remedy = "free some disk space" if is_disk_full(error) else ""
+    return RunError(str(error) or type(error).__name__, remedy=remedy)
+
+
+def later_format(what: object, version: int) -> InputError:
+    """Return the error for something that a later release has stored. This release reads up to `version`."""
+    return InputError(f"{what} has a later format than {version}", remedy="upgrade sgc")
 
 
 def failed(what: str, error: BaseException) -> RunError:

@@ -9,6 +9,8 @@ import difflib
 import re
 from collections.abc import Iterable
 
+_MOST_CHOICES = 40
+
 
 class Message:
     """A message is a sequence of plain text and settings. Join the parts with `+`."""
@@ -82,11 +84,19 @@ def join(separator: str, parts: Iterable[Text]) -> Message:
 def suggestion(word: str, known: Iterable[str]) -> str:
     """Return the end of a message about an unknown name: the nearest known name, or else the list of names."""
     names = list(known)
-    lowered = {name.lower(): name for name in names}
+    shown = names[:_MOST_CHOICES]
+    if len(names) > _MOST_CHOICES:
+        shown.append("...")
+    return did_you_mean(word, names) or "choose from " + ", ".join(shown)
+
+
+def did_you_mean(word: str, known: Iterable[str]) -> str | None:
+    """Return a question that offers the nearest known name, or None if no name is near."""
+    lowered = {name.lower(): name for name in known}
     close = difflib.get_close_matches(word.lower(), lowered, n=1)
-    if close:
-        return f"did you mean {lowered[close[0]]!r}?"
-    return "choose from " + ", ".join(names[:40]) + (", ..." if len(names) > 40 else "")
+    if not close:
+        return None
+    return f"did you mean {lowered[close[0]]!r}?"
 
 
 def shortened(value: object, most: int = 80) -> str:
@@ -111,7 +121,10 @@ def _is_plain(value: object) -> bool:
 
 def listed(names: Iterable[object], most: int = 8) -> str:
     shown = [repr(str(name)) for name in names]
-    return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
+    text = ", ".join(shown[:most])
+    if len(shown) > most:
+        text += f" and {len(shown) - most:,} more"
+    return text
 
 
 def counted(count: int, noun: str) -> str:

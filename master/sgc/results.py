@@ -1,4 +1,4 @@
-"""The results that the commands return. `--json` prints the same fields."""
+"""The commands return these results. `--json` prints the same fields."""
 
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
@@ -71,9 +71,7 @@ class TrainedModel:
     metrics: dict[str, float] = field(default_factory=dict)
     """These are the metrics of the saved weights, on `held_out_rows` validation rows."""
     baseline: dict[str, float] = field(default_factory=dict)
-    """A baseline that always predicts the training rows' commonest class, or their mean, gets these scores on the same
-    rows.
-    """
+    """Always predicting the training rows' commonest class, or their mean, gets these scores on the same rows."""
     best_step: int | None = None
     """This step had the best score. With `patience`, the saved weights are from this step."""
     stopped: Literal["patience", "halving", "diverged", "error"] | None = None
@@ -147,7 +145,9 @@ class Training(Simulation):
             raise InputError("to_frame needs pandas", remedy="run `pip install pandas`") from None
         columns = ["name", "steps", "best_step", "stopped", "error", "train_loss", "loss", "accuracy"]
         if len(self.trials) < len(self.models):
-            columns += ("trial", "fold") if self.models[0].fold is not None else ("trial",)
+            columns.append("trial")
+            if self.models[0].fold is not None:
+                columns.append("fold")
         rows = [{name: getattr(model, name) for name in columns} | model.metrics for model in self.models]
         taken = {name for row in rows for name in row}
         for row, model in zip(rows, self.models, strict=True):

@@ -36,7 +36,8 @@ def train(scheme, **settings):
 
 def killed_while_extending():
     """Leave the folder as a master does that is killed: with its last checkpoint, and no final list of contents."""
-    write, seen = Contents.write, []
+    write = Contents.write
+    seen = []
 
     def interrupt(*_):
         seen.append(1)
@@ -107,7 +108,8 @@ def test_any_file_may_be_deleted_or_cut(scheme, finished, capsys, monkeypatch):
 
 @pytest.mark.parametrize(("scheme", "lost"), [("solo", "states"), ("hedged", "checkpoints")])
 def test_after_its_checkpoints_are_lost_a_run_must_catch_up_before_it_replaces_weights(scheme, lost):
-    finished = weights_of(run := train(scheme))
+    run = train(scheme)
+    finished = weights_of(run)
     shutil.rmtree(Path("run", lost))
     with pytest.raises(sgc.InputError, match=rf"missing or damaged \(.*/{lost}.*model-0.safetensors, which took 8"):
         sgc.resume("run", quiet=True, steps=2)
@@ -140,7 +142,8 @@ def test_a_log_that_was_cut_stays_named_after_a_resume(capsys):
 
 @pytest.mark.parametrize("scheme", ["solo:steps=1", "hedged"])
 def test_a_checkpoint_that_fails_in_the_background_ends_the_run(scheme, monkeypatch):
-    save, threads = CheckpointFiles.save, []
+    save = CheckpointFiles.save
+    threads = []
 
     def fail_once(self, *arguments):
         threads.append(threading.current_thread().name)
@@ -179,6 +182,9 @@ def test_a_read_only_folder_is_named_with_a_remedy_that_works():
     remedies = {"resume run": "resume the copy", "report run": "--out", f"predict run {data} --out run/p.csv": "--out"}
     for words, remedy in remedies.items():
         code, (said,) = command(words)
-        assert (code, "read-only" in said, remedy in said, ".partial" in said) == (2, True, True, False)
+        assert code == 2
+        assert "read-only" in said
+        assert remedy in said
+        assert ".partial" not in said
     assert command(f"predict run {data} --out p.csv")[0] == 0
     assert len(np.loadtxt("p.csv", delimiter=",", skiprows=1)) == 90

@@ -17,7 +17,8 @@ def _image_shape(shape: Sequence[int], smallest: int) -> tuple[int, int, int]:
             f"it needs images of shape (channels, height, width), at least {smallest} pixels each way, "
             f"but a sample has shape {tuple(shape)}; try --model mlp"
         )
-    return shape[0] if len(shape) == 3 else 1, shape[-2], shape[-1]
+    channels = shape[0] if len(shape) == 3 else 1
+    return channels, shape[-2], shape[-1]
 
 
 class _Reshape(nn.Module):
@@ -41,11 +42,15 @@ def cnn(shape: Sequence[int] = (1, 28, 28), outputs: int = 10) -> nn.Module:
     channels, height, width = _image_shape(shape, CNN_SMALLEST_SIDE)
     model = nn.Sequential(
         _Reshape(channels, height, width),
-        *(nn.Conv2d(channels, 8, _KERNEL), nn.SiLU()),
-        *(nn.Conv2d(8, 16, _KERNEL), nn.SiLU()),
-        *(nn.Conv2d(16, 4, _KERNEL), nn.SiLU()),
+        nn.Conv2d(channels, 8, _KERNEL),
+        nn.SiLU(),
+        nn.Conv2d(8, 16, _KERNEL),
+        nn.SiLU(),
+        nn.Conv2d(16, 4, _KERNEL),
+        nn.SiLU(),
         nn.Flatten(),
-        *(nn.Linear(4 * (height - trimmed) * (width - trimmed), 256), nn.SiLU()),
+        nn.Linear(4 * (height - trimmed) * (width - trimmed), 256),
+        nn.SiLU(),
         nn.Linear(256, outputs),
     )
     for layer in model:

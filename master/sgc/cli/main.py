@@ -53,17 +53,18 @@ def _show(compute: Callable[[], _Result], as_json: bool, *, may_launch: bool = F
         print_tables([], result.notes)
         return result
     _print(result, as_json)
-    if (
-        isinstance(result, Training)
-        and result.status == "finished"
-        and all(model.diverged or model.error for model in result.models)
-    ):
-        if any(model.error for model in result.models):
-            failed = " or failed"
-        else:
-            failed = ""
-        raise RunError(f"every model diverged{failed}", remedy="lower " + Setting("lr") + ", or set " + Setting("clip"))
+    if isinstance(result, Training) and result.status == "finished":
+        _require_a_sound_model(result)
     return result
+
+
+def _require_a_sound_model(result: Training) -> None:
+    if not all(model.diverged or model.error for model in result.models):
+        return
+    problem = "every model diverged"
+    if any(model.error for model in result.models):
+        problem += " or failed"
+    raise RunError(problem, remedy="lower " + Setting("lr") + ", or set " + Setting("clip"))
 
 
 @click.group(

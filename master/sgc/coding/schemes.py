@@ -154,7 +154,8 @@ class Multiplexed(Scheme):
         self.memory = window
         tolerated = (self.model, Arbitrary(burst, window - 1 + burst, max_stragglers))
         self.load_bound = max(model.load_bound(workers) for model in tolerated)
-        self.uncoded_layers = uncoded = window - 1
+        uncoded = window - 1
+        self.uncoded_layers = uncoded
         self._uncoded = make_code("groups", workers, 0)
         coded = code(max_stragglers) if max_stragglers < workers else None
         self.code = coded

@@ -162,11 +162,18 @@ Spec = DataParallelSpec | SoloSpec
 
 def describe(spec: Spec, workers: int) -> str:
     """Return the text that `parse` reads back as `spec`, when `workers` are allowed."""
-    parameters = spec.parameters() | ({"n": spec.workers} if spec.workers != workers else {})
+    parameters = spec.parameters()
+    if spec.workers != workers:
+        parameters["n"] = spec.workers
     listed = ",".join(f"{key}={value:.12g}" for key, value in parameters.items())
     if listed:
         return f"{spec.family}:{listed}"
     return spec.family
+
+
+def names_its_workers(text: str) -> bool:
+    """Tell whether the text has the parameter `n`."""
+    return "n" in _split(text)[1]
 
 
 def parse(text: str, *, workers: int, models: int, code: CodeName = "groups") -> Spec:
@@ -178,23 +185,7 @@ def parse(text: str, *, workers: int, models: int, code: CodeName = "groups") ->
             Setting("scheme", text) + ": n must be from 1 to " + Setting("workers") + f", which is {workers}"
         )
 
-    def scaled(key: str, at_256: int, most: int) -> int:
-        return int(given.get(key, min(most, max(1, round(n * at_256 / 256)))))
-
-    spec: Spec
-    if family == "solo":
-        spec = SoloSpec(n, int(given["steps"]) if "steps" in given else None)
-    elif family == "hedged":
-        slots = max(1, n // models)
-        copies = int(given.get("copies", 3 if slots >= 16 else min(2, slots)))
-        shards = int(given.get("shards", max(1, min(16, slots // max(1, copies)))))
-        spec = HedgedSpec(n, shards, copies, given.get("quantile", HedgedSpec.quantile))
-    elif family in ("uncoded", "gc"):
-        spec = RoundSpec(family, n, scaled("s", 15, n - 1) if family == "gc" else 0)
-    else:
-        selective = family == "sr-sgc"
-        burst = int(given.get("B", 2 if selective and models > 2 and "W" not in given else 1))
-        spec = RoundSpec(family, n, scaled("lambda", 23 if selective else 27, n), burst, int(given.get("W", burst + 1)))
+    spec = _with_defaults(family, given, n, models)
     problem = spec.problem()
     if problem:
         raise InputError(Setting("scheme", text) + f": {problem}")
@@ -211,6 +202,32 @@ def parse(text: str, *, workers: int, models: int, code: CodeName = "groups") ->
             remedy="use " + Setting("code", "groups"),
         )
     return spec
+
+
+def _with_defaults(family: str, given: dict[str, float], n: int, models: int) -> Spec:
+    def scaled(key: str, at_256: int, most: int) -> int:
+        return int(given.get(key, min(most, max(1, round(n * at_256 / 256)))))
+
+    if family == "solo":
+        steps = int(given["steps"]) if "steps" in given else None
+        return SoloSpec(n, steps)
+    if family == "hedged":
+        slots = max(1, n // models)
+        usual_copies = 3 if slots >= 16 else min(2, slots)
+        copies = int(given.get("copies", usual_copies))
+        usual_shards = max(1, min(16, slots // max(1, copies)))
+        return HedgedSpec(n, int(given.get("shards", usual_shards)), copies, given.get("quantile", HedgedSpec.quantile))
+    if family == "uncoded":
+        return RoundSpec(family, n)
+    if family == "gc":
+        return RoundSpec(family, n, scaled("s", 15, n - 1))
+
+    is_selective = family == "sr-sgc"
+    usual_burst = 2 if is_selective and models > 2 and "W" not in given else 1
+    burst = int(given.get("B", usual_burst))
+    window = int(given.get("W", burst + 1))
+    lambda_at_256 = 23 if is_selective else 27
+    return RoundSpec(family, n, scaled("lambda", lambda_at_256, n), burst, window)
 
 
 def _split(text: str) -> tuple[str, dict[str, float]]:

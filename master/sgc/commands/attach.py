@@ -14,8 +14,8 @@ from sgc.results import Training
 from sgc.runs.master_log import MasterLog
 from sgc.runs.status import read_status
 
-_LOOK_EVERY_SECONDS = 1.0
-_LOOKS_PER_CHECK = 5
+_CHECK_EVERY_SECONDS = 1.0
+_POLLS_PER_CHECK = 5
 """The state machine is asked less often than the bucket."""
 _EARLIER_LINES = 10
 
@@ -54,11 +54,11 @@ def _follow(view: RemoteView, reporter: ConsoleReporter) -> None:
     log = MasterLog(view)
     heard_at = time.monotonic()
     is_cut_off = False
-    looks = 0
+    polls = 0
     with reporter.progress(live=True) as show:
         while detached.is_running:
             try:
-                detached.refresh(ask_state_machine=looks % _LOOKS_PER_CHECK == 0)
+                detached.refresh(ask_state_machine=polls % _POLLS_PER_CHECK == 0)
                 view.fetch(lambda path: path in (view.status, view.master_log))
             except OSError as error:
                 if time.monotonic() > heard_at + LAMBDA_WAIT_SECONDS:
@@ -70,12 +70,14 @@ def _follow(view: RemoteView, reporter: ConsoleReporter) -> None:
                 heard_at = time.monotonic()
                 is_cut_off = False
                 lines = list(log.new_lines())
-                for line in lines if looks else lines[-_EARLIER_LINES:]:
+                if not polls:
+                    lines = lines[-_EARLIER_LINES:]
+                for line in lines:
                     reporter.say(line)
                 with suppress(FileNotFoundError, InputError):
                     status = read_status(view)
                     elapsed = max(0.0, time.time() - detached.record.launched_at)
                     show(replace(status, result=replace(status.result, wall_seconds=elapsed)))
-                looks += 1
+                polls += 1
             if detached.is_running:
-                time.sleep(_LOOK_EVERY_SECONDS)
+                time.sleep(_CHECK_EVERY_SECONDS)

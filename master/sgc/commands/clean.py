@@ -53,9 +53,8 @@ def clean(run: RunSettings, reporter: ConsoleReporter) -> Cleaning:
         if (sessions - alive or detached.spent_runs) and not (run.yes or agrees(question)):
             raise InputError("nothing was deleted")
         # A run that has started meanwhile may have found its data uploaded, and relies on it.
-        alive |= {
-            name for name in maintenance.stored_bytes_by_name(client.store) if name.startswith("runs/")
-        } - sessions
+        stored_now = maintenance.stored_bytes_by_name(client.store)
+        alive |= {name for name in stored_now if name.startswith("runs/")} - sessions
         to_delete = names_to_delete()
         maintenance.remove(client.store, to_delete & stored.keys())
         detached.delete()

@@ -42,9 +42,7 @@ def compare(config: Config, schemes: Sequence[str], repeats: int, reporter: Cons
                 raise RunError(
                     "the comparison would pass " + Setting("max_cost"), remedy=f"its runs so far are in {folder}"
                 )
-            if budget is None:
-                budget = None
-            else:
+            if budget is not None:
                 budget = max(0.0, budget - run.cost_usd)
             runs[index].append(run)
     first = runs[0][0]
@@ -63,7 +61,8 @@ def compare(config: Config, schemes: Sequence[str], repeats: int, reporter: Cons
 def _row(scheme: str, runs: Sequence[Training]) -> ComparedScheme:
     def spread(field: str) -> Spread:
         values = [getattr(run, field) for run in runs]
-        return Spread(mean=statistics.fmean(values), deviation=statistics.stdev(values) if len(values) > 1 else 0.0)
+        deviation = statistics.stdev(values) if len(values) > 1 else 0.0
+        return Spread(mean=statistics.fmean(values), deviation=deviation)
 
     return ComparedScheme(
         scheme=scheme,

@@ -25,7 +25,7 @@ def may_have_a_stack() -> bool:
 
 
 def expects_a_stack(stack: str | None) -> bool:
-    """Tell whether a failed look-up of the stack is worth a word."""
+    """Tell whether the user should be told of a failed look-up of the stack."""
     return bool(stack) or remembered_stack.path().exists()
 
 
@@ -69,7 +69,7 @@ def locate_detached(run: str, stack: str | None) -> "DetachedRun":
 def _only_in_aws(run: str, stack: str | None, not_here: InputError) -> "DetachedRun":
     if not (stack or may_have_a_stack()):
         raise not_here
-    from sgc.remote.detached_run import DetachedRun
+    from sgc.remote.detached_run import DetachedRun, MisspeltNameError
     from sgc.remote.records import NoRecordError
     from sgc.remote.stack_runs import StackRuns
 
@@ -81,5 +81,7 @@ def _only_in_aws(run: str, stack: str | None, not_here: InputError) -> "Detached
         raise type(error)(not_here.problem + ", and " + error.problem, remedy=error.remedy) from None
     try:
         return DetachedRun.named(runs, run)
-    except NoRecordError as error:
-        raise (error if str(error.remedy).startswith("did") else not_here) from None
+    except MisspeltNameError:
+        raise
+    except NoRecordError:
+        raise not_here from None

@@ -1,5 +1,6 @@
 """`sgc logs` prints what a run's models have printed, and their tracebacks."""
 
+import functools
 import time
 from collections.abc import Callable, Iterator
 
@@ -23,7 +24,8 @@ def log_lines(
     """Yield each line with its model. With `follow`, go on until the run has ended."""
     found = locate(run, stack)
     if isinstance(found, RunFolder):
-        yield from _lines_in(found, model, say, (lambda: time.sleep(_FOLLOW_SECONDS)) if follow else None)
+        pause = functools.partial(time.sleep, _FOLLOW_SECONDS)
+        yield from _lines_in(found, model, say, pause if follow else None)
         return
     from sgc.reporting.remote_view import viewing
 

@@ -29,7 +29,7 @@ def _of_first_wave(config: Config, *, from_flags: bool, tries_solo: bool) -> Pla
     from sgc.models.global_state import preserve_global_state
     from sgc.models.model_set import ModelSet
     from sgc.models.sizing import size_models
-    from sgc.models.stacking import Candidate, plan_stacks
+    from sgc.models.stacking import ModelToStack, plan_stacks
     from sgc.training.prepare.scheme_selection import requires_data_parallel
 
     # The built-in digits have MNIST's shape, and need no download.
@@ -44,7 +44,7 @@ def _of_first_wave(config: Config, *, from_flags: bool, tries_solo: bool) -> Pla
                 fitted = fitted.with_sample_seconds([time.worker_sample_seconds for time in times])
             if fitted.may_stack or (tries_solo and fitted.may_pick_solo):
                 workers = with_a_worker_for_each_model(fitted, config.run, quota=None).spec.workers
-                candidates = list(map(Candidate, sized.definitions, fitted.model_plans, model_set.stats))
+                candidates = list(map(ModelToStack, sized.definitions, fitted.model_plans, model_set.stats))
                 stacks = plan_stacks(candidates, fitted.settings, workers)
                 fitted = replace(fitted.stacked(stacks.of_models), notes=(*fitted.notes, *stacks.notes))
     except InputError as error:

@@ -72,9 +72,7 @@ def probe(config: Config, loads: Sequence[int], rounds: int, out: Path, reporter
                     break
                 made = read_calls(RunFolder(Path(folder)).event_log)
                 calls += (call._replace(round=index * rounds + (call.round or 0)) for call in made)
-            if budget is None:
-                budget = None
-            else:
+            if budget is not None:
                 budget = max(0.0, budget - run.cost_usd)
         trace = from_calls(calls, workers)
         if trace is None:
@@ -83,7 +81,8 @@ def probe(config: Config, loads: Sequence[int], rounds: int, out: Path, reporter
     assert trace is not None
     done = [load for load in loads if (trace.answered & (trace.samples == load)).any()]
     slope = fit_slope(trace)
-    notes = [f"Wrote {path}. " + ("Its loads give no slope." if slope is None else f"Each sample adds {slope:.3g} s.")]
+    fit = "Its loads give no slope." if slope is None else f"Each sample adds {slope:.3g} s."
+    notes = [f"Wrote {path}. {fit}"]
     if len(trace.seconds) < len(loads) * rounds:
         notes.append("--max-cost cut the probe short.")
     if deployment is None:
@@ -104,4 +103,5 @@ def _replayed(plan: Plan, first_round: int) -> list[TraceRow]:
     workload = plan.workload()
     scheduler = Scheduler(plan.spec, workload.scheduler_config, plan.model_plans, first_round=first_round)
     events = drive(scheduler, Replay(plan.latencies, workload))
-    return [call for event in events if isinstance(event, Ended) and (call := trace_row_of(event))]
+    rows = (trace_row_of(event) for event in events if isinstance(event, Ended))
+    return [row for row in rows if row]

@@ -41,7 +41,8 @@ def resume_run(
     given = {key: value for key, value in changes.items() if value is not None}
     if given.get("detach"):
         given["fleet"] = "lambda"
-        given |= {"stack": stack} if stack else {}
+        if stack:
+            given["stack"] = stack
     found = _locate(path, stack, reporter)
     if not isinstance(found, RunFolder):
         return _resume_detached(found, given, reporter, objects or {})

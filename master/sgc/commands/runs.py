@@ -33,7 +33,8 @@ def list_all_runs(parent: Path | None, stack: str | None) -> RunList:
     """With a folder, only the detached runs that it links to are listed."""
     here = list_runs(parent or lookup.RUNS)
     runs = list(here.runs)
-    links = {run.out: link for run in runs if run.status != "damaged" and (link := read_link(RunFolder(Path(run.out))))}
+    found = {run.out: read_link(RunFolder(Path(run.out))) for run in runs if run.status != "damaged"}
+    links = {out: link for out, link in found.items() if link}
     lists_all = bool(stack) or (parent is None and may_have_a_stack())
     stacks: list[_Stack] = [(stack, None)] if lists_all else []
     stacks += dict.fromkeys((link.stack, link.region) for link in links.values() if not link.has_result)

@@ -19,7 +19,8 @@ from sgc.runs.folder import RunFolder, RunManifest
 
 
 def start_run(config: Config, reporter: ConsoleReporter, *, simulated: bool = False) -> Training:
-    return run_attempt(config, RunFolder.unused(config.run.out), None, reporter, simulated=simulated)
+    with RunFolder.reserved(config.run.out) as folder:
+        return run_attempt(config, folder, None, reporter, simulated=simulated)
 
 
 def start_if_affordable(

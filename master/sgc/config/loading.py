@@ -35,7 +35,10 @@ _PATH_SETTINGS = {*OBJECT_SETTINGS, "trace"}
 
 def load_config(path: str | os.PathLike[str] | None, overrides: Mapping[str, Any]) -> Config:
     """An override beats the file, its `[[model]]` tables included. None leaves a setting as it is."""
-    shared, tables = _read(Path(path)) if path else ({}, [])
+    shared: Values = {}
+    tables: list[Values] = []
+    if path:
+        shared, tables = _read(Path(path))
     given, given_tables = _split({key: value for key, value in overrides.items() if value is not None}, "")
 
     def origin(key: str) -> Text:
@@ -58,7 +61,8 @@ def load_config(path: str | os.PathLike[str] | None, overrides: Mapping[str, Any
     trials = 0
     for entry, space in entries:
         points = _grid({key: entry[key] for key in entry if key in _MODEL_KEYS})
-        trials += len(points) * ((run.trials or 1) if space else 1)
+        draws = run.trials if space else None
+        trials += len(points) * (draws or 1)
         check_count(trials)
         searches += [checked_search(run, point, space, origin) for point in points]
 
@@ -179,9 +183,7 @@ def _spelt(values: Mapping[str, Any], known: Collection[str], where: str) -> Val
         key = written.strip().lower().replace("-", "_")
         if key not in known:
             meant = {"learning_rate": "lr", "architecture": "model", "arguments": "args"}.get(key, key)
-            raise InputError(
-                f"{where}there is no setting {shortened(written)}", remedy=f"{suggestion(meant[:80], known)}"
-            )
+            raise InputError(f"{where}there is no setting {shortened(written)}", remedy=suggestion(meant[:80], known))
         if key in spelt:
             raise InputError(f"{where}{key} is set twice", remedy="keep one")
         if isinstance(value, os.PathLike):
@@ -232,8 +234,11 @@ def _grid(entry: Values) -> list[Values]:
     check_count(math.prod(map(len, axes.values())))
     points = []
     for choice in itertools.product(*axes.values()):
-        point = entry | ({"args": dict(args)} if args else {})
+        point = dict(entry)
+        if args:
+            point["args"] = dict(args)
         for (key, inner), value in zip(axes, choice, strict=True):
-            (point["args"] if inner else point)[key] = value
+            table = point["args"] if inner else point
+            table[key] = value
         points.append(point)
     return points

@@ -634,4 +634,4 @@ EXPOSURES = {name: each for name, field in FIELDS.items() for each in field.meta
 
 
 def taken_by(use: Commands) -> list[str]:
-    return [name for name, offer in EXPOSURES.items() if offer.uses & use]
+    return [name for name, exposure in EXPOSURES.items() if exposure.uses & use]

@@ -19,7 +19,12 @@ PREPARED_SETTINGS = (
     *CODE_SETTINGS,
     *LIST_SETTINGS,
     *ROW_SETTINGS,
-    *("data", "target", "scale", "image_size", "validation", "init"),
+    "data",
+    "target",
+    "scale",
+    "image_size",
+    "validation",
+    "init",
 )
 """A value of one of these has to be prepared on the user's machine, because it names files or changes the arrays."""
 
@@ -40,7 +45,7 @@ class _Stored(BaseModel):
 
 
 class Search(_Stored):
-    """One point of the grid, with what is searched there. A point with an empty `space` has one trial."""
+    """A search is one point of the grid, with what is searched there. A point with an empty `space` has one trial."""
 
     base: dict[str, JsonValue]
     """These are the settings that the user gave."""

@@ -18,7 +18,8 @@ def wave_sizes(run: RunSettings, sweep: Sweep) -> list[list[int]]:
     """Return the waves that are still to come. Each has the number of trials that it takes from each search."""
     left = sweep.trials_left(run.trials)
     trials = run.trials or 1
-    later_size = first_size = trials
+    first_size = trials
+    later_size = trials
     if run.sampler == "tpe":
         # Halving needs enough trials in a wave to stop some.
         later_size = max(_SMALLEST_WAVE, math.ceil(math.sqrt(trials)), math.ceil(run.halving or 0))

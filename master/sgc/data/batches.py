@@ -82,7 +82,8 @@ def arguments_of(inputs: Inputs) -> list[Any]:
 
 def are_equal(first: Any, second: Any) -> bool:
     """Compare two batches."""
-    ours, theirs = _pytree.tree_leaves(first), _pytree.tree_leaves(second)
+    ours = _pytree.tree_leaves(first)
+    theirs = _pytree.tree_leaves(second)
     return len(ours) == len(theirs) and all(map(_is_equal, ours, theirs))
 
 
@@ -100,5 +101,8 @@ def _is_from(item: Any, part: Any) -> bool:
     """Tell whether this part of a batch of one is a number that the item holds."""
     if not (isinstance(part, Tensor) and part.numel() == 1):
         return False
-    fields = item.values() if isinstance(item, Mapping) else item if isinstance(item, tuple | list) else ()
-    return any(_is_number(field) and float(field) == float(part) for field in fields)
+    if isinstance(item, Mapping):
+        item = list(item.values())
+    if not isinstance(item, tuple | list):
+        return False
+    return any(_is_number(field) and float(field) == float(part) for field in item)

@@ -24,7 +24,9 @@ def as_array(name: str, values: Any) -> Array:
     try:
         if hasattr(values, "detach"):
             values = values.detach().cpu()
-            values = (values.float() if values.is_floating_point() and values.element_size() < 4 else values).numpy()
+            if values.is_floating_point() and values.element_size() < 4:
+                values = values.float()
+            values = values.numpy()
         array = np.asarray(values)
         if array.dtype.kind == "O":
             return np.asarray(array.tolist())

@@ -68,7 +68,12 @@ def _parts(item: Any) -> tuple[Any, Any]:
     if isinstance(item, Mapping):
         key = next((key for key in TARGET_KEYS if key in item), TARGET_KEYS[0])
         inputs = {name: each for name, each in item.items() if name != key}
-        return inputs.get("x", inputs) if len(inputs) == 1 else inputs, item[key]
+        if list(inputs) == ["x"]:
+            return inputs["x"], item[key]
+        return inputs, item[key]
     if not (isinstance(item, tuple | list) and len(item) > 1):
         raise TypeError(f"its type is {type(item).__name__}")
-    return item[0] if len(item) == 2 else tuple(item[:-1]), item[-1]
+    *leading, target = item
+    if len(leading) == 1:
+        return leading[0], target
+    return tuple(leading), target

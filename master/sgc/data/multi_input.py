@@ -22,9 +22,11 @@ def names_in(arrays: Iterable[str]) -> dict[SplitName, dict[str, str]]:
         part: SplitName | None = None
         if words:
             for end in (0, -1):
-                if not part and (named := split_name_of(words[end]))[0] and not named[1]:
-                    part = named[0]
+                split, rest = split_name_of(words[end])
+                if split and not rest:
+                    part = split
                     del words[end]
+                    break
         if first.lower() == "x" and words:
             found.setdefault(part or "train", {})["_".join(words)] = name
     return found
@@ -34,10 +36,12 @@ def pack_inputs(source: str, inputs: Mapping[str, Array]) -> Array:
     """Numbered inputs are passed by position, and named ones by keyword."""
     if all(name.isdecimal() for name in inputs):
         inputs = {str(place): inputs[name] for place, name in enumerate(sorted(inputs, key=int))}
-    elif odd := [name for name in inputs if not name.isidentifier() or keyword.iskeyword(name)]:
-        raise InputError(
-            f"{source} has the input {listed(odd)} among named ones", remedy="give all a keyword, or all a number"
-        )
+    else:
+        odd = [name for name in inputs if not name.isidentifier() or keyword.iskeyword(name)]
+        if odd:
+            raise InputError(
+                f"{source} has the input {listed(odd)} among named ones", remedy="give all a keyword, or all a number"
+            )
     arrays = {name: np.atleast_1d(each) for name, each in inputs.items()}
     counts = {len(array) for array in arrays.values()}
     if len(counts) != 1 or not min(counts):

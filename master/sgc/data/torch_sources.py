@@ -77,10 +77,13 @@ def read_all(name: str, items: Iterable[Any], length: int | None) -> list[Any]:
 
 def size_of(item: Any) -> int:
     """Return about how many bytes the item takes."""
-    leaves = _pytree.tree_leaves(item)
-    return sum(len(leaf) if isinstance(leaf, str | bytes) else getattr(leaf, "nbytes", 8) for leaf in leaves) + (
-        _BYTES_PER_OBJECT
-    )
+    size = _BYTES_PER_OBJECT
+    for leaf in _pytree.tree_leaves(item):
+        if isinstance(leaf, str | bytes):
+            size += len(leaf)
+        else:
+            size += getattr(leaf, "nbytes", 8)
+    return size
 
 
 @contextmanager
@@ -103,7 +106,9 @@ def _of_loader(name: str, loader: torch_data.DataLoader[Any]) -> ItemSource:
         return ItemSource([sample for batch in batches for sample in _samples_of(name, batch)], notes=(note,))
     collate = None if loader.collate_fn is torch_data.default_collate else loader.collate_fn
     sampler: Any = getattr(loader.batch_sampler, "sampler", None) if loader.batch_size else loader.batch_sampler
-    used = ["its dataset", *(["its collate_fn"] if collate else [])]
+    used = ["its dataset"]
+    if collate:
+        used.append("its collate_fn")
     if isinstance(loader.dataset, torch_data.IterableDataset):
         items: Any = read_all(name, loader.dataset, _length_of(loader.dataset))
     elif isinstance(sampler, _EVERY_ROW):

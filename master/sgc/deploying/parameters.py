@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from sgc.errors import InputError
+from sgc.fleets.layer_packages import package_name
 from sgc.machine import this_python
 from sgc.messages import listed, shortened
 
@@ -62,12 +63,6 @@ def changed_packages(kept: Sequence[str], added: Sequence[str], removed: Sequenc
     if len(" ".join(packages.values())) > _LONGEST_VALUE:
         raise InputError(f"the packages' names take more than {_LONGEST_VALUE:,} characters", remedy="give fewer")
     return list(packages.values())
-
-
-def package_name(requirement: str) -> str:
-    if requirement.endswith(".whl"):
-        requirement = os.path.basename(requirement).partition("-")[0]
-    return re.sub(r"[-_.]+", "-", re.split(r"[^\w.-]", requirement.strip())[0]).lower()
 
 
 def _checked(given: str) -> str:

@@ -27,7 +27,8 @@ from sgc_worker.wire.protocol import WireDtype, fits_response
 CNN_PARAMETERS = 269_998
 MEMORY_MB = 2048
 _CURVE_POINTS = 10
-_TRAINED_A_SCORED_SAMPLE = 10
+_TRAINED_PER_EVALUATED_SAMPLE = 10
+"""An evaluation counts as cheap if the model has trained on this many times as many samples since the last one."""
 
 Decoding = Literal["auto", "master", "fleet"]
 Objective = Literal["time", "cost"]
@@ -183,19 +184,7 @@ class Workload:
     def for_solo(self) -> Self:
         """Under `solo`, workers evaluate a model at its end, and a few times on the way if that costs little."""
 
-        def scored(model_plan: ModelPlan) -> ModelPlan:
-            cheap = math.ceil(_TRAINED_A_SCORED_SAMPLE * model_plan.validation_rows / model_plan.batch_size)
-            every = model_plan.eval_schedule.every or max(math.ceil(model_plan.steps / _CURVE_POINTS), cheap)
-            return replace(
-                model_plan, eval_schedule=model_plan.eval_schedule._replace(every=every, last=model_plan.steps)
-            )
-
-        return replace(
-            self,
-            model_plans=tuple(
-                scored(model_plan) if model_plan.validation_rows else model_plan for model_plan in self.model_plans
-            ),
-        )
+        return replace(self, model_plans=tuple(map(_with_evaluations, self.model_plans)))
 
     def cut_to(self, jobs: int) -> Self:
         """Return a shorter workload with no evaluations, for finding out what one step takes."""
@@ -254,9 +243,17 @@ class Workload:
             return 0, self.sum_bytes(self.sizes[task.slice.job.model]) // task.slice.job.slices
         size = sum([self.sizes[shard.job.model].gradient for shard in task.shards])
         if fits_response(size, raw=True) and not task.is_reduced_by_fleet:
-            return (size, 0)
-        return (0, size)
+            return size, 0
+        return 0, size
 
     def term_bytes(self, reduce_slice: Slice) -> int:
         """Return the bytes that a call reads in order to reduce this slice."""
         return len(reduce_slice.terms) * self.sizes[reduce_slice.job.model].gradient // reduce_slice.job.slices
+
+
+def _with_evaluations(model_plan: ModelPlan) -> ModelPlan:
+    if not model_plan.validation_rows:
+        return model_plan
+    cheap = math.ceil(_TRAINED_PER_EVALUATED_SAMPLE * model_plan.validation_rows / model_plan.batch_size)
+    every = model_plan.eval_schedule.every or max(math.ceil(model_plan.steps / _CURVE_POINTS), cheap)
+    return replace(model_plan, eval_schedule=model_plan.eval_schedule._replace(every=every, last=model_plan.steps))

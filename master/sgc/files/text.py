@@ -123,8 +123,13 @@ class TextFile:
         return text.count("\n")
 
     def _find(self, pattern: re.Pattern[str]) -> str:
-        texts = (text for text in self._blocks("surrogateescape") if not text.isascii())
-        return next((found[0] for text in texts if (found := pattern.search(text))), "")
+        for text in self._blocks("surrogateescape"):
+            if text.isascii():
+                continue
+            found = pattern.search(text)
+            if found:
+                return found[0]
+        return ""
 
 
 def lines_of(block: str) -> Iterator[str]:

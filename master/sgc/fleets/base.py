@@ -1,4 +1,4 @@
-"""The interface of a fleet: the workers of a run, and the means to call them."""
+"""A fleet is the workers of a run, and the means to call them."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Literal, NamedTuple, Protocol
@@ -74,7 +74,7 @@ class Fleet(Protocol):
     def warm_up(self, workers: int, samples: int) -> None:
         """Make the workers load the run's models, and send a test call of this size."""
 
-    def rehearse(self, model: int) -> None:
+    def try_whole_step(self, model: int) -> None:
         """Under `solo`, find out whether a whole step of this model fits a worker, before many calls pay to."""
 
     def start(self, workload: Workload, latencies: Latencies, start_seconds: float) -> EventSource:

@@ -1,4 +1,4 @@
-"""Sits between a scheduler and a fleet, and gives each call a deadline that the budget covers.
+"""This module sits between a scheduler and a fleet, and gives each call a deadline that the budget covers.
 
 Calls pass in the order in which they were started.
 A call that the budget cannot cover waits until other calls end and return their unused reservation.
@@ -25,9 +25,7 @@ class BudgetGate:
         self._latencies = latencies
         self.clock = fleet.clock
         self._waiting: deque[Task | Decode] = deque()
-        """A `Decode` keeps its place in this queue, because it lets the fleet delete weights that a waiting task may
-        need.
-        """
+        """A `Decode` waits here too, because it lets the fleet delete weights that a waiting task may need."""
         self._unsent: deque[Task] = deque()
         self._out = 0
         self._time = fleet.now()
@@ -91,9 +89,10 @@ class BudgetGate:
                 self._send(admitted)
                 admitted = []
                 self._fleet.apply(first)
-            elif (seconds := self._deadline(first)) is None:
-                break
             else:
+                seconds = self._deadline(first)
+                if seconds is None:
+                    break
                 admitted.append(first._replace(deadline=seconds))
             self._waiting.popleft()
         self._send(admitted)

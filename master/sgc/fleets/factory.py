@@ -1,4 +1,4 @@
-"""Decides where the workers run, and tells the user why."""
+"""This module decides where the workers run, and tells the user why."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -36,7 +36,9 @@ def find_deployment(run: RunSettings) -> tuple["Deployment | None", str]:
         if asked:
             raise
         return None, f"because {error}"
-    return found, "as asked" if asked else f"because the stack {found.stack} exists"
+    if asked:
+        return found, "as asked"
+    return found, f"because the stack {found.stack} exists"
 
 
 @contextmanager

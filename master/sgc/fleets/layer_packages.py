@@ -22,18 +22,22 @@ def lacking_on_lambda(packages: Collection[str], added: Collection[str] | None =
     if not unusual:
         return []
     requirements = [*(_last_added() if added is None else added), *_in_the_recipe()]
-    names = {_plain(re.split(r"[^\w.-]|-\d", Path(each).name)[0]) for each in requirements}
+    names = set(map(package_name, requirements))
     installed = importlib.metadata.packages_distributions()
     distributions = {name: [each for each in installed.get(name, ()) if each] or [name] for name in unusual}
-    lacking = [name for name in unusual if names.isdisjoint(map(_plain, [name, *distributions[name]]))]
+    lacking = [name for name in unusual if names.isdisjoint(map(package_name, [name, *distributions[name]]))]
     if not lacking:
         return []
     flags = " ".join(f"--with {distributions[name][0]}" for name in lacking)
     return [f"The code imports {listed(lacking)}, which workers on Lambda lack until you run `sgc deploy {flags}`."]
 
 
-def _plain(name: str) -> str:
-    return re.sub(r"[-.]", "_", name.lower())
+def package_name(requirement: str) -> str:
+    """Return the name in a requirement or in the path of a wheel, in the one spelling that pip compares."""
+    if requirement.endswith(".whl"):
+        requirement = Path(requirement).name.partition("-")[0]
+    name = re.split(r"[^\w.-]", requirement.strip())[0]
+    return re.sub(r"[-_.]+", "-", name).lower()
 
 
 def _last_added() -> list[str]:

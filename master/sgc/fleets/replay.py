@@ -1,4 +1,4 @@
-"""A fleet that computes nothing. It says when each task would have returned, on a simulated clock.
+"""This fleet computes nothing. It says when each task would have returned, on a simulated clock.
 
 An abandoned call runs to its end, or to its deadline.
 The master's connection carries one transfer at a time in each direction.

@@ -1,4 +1,4 @@
-"""Measures the master's bandwidth from the downloads that it makes anyway."""
+"""This module measures the master's bandwidth from the downloads that it makes anyway."""
 
 import threading
 import time
@@ -9,7 +9,7 @@ _ENOUGH_BYTES = 2**22
 
 
 class Throughput:
-    """The combined rate of all downloads, over the time in which at least one was running."""
+    """This class measures the combined rate of all downloads, over the time in which at least one was running."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()

@@ -1,4 +1,4 @@
-"""Reads arrays and images as run folder 1 did, bugs included, so that such a run resumes as it began.
+"""This module reads arrays and images as run folder 1 did, bugs included, so that such a run resumes as it began.
 
 The behaviour of this module must never change.
 """

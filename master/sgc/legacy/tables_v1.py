@@ -1,4 +1,4 @@
-"""Reads tables as runs with preparation 1 did, bugs included, so that such a run resumes and predicts as it began.
+"""This module reads tables as preparation 1 did, bugs included. So an old run resumes and predicts as it began.
 
 That reader turned every column into text. The behaviour of this module must never change.
 """

@@ -20,8 +20,6 @@ from sgc.runs.model_results import ModelFacts, curve_of
 from sgc_worker.train.progress import EvalSchedule, Progress
 from sgc_worker.wire import frames
 
-_COUNTS = ("rounds", "stragglers", "wait_outs", "invocations", "backups", "failed_calls", "bytes_moved")
-
 
 def result_so_far(folder: RunFolder, config: Config, manifest: RunManifest) -> Training:
     run = config.run
@@ -48,11 +46,10 @@ def result_so_far(folder: RunFolder, config: Config, manifest: RunManifest) -> T
         facts = ModelFacts(settings=settings, place=place, swept=swept, eval_schedule=schedule)
         models.append(replace(facts.so_far(saved), curve=curve_of(saved, saved.score)))
     return Training(
-        **{name: round(getattr(usage, name)) for name in (*_COUNTS, "bytes_to_master")},
+        **usage.counts() | {"jobs": sum(model.steps for model in models)},
         status="unfinished",
         scheme=scheme,
         workers=workers,
-        jobs=sum(model.steps for model in models),
         seconds=usage.seconds,
         clock=clock,
         load=load,
@@ -94,6 +91,6 @@ def _saved_progress(folder: RunFolder, models: int) -> tuple[list[Progress], Usa
                 progress[index] = adapter_of(Progress).validate_python(model)
     for index in range(models):
         with suppress(OSError, frames.FrameError):
-            header = frames.unpack((folder.solo_checkpoints / f"model-{index}.sgc").read_bytes()).header
+            header = frames.unpack(folder.checkpoint_of(index).read_bytes()).header
             progress[index] = max(progress[index], Progress.from_json(header["progress"]), key=lambda each: each.steps)
     return progress, usage

@@ -1,1 +1,1 @@
-"""The models of a run: their definitions, the user's code, and the checks before training."""
+"""This package defines a run's models, bundles the user's code, and checks both before training."""

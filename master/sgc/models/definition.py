@@ -66,10 +66,12 @@ class ModelDefinition:
 
     @property
     def refs(self) -> tuple[CodeRef | None, ...]:
-        refs = (self.architecture, self.loss, self.augment, self.optimizer, self.schedule)
-        collate = [self.collate.function] if self.collate else []
-        metric = [self.metric] if self.metric else []
-        return (*refs, *collate, *metric)
+        refs = [self.architecture, self.loss, self.augment, self.optimizer, self.schedule]
+        if self.collate:
+            refs.append(self.collate.function)
+        if self.metric:
+            refs.append(self.metric)
+        return tuple(refs)
 
     @functools.cached_property
     def signature(self) -> str:

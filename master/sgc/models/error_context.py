@@ -1,4 +1,4 @@
-"""Turns an error in the user's code into one line that names its place in the user's file."""
+"""This module turns an error in the user's code into one line that names its place in the user's file."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,4 +1,4 @@
-"""Computes a digest for each input that must not change during a run."""
+"""This module computes a digest for each input that must not change during a run."""
 
 from collections.abc import Mapping, Sequence
 
@@ -25,8 +25,9 @@ def fingerprint(definitions: Sequence[ModelDefinition]) -> dict[str, str]:
         }
         by_setting |= {setting: digest for setting, digest in definition.digests.items() if digest}
         # The values of these are in no array of the model's, and show only in which rows it trains on.
-        dividing = [setting for setting in ROW_SETTINGS if getattr(definition.settings, setting)]
-        by_setting |= dict.fromkeys(dividing, digest_of(definition.data.train_rows) if dividing else "")
+        for setting in ROW_SETTINGS:
+            if getattr(definition.settings, setting):
+                by_setting[setting] = digest_of(definition.data.train_rows)
         bundled = [f"{ref.source}:{ref.module}" if ref and ref.suffix == "zip" else "" for ref in definition.refs]
         if any(bundled):
             by_setting |= {IMPORTS: "\n".join(bundled)}

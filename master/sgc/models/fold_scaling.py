@@ -1,4 +1,4 @@
-"""Folds standardisation into a built-in model's first and last layers, so that the model works on raw numbers."""
+"""This module folds standardisation into a built-in model's first and last layers, so that it takes raw numbers."""
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +9,7 @@ from sgc_worker.usercode.building import fitting
 from sgc_worker.wire.protocol import CodeRef
 
 
-def folds(architecture: CodeRef, scalings: Scalings) -> bool:
+def can_fold(architecture: CodeRef, scalings: Scalings) -> bool:
     """The `tabular` model does not begin with a linear layer, so its weights take standardised inputs."""
     return architecture.source is None and architecture.name != TABULAR and bool(scalings.inputs or scalings.targets)
 
@@ -27,7 +27,9 @@ def folded(weights: dict[str, Tensor], scalings: Scalings) -> dict[str, Tensor]:
     if scaling:
         shift, factor = _tensors(scaling)
         weight, bias = (changed[name] for name in first)
-        weight = (weight[:, torch.tensor(scaling.order).argsort()] if scaling.order else weight) * factor
+        if scaling.order:
+            weight = weight[:, torch.tensor(scaling.order).argsort()]
+        weight = weight * factor
         changed |= dict(zip(first, (weight, bias - (weight * shift).flatten(1).sum(1)), strict=True))
     scaling = scalings.targets
     if scaling:

@@ -1,4 +1,4 @@
-"""Restores the global state of the caller's process: its thread count and all global random generators."""
+"""This module restores the global state of the caller's process: its thread count and all global random generators."""
 
 import random
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""Reads the user's weights for `--init`, and reports the tensors that a model cannot use."""
+"""This module reads the user's weights for `--init`, and reports the tensors that a model cannot use."""
 
 import pickle
 import warnings

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
 from sgc.activity import tracked
@@ -54,8 +54,8 @@ class ModelSet:
         config.require_objects()
         self.memory = memory or MemoryCheck()
         self.manifest = resumed.manifest if resumed else None
-        self.stored_models = self.manifest.models if self.manifest else 0
-        self.code = CodeBundle(config.objects, self.manifest.folders if self.manifest else ())
+        self.stored_models = resumed.manifest.models if resumed else 0
+        self.code = CodeBundle(config.objects, resumed.manifest.folders if resumed else ())
         self._config = config
         self._data_parallel = data_parallel
         self._analyses: dict[str, SplitAnalysis] = {}
@@ -63,8 +63,10 @@ class ModelSet:
         self._failures = dict(config.sweep.failures) if config.sweep else {}
 
         # A run that has begun goes on, whatever files its code reads.
-        watching = dependencies.watching_files(strictly=not (shares_files or resumed))
-        with watching if config.has_user_code else nullcontext(list[str]()) as file_warnings:
+        watching: AbstractContextManager[list[str]] = nullcontext([])
+        if config.has_user_code:
+            watching = dependencies.watching_files(strictly=not (shares_files or resumed))
+        with watching as file_warnings:
             self._resolver = Resolver(self.code, config.run, resumed.history if resumed else DataHistory(), self.memory)
             models = self._resolve_all()
             self.definitions = [model.definition for model in models]

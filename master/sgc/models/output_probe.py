@@ -1,4 +1,7 @@
-"""Runs a model to find the shape of its output, which decides the problem type. The dry run reports any error."""
+"""This module runs a model to find the shape of its output, which decides the problem type.
+
+The dry run reports any error.
+"""
 
 import math
 from contextlib import suppress
@@ -62,7 +65,9 @@ def for_custom_loss(name: str, labels: Labels, loss: CodeRef, read: ReadSource) 
     classes = problem_types.width_for_classes(name, labels)
     if _takes(loss, read, classes, labels.parts[0], as_floats=False):
         return Output((classes,))
-    return Output((for_each if _takes(loss, read, for_each, labels.parts[0], as_floats=False) else classes,))
+    if _takes(loss, read, for_each, labels.parts[0], as_floats=False):
+        return Output((for_each,))
+    return Output((classes,))
 
 
 def _takes(loss: CodeRef, read: ReadSource, width: int, targets: Array, *, as_floats: bool) -> bool:

@@ -1,4 +1,7 @@
-"""Prepares each model's data as its architecture and loss need it. Models with the same needs share one copy."""
+"""This module prepares each model's data as its architecture and loss need it.
+
+Models with the same needs share one copy.
+"""
 
 import functools
 import math
@@ -52,7 +55,7 @@ class PreparedData:
 
 
 class _InputNeeds(NamedTuple):
-    """Everything that a model's inputs depend on. `model` is None for the user's own model."""
+    """A model's inputs depend on these fields alone. `model` is None for the user's own model."""
 
     data_spec: DataSpec
     split: SplitSpec
@@ -152,8 +155,11 @@ class DataPreparer:
         if scaling and need.model and isinstance(inputs, TableInputs):
             scaling = scaling.model_copy(update={"order": inputs.order_by_name()})
 
-        found = [] if sample is None else knots.fit_knots(scaling.apply(sample) if scaling else sample)
-        return _Fitted(indices, inputs, scaling, *self._stored_inputs(raw, need.split, inputs, scaling), found)
+        quantiles = []
+        if sample is not None:
+            quantiles = knots.fit_knots(scaling.apply(sample) if scaling else sample)
+        parts, is_unscaled = self._stored_inputs(raw, need.split, inputs, scaling)
+        return _Fitted(indices, inputs, scaling, parts, is_unscaled, quantiles)
 
     def _stored_inputs(
         self, raw: RawDataset, split: SplitSpec, inputs: Inputs, scaling: Scaling | None
@@ -250,7 +256,8 @@ def _refuse_one_class(raw: RawDataset, target: Target) -> None:
     if target.kind == "classes" and (raw.labels.single or target.one_hot):
         found = np.unique(train.argmax(1) if target.one_hot else train[train != target.ignored])
         if len(found) == 1 and raw.labels.values is not None:
-            name = target.labels[int(found[0] if target.one_hot else target.truth(found)[0])]
+            position = found[0] if target.one_hot else target.truth(found)[0]
+            name = target.labels[int(position)]
             raise InputError(
                 f"{raw.name} has only one class, {name!r}, so there is nothing to tell apart",
                 remedy="add samples of another, or check the target",
@@ -261,7 +268,7 @@ def _assemble(
     raw: RawDataset, splitter: Splitter, split: SplitSpec, fitted: _Fitted, preprocessor: Preprocessor, loss: str
 ) -> PreparedData:
     target = preprocessor.target
-    (train_rows, validation_rows, part) = fitted.indices
+    train_rows, validation_rows, part = fitted.indices
     parts = [Samples(x, target.encode(y), raw.collation) for x, y in zip(fitted.parts, raw.labels.parts, strict=False)]
     if raw.collation and not np.array_equal(parts[0].targets.flat, raw.labels.parts[0].flat, equal_nan=True):
         raise InputError(
@@ -271,14 +278,14 @@ def _assemble(
     if split.is_refit and splitter.uses_own_split(split):
         parts = [all_samples(parts, raw.name)]
         train_rows = np.arange(len(parts[0]))
-    tally = MetricAccumulator(target.kind)
+    accumulator = MetricAccumulator(target.kind)
     for rows in in_blocks(validation_rows, target.shape):
-        target.add_baseline(tally, target.truth(raw.labels.parts[part][rows]))
+        target.add_baseline(accumulator, target.truth(raw.labels.parts[part][rows]))
     return PreparedData(
         preprocessor=preprocessor,
         loss=loss,
         data=Split(parts[0], train_rows, parts[part], validation_rows),
-        baseline=tally.metrics(),
+        baseline=accumulator.metrics(),
         notes=[] if split.fold or split.is_refit else summarise_data(raw, preprocessor, splitter, split, loss),
         warnings=(*raw.read.warnings, *data_warnings(raw, preprocessor), *splitter.warnings(split)),
         batch_size=None if isinstance(raw.read, TrainingTable) else raw.read.batch_size,

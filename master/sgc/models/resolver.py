@@ -1,4 +1,4 @@
-"""Resolves a model's settings into its data, architecture and loss, with every default decided."""
+"""This module resolves a model's settings into its data, architecture and loss, with every default decided."""
 
 import os
 from collections.abc import Collection, Sequence
@@ -18,7 +18,7 @@ from sgc.models import initial_weights
 from sgc.models.checks.memory import MemoryCheck
 from sgc.models.definition import ModelDefinition
 from sgc.models.error_context import user_code
-from sgc.models.fold_scaling import folds, unfolded
+from sgc.models.fold_scaling import can_fold, unfolded
 from sgc.models.packaging.bundle import CodeBundle, ResolvedRef
 from sgc.models.prepared_data import DataPreparer, PreparedData
 from sgc.models.sweep_labels import name_suffixes
@@ -90,7 +90,8 @@ class Resolver:
     def resolve(self, index: int, place: ModelPlace, settings: ModelSettings, name_suffix: str) -> ResolvedModel:
         """A model that the run has already gets its stored preprocessor. Any other is fitted."""
         found = self._find_code(settings)
-        refs = self._code.together(found | ({"metric": self.metric} if self.metric else {}))
+        with_metric = found | {"metric": self.metric} if self.metric else found
+        refs = self._code.together(with_metric)
         architecture = refs["model"]._replace(args=settings.args)
         if settings.args and architecture.suffix == "module":
             raise InputError(
@@ -181,7 +182,7 @@ class Resolver:
     ) -> tuple[str, list[str]]:
         """Return the key of the `--init` weights, and a warning for each way in which they do not fit the model."""
         init = str(settings.init)
-        scaled = folds(architecture, preprocessor.scalings)
+        scaled = can_fold(architecture, preprocessor.scalings)
         key = repr((init, architecture, scaled and id(preprocessor)))
         if key in self._initial:
             return self._initial[key]
@@ -202,7 +203,9 @@ class Resolver:
 
 
 def _absolute_paths(settings: ModelSettings) -> dict[str, str]:
-    paths = {"init": settings.init, "data": None if settings.data.lower() in BUILT_IN else settings.data}
+    paths = {"init": settings.init}
+    if settings.data.lower() not in BUILT_IN:
+        paths["data"] = settings.data
     if settings.validation_data and settings.validation_data.lower() not in BUILT_IN:
         paths["validation"] = settings.validation_data
     for name in ("target", *ROW_SETTINGS):
@@ -215,11 +218,11 @@ def _absolute_paths(settings: ModelSettings) -> dict[str, str]:
 
 def sized(architecture: CodeRef, preprocessor: Preprocessor) -> CodeRef:
     """Return the architecture with its sizes. A built-in model takes them from the data."""
+    if architecture.source:
+        return architecture
     sizes: dict[str, Any] = {"shape": list(preprocessor.inputs.shape), "outputs": preprocessor.target.outputs}
     if preprocessor.knots:
         sizes["knots"] = preprocessor.knots
-    if architecture.source:
-        return architecture
     return architecture._replace(args=sizes | architecture.args)
 
 

@@ -37,7 +37,9 @@ def size_models(models: ModelSet, plan: Plan, *, for_solo: bool, as_adam: bool =
     rule = manifest.size_rule if manifest else _size_rule(plan, for_solo=for_solo)
     stored = models.definitions[: models.stored_models]
     new = models.definitions[models.stored_models :]
-    definitions = [*stored, *(with_default_sizes(new, rule) if rule else new)]
+    if rule:
+        new = with_default_sizes(new, rule)
+    definitions = [*stored, *new]
     settings = [definition.settings for definition in definitions]
     defaulted = [
         model
@@ -74,9 +76,8 @@ def _size_rule(plan: Plan, *, for_solo: bool) -> SizeRule:
 
 def _check_metric(definition: ModelDefinition, model_plan: ModelPlan, metric: str, *, resumed: bool) -> list[str]:
     """A metric with no value would rank all weights alike. The baseline has every metric that the models can have."""
-    if metric == "loss" or (
-        metric in definition.metrics and (metric in definition.baseline or not definition.baseline)
-    ):
+    has_a_value = metric in definition.baseline or not definition.baseline
+    if metric == "loss" or (metric in definition.metrics and has_a_value):
         return []
     why = "the task has no such metric"
     if metric in definition.metrics:

@@ -32,7 +32,7 @@ _UNCOUNTED_STEP_SECONDS = 0.005
 """A model that cannot be stacked is assumed to take this long. It only keeps a worker busy."""
 
 
-class Candidate(NamedTuple):
+class ModelToStack(NamedTuple):
     definition: ModelDefinition
     model_plan: ModelPlan
     stats: ModelStats
@@ -50,7 +50,7 @@ class Stacks(NamedTuple):
     """These say why models of one architecture are not stacked."""
 
 
-def plan_stacks(candidates: Sequence[Candidate], run: RunSettings, workers: int) -> Stacks:
+def plan_stacks(candidates: Sequence[ModelToStack], run: RunSettings, workers: int) -> Stacks:
     planner = _Planner(candidates, run, workers)
     if run.stack_models is None or run.stack_models >= FEWEST_STACKED:
         with stackability.noticing_output():
@@ -60,7 +60,7 @@ def plan_stacks(candidates: Sequence[Candidate], run: RunSettings, workers: int)
 
 
 class _Planner:
-    def __init__(self, candidates: Sequence[Candidate], run: RunSettings, workers: int) -> None:
+    def __init__(self, candidates: Sequence[ModelToStack], run: RunSettings, workers: int) -> None:
         self._candidates = {each.definition.index: each for each in candidates if not each.definition.failure}
         self._run = run
         self._workers = workers
@@ -142,13 +142,13 @@ class _Planner:
             else:
                 self._note(first, "it gives other results in a stack than alone", would_save_time=True)
 
-    def _note(self, candidate: Candidate, why: str, *, would_save_time: bool = False) -> None:
+    def _note(self, candidate: ModelToStack, why: str, *, would_save_time: bool = False) -> None:
         """A user who has not asked for stacks hears only of those that would have saved time."""
         if would_save_time or self._run.stack_models:
             self.notes[f"The model {candidate.definition.settings.model} is not stacked, because {why}."] = None
 
 
-def _kind_of(candidate: Candidate) -> str:
+def _kind_of(candidate: ModelToStack) -> str:
     """Each fold of `tabular` has its own `knots`. They end up in buffers, so only the sizes must be equal."""
     definition, model_plan, stats = candidate
     arguments = dict(definition.architecture.args)
@@ -166,7 +166,7 @@ def _kind_of(candidate: Candidate) -> str:
     )
 
 
-def _most_that_fit(candidate: Candidate) -> int:
+def _most_that_fit(candidate: ModelToStack) -> int:
     """Return how many such models fit a worker's memory, and a request."""
     definition, model_plan, stats = candidate
     samples = max(model_plan.batch_size, min(definition.settings.micro_batch, stats.validation_rows))

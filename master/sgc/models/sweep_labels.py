@@ -18,9 +18,8 @@ def varied(models: Sequence[ModelSettings], searched: Collection[str] = ()) -> l
     """
     flat = []
     for model in models:
-        values = model.model_dump(exclude={"name", "args"}) | {
-            f"args.{key}": argument for key, argument in model.args.items()
-        }
+        values = model.model_dump(exclude={"name", "args"})
+        values |= {f"args.{key}": argument for key, argument in model.args.items()}
         flat.append({key: value for key, value in values.items() if value not in (None, {})})
     keys = dict.fromkeys(key for settings in flat for key in settings)
     differing = [

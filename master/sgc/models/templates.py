@@ -40,11 +40,7 @@ class Template:
 def template_for(templates: Sequence[Template], draw: Draw, place: ModelPlace) -> Template:
     wanted = (draw.search, prepared_values(draw.values), place.fold, place.is_refit)
     for template in templates:
-        if (
-            template.search,
-            template.values,
-            template.definition.place.fold,
-            template.definition.place.is_refit,
-        ) == wanted:
+        own_place = template.definition.place
+        if (template.search, template.values, own_place.fold, own_place.is_refit) == wanted:
             return template
     raise InputError(f"the data or the code of {wanted[1] or 'its settings'} could not be prepared")

@@ -1,1 +1,1 @@
-"""Builds the plan of a run, simulates it, and searches for a better one."""
+"""This package builds the plan of a run, simulates it, and searches for a better one."""

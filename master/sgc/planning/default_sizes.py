@@ -1,4 +1,4 @@
-"""Chooses the batch size and the length of training for a model whose user gave neither."""
+"""This module chooses the batch size and the length of training for a model whose user gave neither."""
 
 import math
 from typing import Any, NamedTuple
@@ -12,23 +12,25 @@ class _Defaults(NamedTuple):
     fewest_steps: int
     epochs: int
     patience: int
-    unwatched_epochs: int
+    epochs_without_validation: int
     smallest_batch: int = 32
     batches_per_epoch: int = 48
     most_evaluations: int | None = None
 
 
-_FOR_ROWS = _Defaults(256, 2000, 250, 20, 30)
-_FOR_IMAGES = _Defaults(128, 400, 20, 6, 10)
+_FOR_ROWS = _Defaults(largest_batch=256, fewest_steps=2000, epochs=250, patience=20, epochs_without_validation=30)
+_FOR_IMAGES = _Defaults(largest_batch=128, fewest_steps=400, epochs=20, patience=6, epochs_without_validation=10)
 """Images and sequences get smaller sizes, because a step on them costs a hundred times as much."""
-_FOR_TABULAR = _Defaults(256, 600, 100, 20, 30, smallest_batch=64, batches_per_epoch=24, most_evaluations=50)
+_FOR_TABULAR = _FOR_ROWS._replace(
+    fewest_steps=600, epochs=100, smallest_batch=64, batches_per_epoch=24, most_evaluations=50
+)
 """The `tabular` model's learning rate falls to zero, so its length is one that it usually reaches."""
 _MOST_SAMPLES = 10_000_000
 _FEWEST_EPOCHS = 3
 _STEPS_PER_EVALUATION = 20
 _SPLIT_STEPS = 200
 """A data-parallel run gets fewer steps, because each step takes a round of calls, however light it is."""
-_UNWATCHED_STEPS = 300
+_STEPS_WITHOUT_VALIDATION = 300
 """Without validation data, early stopping cannot end a model that overfits. So the model trains for fewer steps."""
 
 
@@ -63,10 +65,11 @@ def default_sizes(
         return {"batch_size": batch}
     epoch = train_rows / batch
     if validation_rows:
-        fewest, epochs = (defaults.fewest_steps, defaults.epochs)
+        fewest = defaults.fewest_steps
+        epochs = defaults.epochs
     else:
-        fewest = _UNWATCHED_STEPS
-        epochs = defaults.unwatched_epochs
+        fewest = _STEPS_WITHOUT_VALIDATION
+        epochs = defaults.epochs_without_validation
     steps = max(fewest, min(epochs * epoch, max(_MOST_SAMPLES / batch, _FEWEST_EPOCHS * epoch)))
     evaluations = defaults.most_evaluations or max(epochs, steps / epoch)
     every = max(_STEPS_PER_EVALUATION, math.ceil(steps / evaluations))

@@ -1,4 +1,4 @@
-"""Predicts the time and the cost per job of a scheme, by simulating as much of the run as is needed."""
+"""This module predicts the time and the cost per job of a scheme, by simulating as much of the run as is needed."""
 
 from sgc.coding.specs import Spec
 from sgc.estimates.latency.call_latency import Latencies

@@ -1,4 +1,4 @@
-"""Works out each model's steps and evaluations from its settings and its data."""
+"""This module works out each model's steps and evaluations from its settings and its data."""
 
 import math
 from collections import Counter
@@ -62,18 +62,20 @@ def make_model_plans(
     watched: Metric | None = None,
 ) -> tuple[ModelPlan, ...]:
     """The models must be whole waves. Early stopping and halving watch the run's metric, unless `watched` is given."""
-    rivals = _rivals(places)
+    contests = _contests(places)
     schedule = EvalSchedule(metric=watched or run.metric_name or "loss", direction=None if watched else run.direction)
     shares = split_evenly(run.jobs or STEPS_PER_MODEL * len(models), len(models))
     model_plans = []
-    for model, place, rival, stats, share in zip(models, places, rivals, model_stats, shares, strict=True):
+    for model, place, contest, stats, share in zip(models, places, contests, model_stats, shares, strict=True):
         batch_size = model.batch_size or run.batch_size or 1
         epoch = stats.train_rows / batch_size
         steps = model.steps or share
         if model.epochs:
             steps = max(1, math.ceil(round(model.epochs * epoch, 6)))
-        every = model.eval_every or (math.ceil(epoch) if model.patience else None)
-        rungs = place_rungs(steps, rival.contenders, run.halving) if run.halving and rival.contenders > 1 else ()
+        every = model.eval_every
+        if model.patience and not every:
+            every = math.ceil(epoch)
+        rungs = place_rungs(steps, contest.contenders, run.halving) if run.halving and contest.contenders > 1 else ()
         needs_last_score = every or rungs or (run.adds_models and not place.is_refit)
         model_plan = ModelPlan(
             steps=steps,
@@ -82,7 +84,7 @@ def make_model_plans(
             eval_schedule=schedule._replace(
                 every=every, last=steps if needs_last_score else None, rungs=rungs, patience=model.patience
             ),
-            trial=rival.trial,
+            trial=contest.trial,
             wave=place.wave,
             validation_rows=stats.validation_rows,
             checkpoint_bytes=stats.checkpoint_bytes,
@@ -101,26 +103,27 @@ def require_within_limit(models: Sequence[ModelSettings], jobs: int) -> None:
         )
 
 
-class _Rival(NamedTuple):
+class _Contest(NamedTuple):
     trial: int | None
     contenders: int
     """Halving compares this many trials in the model's wave."""
 
 
-def _rivals(places: Sequence[ModelPlace]) -> list[_Rival]:
+def _contests(places: Sequence[ModelPlace]) -> list[_Contest]:
     """A run that begins with repeats of one trial has only those to compare, so each of them competes by itself."""
     trials = Counter(wave for wave, _ in {(place.wave, place.trial) for place in places})
     first_models = sum(place.wave == 0 for place in places)
-    return [
-        _Rival(None, first_models)
-        if place.wave == 0 and trials[0] == 1 and place.fold is None
-        else _Rival(place.trial, trials[place.wave])
-        for place in places
-    ]
+    contests = []
+    for place in places:
+        if place.wave == 0 and trials[0] == 1 and place.fold is None:
+            contests.append(_Contest(None, first_models))
+        else:
+            contests.append(_Contest(place.trial, trials[place.wave]))
+    return contests
 
 
-def require_rivals(run: RunSettings, places: Sequence[ModelPlace]) -> None:
-    if run.halving and _rivals(places)[0].contenders < 2:
+def require_several_for_halving(run: RunSettings, places: Sequence[ModelPlace]) -> None:
+    if run.halving and _contests(places)[0].contenders < 2:
         raise InputError(
             Setting("halving") + f" compares {'trials' if run.folds else 'models'}, and there is one",
             remedy="sweep a setting, or leave it out",

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sgc.coding.specs import parse
+from sgc.coding.specs import names_its_workers, parse
 from sgc.config.run_config import Config
 from sgc.config.settings import MAX_WORKERS, ModelSettings, RunSettings
 from sgc.config.sweep import Sweep
@@ -20,13 +20,14 @@ from sgc.estimates.cost.timeouts import COLD_START_SECONDS
 from sgc.estimates.latency.call_latency import DEFAULT_SLOPE, Latencies, built_in_trace, fit_slope
 from sgc.estimates.latency.traces import Trace
 from sgc.messages import Setting
-from sgc.planning.model_plans import STEPS_PER_MODEL, ModelStats, make_model_plans, require_rivals
+from sgc.planning.model_plans import STEPS_PER_MODEL, ModelStats, make_model_plans, require_several_for_halving
 from sgc.planning.plan import NO_SLOPE_NOTE, Plan
 
 DEFAULT_WORKERS = 32
 SAMPLES_PER_WORKER = 16
 _USUAL_QUOTA = 1000
 _STARTS_IN_A_BUDGET = 4
+_BUILT_IN_NOTE = "Latencies come from the built-in model of Lambda; --trace replays recorded ones."
 
 
 def plan_of(config: Config) -> Plan:
@@ -42,10 +43,11 @@ def make_plan(
         from sgc.estimates.latency.trace_files import read_trace  # Arrow is slow to import, so this waits.
 
         trace = read_trace(Path(run.trace))
-    workers = run.workers or (min(trace.seconds.shape[1], MAX_WORKERS) if trace else DEFAULT_WORKERS)
+    usual_workers = min(trace.seconds.shape[1], MAX_WORKERS) if trace else DEFAULT_WORKERS
+    workers = run.workers or usual_workers
     models = models or [ModelSettings()] * (run.models or 1)
     places = Config(run, list(models), sweep=sweep).places
-    require_rivals(run, places)
+    require_several_for_halving(run, places)
     scheme = run.scheme or ("m-sgc" if len(models) > 1 else "hedged")
     auto = scheme.lower() == "auto"
     spec = parse("uncoded" if auto else scheme, workers=workers, models=len(models), code=run.code)
@@ -56,16 +58,19 @@ def make_plan(
             remedy="lower " + Setting("workers"),
         )
     latencies, assumed, notes = _latencies(run, trace, workers)
-    sizes = {
+    filled_in: dict[str, object] = {
+        "scheme": scheme,
         "workers": workers,
         "models": len(models),
-        "jobs": run.jobs or (None if any(model.has_length for model in models) else STEPS_PER_MODEL * len(models)),
         "batch_size": run.batch_size or SAMPLES_PER_WORKER * workers,
     }
-    paths = {"trace": run.trace, "store": None if (run.store or "").startswith("s3://") else run.store}
-    settings = run.model_copy(
-        update=sizes | {"scheme": scheme} | {key: os.path.abspath(path) for key, path in paths.items() if path}
-    )
+    if not run.jobs and not any(model.has_length for model in models):
+        filled_in["jobs"] = STEPS_PER_MODEL * len(models)
+    if run.trace:
+        filled_in["trace"] = os.path.abspath(run.trace)
+    if run.store and not run.store.startswith("s3://"):
+        filled_in["store"] = os.path.abspath(run.store)
+    settings = run.model_copy(update=filled_in)
     return Plan(
         settings=settings,
         spec=spec,
@@ -122,7 +127,9 @@ def with_a_worker_for_each_model(plan: Plan, asked: RunSettings, quota: int | No
 
     The number never falls below the default, because the spare workers make backup calls.
     """
-    if plan.spec.data_parallel or asked.workers or asked.trace or "n=" in (asked.scheme or "").replace(" ", ""):
+    if plan.spec.data_parallel or asked.workers or asked.trace:
+        return plan
+    if asked.scheme and asked.scheme.lower() != "auto" and names_its_workers(asked.scheme):
         return plan
     slots = _USUAL_QUOTA if quota is None else quota
     if asked.detach:
@@ -147,11 +154,7 @@ def _latencies(run: RunSettings, trace: Trace | None, workers: int) -> tuple[Lat
     slope = run.seconds_per_sample
     if trace is None:
         model = Latencies(built_in_trace(workers, run.seed), DEFAULT_SLOPE if slope is None else slope, run.seed)
-        return (
-            model,
-            slope is None,
-            ("Latencies come from the built-in model of Lambda; --trace replays recorded ones.",),
-        )
+        return model, slope is None, (_BUILT_IN_NOTE,)
     recorded = trace.seconds.shape[1]
     if recorded < workers:
         raise InputError(

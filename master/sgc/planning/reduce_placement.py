@@ -1,7 +1,7 @@
-"""Chooses who sums the partial gradients, and through which store they pass.
+"""This module chooses who sums the partial gradients, and through which store they pass.
 
 Each option that the user left open is simulated.
-The objective picks one. Without an objective, the cheapest option within a quarter of the fastest time wins.
+Under the objective `cost`, the cheapest wins. Under `time`, the cheapest within a quarter of the fastest time wins.
 """
 
 from dataclasses import replace

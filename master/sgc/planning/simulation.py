@@ -1,4 +1,4 @@
-"""Simulates one scheme on one trace, with the real scheduler."""
+"""This module simulates one scheme on one trace, with the real scheduler."""
 
 from collections.abc import Callable
 from typing import Any
@@ -55,9 +55,7 @@ def summarise(spec: Spec, decode: str | None, workload: Workload, usage: Usage, 
     """Return the fields of a `Simulation`."""
     load, load_bound = spec.loads(workload.scheduler_config.code)
     costs = itemise(usage, workload)
-    counts: tuple[str, ...] = ("jobs", "rounds", "stragglers", "wait_outs", "invocations", "backups", "failed_calls")
-    counts += ("bytes_moved", "bytes_to_master")
-    return {name: round(getattr(usage, name)) for name in counts} | {
+    return usage.counts() | {
         "scheme": describe(spec, workload.workers),
         "decode": decode,
         "workers": workload.workers,

@@ -1,1 +1,1 @@
-"""Applies a finished run's models to new data."""
+"""This package applies a finished run's models to new data."""

@@ -1,4 +1,4 @@
-"""Writes predictions as the rows of a CSV file. Images get a first column with their files' names."""
+"""This module writes predictions as the rows of a CSV file. Images get a first column with their files' names."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Predicts with one model of a run, or with the mean of several, using the run's preprocessing."""
+"""This module predicts with one model of a run, or with the mean of several, using the run's preprocessing."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -23,7 +23,7 @@ _FAR_OUT = 100
 
 
 class Ensemble:
-    """The models that predict together. A single model is an ensemble of one."""
+    """An ensemble's models predict together. A single model is an ensemble of one."""
 
     def __init__(self, members: Sequence[LoadedModel], training_data: object = None) -> None:
         """`training_data` is the Python object that the run trained on, if this process has it."""
@@ -67,7 +67,8 @@ class Ensemble:
             total: Any = 0
             for preprocessor, group in zip(preprocessors, self._groups.values(), strict=True):
                 if isinstance(batch.samples, Collated):
-                    predictions, far = sum(member.predict_batch(*batch.samples) for member in group), 0
+                    predictions = sum(member.predict_batch(*batch.samples) for member in group)
+                    far = 0
                 else:
                     predictions, far = _sum_of(group, batch.features(preprocessor.inputs))
                 total += predictions

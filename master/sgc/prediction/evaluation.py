@@ -1,4 +1,7 @@
-"""Scores predictions against the targets in new data. An error in the targets never stops the prediction."""
+"""This module scores predictions against the targets in new data.
+
+An error in the targets never stops the prediction.
+"""
 
 from collections.abc import Callable
 
@@ -39,13 +42,16 @@ class Evaluator:
         if truth is None:
             return
         classes = self._target.kind == "classes"
-        known = (truth >= 0 if classes else ~np.isnan(truth)).reshape(len(truth), -1)
-        rows = known.any(1) if classes else known.all(1)
+        if classes:
+            rows = (truth >= 0).reshape(len(truth), -1).any(1)
+        else:
+            rows = ~np.isnan(truth).reshape(len(truth), -1).any(1)
         truth = truth[rows]
         predictions = predictions[rows]
         self._with_target += len(truth)
-        self._unknown += int((truth == len(self._target.labels)).sum()) * classes
-        if not classes:
+        if classes:
+            self._unknown += int((truth == len(self._target.labels)).sum())
+        else:
             truth = truth.reshape(predictions.shape)
         self._metrics.add(predictions, truth)
         self._target.add_baseline(self._baseline, truth)
@@ -112,4 +118,8 @@ class Evaluator:
 
         An image without such a folder has no target.
         """
-        return next((place for name in reversed(folder.split("/")) if (place := self._position(name)) != UNSEEN), -1)
+        for name in reversed(folder.split("/")):
+            position = self._position(name)
+            if position != UNSEEN:
+                return position
+        return -1

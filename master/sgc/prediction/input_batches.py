@@ -1,4 +1,4 @@
-"""Reads new data of any kind in batches, with its targets if it has any."""
+"""This module reads new data of any kind in batches, with its targets if it has any."""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -126,10 +126,12 @@ def _batches(data: Any, preprocessors: Sequence[Preprocessor], notes: dict[str, 
             yield from _of_path(locate(os.fspath(data), "the data"), preprocessors, notes)
     elif _takes_several(preprocessors):
         yield from _of_arrays("the data", as_inputs("the data", data), None)
-    elif (table := reader_of(_inputs_of(preprocessors)).from_object(data)) is not None:
-        yield from _of_tables(_cut(table), preprocessors, notes)
     else:
-        yield from _of_arrays("the data", _as_array(data), None)
+        table = reader_of(_inputs_of(preprocessors)).from_object(data)
+        if table is None:
+            yield from _of_arrays("the data", _as_array(data), None)
+        else:
+            yield from _of_tables(_cut(table), preprocessors, notes)
 
 
 def _of_path(path: Path, preprocessors: Sequence[Preprocessor], notes: dict[str, None]) -> Iterator[InputBatch]:
@@ -205,7 +207,8 @@ def _of_array_file(path: Path, notes: dict[str, None], *, several: bool) -> Iter
     if part is None and len(lazy_arrays) != 1:
         raise InputError(f"{path} has no array 'x', only {sorted(lazy_arrays)[:10]}", remedy="name the inputs x")
     if part:
-        x, y = (inputs[part], roles.get((part, "y")))
+        x = inputs[part]
+        y = roles.get((part, "y"))
     else:
         x = {"": next(iter(lazy_arrays))}
         y = None
@@ -231,9 +234,9 @@ def _of_arrays(source: str, inputs: Array, targets: Array | None) -> Iterator[In
 
 def _as_array(data: Any) -> Array:
     try:
-        return np.asarray(
-            data.detach().cpu() if hasattr(data, "detach") else data, object if _has_words(data) else None
-        )
+        if hasattr(data, "detach"):
+            return np.asarray(data.detach().cpu())
+        return np.asarray(data, object if _has_words(data) else None)
     except (ValueError, TypeError):
         raise InputError(
             "the data is no path, table or array with samples of one shape", remedy="give one of those"

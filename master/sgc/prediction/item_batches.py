@@ -1,4 +1,4 @@
-"""Reads new data that comes as items: a `DataLoader`, a `Dataset`, a stream, or a list of sequences."""
+"""This module reads new data that comes as items: a `DataLoader`, a `Dataset`, a stream, or a list of sequences."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple

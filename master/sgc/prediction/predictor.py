@@ -1,4 +1,4 @@
-"""Defines the object that `sgc.load` returns."""
+"""This module defines the object that `sgc.load` returns."""
 
 import os
 import re
@@ -18,7 +18,7 @@ from sgc.prediction.export.paths import checked_path
 
 
 class Predictor:
-    """A trained model, or an ensemble.
+    """A predictor applies a trained model, or an ensemble.
 
     Data may be a path that `sgc predict` accepts, a data frame, a mapping of columns, a list of row mappings, an array,
     a tensor, a `Dataset` or a `DataLoader`.
@@ -53,8 +53,9 @@ class Predictor:
         return np.array(target.labels)
 
     def predict(self, data: Any) -> Array:
-        """Return each row's class, its predicted numbers in their original units, or a 0 or 1 for each of several
-        labels.
+        """Return a prediction for each row.
+
+        That is a class, or numbers in their original units, or a 0 or 1 for each of several labels.
         """
         ensemble = self._ensemble
         classes = self.classes

@@ -1,4 +1,4 @@
-"""Rebuilds trained models from a run's folder alone."""
+"""This module rebuilds trained models from a run's folder alone."""
 
 import copy
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ from sgc.legacy.format_1 import stored_preprocessors, stored_source
 from sgc.messages import Setting
 from sgc.models import fingerprints
 from sgc.models.error_context import user_code
-from sgc.models.fold_scaling import folds
+from sgc.models.fold_scaling import can_fold
 from sgc.models.global_state import preserve_global_state
 from sgc.models.packaging.bundle import code_key
 from sgc.models.packaging.local_modules import lone_name, read_source
@@ -91,7 +91,7 @@ def load_models(
                 architecture, sources = _stored(folder, manifest, index, settings)
                 architecture = sized(architecture, preprocessor)
                 module = building.build_model(architecture, seed, sources.__getitem__)
-                is_folded = folds(architecture, preprocessor.scalings)
+                is_folded = can_fold(architecture, preprocessor.scalings)
         as_trained = module.eval()
         _load(as_trained, folder.weights_of(index))
         if is_folded:

@@ -1,1 +1,1 @@
-"""Preprocessing: converts raw data to what a model takes, and its outputs back. The run stores what is fitted here."""
+"""This package converts raw data to what a model takes, and its outputs back. The run stores what is fitted here."""

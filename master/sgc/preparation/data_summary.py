@@ -1,4 +1,4 @@
-"""Writes the lines that open a run: what was read, the task, the loss, and how the data was preprocessed."""
+"""This module writes the lines that open a run: what was read, the task, the loss, and the preprocessing."""
 
 import math
 

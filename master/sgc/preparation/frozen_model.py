@@ -1,10 +1,10 @@
-"""The base class of everything that is fitted to data and then stored."""
+"""`FrozenModel` is the base class of everything that is fitted to data and then stored."""
 
 from pydantic import BaseModel, ConfigDict
 
 
 class FrozenModel(BaseModel):
-    """An immutable record that runs store as JSON.
+    """Runs store these immutable records as JSON.
 
     A field may be added with a default. Any other change needs a new format.
     """

@@ -1,4 +1,7 @@
-"""Converts the samples of tables, arrays and images to a model's inputs. Training and prediction both use it."""
+"""This module converts the samples of tables, arrays and images to a model's inputs.
+
+Training and prediction both use it.
+"""
 
 import functools
 import math
@@ -13,7 +16,7 @@ from sgc.data.splits import Rows
 from sgc.errors import InputError
 from sgc.files.names import name_key
 from sgc.files.values.columns import Cells
-from sgc.messages import listed, suggestion
+from sgc.messages import did_you_mean, listed
 from sgc.preparation.frozen_model import FrozenModel
 from sgc.preparation.tabular import column_notes
 from sgc.preparation.tabular.encoders import Category, Column, Number
@@ -87,11 +90,7 @@ class TableInputs(FrozenModel):
         missing = [column.name for column in self.needed if column.find(table) is None]
         if missing:
             others = set(table.names) - {column.name for column in self.columns}
-            hint = suggestion(missing[0], sorted(others)) if others else ""
-            if hint.startswith("did"):
-                remedy = hint
-            else:
-                remedy = "add it, with empty cells where the value is not known"
+            remedy = did_you_mean(missing[0], sorted(others)) or "add it, with empty cells where the value is not known"
             raise InputError(
                 f"{table.source} has no column {listed(missing, 20)}, which the model was trained on", remedy=remedy
             )
@@ -179,7 +178,7 @@ class ArrayInputs(FrozenModel):
 
 
 class SeveralInputs(FrozenModel):
-    """Several inputs, which reach the model unchanged."""
+    """Several inputs reach the model unchanged."""
 
     kind: Literal["several"] = "several"
     fields: dict[str, tuple[str, tuple[PositiveInt, ...]]]
@@ -216,7 +215,7 @@ class SeveralInputs(FrozenModel):
 
 
 class ItemInputs(FrozenModel):
-    """Items, which a `collate_fn` or padding joins into each batch. Its parts reach the model unchanged."""
+    """A `collate_fn` or padding joins the items into each batch. Its parts reach the model unchanged."""
 
     kind: Literal["items"] = "items"
     is_padded: bool

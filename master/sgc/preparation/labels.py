@@ -1,4 +1,4 @@
-"""Describes a data set's targets before any model or loss is known."""
+"""This module describes a data set's targets before any model or loss is known."""
 
 import functools
 from collections.abc import Callable, Iterable, Sequence

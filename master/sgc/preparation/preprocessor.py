@@ -1,4 +1,4 @@
-"""Holds everything that was fitted to one model's data, and stores it in the run's folder."""
+"""This module holds everything that was fitted to one model's data, and stores it in the run's folder."""
 
 from collections.abc import Sequence
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Chooses the loss and the `Target` from the targets and the model's output.
+"""This module chooses the loss and the `Target` from the targets and the model's output.
 
 Two rules keep released behaviour.
 A label from 0 up is the position of an output.
@@ -23,7 +23,7 @@ _MAX_CLASSES = 1_000_000
 
 
 class Output(NamedTuple):
-    """The output of a user's model for one sample. `shape` is None if the model returns no tensor with a batch axis."""
+    """A user's model returns this for one sample. `shape` is None if it returns no tensor with a batch axis."""
 
     shape: tuple[int, ...] | None
     probabilities: bool = False

@@ -1,4 +1,7 @@
-"""Reads a data set of any kind, once. Its inputs, its scaling and its target are each fitted to the training rows."""
+"""This module reads a data set of any kind, once.
+
+Its inputs, its scaling and its target are each fitted to the training rows.
+"""
 
 import itertools
 from collections.abc import Mapping
@@ -32,7 +35,7 @@ _SAMPLE_BLOCKS = 2
 
 
 class DataSpec(NamedTuple):
-    """The settings that say which data to read."""
+    """These settings say which data to read."""
 
     data: str
     image_size: int | None

@@ -1,4 +1,4 @@
-"""Standardisation, which is fitted to the training rows and applied one block at a time."""
+"""Standardisation is fitted to the training rows, and applied one block at a time."""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, Self
@@ -15,7 +15,10 @@ _NO_SPREAD = 1e-30
 
 
 class Scaling(FrozenModel):
-    """Computes `(value - shift) * factor`. There is one pair for each number of a sample, or one pair for all."""
+    """This class computes `(value - shift) * factor`.
+
+    There is one pair for each number of a sample, or one pair for all.
+    """
 
     shift: list[float]
     factor: list[float]
@@ -34,7 +37,7 @@ class Scaling(FrozenModel):
         high = np.full(1, -np.inf)
         binary = np.ones(1, bool)
         for block in blocks():
-            count = count + len(block)
+            count += len(block)
             total = total + block.sum(0, np.float64)
             low = np.minimum(low, block.min(0))
             high = np.maximum(high, block.max(0))

@@ -20,7 +20,7 @@ _BINS_OF_A_REGRESSION = 10
 
 
 class SplitSpec(NamedTuple):
-    """The settings that say how to divide the rows."""
+    """These settings say how to divide the rows."""
 
     share: float | None = None
     folds: int | None = None

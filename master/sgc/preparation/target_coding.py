@@ -1,4 +1,4 @@
-"""Encodes targets for a model's loss, and decodes the model's outputs to labels and numbers."""
+"""This module encodes targets for a model's loss, and decodes the model's outputs to labels and numbers."""
 
 from typing import Literal
 
@@ -119,12 +119,12 @@ class TargetCoding(FrozenModel):
         known = values.take(places, mode="clip") == targets
         return np.where(known, places, np.where((targets == self.ignored) | (targets < 0), -1, len(self.values)))
 
-    def add_baseline(self, tally: MetricAccumulator, truth: Array) -> None:
+    def add_baseline(self, accumulator: MetricAccumulator, truth: Array) -> None:
         """Add the scores of a baseline that always predicts `usual`."""
         if self.kind == "classes" and truth.ndim > 1:
-            tally.add_guesses(np.full(truth.shape, int(self.usual[0])), truth, len(self.labels))
+            accumulator.add_guesses(np.full(truth.shape, int(self.usual[0])), truth, len(self.labels))
         elif self.kind == "classes":
             guess = np.arange(len(self.labels)) == self.usual[0]
-            tally.add(np.broadcast_to(guess, (len(truth), len(guess))), truth)
+            accumulator.add(np.broadcast_to(guess, (len(truth), len(guess))), truth)
         elif self.kind != "other":
-            tally.add(np.broadcast_to(np.reshape(self.usual, truth.shape[1:]), truth.shape), truth)
+            accumulator.add(np.broadcast_to(np.reshape(self.usual, truth.shape[1:]), truth.shape), truth)

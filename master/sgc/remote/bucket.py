@@ -1,4 +1,4 @@
-"""The part of the bucket that holds detached runs. Nothing in it expires.
+"""This part of the bucket holds detached runs. Nothing in it expires.
 
 detached/records/NAME.json         where the run stands, and who drives it; see `records.py`
 detached/inputs/ID/                the plan, the data, the code and requests to stop; only users write here

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from sgc.errors import InputError, RunError
-from sgc.messages import suggestion
+from sgc.messages import did_you_mean
 from sgc.remote import mirror
 from sgc.remote.bucket import ATTEMPTS
 from sgc.remote.records import NoRecordError, Pulled, Record
@@ -17,6 +17,10 @@ from sgc.runs.stored_checkpoints import read_stored_checkpoints
 from sgc_worker.wire import frames
 
 _DOWNLOAD_TRIES = 4
+
+
+class MisspeltNameError(NoRecordError):
+    """The stack has no run of this name, but has one with a similar name."""
 
 
 class DetachedRun:
@@ -43,8 +47,10 @@ class DetachedRun:
         try:
             record = stack.records.read(name.removeprefix(f"{lookup.RUNS}/").rstrip("/")).record
         except NoRecordError as error:
-            hint = suggestion(name, stack.records.names())
-            raise NoRecordError(error.problem, remedy=hint if hint.startswith("did") else "see `sgc runs`") from None
+            hint = did_you_mean(name, stack.records.names())
+            if hint:
+                raise MisspeltNameError(error.problem, remedy=hint) from None
+            raise NoRecordError(error.problem, remedy="see `sgc runs`") from None
         if record.state == "deleting":
             raise _gone(record.name)
         return cls(stack, record, _folder_of(record))

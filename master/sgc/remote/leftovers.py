@@ -19,7 +19,7 @@ class DetachedLeftovers:
         self.live_runs = 0
         if deployment.state_machine:
             self._stack = StackRuns(deployment)
-            self._look()
+            self._find()
 
     @property
     def spent_runs(self) -> int:
@@ -42,7 +42,7 @@ class DetachedLeftovers:
         for run_id in self._orphans:
             self._stack.bucket.clear_run(run_id)
 
-    def _look(self) -> None:
+    def _find(self) -> None:
         """The records are read last, so that an upload which ends meanwhile is not taken for one that was cut off."""
         stack = self._stack
         self._sizes = stack.bucket.bytes_by_run()

@@ -82,7 +82,7 @@ def download(bucket: Bucket, manifest: Manifest, folder: RunFolder, wanted: Call
 
 
 class Upload:
-    """One upload of a folder's changes."""
+    """An upload carries a folder's changes."""
 
     def __init__(self, bucket: Bucket, run_id: str, attempt: int, earlier: Manifest) -> None:
         self._bucket = bucket

@@ -16,7 +16,7 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import BaseModel, Field, ValidationError
 
-from sgc.errors import InputError, RunError
+from sgc.errors import InputError, RunError, later_format
 from sgc.estimates.cost.prices import Prices
 from sgc.remote.bucket import RECORDS, Bucket
 from sgc.results import ListedRun
@@ -112,7 +112,7 @@ class Records:
         try:
             fields = json.loads(content)
             if fields["format"] > FORMAT:
-                raise InputError(f"the run {name} has a later format than {FORMAT}", remedy="upgrade sgc")
+                raise later_format(f"the run {name}", FORMAT)
             return Tagged(Record.model_validate(fields), tag)
         except (ValueError, KeyError, TypeError, RecursionError, ValidationError):
             raise InputError(f"the record of the run {name} is damaged", remedy=f"delete {_key_of(name)}") from None

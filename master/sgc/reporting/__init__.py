@@ -1,1 +1,1 @@
-"""Presents runs: progress lines, summaries and the HTML report."""
+"""This package presents runs: progress lines, summaries and the HTML report."""

@@ -13,7 +13,7 @@ from sgc.activity import LOADING_PYTORCH, Activity, watched
 
 SHOW_AFTER_SECONDS = 2.0
 _LOG_EVERY_SECONDS = 10.0
-_LOOK_SECONDS = 0.2
+_POLL_SECONDS = 0.2
 
 
 @contextmanager
@@ -47,7 +47,7 @@ class ActivityDisplay:
         self._draw(None)
 
     def _watch(self) -> None:
-        while not self._closing.wait(_LOOK_SECONDS):
+        while not self._closing.wait(_POLL_SECONDS):
             now = time.monotonic()
             slow = [each for each in list(self._activities) if now - each.started_at >= SHOW_AFTER_SECONDS]
             innermost = slow[-1] if slow else None
@@ -71,7 +71,8 @@ class ActivityDisplay:
 
     def _log(self, shown: Activity, now: float) -> None:
         before, logged_at = self._logged
-        if now - logged_at >= (_LOG_EVERY_SECONDS if shown is before else SHOW_AFTER_SECONDS):
+        pause = _LOG_EVERY_SECONDS if shown is before else SHOW_AFTER_SECONDS
+        if now - logged_at >= pause:
             self._logged = (shown, now)
             self._console.print(_describe(shown), soft_wrap=True)
 

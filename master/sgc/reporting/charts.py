@@ -42,9 +42,12 @@ def make_logarithmic(axes: Axes, name: str) -> None:
     axes.set(**{f"{name}scale": "log"})
     axis = axes.xaxis if name == "x" else axes.yaxis
     low, high = axes.get_xlim() if name == "x" else axes.get_ylim()
-    axis.set_major_locator(
-        LogLocator(subs=(1,) if high > 300 * low else (1, 2, 5)) if high > 4 * low else MaxNLocator(6)
-    )
+    if high > 300 * low:
+        axis.set_major_locator(LogLocator(subs=(1,)))
+    elif high > 4 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    else:
+        axis.set_major_locator(MaxNLocator(6))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
 
@@ -85,6 +88,18 @@ def _marked(values: Sequence[float]) -> list[bool]:
     return [len(values) < 10 or (is_gap[place] and is_gap[place + 2]) for place in range(len(values))]
 
 
+def _zoom_to(axes: Axes, values: Sequence[float], *, log: bool) -> None:
+    """A few very poor models would otherwise flatten the curves that matter."""
+    if not values or min(values) == max(values):
+        return
+    margin = max(values) - min(values)
+    low, high = axes.get_ylim()
+    low = max(low, min(values) - margin)
+    if log and min(values) > 0:
+        low = max(low, min(values) / 2)
+    axes.set_ylim(low, min(high, max(values) + margin))
+
+
 def curves(
     title: str, caption: str, labels: tuple[str, str], groups: Mapping[str, Sequence[Curve]], *, log: bool = False
 ) -> Chart:
@@ -106,15 +121,7 @@ def curves(
             (handles[name],) = axes.plot(x, y, color=f"C{index}", linewidth=1.2, marker=".", markevery=_marked(y))
     if rest:
         shown = [value for group in list(groups.values())[:coloured] for _, y in group for value in _known(y)]
-        if shown:
-            # A few hopeless models would otherwise flatten the curves that matter.
-            (low, high) = axes.get_ylim()
-            margin = max(shown) - min(shown)
-            if margin:
-                axes.set_ylim(
-                    max(low, min(shown) - margin, min(shown) / 2 if log and min(shown) > 0 else low),
-                    min(high, max(shown) + margin),
-                )
+        _zoom_to(axes, shown, log=log)
     if log and all(min(_known(y), default=1) > 0 for group in groups.values() for _, y in group):
         make_logarithmic(axes, "y")
     add_legend(axes, handles)

@@ -1,4 +1,4 @@
-"""Shows the progress of a run in the terminal. Everything goes to stderr."""
+"""This module shows the progress of a run in the terminal. Everything goes to stderr."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -18,7 +18,7 @@ from sgc_worker.usercode.user_errors import traceback_of
 if TYPE_CHECKING:
     from sgc.runs.status import RunStatus
 
-_WORTH_ASKING_USD = 5.0
+_ASK_ABOVE_USD = 5.0
 
 
 def make_console(*, stderr: bool = False, quiet: bool = False) -> Console:
@@ -72,7 +72,7 @@ class ConsoleReporter:
         A command of several runs asks once, when their estimates together pass the limit.
         """
         self._estimated += dollars
-        if self._estimated > _WORTH_ASKING_USD and not self._approved:
+        if self._estimated > _ASK_ABOVE_USD and not self._approved:
             self._approved = agrees(f"The estimate is ${self._estimated:,.2f}. Go on?")
             return self._approved
         return True

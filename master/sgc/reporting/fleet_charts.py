@@ -1,4 +1,4 @@
-"""Draws the charts of a fleet's latencies."""
+"""This module draws the charts of a fleet's latencies."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -60,9 +60,8 @@ def latency_distribution(trace: Trace) -> Chart:
     axes.plot(np.quantile(seconds, shares), shares)
     if seconds.max() > 10 * seconds.min() > 0:
         make_logarithmic(axes, "x")
-    caption = "Median {:.2f} s, 99th percentile {:.2f} s, slowest {:.2f} s.".format(
-        *np.quantile(seconds, (0.5, 0.99, 1))
-    )
+    median, nearly_slowest, slowest = np.quantile(seconds, (0.5, 0.99, 1))
+    caption = f"Median {median:.2f} s, 99th percentile {nearly_slowest:.2f} s, slowest {slowest:.2f} s."
     return finish("Latency distribution", caption, axes)
 
 

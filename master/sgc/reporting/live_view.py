@@ -136,7 +136,8 @@ def _rows(status: RunStatus, count: int) -> dict[int, tuple[TrainedModel, str]]:
             train_loss=fmean(losses) if losses else None,
         )
         is_running = any(states[index] == "running" for index in trial.models)
-        rows[trial.number] = mean, "running" if is_running else trial.stopped or "done"
+        state = "running" if is_running else trial.stopped
+        rows[trial.number] = mean, state or "done"
     return rows
 
 
@@ -150,7 +151,9 @@ def _models(status: RunStatus, columns: int, rows: int) -> Table:
     leaders = {index: model for index, (model, _) in shown.items()}
     subject = "Trial" if _shows_trials(result) else "Model"
     known = {name for model in leaders.values() for name in model.metrics}
-    wanted = [ranking.metric_of(result), "loss", *(ranking.TITLES if columns >= _WIDE_COLUMNS else ())]
+    wanted = [ranking.metric_of(result), "loss"]
+    if columns >= _WIDE_COLUMNS:
+        wanted += ranking.TITLES
     metrics = [name for name in dict.fromkeys(wanted) if name in known]
     shows_training = not metrics or columns >= _WIDE_COLUMNS
 
@@ -161,7 +164,9 @@ def _models(status: RunStatus, columns: int, rows: int) -> Table:
         return [str(index), model.name, f"{model.steps:,}", *scores, shown[index][1]]
 
     titles = ["Val. loss" if name == "loss" else ranking.title(name) for name in metrics]
-    header = ["#", subject, "Steps", *titles, *["Train loss"] * shows_training, "State"]
+    if shows_training:
+        titles.append("Train loss")
+    header = ["#", subject, "Steps", *titles, "State"]
     body = [list(map(printable, cells(index, model))) for index, model in leaders.items()]
     widths = [max(map(len, column)) for column in zip(header, *body, strict=True)]
     room_for_name = max(len(subject), columns - sum(widths) + widths[1] - 2 * len(widths))

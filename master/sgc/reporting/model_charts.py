@@ -1,4 +1,4 @@
-"""Draws the charts of a run's models: their validation curves, and their scores against each swept setting."""
+"""This module draws the models' validation curves, and their scores against each swept setting."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,13 +15,11 @@ _WIDE_RANGE = 20
 
 
 def model_charts(run: Training) -> list[Chart]:
-    charts = [
-        chart
-        for metric in dict.fromkeys((ranking.metric_of(run), "accuracy", "r2", "loss"))
-        if (chart := _validation(run, metric))
-    ]
+    metric = ranking.metric_of(run)
+    charts = [_validation(run, each) for each in dict.fromkeys((metric, "accuracy", "r2", "loss"))]
     settings = list(ranking.by_setting(run).items())[:_MOST_SETTINGS]
-    return charts + [chart for name, pairs in settings if (chart := _against(name, pairs, ranking.metric_of(run)))]
+    charts += [_against(name, pairs, metric) for name, pairs in settings]
+    return [chart for chart in charts if chart]
 
 
 def best_of_each(runs: Mapping[str, Training]) -> list[Chart]:
@@ -29,7 +27,8 @@ def best_of_each(runs: Mapping[str, Training]) -> list[Chart]:
     best = {name: run.models[ranking.best_first(run)[0]] for name, run in runs.items()}
     metrics = dict.fromkeys([*map(ranking.metric_of, runs.values()), "loss"])
     caption = "The {} of each run's best model on its validation rows."
-    return [chart for metric in metrics if (chart := _curves_of(best, metric, caption))]
+    charts = [_curves_of(best, metric, caption) for metric in metrics]
+    return [chart for chart in charts if chart]
 
 
 def _validation(run: Training, metric: str) -> Chart | None:
@@ -63,9 +62,8 @@ def _against(name: str, pairs: list[tuple[Any, Trial]], metric: str) -> Chart | 
     numeric = ranking.is_numeric(values)
     if not numeric:
         words = list(dict.fromkeys(ranking.label(name, value) for value in values))[:_MOST_WORDS]
-        scored = [
-            (words.index(word), score, trial) for x, score, trial in scored if (word := ranking.label(name, x)) in words
-        ]
+        labelled = [(ranking.label(name, x), score, trial) for x, score, trial in scored]
+        scored = [(words.index(word), score, trial) for word, score, trial in labelled if word in words]
         axes.set_xticks(range(len(words)), [word[:20] for word in words], rotation=20, ha="right", parse_math=False)
     handles = {}
     for title, colour, halved in (("stopped by halving", GREY, True), ("the others", "C0", False)):

@@ -1,4 +1,4 @@
-"""Builds the first tables of a run's summary: what was trained, which models won, and with which settings."""
+"""The first tables of a run's summary say what was trained, which models won, and with which settings."""
 
 import math
 import statistics
@@ -44,9 +44,8 @@ def _overview(run: Training) -> TextTable:
 
 
 def _why(model: TrainedModel) -> str:
-    return {"patience": "by patience", "halving": "by halving", "error": "failed"}.get(
-        model.stopped or "", model.stopped or ""
-    )
+    reason = model.stopped or ""
+    return {"patience": "by patience", "halving": "by halving", "error": "failed"}.get(reason, reason)
 
 
 def _listed(names: Iterable[str]) -> str:
@@ -83,21 +82,17 @@ def _trials(run: Training) -> TextTable:
     trials = ranking.trials_of(run)
     metric = ranking.metric_of(run)
     metrics = [name for name in ranking.metrics_of(run) if name in trials[0].metrics]
-    rows = [
-        [
-            str(trial.number),
-            trial.name,
-            *(
-                ranking.shown_with_error(trial, name)
-                if name == metric
-                else ranking.shown(trial.metrics.get(name), name)
-                for name in metrics
-            ),
-            trial.stopped or "",
-        ]
-        for trial in trials[:_MOST_MODELS]
-        if ranking.compares_trials(run)
-    ]
+
+    def cell(trial: Trial, name: str) -> str:
+        if name == metric:
+            return ranking.shown_with_error(trial, name)
+        return ranking.shown(trial.metrics.get(name), name)
+
+    rows = []
+    if ranking.compares_trials(run):
+        for trial in trials[:_MOST_MODELS]:
+            scores = [cell(trial, name) for name in metrics]
+            rows.append([str(trial.number), trial.name, *scores, trial.stopped or ""])
     title = f"Trials, best first, each the mean of {len(trials[0].models)} models"
     if len(trials) > _MOST_MODELS:
         title = f"The best {_MOST_MODELS} of {len(trials):,} trials by {metric}; {_where_all_are(run)} has them all"
@@ -171,7 +166,9 @@ def _failures(run: Training) -> TextTable:
             trial = index if model.trial is None else model.trial
             distinct.setdefault((trial, model.is_refit, model.error), [str(index), model.name, model.error])
     failed = list(distinct.values())
-    title = "Models that failed" + (f", the first of {len(failed):,}" if len(failed) > _MOST_FAILURES else "")
+    title = "Models that failed"
+    if len(failed) > _MOST_FAILURES:
+        title += f", the first of {len(failed):,}"
     return TextTable(title, ["#", "Model", "Error"], failed[:_MOST_FAILURES])
 
 
@@ -184,20 +181,13 @@ def _settings(run: Training) -> TextTable:
         for name, pairs in swept.items():
             for place, (values, trials) in enumerate(_groups(name, pairs)):
                 scores = [trial.metrics[metric] for trial in trials if metric in trial.metrics]
+                best = None
+                median = None
                 if scores:
-                    best, median = (scores[0], statistics.median(scores))
-                else:
-                    best = None
-                    median = None
-                rows.append(
-                    [
-                        "" if place else name,
-                        values,
-                        str(len(trials)),
-                        ranking.shown(best, metric),
-                        ranking.shown(median, metric),
-                    ]
-                )
+                    best = scores[0]
+                    median = statistics.median(scores)
+                shown = [ranking.shown(best, metric), ranking.shown(median, metric)]
+                rows.append(["" if place else name, values, str(len(trials)), *shown])
     return TextTable(f"{ranking.title(metric)} by setting", ["Setting", "Value", "Trials", "Best", "Median"], rows)
 
 
@@ -217,11 +207,11 @@ def _groups(name: str, pairs: list[tuple[Any, Trial]]) -> list[tuple[str, list[T
         size = 1
     else:
         size = math.ceil(len(distinct) / _RANGES)
-    ranges = [distinct[start : start + size] for start in range(0, len(distinct), size)]
-    return [
-        (
-            f"{low:g}" if low == high else f"{low:g} to {high:g}",
-            [trial for setting_value, trial in pairs if low <= setting_value <= high],
-        )
-        for low, high in ((each[0], each[-1]) for each in ranges)
-    ]
+    ranges = []
+    for start in range(0, len(distinct), size):
+        numbers = distinct[start : start + size]
+        label = f"{numbers[0]:g}"
+        if len(numbers) > 1:
+            label += f" to {numbers[-1]:g}"
+        ranges.append((label, [trial for setting_value, trial in pairs if setting_value in numbers]))
+    return ranges

@@ -1,4 +1,4 @@
-"""Draws where the best model goes wrong: a confusion matrix, or its predictions against the actual values."""
+"""This module draws the best model's confusion matrix, or its predictions against the actual values."""
 
 from typing import Any
 

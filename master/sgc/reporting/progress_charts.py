@@ -1,4 +1,4 @@
-"""Draws the progress of runs from their event logs: steps and training loss, against time and dollars."""
+"""This module draws the progress of runs from their event logs: steps and training loss, against time and dollars."""
 
 import math
 from collections import Counter, defaultdict

@@ -34,7 +34,8 @@ class RemoteView(RunFolder):
         result = stored.result
         resuming = f"To continue the run: sgc resume {self.shown} --detach"
         if record.state == "running":
-            notes = [*(result.notes if result.status == "running" else ()), f"To watch it: sgc attach {self.shown}"]
+            notes = list(result.notes) if result.status == "running" else []
+            notes.append(f"To watch it: sgc attach {self.shown}")
             result = replace(result, status="running", stopped=None)
         elif record.state == "failed":
             notes = [f"The run failed: {record.cause}", resuming]

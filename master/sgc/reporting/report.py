@@ -1,4 +1,4 @@
-"""Builds the page of `sgc report` from runs, comparisons and traces."""
+"""This module builds the page of `sgc report` from runs, comparisons and traces."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -63,7 +63,8 @@ def write_report(
     """`say` is told of each file that the page needs and that is missing or short."""
     paths = [path if path.is_file() or (path / COMPARISON).is_file() else find_run(path) for path in paths]
     first = paths[0]
-    out = out or (first / "report.html" if first.is_dir() else first.with_name(f"{first.stem}.report.html"))
+    if out is None:
+        out = first if first.is_dir() else first.with_name(f"{first.stem}.report.html")
     if out.is_dir():
         out = out / "report.html"
     if out.exists() and out.suffix.lower() not in (".html", ".htm"):

@@ -1,4 +1,4 @@
-"""Builds each command's closing tables. The terminal and the HTML report show the same tables."""
+"""This module builds each command's closing tables. The terminal and the HTML report show the same tables."""
 
 from collections.abc import Sequence
 from pathlib import Path

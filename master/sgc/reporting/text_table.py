@@ -1,4 +1,4 @@
-"""A table of plain text, which the terminal and the HTML report each lay out in their own way."""
+"""A table holds plain text. The terminal and the HTML report each lay it out in their own way."""
 
 import math
 from collections.abc import Sequence

@@ -1,1 +1,1 @@
-"""The files that a run leaves on disk."""
+"""This package reads and writes the files that a run leaves on disk."""

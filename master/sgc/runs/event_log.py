@@ -1,4 +1,4 @@
-"""Writes and reads `events.jsonl`, which has one line for each task, round, job and segment.
+"""This module writes and reads `events.jsonl`, which has one line for each task, round, job and segment.
 
 It also writes the trace.
 """
@@ -10,7 +10,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from sgc.errors import InputError
+from sgc.errors import later_format
 from sgc.estimates.latency.traces import TraceRow, TraceWriter, trace_row_of, trace_row_of_segment
 from sgc.runs.folder import RunFolder
 from sgc.scheduling.events import Ended
@@ -21,7 +21,10 @@ _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 
 
 class _Rounds:
-    """Collects the latencies of each round for the trace. After a crash, a run may use a round's number again."""
+    """This class collects the latencies of each round for the trace.
+
+    After a crash, a run may use a round's number again.
+    """
 
     def __init__(self) -> None:
         self._offset = 0
@@ -83,7 +86,8 @@ class EventLog:
 
         optional: dict[str, Any] = {}
         if task.segment_call:
-            optional["leg"] = (task.first_segment.model, task.first_segment.start, task.first_segment.stop)
+            first = task.first_segment
+            optional["leg"] = (first.model, first.start, first.stop)
             optional["computing"] = ended.compute_seconds
         if task.stack_width:
             optional["stack"] = task.models
@@ -149,7 +153,7 @@ def read_events(path: Path, *kinds: str) -> Iterator[dict[str, Any]]:
             except ValueError:
                 continue
             if event.get("format", FORMAT) > FORMAT:
-                raise InputError(f"{path} has a later format than {FORMAT}", remedy="upgrade sgc")
+                raise later_format(path, FORMAT)
             if event.get("event") in kinds:
                 yield event
 

@@ -1,4 +1,4 @@
-"""A run's folder, and the versioned JSON files in it."""
+"""`RunFolder` reads and writes a run's folder, and the versioned JSON files in it."""
 
 import errno
 import fcntl
@@ -10,7 +10,7 @@ import shlex
 import shutil
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -21,7 +21,7 @@ from sgc.config.checking import check
 from sgc.config.run_config import Config
 from sgc.config.settings import ModelSettings, RunSettings
 from sgc.config.sweep import Sweep
-from sgc.errors import InputError
+from sgc.errors import InputError, later_format
 from sgc.messages import Message, Setting
 from sgc.results import Result
 from sgc.runs.lookup import CONFIG, find_run, no_such_run
@@ -49,7 +49,10 @@ class SizeRule(BaseModel):
 
 
 class RunManifest(BaseModel):
-    """What a run decided when it began, apart from its settings. Format 1 has only the fingerprint."""
+    """The manifest says what a run decided when it began, apart from its settings.
+
+    Format 1 has only the fingerprint.
+    """
 
     fingerprint: dict[str, str]
     rungs: list[list[PositiveInt]] = []
@@ -105,7 +108,7 @@ def read_json(path: Path, *keys: str, version: int = FORMAT) -> dict[str, Any]:
         fields = {}
         later = False
     if later:
-        raise InputError(f"{path} has a later format than {version}", remedy="upgrade sgc")
+        raise later_format(path, version)
     if not all(key in fields for key in keys):
         raise damaged(path)
     return dict(fields)
@@ -151,6 +154,7 @@ class RunFolder:
         self.stored_checkpoints = path / "stored-checkpoints.json"
         self.scratch = path / "scratch"
         self._lock = path / ".lock"
+        self._is_reserved = False
 
     @classmethod
     def unused(cls, out: str | None) -> "RunFolder":
@@ -162,6 +166,37 @@ class RunFolder:
         folder = cls(Path(out).expanduser().absolute())
         folder.require_unused()
         return folder
+
+    @classmethod
+    @contextmanager
+    def reserved(cls, out: str | None) -> Iterator["RunFolder"]:
+        """Yield an unused folder. A default one is created at once, so that runs which start together get one each.
+
+        It is removed again if it stays empty.
+        """
+        folder = cls.unused(out)
+        if out is not None:
+            yield folder
+            return
+        had_parent = folder.path.parent.exists()
+        while not folder._reserve():
+            folder = cls.unused(None)
+        try:
+            yield folder
+        finally:
+            with suppress(OSError):
+                folder.path.rmdir()
+                if not had_parent:
+                    folder.path.parent.rmdir()
+
+    def _reserve(self) -> bool:
+        """Return False if another process has just created the folder. `locked` reports any other failure."""
+        try:
+            self.path.mkdir(parents=True)
+        except OSError:
+            return not os.path.isdir(self.path)
+        self._is_reserved = True
+        return True
 
     @classmethod
     def existing(cls, run: str | os.PathLike[str]) -> "RunFolder":
@@ -203,9 +238,21 @@ class RunFolder:
 
     @property
     def _files(self) -> tuple[Path, ...]:
-        files: tuple[Path, ...] = (self.config, self.event_log, self.trace, self.result, self.preprocessors)
-        files += (self.ledger, self.contents, self.status, self.scores, self.predictions)
-        return (*files, self.out_of_fold, self.master_log, self.stored_checkpoints)
+        return (
+            self.config,
+            self.event_log,
+            self.trace,
+            self.result,
+            self.preprocessors,
+            self.ledger,
+            self.contents,
+            self.status,
+            self.scores,
+            self.predictions,
+            self.out_of_fold,
+            self.master_log,
+            self.stored_checkpoints,
+        )
 
     @property
     def _subfolders(self) -> tuple[Path, ...]:
@@ -229,6 +276,7 @@ class RunFolder:
             )
         if any(folder.is_file() for folder in (self.path, *self.path.parents)):
             raise InputError(Setting("out") + f" {self.path} is a file, or below one", remedy="give a folder")
+        # This is not every file of a run. The user's folder may have a `code` of its own, for example.
         files: tuple[Path, ...] = (self.event_log, self.trace, self.result, self.preprocessors, self.contents)
         files += (self.status, self.scores, self.predictions, self.out_of_fold, self.model_logs, self.link)
         for path in (*files, self.checkpoints, self.solo_checkpoints, self.weights, self.scaled_weights, self.scratch):
@@ -275,7 +323,7 @@ class RunFolder:
 
         If the run fails before it writes its config, a folder that was made for it is removed.
         """
-        made = not self.path.exists()
+        made = self._is_reserved or not self.path.exists()
         with self.locked():
             self.require_unused()
             try:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from sgc.errors import InputError
+from sgc.errors import later_format
 
 _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 
@@ -47,7 +47,7 @@ class RowReader:
                 if "format" not in row:
                     yield row
                 elif row["format"] != self._version:
-                    raise InputError(f"{self._path} has a later format than {self._version}", remedy="upgrade sgc")
+                    raise later_format(self._path, self._version)
 
 
 def _parsed(line: bytes) -> dict[str, Any]:

@@ -22,10 +22,9 @@ class _Entries(BaseModel):
 class Ledger:
     def __init__(self, path: Path) -> None:
         self._path = path
+        fields = read_json(path, "sessions", version=FORMAT) if path.exists() else {}
         try:
-            self._entries = _Entries.model_validate(
-                read_json(path, "sessions", version=FORMAT) if path.exists() else {}
-            )
+            self._entries = _Entries.model_validate(fields)
         except ValidationError:
             raise damaged(path) from None
 
@@ -62,4 +61,7 @@ class Ledger:
         self.promise(spent_usd)
 
     def _write(self) -> None:
-        write_json(self._path, self._entries.model_dump(exclude=None if self.master_usd else {"master_usd"}), FORMAT)
+        fields = self._entries.model_dump()
+        if not self.master_usd:  # The ledger of a run that was never detached reads as it always has.
+            del fields["master_usd"]
+        write_json(self._path, fields, FORMAT)

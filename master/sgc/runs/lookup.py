@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from sgc.errors import InputError
-from sgc.messages import suggestion
+from sgc.messages import did_you_mean
 
 RUNS = Path("runs")
 CONFIG = "config.json"
@@ -29,15 +29,18 @@ def find_run(given: str | os.PathLike[str]) -> Path:
 
 def no_such_run(path: Path) -> InputError:
     remedy = "give the folder that `sgc train` printed, or a name that `sgc runs` lists"
-    hint = suggestion(path.name, [run.name for run in runs_in(RUNS)])
-    return InputError(f"{path} holds no run: it has no {CONFIG}", remedy=hint if hint.startswith("did") else remedy)
+    hint = did_you_mean(path.name, [run.name for run in runs_in(RUNS)])
+    return InputError(f"{path} holds no run: it has no {CONFIG}", remedy=hint or remedy)
 
 
 def runs_in(folder: Path) -> list[Path]:
     """Return the runs in a folder and in its subfolders, such as those of a comparison. The latest comes first."""
     found: list[Path] = []
     for path in _subfolders(folder):
-        found += [path] if _holds_a_run(path) else filter(_holds_a_run, _subfolders(path))
+        if _holds_a_run(path):
+            found.append(path)
+        else:
+            found += filter(_holds_a_run, _subfolders(path))
     return sorted(found, key=lambda path: (started_at(path), path), reverse=True)
 
 

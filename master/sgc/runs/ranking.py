@@ -1,4 +1,4 @@
-"""Ranks a run's trials by their mean score, and groups the scores by each swept setting."""
+"""This module ranks a run's trials by their mean score, and groups the scores by each swept setting."""
 
 import math
 from collections import defaultdict
@@ -51,7 +51,10 @@ def fold_suffix(fold: int | None) -> str:
 
 def metric_of(run: Training) -> str:
     """Return the metric that ranks the run's trials. A result of format 1 does not name one."""
-    return run.metric or ("accuracy" if any(model.accuracy is not None for model in run.models) else "loss")
+    if run.metric:
+        return run.metric
+    has_accuracy = any(model.accuracy is not None for model in run.models)
+    return "accuracy" if has_accuracy else "loss"
 
 
 def metrics_of(run: Training) -> list[str]:
@@ -113,8 +116,10 @@ def _key(scores: dict[str, float], metric: str, direction: Direction | None, *, 
     loss = scores.get("loss", math.inf)
     if metric not in scores:
         return True, math.inf, loss
-    is_minimized = (direction or direction_of(metric)) == "minimize"
-    return has_failed, scores[metric] if is_minimized else -scores[metric], loss
+    score = scores[metric]
+    if (direction or direction_of(metric)) == "maximize":
+        score = -score
+    return has_failed, score, loss
 
 
 def with_trials(run: Training) -> Training:

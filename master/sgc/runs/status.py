@@ -29,8 +29,15 @@ class RunStatus:
 
     def states(self) -> list[str]:
         """Say of each model whether it is running, was stopped, or is done."""
-        pairs = zip(self.result.models, self.planned_steps, strict=True)
-        return ["stopped" if model.stopped else "done" if model.steps >= steps else "running" for model, steps in pairs]
+        states = []
+        for model, planned in zip(self.result.models, self.planned_steps, strict=True):
+            if model.stopped:
+                states.append("stopped")
+            elif model.steps >= planned:
+                states.append("done")
+            else:
+                states.append("running")
+        return states
 
 
 def write_status(folder: RunFolder, status: RunStatus) -> None:

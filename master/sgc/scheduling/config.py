@@ -1,4 +1,4 @@
-"""The scheduler's settings: each model's steps, the length of segments, and the slices of a reduction."""
+"""The scheduler's settings give each model's steps, the length of segments, and the slices of a reduction."""
 
 import math
 from collections import defaultdict
@@ -41,7 +41,7 @@ class StackPlan(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class ModelPlan:
-    """The steps and evaluations that lie ahead of one model.
+    """These steps and evaluations lie ahead of one model.
 
     `steps` counts from the run's start. `sample_seconds` is a worker's expected speed, until segments measure it.
     """
@@ -96,7 +96,7 @@ def models_by_call(model_plans: Sequence[ModelPlan]) -> list[list[int]]:
 
 @dataclass(frozen=True, kw_only=True)
 class SegmentConfig:
-    """The limits on the length of segments."""
+    """These fields limit the length of segments."""
 
     overhead_seconds: float = 1.0
     """A call adds this time to its computation and its transfers, until calls have measured it."""
@@ -107,9 +107,7 @@ class SegmentConfig:
     """Without this, checkpoints stay in the store."""
     download_seconds: float = 0.0
     download_seconds_per_byte: float = 0.0
-    """With `download_seconds`, this decides how much work must be at risk before an unfinished model's checkpoint is
-    downloaded.
-    """
+    """These two decide how much work must be at risk before an unfinished model's checkpoint is downloaded."""
     verify: bool = False
 
 
@@ -141,7 +139,7 @@ def split_evenly(jobs: int, models: int) -> list[int]:
 
 @dataclass(frozen=True, kw_only=True)
 class SchedulerConfig:
-    """Everything that shapes a schedule, apart from the scheme."""
+    """These fields and the scheme decide a schedule."""
 
     batch_size: int
     """If the models' batch sizes differ, this is the largest."""

@@ -1,4 +1,4 @@
-"""The events that a fleet reports, and the loop that connects a fleet to a scheduler."""
+"""A fleet reports these events, and the loop here connects a fleet to a scheduler."""
 
 from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple, Protocol

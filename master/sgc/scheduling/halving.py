@@ -1,4 +1,4 @@
-"""Successive halving (Jamieson and Talwalkar, 2016): places the rungs, and decides which trials pass each one.
+"""Successive halving (Jamieson and Talwalkar, 2016) places the rungs, and decides which trials pass each one.
 
 A rung is decided once every model that can reach it has reached it. So the outcome depends only on the scores.
 """

@@ -1,4 +1,4 @@
-"""The instructions that a scheduler gives, and the jobs and tasks that they refer to."""
+"""A scheduler gives these instructions, which refer to jobs and tasks."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -14,7 +14,7 @@ from sgc_worker.wire.protocol import Span
 
 @dataclass(eq=False)
 class Job:
-    """One gradient: the gradient of batch number `step` of `model`."""
+    """A job is the gradient of batch number `step` of `model`."""
 
     model: int
     step: int
@@ -47,7 +47,7 @@ class Job:
 
 
 class Shard(NamedTuple):
-    """The work that the code assigns to `worker`, for one layer of one job."""
+    """A shard is the work that the code assigns to `worker`, for one layer of one job."""
 
     job: Job
     layer: int
@@ -63,7 +63,7 @@ class Shard(NamedTuple):
 
 
 class Slice(NamedTuple):
-    """One range of the values of a job's gradient, computed as a weighted sum of stored partial gradients."""
+    """A slice is one range of a job's gradient. It is a weighted sum of stored partial gradients."""
 
     job: Job
     number: int
@@ -90,7 +90,7 @@ class Segment:
 
 
 class SegmentCall(NamedTuple):
-    """The work of one call: the segment of one model, or the segments of a stack."""
+    """One call trains the segment of one model, or the segments of a stack."""
 
     segments: Sequence[Segment]
     """No segment starts before the first one, and none stops after it unless it has no steps."""
@@ -99,7 +99,7 @@ class SegmentCall(NamedTuple):
 
 
 class SegmentResult(NamedTuple):
-    """The result of a segment. `key` names its checkpoint in the store, if it wrote one."""
+    """`key` names the segment's checkpoint in the store, if the segment wrote one."""
 
     progress: Progress
     key: str | None = None
@@ -115,7 +115,7 @@ Reason = Literal["first", "copy", "backup", "retry"]
 
 
 class Task(NamedTuple):
-    """One call, which computes some shards, one slice or some segments. `round` is None outside rounds."""
+    """A task is one call, which computes some shards, one slice or some segments. `round` is None outside rounds."""
 
     id: int
     shards: Sequence[Shard]

@@ -1,4 +1,4 @@
-"""The state machine that drives every fleet.
+"""This state machine drives every fleet.
 
 The caller reports what happened, and then calls `advance` to get instructions.
 These rules hold for any order of events:

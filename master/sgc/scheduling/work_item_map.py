@@ -1,4 +1,4 @@
-"""A map that is keyed by a piece of work, so that an entry outlives the calls that are made for that work."""
+"""This map is keyed by a piece of work, so that an entry outlives the calls that are made for that work."""
 
 import weakref
 from typing import Generic, TypeVar

@@ -1,1 +1,1 @@
-"""Prepares and drives a training run."""
+"""This package prepares and drives a training run."""

@@ -160,8 +160,16 @@ class Attempt:
 
     def _write_config(self, workload: Workload) -> None:
         prepared = self.prepared
-        changes = {"fleet": self.fleet.name, "memory_mb": workload.memory_mb, "out": None}
-        changes |= {"models": len(prepared.definitions)} | dict.fromkeys(("yes", "debug", "detach"), False)
+        changes = {
+            "fleet": self.fleet.name,
+            "memory_mb": workload.memory_mb,
+            "models": len(prepared.definitions),
+            # These belong to one command, and a resume does not inherit them.
+            "out": None,
+            "yes": False,
+            "debug": False,
+            "detach": False,
+        }
         settings = (prepared.launched_with or prepared.plan.settings).model_copy(update=changes)
         self.folder.write_config(replace(prepared.config, run=settings), prepared.manifest)
 
@@ -186,8 +194,9 @@ class Attempt:
         plan = self.prepared.plan
         loop = self.loop
         spec = loop.scheduler.spec if loop else plan.spec
+        decode = loop.scheduler.decode if loop else None
         result = Training(
-            **summarise(spec, loop.scheduler.decode if loop else None, workload, usage, self.fleet.clock),
+            **summarise(spec, decode, workload, usage, self.fleet.clock),
             out=str(self.folder.path),
             fleet=self.fleet.name,
             models=models,

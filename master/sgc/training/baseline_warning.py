@@ -1,11 +1,11 @@
-"""Warns about models that do no better than a trivial baseline."""
+"""This module warns about models that do no better than a trivial baseline."""
 
 import math
 from collections.abc import Sequence
 
 from sgc.results import TrainedModel, guess_of
 
-_SURE = 1.64
+_Z_95 = 1.64
 """This many standard errors give 95% confidence, one-sided."""
 _MOST_NAMED = 8
 
@@ -15,7 +15,9 @@ def no_better_than_guessing(models: Sequence[TrainedModel]) -> list[str]:
     poor = [index for index, model in judged.items() if not _is_clearly_better(model)]
     if not poor:
         return []
-    named = ", ".join(map(str, poor[:_MOST_NAMED])) + (" and others" if len(poor) > _MOST_NAMED else "")
+    named = ", ".join(map(str, poor[:_MOST_NAMED]))
+    if len(poor) > _MOST_NAMED:
+        named += " and others"
     if len(poor) == len(models) > 1:
         who = "Every model does"
     elif poor[1:]:
@@ -54,8 +56,8 @@ def _is_clearly_better(model: TrainedModel) -> bool:
     rows = model.held_out_rows
     gain = _gain(model)
     if "accuracy" not in model.baseline:
-        return gain > 2 * _SURE**2 / rows
+        return gain > 2 * _Z_95**2 / rows
     usual = model.baseline["accuracy"]
     variance = usual * (1 - usual)
-    ranks_well = variance > 0 and model.metrics.get("auc", 0) - 0.5 > 2 * _SURE / math.sqrt(12 * rows * variance)
-    return gain > 0 and (model.metrics["accuracy"] == 1 or ranks_well or gain > _SURE * math.sqrt(variance / rows))
+    ranks_well = variance > 0 and model.metrics.get("auc", 0) - 0.5 > 2 * _Z_95 / math.sqrt(12 * rows * variance)
+    return gain > 0 and (model.metrics["accuracy"] == 1 or ranks_well or gain > _Z_95 * math.sqrt(variance / rows))

@@ -215,7 +215,7 @@ class Driver:
         try:
             preflight.warm_up(plan, budget.meter.workload, self._fleet)
             if not plan.spec.data_parallel:
-                self._fleet.rehearse(max(self._prepared.memory_needs, key=lambda need: need.usual_bytes).model)
+                self._fleet.try_whole_step(max(self._prepared.memory_needs, key=lambda need: need.usual_bytes).model)
         except OverBudgetError:
             budget.closed = True
 

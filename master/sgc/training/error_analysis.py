@@ -24,11 +24,11 @@ def validation_batches(
     """Yield the predictions and the truth of each micro-batch of the validation rows."""
     problem = definition.problem
     loader, rows = trainer.validation_data()
-    rows = _spread(rows, most_rows) if most_rows else rows
-    # A `collate_fn` may reorder its batch, which matters only if every row's prediction is wanted.
-    size = (
-        1 if definition.collate and definition.collate.function and not most_rows else definition.settings.micro_batch
-    )
+    size = definition.settings.micro_batch
+    if most_rows:
+        rows = _spread(rows, most_rows)
+    elif definition.collate and definition.collate.function:
+        size = 1  # A `collate_fn` may reorder its batch, which matters only if every row's prediction is wanted.
     for start, stop in micro_batches(0, len(rows), size, pairs=size > 1):
         batch = np.resize(rows[start:stop], max(2, stop - start))
         inputs, targets = loader.plain(batch)

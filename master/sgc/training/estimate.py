@@ -1,4 +1,4 @@
-"""Estimates how long a run takes on Lambda and on this machine."""
+"""This module estimates how long a run takes on Lambda and on this machine."""
 
 from collections.abc import Sequence
 from dataclasses import replace

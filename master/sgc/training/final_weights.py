@@ -10,7 +10,7 @@ from sgc.activity import activity, tracked
 from sgc.errors import InputError
 from sgc.models.definition import ModelDefinition
 from sgc.models.error_context import user_code
-from sgc.models.fold_scaling import folded, folds
+from sgc.models.fold_scaling import can_fold, folded
 from sgc.results import TrainedModel
 from sgc.runs.best_predictions import write_predictions
 from sgc.runs.folder import RunFolder
@@ -102,7 +102,7 @@ def _last_evaluation(definition: ModelDefinition, trainer: Trainer, progress: Pr
 
 def _write_weights(definition: ModelDefinition, weights: dict[str, Tensor], folder: RunFolder) -> Path:
     path = folder.weights_of(definition.index)
-    if folds(definition.architecture, definition.scalings):
+    if can_fold(definition.architecture, definition.scalings):
         # Predictions use the weights as trained. Once folded in float32, they would lose a feature such as 10⁹ ± 1.
         with replacing(folder.weights_of(definition.index, scaled=True)) as partial:
             write_tensors(partial, weights)

@@ -1,4 +1,4 @@
-"""The training loop, which connects the scheduler, the fleet and the strategy until all steps are done."""
+"""The training loop connects the scheduler, the fleet and the strategy until all steps are done."""
 
 import gc
 import signal

@@ -1,4 +1,4 @@
-"""The checks before an attempt may spend money, and the workers' warm-up.
+"""These checks run before an attempt may spend money. This module also warms up the workers.
 
 The budget must cover the start, and a large estimate needs the user's confirmation.
 The estimate depends on who reduces and through which store, so that is decided here too.
@@ -26,7 +26,7 @@ from sgc.training.reporter import Reporter
 
 _BANDWIDTH_PROBE_IN_STARTS = 2
 """Measuring the bandwidth costs less than starting this many workers."""
-_WORTH_MEASURING_BYTES = 2**23
+_LEAST_BYTES_TO_MEASURE = 2**23
 """Under `solo`, smaller downloads take under three seconds on 25 Mbit/s."""
 
 _LAMBDA_PYTHONS = ("3.12", "3.13", "3.14")
@@ -69,7 +69,7 @@ def choose_route(plan: Plan, budget: Budget, fleet: Fleet, say: Callable[[str], 
     choosing = plan.auto or (run.decode == "auto" and plan.spec.data_parallel)
     short = budget.shortfall(workers + _BANDWIDTH_PROBE_IN_STARTS, fleet.start_seconds(meter.workload, workers))
     downloads = 0 if plan.spec.data_parallel else sum(each.checkpoint_bytes for each in meter.workload.model_plans)
-    if (choosing or downloads > _WORTH_MEASURING_BYTES) and not (meter.workload.bandwidth_mbps or short):
+    if (choosing or downloads > _LEAST_BYTES_TO_MEASURE) and not (meter.workload.bandwidth_mbps or short):
         one_step = meter.workload.workers * max(size.gradient for size in meter.workload.sizes)
         with suppress(OverBudgetError):
             fleet.measure_bandwidth(downloads or one_step)

@@ -1,4 +1,4 @@
-"""The interface through which training reports what happens. The reporter decides how to show it."""
+"""Training reports what happens through this interface. The reporter decides how to show it."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager

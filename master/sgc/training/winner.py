@@ -34,7 +34,8 @@ def _too_close(result: Training) -> list[str]:
     close = [trial.number for trial in rivals if not can_be_told_apart(scores(best), scores(trial))]
     if not close:
         return [f"Trial {best.number} beats the other trials by more than the noise between {basis} (95%)."]
-    who = ("trials " if close[1:] else "trial ") + ", ".join(map(str, close[:_MOST_NAMED]))
+    noun = "trial" if len(close) == 1 else "trials"
+    who = f"{noun} {', '.join(map(str, close[:_MOST_NAMED]))}"
     if len(close) > _MOST_NAMED:
         who += f" and {len(close) - _MOST_NAMED:,} more"
     return [

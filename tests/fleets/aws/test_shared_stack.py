@@ -63,9 +63,9 @@ def test_a_model_that_runs_out_of_memory_is_marked_after_three_calls_and_so_are_
     assert 3 <= sum(batch_of(request) > 20 for request in sent(endpoint, "segment")) <= 6
 
 
-def test_a_rehearsal_of_the_whole_batch_spares_every_call(endpoint):
+def test_a_test_step_on_the_whole_batch_spares_every_call(endpoint):
     endpoint.fault = lambda request: failure(OUT_OF_MEMORY) if request.get("whole_batch") else None
-    with pytest.raises(sgc.RunError, match=r"every model failed.*rehearsal ran out of memory"):
+    with pytest.raises(sgc.RunError, match=r"every model failed.*test step ran out of memory"):
         train(endpoint, batch_size=300, models=12)
     assert not sent(endpoint, "segment")
 
@@ -99,7 +99,8 @@ def test_data_that_vanishes_is_uploaded_again(endpoint, when, capsys):
 
 
 def test_clean_keeps_the_data_of_a_run_that_starts_while_it_watches(endpoint, monkeypatch):
-    store, data = FolderStore(endpoint.store), f"data/{'c' * 32}.npy"
+    store = FolderStore(endpoint.store)
+    data = f"data/{'c' * 32}.npy"
     dead, new = (f"runs/{letter * 32}" for letter in "de")
     store.write(data, b"12345")
     store.write(heartbeat.key_of(dead), b"0")
@@ -154,7 +155,9 @@ def test_the_estimate_of_a_solo_run_counts_its_downloads(endpoint, monkeypatch, 
     with pytest.raises(sgc.InputError, match="not started"):
         sgc.train(scheme="solo", models=4, steps=2, **endpoint.settings)
     seconds = re.search(r"about ([\d,]+) s on Lambda", capsys.readouterr().err)[1]
-    downloads, upload, cold_starts = 4 * 3 * 4 * 269_998 * 8 / 1e6, 4e6 * 8 / 1e6, 13
+    downloads = 4 * 3 * 4 * 269_998 * 8 / 1e6
+    upload = 4e6 * 8 / 1e6
+    cold_starts = 13
     assert float(seconds) == pytest.approx(downloads + upload + cold_starts, rel=0.1)
 
 
@@ -173,8 +176,9 @@ def test_a_quota_of_ten_is_divided_equally_among_those_who_want_it(wanted, other
 
 
 def test_a_run_gets_its_slots_back_from_a_master_that_has_died(tmp_path, monkeypatch):
-    monkeypatch.setattr(sharing, "LOOK_SECONDS", 0.01)
-    store, shares = FolderStore(tmp_path), queue.SimpleQueue()
+    monkeypatch.setattr(sharing, "POLL_SECONDS", 0.01)
+    store = FolderStore(tmp_path)
+    shares = queue.SimpleQueue()
     store.write(sharing.KEY, json.dumps({"runs/dead": [10, 7]}).encode())
     own = sharing.QuotaSharing(store, "runs/own", 10, 10, int, shares.put, Usage())
     assert [shares.get() for _ in range(7)] == [5] * 5 + [None] * 2
@@ -185,7 +189,8 @@ def test_a_run_gets_its_slots_back_from_a_master_that_has_died(tmp_path, monkeyp
 def test_a_second_run_gets_its_share_before_the_first_ones_segments_would_end(endpoint, monkeypatch):
     """The first run's segments would each take minutes, and they fill the quota."""
     endpoint.quota = 2
-    run_call, running = endpoint.run, []
+    run_call = endpoint.run
+    running = []
 
     async def counted(payload):
         try:

@@ -73,7 +73,8 @@ def test_it_ends_at_a_plain_loops_weights_wherever_the_segments_are_cut(name):
 )
 def test_other_models_end_where_they_do_under_uncoded(name, data, more):
     shared = {"model": code(name), "data": make_data(data), **more}
-    solo, uncoded = train(scheme="solo:steps=5", **shared), train(scheme="uncoded", **shared)
+    solo = train(scheme="solo:steps=5", **shared)
+    uncoded = train(scheme="uncoded", **shared)
     assert_same_weights(weights_of(solo), weights_of(uncoded))
 
 
@@ -175,12 +176,15 @@ def test_verify_takes_segments_again_and_notices_a_wrong_one(monkeypatch):
 def test_channels_last_is_kept_only_if_it_is_faster_and_works(monkeypatch):
     def layout(gain, **changes):
         monkeypatch.setattr(profiling, "share_of_time", lambda *steps: gain)
-        monkeypatch.setattr(profiling, "_STEPS_WORTH_A_LAYOUT", 0)
+        monkeypatch.setattr(profiling, "_LEAST_STEPS_TO_TRY_A_LAYOUT", 0)
         run = sgc.train(quiet=True, fleet="local", scheme="solo:steps=2", models=1, jobs=5, batch_size=8, **changes)
         return json.loads(Path(run.out, "config.json").read_text())["channels_last"], weights_of(run)
 
-    (kept, weights), (dropped, usual) = layout(0.5, optimizer="sgd"), layout(1.0, optimizer="sgd")
-    assert (kept, dropped, layout(0.5, model=stateful_code("Flattening"))[0]) == ([True], [False], [False])
+    kept, weights = layout(0.5, optimizer="sgd")
+    dropped, usual = layout(1.0, optimizer="sgd")
+    assert kept == [True]
+    assert dropped == [False]
+    assert layout(0.5, model=stateful_code("Flattening"))[0] == [False]
     assert_same_weights(weights, usual)
     assert_same_weights(layout(0.5, lr=1e-4)[1], layout(1.0, lr=1e-4)[1], 1e-4)
 
@@ -198,11 +202,9 @@ def test_with_no_scheme_own_data_runs_solo_and_the_digits_keep_the_papers():
 
 def test_auto_moves_its_models_to_solo():
     run = train(scheme="auto", probe_rounds=3, jobs=200)
-    assert (run.scheme, run.jobs, sum(stop - start for _, start, stop in segments(run))) == (
-        "solo",
-        200,
-        200 - run.rounds,
-    )
+    assert run.scheme == "solo"
+    assert run.jobs == 200
+    assert sum(stop - start for _, start, stop in segments(run)) == 200 - run.rounds
     assert_same_weights(weights_of(run), weights_of(train(jobs=200)), 1e-4)
 
 
@@ -215,7 +217,8 @@ def test_a_local_run_shows_real_time_first_and_nothing_simulated(capsys):
 
 
 def test_each_kind_of_model_is_tried_once(monkeypatch):
-    tried, dry_run = [], measuring.DryRun
+    tried = []
+    dry_run = measuring.DryRun
     monkeypatch.setattr(
         measuring, "DryRun", lambda definition: tried.append(definition.settings.args) or dry_run(definition)
     )
@@ -233,10 +236,8 @@ def test_a_folder_of_format_2_still_opens():
     shutil.copytree(RELEASES / "format-2", "run")
     assert main(["report", "run"]) == 0
     shared = {"model": "mlp", "args": {"hidden": 2}, "lr": [0.01, 0.1], "eval_every": 2, "patience": 9, "batch_size": 8}
-    fresh, resumed = (
-        sgc.train(quiet=True, fleet="local", scheme="solo", jobs=16, **shared),
-        sgc.resume("run", quiet=True, jobs=16),
-    )
+    fresh = sgc.train(quiet=True, fleet="local", scheme="solo", jobs=16, **shared)
+    resumed = sgc.resume("run", quiet=True, jobs=16)
     assert [model.best_step for model in resumed.models] == [model.best_step for model in fresh.models]
     torch.testing.assert_close(weights_of(resumed), weights_of(fresh), atol=1e-3, rtol=1e-3)
 
@@ -244,7 +245,8 @@ def test_a_folder_of_format_2_still_opens():
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_a_local_run_that_is_stopped_goes_on_from_its_last_segments(number):
     shared = {"scheme": "solo:steps=5", "model": stateful_code("everything"), "checkpoint_seconds": 0}
-    command, record = [*SGC, "train", *as_flags(settings(jobs=10**6, out="run", **shared))], Path("run/events.jsonl")
+    command = [*SGC, "train", *as_flags(settings(jobs=10**6, out="run", **shared))]
+    record = Path("run/events.jsonl")
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as master:
         while not record.exists() or len(list(read_events(record, "leg"))) < 20:
             assert master.poll() is None
@@ -256,7 +258,8 @@ def test_a_local_run_that_is_stopped_goes_on_from_its_last_segments(number):
             time.sleep(0.01)
         master.send_signal(number)
     before = list(read_events(record, "leg"))
-    run = sgc.resume("run", quiet=True, jobs=(jobs := 2 * max(segment["stop"] for segment in before) + 200))
+    jobs = 2 * max(segment["stop"] for segment in before) + 200
+    run = sgc.resume("run", quiet=True, jobs=jobs)
     assert min(start for _, start, _ in segments(run)[len(before) :]) > 0
     assert_same_weights(weights_of(run), weights_of(train(jobs=jobs, **shared)), 0)
     assert not Path("run/scratch").exists()

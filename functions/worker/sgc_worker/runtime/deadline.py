@@ -65,11 +65,11 @@ def _alarm(seconds: float) -> Iterator[None]:
         yield
         return
 
-    rung: list[_Alarm] = []
+    raised: list[_Alarm] = []
 
     def ring(number: int, frame: object) -> None:
-        rung.append(_Alarm())
-        raise rung[0]
+        raised.append(_Alarm())
+        raise raised[0]
 
     handler = signal.signal(signal.SIGALRM, ring)
     timer = signal.setitimer(signal.ITIMER_REAL, seconds)
@@ -78,5 +78,5 @@ def _alarm(seconds: float) -> Iterator[None]:
     finally:
         signal.setitimer(signal.ITIMER_REAL, *timer)
         signal.signal(signal.SIGALRM, handler)
-    if rung:  # The user's code swallowed it, and what it went on to compute cannot be trusted.
-        raise rung[0]
+    if raised:  # The user's code swallowed it, and what it went on to compute cannot be trusted.
+        raise raised[0]

@@ -76,7 +76,7 @@ class Dispatcher:
         _service().recover()
 
     def _ping(self, request: Request, context: LambdaContext) -> dict[str, Any]:
-        return {
+        reply = {
             "protocol": protocol.VERSION,
             "python": "{}.{}".format(*sys.version_info),
             "memory_mb": int(context.memory_limit_in_mb),
@@ -84,12 +84,14 @@ class Dispatcher:
             "disk_bytes": data_cache.disk_bytes(_data_folder()),
             "has_mount": bool(os.environ.get("SGC_MOUNT")),
             "start_seconds": self.start_seconds,
-            **({"padding": _noise(request["padding"])} if "padding" in request else {}),
         }
+        if "padding" in request:
+            reply["padding"] = _noise(request["padding"])
+        return reply
 
 
 def _more_specific(error: BaseException) -> Exception | None:
-    """Lambda reports only an error's type and text. The master chooses a remedy by the type, so make that tell."""
+    """Lambda reports only an error's type and text. The master chooses a remedy by the type, so choose that well."""
     failure = Failure.of(error)
     if isinstance(error, Exception) and failure.source:
         kind = MissingPackageError if isinstance(error, ModuleNotFoundError) else BuildError

@@ -24,7 +24,7 @@ class RunningTask:
         self._stores = stores
         self._via = request["via"]
         self._began_at = began_at
-        self.watch = cancellation.CancellationToken(stores[self._via], self._session, self._number, poll_seconds)
+        self.token = cancellation.CancellationToken(stores[self._via], self._session, self._number, poll_seconds)
         self.notes: list[str] = []
         self.output: list[list[Line]] = []
         """This holds what the model of each part has printed. Each model of a segment is one part."""
@@ -36,7 +36,7 @@ class RunningTask:
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
         # If another call has done this work, the master has deleted its weights or its first checkpoint.
-        gone = isinstance(error, FileNotFoundError) and not self.watch.is_wanted()
+        gone = isinstance(error, FileNotFoundError) and not self.token.is_wanted()
         return gone or isinstance(error, cancellation.CancelledError)
 
     def read_weights(self, key: str) -> bytes:
@@ -46,10 +46,10 @@ class RunningTask:
             self._store_seconds += time.monotonic() - started
         return data
 
-    def leave(self, result: bytes) -> str:
-        return self.leave_all([result], self._via)[0]
+    def store_result(self, result: bytes) -> str:
+        return self.store_results([result], self._via)[0]
 
-    def leave_all(self, results: Sequence[bytes], via: StoreKind) -> list[str]:
+    def store_results(self, results: Sequence[bytes], via: StoreKind) -> list[str]:
         """Store the results if the task is still wanted, and return their keys.
 
         Nobody would delete a file written after its attempt has ended.
@@ -63,11 +63,11 @@ class RunningTask:
 
     def should_hurry(self) -> bool:
         """Raise `CancelledError` if the task is no longer wanted, and tell whether it should end early."""
-        self.watch.check()
-        return self.watch.is_hurried
+        self.token.check()
+        return self.token.is_hurried
 
     def require_wanted(self) -> None:
-        if not self.watch.is_wanted():
+        if not self.token.is_wanted():
             raise cancellation.CancelledError
 
     def header(self, status: str, *failures: Failure | None, **fields: Any) -> dict[str, Any]:

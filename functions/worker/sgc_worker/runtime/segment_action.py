@@ -81,7 +81,7 @@ class SegmentAction:
         keys: Sequence[str | None] = [None] * len(results)
         if self._request["keep"]:
             packed = [checkpoint.pack() for checkpoint in checkpoints]
-            keys = self._task.leave_all(packed, "store")
+            keys = self._task.store_results(packed, "store")
             fields["state_bytes"] = sum(map(len, packed))
 
         header = self._task.header("done", *(checkpoint.progress.error for checkpoint in checkpoints), **fields)

@@ -110,7 +110,7 @@ class Service:
                 output.repeat_warnings()
                 output.at(0, "training")  # Only the master knows the step.
                 try:
-                    partials.append(replica.compute(part["spans"], task.watch.check))
+                    partials.append(replica.compute(part["spans"], task.token.check))
                 except cancellation.CancelledError:
                     raise
                 except USER_ERRORS as error:
@@ -125,21 +125,22 @@ class Service:
             failures = [partial.failure for partial in partials]
             if sliced.edges:
                 data = sliced.pack()
-                task.leave(data)
+                task.store_result(data)
                 return task.reply("left", *failures, compute_seconds=seconds, bytes=len(data), edges=sliced.edges)
-            task.watch.check()
+            task.token.check()
             header = task.header("done", *failures, compute_seconds=seconds)
             frame = pack_partials(partials, request["wire"], header)
             if protocol.fits_response(len(frame), raw=request.get("raw", False)):
                 return frame, header
-            return task.reply("stored", *failures, compute_seconds=seconds, key=task.leave(frame), bytes=len(frame))
+            key = task.store_result(frame)
+            return task.reply("stored", *failures, compute_seconds=seconds, key=key, bytes=len(frame))
         return task.reply("cancelled")
 
     def _sum(self, request: Request, began_at: float) -> Outcome:
         with RunningTask(request, self.stores, cancellation.POLL_SECONDS, began_at) as task:
             store = self.stores[request["via"]]
             terms = [Term(*term) for term in request["terms"]]
-            with sliced_reduce.SliceReader(store, request["session"], request["slice"], task.watch.check) as reader:
+            with sliced_reduce.SliceReader(store, request["session"], request["slice"], task.token.check) as reader:
                 if "terms_key" in request:
                     all_terms = reader.wait_for_all_terms(terms, request["terms_key"])
                     if all_terms is None:
@@ -151,7 +152,7 @@ class Service:
                 return task.reply("lost", lost=lost)
             header = task.header("done", coded_squares=total.coded_squares)
             data = pack_partials([total.as_partial()], protocol.dtype_of_sums(request["wire"]), header)
-            task.leave(data)
+            task.store_result(data)
             return task.reply("left", bytes=len(data))
         return task.reply("cancelled")
 

@@ -33,7 +33,7 @@ class FlatOptimizer:
             self._row.grad = self._gradient
             self._optimizer.step(number)
 
-    def hand_back(self) -> None:
+    def write_back(self) -> None:
         """Give the state to the trainer's own optimizer."""
         parameters = self._trainer.parameters
         state: dict[str, Tensor] = {}
@@ -44,7 +44,7 @@ class FlatOptimizer:
         self._trainer.optimizer.restore(state)
 
 
-class OwnOptimizer:
+class TrainerOptimizer:
     """This runs the trainer's own optimizer on the trainer's own parameters, and copies them into the row."""
 
     def __init__(
@@ -64,5 +64,5 @@ class OwnOptimizer:
         self._trainer.optimizer.step(number)
         self._row.copy_(self._layout.flatten(self._trainer.parameters))
 
-    def hand_back(self) -> None:
+    def write_back(self) -> None:
         """Do nothing, because the trainer has the state already."""

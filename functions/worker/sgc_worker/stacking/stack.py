@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sgc_worker.stacking.flat_optimizer import FlatOptimizer, OwnOptimizer
+from sgc_worker.stacking.flat_optimizer import FlatOptimizer, TrainerOptimizer
 from sgc_worker.stacking.random_draws import DrawsPerModel
 from sgc_worker.stacking.row_layout import RowLayout
 from sgc_worker.stacking.stacked_model import Batch, StackedModel, StackedOutput, stacked_batch
@@ -34,7 +34,7 @@ class Losses(NamedTuple):
 
 
 class Stack:
-    """All trainers must be at the same step. Their own tensors are out of date until `hand_back` is called."""
+    """All trainers must be at the same step. Their own tensors are out of date until `write_back` is called."""
 
     def __init__(self, slots: Sequence[Trainer | None], model: StackedModel) -> None:
         self.trainers = {slot: trainer for slot, trainer in enumerate(slots) if trainer}
@@ -53,7 +53,7 @@ class Stack:
         self.gradients = self._layout.split(self._gradient_rows)
         self.used: list[bool] = []
         """This tells which parameters got a gradient in the last pass."""
-        self._optimizers: dict[int, FlatOptimizer | OwnOptimizer] = {}
+        self._optimizers: dict[int, FlatOptimizer | TrainerOptimizer] = {}
 
         self._own_tensors = [building.named_tensors(trainer.model) for trainer in self._filled]
         trainable = [name for name, parameter in first.model.named_parameters() if parameter.requires_grad]
@@ -90,7 +90,7 @@ class Stack:
             if isinstance(trainer.optimizer, Optimizer) and all(self.used):
                 self._optimizers[slot] = FlatOptimizer(trainer, self._layout, *rows)
             else:
-                self._optimizers[slot] = OwnOptimizer(trainer, self._layout, *rows, self.used)
+                self._optimizers[slot] = TrainerOptimizer(trainer, self._layout, *rows, self.used)
         self._optimizers[slot].step(trainer.progress.steps, has_gradient=has_gradient)
 
     def undo_pass(self, slots: int | slice) -> None:
@@ -98,16 +98,16 @@ class Stack:
         for name, buffer in self._buffers.items():
             buffer[slots] = self._buffers_before[name][slots]
 
-    def hand_back_weights(self, slot: int) -> None:
+    def write_back_weights(self, slot: int) -> None:
         for name, tensor in self._own_tensors[slot].items():
             overwrite(tensor, self.tensors[name].detach()[slot])
 
-    def hand_back(self) -> None:
+    def write_back(self) -> None:
         """Bring each trainer's weights, buffers and optimizer up to date."""
         for slot in self.trainers:
-            self.hand_back_weights(slot)
+            self.write_back_weights(slot)
         for optimizer in self._optimizers.values():
-            optimizer.hand_back()
+            optimizer.write_back()
 
     def _forward(self) -> StackedOutput:
         """`DrawsPerModel` slows every operation down. So it covers only the dropout layers, if that is enough."""

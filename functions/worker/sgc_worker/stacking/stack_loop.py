@@ -14,7 +14,7 @@ from sgc_worker.stacking.stack import Losses, Stack
 from sgc_worker.stacking.stacked_model import StackedModel
 from sgc_worker.stacking.validation import validation_metrics
 from sgc_worker.train.checkpoint import Checkpoint
-from sgc_worker.train.segment_loop import MOST_EVALUATIONS, LossSamples, SegmentOutput, marked
+from sgc_worker.train.segment_loop import MOST_EVALUATIONS, LossSamples, SegmentOutput, with_stop_reason
 from sgc_worker.train.trainer import Trainer
 from sgc_worker.usercode import output
 from sgc_worker.usercode.importer import ReadSource
@@ -92,7 +92,9 @@ class Member:
         steps = checkpoint.progress.steps
         lines = self._capture.take() + [line for line in shared_lines if self._start <= line.step <= steps]
         lines.sort(key=lambda line: line.step)
-        result = SegmentOutput(marked(checkpoint, self.progress), self.losses.points, self.trainer.evaluations)
+        result = SegmentOutput(
+            with_stop_reason(checkpoint, self.progress), self.losses.points, self.trainer.evaluations
+        )
         return result.up_to_checkpoint(), lines
 
 
@@ -112,16 +114,19 @@ class StackLoop:
             member.evaluate_alone()
         stack = None
         layout: list[Member | None] = []
-        while len(wanted := self._layout()) >= FEWEST_STACKED:
+        while True:
+            wanted = self._layout()
+            if len(wanted) < FEWEST_STACKED:
+                break
             if stack is None or wanted != layout:
                 if stack:
-                    stack.hand_back()
+                    stack.write_back()
                 layout = wanted
                 stack = Stack([member.trainer if member else None for member in layout], self._model)
 
             members = {slot: member for slot, member in enumerate(layout) if member}
             if not self._step(stack, members):
-                stack.hand_back()
+                stack.write_back()
                 stack = None
                 if not self._step_one_by_one(list(members.values())):
                     continue
@@ -129,7 +134,7 @@ class StackLoop:
             if between_steps() or time.monotonic() >= due or evaluations >= MOST_EVALUATIONS:
                 break
         if stack:
-            stack.hand_back()
+            stack.write_back()
 
     def _layout(self) -> list[Member | None]:
         """Return the slots of the next step. Each holds its model if that takes the step."""
@@ -178,7 +183,7 @@ class StackLoop:
         if not members[due[0]].trainer.spec.metric:  # The user's metric gets each model's whole output.
             metrics = self._metrics_together(stack, due)
         for slot in due:
-            stack.hand_back_weights(slot)
+            stack.write_back_weights(slot)
             if metrics:
                 members[slot].trainer.record_evaluation(metrics[slot])
             else:

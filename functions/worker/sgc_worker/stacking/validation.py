@@ -7,7 +7,7 @@ import torch
 
 from sgc_worker.stacking.stack import Stack
 from sgc_worker.stacking.stacked_model import Batch, StackedModel, stacked_batch
-from sgc_worker.train.evaluate import Tally, validation_batches
+from sgc_worker.train.evaluate import ValidationTotals, validation_batches
 from sgc_worker.train.sampler import Rows
 from sgc_worker.usercode.importer import ReadSource
 
@@ -30,7 +30,7 @@ def validation_metrics(stack: Stack, slots: Sequence[int], read: ReadSource) -> 
             passes[number, len(rows)][slot] = rows
 
     sources = {slot: (trainer.spec.validation, trainer.spec.batch_scaling) for slot, trainer in trainers.items()}
-    tallies = {slot: Tally(trainer.spec.problem) for slot, trainer in trainers.items()}
+    sums = {slot: ValidationTotals(trainer.spec.problem) for slot, trainer in trainers.items()}
     for _, rows_by_slot in sorted(passes.items()):
         loaded: dict[object, Batch] = {}
         for slot, rows in rows_by_slot.items():
@@ -42,7 +42,7 @@ def validation_metrics(stack: Stack, slots: Sequence[int], read: ReadSource) -> 
 
         totals, weights, scores = model.forward(tensors, batch, with_scores=first_spec.problem.kind != "other")
         for slot, (_, targets) in batches.items():
-            tallies[slot].add_loss(float(totals[slot]), float(weights[slot]))
+            sums[slot].add_loss(float(totals[slot]), float(weights[slot]))
             if scores is not None:
-                tallies[slot].add_output(scores[slot], targets)
-    return {slot: tally.metrics() for slot, tally in tallies.items()}
+                sums[slot].add_output(scores[slot], targets)
+    return {slot: each.metrics() for slot, each in sums.items()}

@@ -37,9 +37,10 @@ def remove(store: Store, names: Iterable[str]) -> None:
 
 
 def tidy(mount: Store | None, names: Iterable[str]) -> dict[str, Any]:
-    if mount:
-        remove(mount, names)
-    return {"holdings": stored_bytes_by_name(mount) if mount else {}}
+    if mount is None:
+        return {"sizes": {}}
+    remove(mount, names)
+    return {"sizes": stored_bytes_by_name(mount)}
 
 
 def probe_keys(session: str) -> tuple[str, str]:
@@ -49,12 +50,13 @@ def probe_keys(session: str) -> tuple[str, str]:
 
 def check(stores: Mapping[StoreKind, Store], session: str) -> dict[str, Any]:
     """Try each store, and report what went wrong with it, or None."""
-    masters, workers = probe_keys(session)
+    master_key, worker_key = probe_keys(session)
     problems: dict[StoreKind, str | None] = dict.fromkeys(stores)
     for via, store in stores.items():
         try:
-            store.write(workers, store.read(masters) if via == "store" else PROBE)
-            if store.read(workers) != PROBE:
+            content = store.read(master_key) if via == "store" else PROBE
+            store.write(worker_key, content)
+            if store.read(worker_key) != PROBE:
                 problems[via] = "it read other bytes than were written"
             if via == "mount":
                 remove(store, [session])

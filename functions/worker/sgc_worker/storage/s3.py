@@ -15,7 +15,7 @@ from botocore.exceptions import ClientError, ParamValidationError
 from sgc_worker.storage.base import READS_AT_ONCE, AccessDeniedError, ExpiredKeysError
 
 _EXPIRED = ("ExpiredToken", "TokenRefreshRequired", "RequestExpired")
-_PASSING = ("RequestTimeout", "RequestTimeTooSkewed", "IncompleteBody", "BadDigest", "OperationAborted")
+_TRANSIENT = ("RequestTimeout", "RequestTimeTooSkewed", "IncompleteBody", "BadDigest", "OperationAborted")
 _DELETED_AT_ONCE = 1000
 # Python waits for a pool's threads at its exit, and a transfer that hangs would then hold up Ctrl-C.
 _ON_THIS_THREAD = TransferConfig(use_threads=False, preferred_transfer_client="classic")
@@ -125,6 +125,6 @@ def _kind_of(error: BaseException | None) -> type[OSError]:
         return AccessDeniedError
     if code in _EXPIRED:
         return ExpiredKeysError
-    if code in _PASSING or status in (408, 429) or status >= 500:
+    if code in _TRANSIENT or status in (408, 429) or status >= 500:
         return ConnectionError
     return OSError

@@ -47,12 +47,13 @@ def split_batch(batch: Any, layout: BatchLayout) -> tuple[Inputs, Any]:
     """Return the model's arguments and the targets."""
     if isinstance(batch, Mapping):
         named = {name: _as_input(part) for name, part in batch.items() if name != layout.target}
-        return named["x"] if list(named) == ["x"] else named, batch.get(layout.target)
+        inputs = named["x"] if list(named) == ["x"] else named
+        return inputs, batch.get(layout.target)
     if not isinstance(batch, tuple | list):
         return _as_input(batch), None
     targets = None if layout.target is None else batch[int(layout.target)]
     first, *others = (part for place, part in enumerate(batch) if place != layout.target)
-    if not others and (isinstance(first, Tensor | np.ndarray | Mapping)):
+    if not others and isinstance(first, Tensor | np.ndarray | Mapping):
         return split_batch(first, BatchLayout(None))[0], targets
     if not others and layout.unpacks and type(first) in (tuple, list):
         first, *others = first

@@ -3,13 +3,13 @@
 import inspect
 import json
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from sgc_worker.train.optimizer import Optimizer, share_of_rate, weight_decay
+from sgc_worker.train.optimizer import Optimizer, adam_betas, share_of_rate, weight_decay
 from sgc_worker.train.seeds import derive_seed, seed_generators
 from sgc_worker.usercode import importer
 from sgc_worker.usercode.importer import ReadSource
@@ -38,23 +38,13 @@ class CustomOptimizer:
             self._optimizer = self._build_custom(model, read)
         else:
             self._optimizer = self._built_in()
-        if not isinstance(self._optimizer, torch.optim.Optimizer):
-            raise TypeError(f"it returned {type(self._optimizer).__name__}, and must return a torch.optim.Optimizer")
-        if isinstance(self._optimizer, torch.optim.LBFGS):
-            raise TypeError(f"its step needs a closure, and gets none; use another, {_OR_CONNECT}")
-        held = {id(each) for group in self._optimizer.param_groups for each in group["params"]}
-        if held.isdisjoint(map(id, self._parameters)):
-            raise ValueError("its optimizer has none of this model's parameters; build it on those that it is given")
+        _check_optimizer(self._optimizer, self._parameters)
+
         self._schedule: Any = None
         if optimizer_config.custom_schedule:
             make = importer.resolve(optimizer_config.custom_schedule, read)
             self._schedule = make(self._optimizer, **keywords_taken(make, total_steps=optimizer_config.total_steps))
-            if not isinstance(self._schedule, torch.optim.lr_scheduler.LRScheduler):
-                raise TypeError(f"it returned {type(self._schedule).__name__}, and must return an LRScheduler")
-            if isinstance(self._schedule, torch.optim.lr_scheduler.ReduceLROnPlateau):
-                raise TypeError(f"its step needs a metric, and gets none; use another, {_OR_CONNECT}")
-            if self._schedule.optimizer is not self._optimizer:
-                raise ValueError("its schedule belongs to another optimizer; build it on the one that it is given")
+            _check_schedule(self._schedule, self._optimizer)
 
     def step(self, number: int) -> None:
         """Apply each parameter's `.grad`, and clear it."""
@@ -91,14 +81,15 @@ class CustomOptimizer:
     def _build_custom(self, model: nn.Module, read: ReadSource) -> Any:
         assert self._config.custom_optimizer is not None
         make = importer.resolve(self._config.custom_optimizer, read, model)
-        optimizer_config = self._config
-        given = {
-            name: value
-            for name in ("momentum", "weight_decay")
-            if (value := getattr(optimizer_config, name)) is not None
-        }
-        wants_model = next(iter(inspect.signature(make).parameters), None) in ("model", "module")
-        return make(model if wants_model else self._parameters, **keywords_taken(make, lr=optimizer_config.lr), **given)
+        keywords = keywords_taken(make, lr=self._config.lr)
+        if self._config.momentum is not None:
+            keywords["momentum"] = self._config.momentum
+        if self._config.weight_decay is not None:
+            keywords["weight_decay"] = self._config.weight_decay
+        first_parameter = next(iter(inspect.signature(make).parameters), None)
+        if first_parameter in ("model", "module"):
+            return make(model, **keywords)
+        return make(self._parameters, **keywords)
 
     def _built_in(self) -> Any:
         optimizer_config = self._config
@@ -108,8 +99,26 @@ class CustomOptimizer:
                 self._parameters, optimizer_config.lr, optimizer_config.momentum or 0.0, weight_decay=decay
             )
         kind = torch.optim.AdamW if optimizer_config.optimizer == "adamw" else torch.optim.Adam
-        betas = (0.9 if optimizer_config.momentum is None else optimizer_config.momentum, 0.999)
-        return kind(self._parameters, optimizer_config.lr, betas, weight_decay=decay)
+        return kind(self._parameters, optimizer_config.lr, adam_betas(optimizer_config), weight_decay=decay)
+
+
+def _check_optimizer(optimizer: object, parameters: Sequence[Tensor]) -> None:
+    if not isinstance(optimizer, torch.optim.Optimizer):
+        raise TypeError(f"it returned {type(optimizer).__name__}, and must return a torch.optim.Optimizer")
+    if isinstance(optimizer, torch.optim.LBFGS):
+        raise TypeError(f"its step needs a closure, and gets none; use another, {_OR_CONNECT}")
+    held = {id(each) for group in optimizer.param_groups for each in group["params"]}
+    if held.isdisjoint(map(id, parameters)):
+        raise ValueError("its optimizer has none of this model's parameters; build it on those that it is given")
+
+
+def _check_schedule(schedule: object, optimizer: torch.optim.Optimizer) -> None:
+    if not isinstance(schedule, torch.optim.lr_scheduler.LRScheduler):
+        raise TypeError(f"it returned {type(schedule).__name__}, and must return an LRScheduler")
+    if isinstance(schedule, torch.optim.lr_scheduler.ReduceLROnPlateau):
+        raise TypeError(f"its step needs a metric, and gets none; use another, {_OR_CONNECT}")
+    if schedule.optimizer is not optimizer:
+        raise ValueError("its schedule belongs to another optimizer; build it on the one that it is given")
 
 
 def keywords_taken(function: Callable[..., Any], **offered: Any) -> dict[str, Any]:

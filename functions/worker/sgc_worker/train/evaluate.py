@@ -21,7 +21,7 @@ def disable_stochastic_layers(model: nn.Module) -> None:
             module.eval()
 
 
-class Tally:
+class ValidationTotals:
     """This adds up one model's validation loss and metrics, one micro-batch at a time."""
 
     def __init__(self, problem: Problem) -> None:
@@ -65,22 +65,22 @@ def evaluate(
     custom: CustomMetric | None = None,
 ) -> dict[str, float]:
     """Return the metrics by name, in the targets' own units."""
-    tally = Tally(problem)
+    totals = ValidationTotals(problem)
     for rows in validation_batches(validation, micro_batch):
         inputs, targets = loader.plain(rows)
         output = call(model.eval(), inputs)
         if custom:
             custom.add(output, targets)
         if problem.kind != "other":
-            tally.add_output(output, targets)
+            totals.add_output(output, targets)
         try:
             piece_loss, piece_weight = loss(output, targets)
         except USER_ERRORS:  # It may need an output that the model gives only in training, such as a second head's.
             disable_stochastic_layers(model.train())
             inputs, targets = loader.plain(rows)
             piece_loss, piece_weight = loss(call(model, inputs), targets)
-        tally.add_loss(float(piece_loss), float(piece_weight))
-    metrics = tally.metrics()
+        totals.add_loss(float(piece_loss), float(piece_weight))
+    metrics = totals.metrics()
     if custom:
         metrics[custom.name] = custom.value()
     return metrics

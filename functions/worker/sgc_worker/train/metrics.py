@@ -90,11 +90,11 @@ class MetricAccumulator:
             if predictions.ndim == 2:
                 self._keep(predictions, true)
         elif self._kind == "amounts":
-            said, real = (each.reshape(len(truth), -1).astype(np.float64) for each in (predictions, truth))
+            predicted, real = (each.reshape(len(truth), -1).astype(np.float64) for each in (predictions, truth))
             # The values are centred, so that a large mean costs no precision.
             if self._origin is None:
                 self._origin = real[0]
-            errors = (said - real) * self._scales
+            errors = (predicted - real) * self._scales
             offsets = (real - self._origin) * self._scales
             self._add(len(real), *(each.sum(0) for each in (errors**2, abs(errors), offsets, offsets**2)))
 
@@ -133,7 +133,7 @@ class MetricAccumulator:
         return {"accuracy": float(right / self._count)} | f1 | _mean("auc", np.array(areas))
 
     def _add(self, count: int, *sums: Array) -> None:
-        self._count = self._count + count
+        self._count += count
         self._sums = self._sums + np.stack(sums)
 
     def _keep(self, scores: Array, truth: Array) -> None:

@@ -30,10 +30,15 @@ def share_of_rate(optimizer_config: OptimizerConfig, step: int) -> float:
 
 
 def weight_decay(optimizer_config: OptimizerConfig) -> float:
-    default = 0.01 if optimizer_config.optimizer == "adamw" else 0.0
-    if optimizer_config.weight_decay is None:
-        return default
-    return optimizer_config.weight_decay
+    if optimizer_config.weight_decay is not None:
+        return optimizer_config.weight_decay
+    return 0.01 if optimizer_config.optimizer == "adamw" else 0.0
+
+
+def adam_betas(optimizer_config: OptimizerConfig) -> tuple[float, float]:
+    """The momentum, if it is given, is the first of the two."""
+    first = 0.9 if optimizer_config.momentum is None else optimizer_config.momentum
+    return first, 0.999
 
 
 def _alike(*tensors: Tensor) -> bool:
@@ -50,9 +55,10 @@ class Optimizer:
         self._config = optimizer_config
         self._states: list[dict[str, Tensor]] = [{} for _ in parameters]
         self._decay = weight_decay(optimizer_config)
+        beta1, beta2 = adam_betas(optimizer_config)
         self._for_adam: dict[str, Any] = {
-            "beta1": 0.9 if optimizer_config.momentum is None else optimizer_config.momentum,
-            "beta2": 0.999,
+            "beta1": beta1,
+            "beta2": beta2,
             "weight_decay": self._decay,
             "eps": 1e-8,
             "amsgrad": False,

@@ -30,7 +30,9 @@ class Evaluation(NamedTuple):
         if not (math.isfinite(loss) and math.isfinite(value)):
             return WORST_RANK
         direction = schedule.direction or direction_of(schedule.metric)
-        return value if direction == "minimize" else -value, loss
+        if direction == "maximize":
+            value = -value
+        return value, loss
 
     def beats(self, other: "Evaluation | None", schedule: "EvalSchedule") -> bool:
         return other is None or self.rank(schedule)[0] < other.rank(schedule)[0]
@@ -113,7 +115,8 @@ class Progress:
         """Record the metrics of the current weights, and stop early if the patience has run out."""
         step = self.steps
         self.scored = step
-        self.score = score = Evaluation(step, metrics)
+        score = Evaluation(step, metrics)
+        self.score = score
         if not self.curve or (step - self.curve[-1].step) * _CURVE_SPACING >= step:
             self.curve += (score,)
         if eval_schedule.is_regular(step):

@@ -71,7 +71,7 @@ def run_segment(
     failed = trainer.progress
     with output.muted():
         checkpoint = _advance(build(), failed.steps, lambda: False) or build().checkpoint()
-    return SegmentOutput(marked(checkpoint, failed), losses.points, trainer.evaluations).up_to_checkpoint()
+    return SegmentOutput(with_stop_reason(checkpoint, failed), losses.points, trainer.evaluations).up_to_checkpoint()
 
 
 def _advance(trainer: Trainer, stop: int, after_step: Callable[[], bool]) -> Checkpoint | None:
@@ -93,7 +93,7 @@ def _advance(trainer: Trainer, stop: int, after_step: Callable[[], bool]) -> Che
         return None
 
 
-def marked(checkpoint: Checkpoint, failed: Progress) -> Checkpoint:
+def with_stop_reason(checkpoint: Checkpoint, failed: Progress) -> Checkpoint:
     """Give the checkpoint the reason for which the model has stopped."""
     checkpoint.progress.stopped = failed.stopped
     checkpoint.progress.error = failed.error

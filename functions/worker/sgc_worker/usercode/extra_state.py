@@ -5,7 +5,6 @@ saved is refused by name. An attribute that holds some other new object, such as
 `_Lost`. That is harmless if the next step sets the attribute before reading it.
 """
 
-from collections import deque
 from collections.abc import Mapping
 from types import CellType, MappingProxyType
 from typing import Any, NoReturn
@@ -14,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from sgc_worker.usercode import building
-from sgc_worker.usercode.state_scan import SEQUENCES, StateScan, TrackedContainer, is_dense, plain_name
+from sgc_worker.usercode.state_scan import SEQUENCES, StateScan, TrackedContainer, is_dense, plain_name, refill
 from sgc_worker.wire import tensor_trees
 from sgc_worker.wire.tensor_trees import SCALARS, Tagged
 from sgc_worker.wire.tensors import copy_of
@@ -144,8 +143,7 @@ def _set(tracked: TrackedContainer, members: list[tuple[Any, list[Any]]]) -> Non
     """Each member has one value, or none if it was removed."""
     container = tracked.container
     if isinstance(container, SEQUENCES):
-        container.clear()
-        (container.extend if isinstance(container, list | deque) else container.update)(each for _, (each,) in members)
+        refill(container, [each for _, (each,) in members])
         return
     keys = {tracked.name(key): key for key in tracked.members}
     for name, value in members:

@@ -16,7 +16,7 @@ from sgc_worker.train.batch_loader import BatchLoader
 from sgc_worker.train.losses import Loss
 from sgc_worker.usercode import importer
 from sgc_worker.usercode.building import named_tensors
-from sgc_worker.usercode.state_scan import SEQUENCES, StateScan, TrackedContainer, is_dense, plain_name
+from sgc_worker.usercode.state_scan import SEQUENCES, StateScan, TrackedContainer, is_dense, plain_name, refill
 from sgc_worker.wire.protocol import CodeRef
 from sgc_worker.wire.tensors import checksum
 
@@ -47,8 +47,7 @@ class _Change(NamedTuple):
                 members += members[len(before) :] * (min(times, _LONGEST_REPEAT) - 1)
             elif times and len(members) == len(before):
                 members = [_repeated(*pair, times) for pair in zip(before.values(), members, strict=True)]
-            container.clear()
-            (container.update if isinstance(container, set) else container.extend)(members)
+            refill(container, members)
             return
         for key in self.keys:
             if not times and key not in before and isinstance(container, dict):
@@ -137,7 +136,9 @@ class MutationDetector:
             return None
 
         is_hidden = any(list(scan.changed_inside()) for scan in (self._globals_scan, self._model_scan))
-        trials = (1, 0, *_STEPS_AHEAD, *[1] * (_REAL_PASSES if is_hidden else 0))
+        trials = [1, 0, *_STEPS_AHEAD]
+        if is_hidden:
+            trials += [1] * _REAL_PASSES
         found = (each for each in map(after, trials) if each is not None)
         first = next(found, None)
         differs = first is not None and not all(_close(first, each) for each in found)

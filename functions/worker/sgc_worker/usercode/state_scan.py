@@ -7,7 +7,7 @@ import operator
 import random
 import re
 from collections import OrderedDict, deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from types import CellType, FunctionType, MemberDescriptorType, MethodType, ModuleType, SimpleNamespace
@@ -90,7 +90,8 @@ class StateScan:
         now = itertools.chain.from_iterable(self._views)
         untouched = list(map(len, self._views)) == self._sizes and all(map(operator.is_, now, self._seen))
         suspects = self._cells if untouched else self.containers.values()
-        return [(tracked, keys) for tracked in suspects if (keys := tracked.changed())]
+        changes = [(tracked, tracked.changed()) for tracked in suspects]
+        return [(tracked, keys) for tracked, keys in changes if keys]
 
     def changed_inside(self) -> Iterator[str]:
         """Yield the paths of objects whose change no member shows, such as a generator that was drawn from."""
@@ -124,6 +125,15 @@ def is_dense(thing: object) -> bool:
     return isinstance(thing, Tensor) and thing.layout is torch.strided
 
 
+def refill(sequence: list[Any] | deque[Any] | set[Any], members: Iterable[Any]) -> None:
+    """Replace the members in place, so that whatever else holds the sequence sees the change."""
+    sequence.clear()
+    if isinstance(sequence, set):
+        sequence.update(members)
+    else:
+        sequence.extend(members)
+
+
 def plain_name(path: str) -> str:
     """Return the path as the user would write it."""
     return re.sub(r"\b_(modules|parameters|buffers)\.|^#\d+\.", "", path)
@@ -147,7 +157,8 @@ def _same(first: object, second: object) -> bool:
 
 
 def _is_users(thing: object) -> bool:
-    return is_users(getattr(thing, "__name__" if isinstance(thing, ModuleType) else "__module__", None))
+    attribute = "__name__" if isinstance(thing, ModuleType) else "__module__"
+    return is_users(getattr(thing, attribute, None))
 
 
 def _container(thing: Any) -> Any:
@@ -219,12 +230,14 @@ def _mark(thing: Any) -> object:
     if type(thing) is random.Random:
         return thing.getstate()
     if isinstance(thing, Iterator) and type(thing).__module__ in ("builtins", "itertools", "numpy"):
-        return repr(thing), _glance(thing), *map(_glance, gc.get_referents(thing))
-    return [_glance(value) for _, value in _slots(thing)] or None
+        return repr(thing), _fingerprint(thing), *map(_fingerprint, gc.get_referents(thing))
+    return [_fingerprint(value) for _, value in _slots(thing)] or None
 
 
-def _glance(thing: object) -> object:
+def _fingerprint(thing: object) -> object:
     """Return a cheap description. For an iterator, it includes how many items are left."""
     if isinstance(thing, SCALARS):
         return repr(thing)
-    return id(thing), operator.length_hint(thing) if isinstance(thing, Iterator) else None
+    if isinstance(thing, Iterator):
+        return id(thing), operator.length_hint(thing)
+    return id(thing)

@@ -61,12 +61,20 @@ class Failure(NamedTuple):
             message = error.msg
         elif "Traceback of TorchScript" in message:
             message = message.strip().splitlines()[-1].removeprefix(f"{type(error).__name__}: ")
-        in_user_files = [(file, line) for path, line in places if (file := users_file(path))]
+        source = None
+        source_line = None
+        for path, line in places:
+            if users_file(path):
+                source = users_file(path)
+                source_line = line
         message = with_users_names(" ".join(message.split()))
-        return cls(type(error).__name__, message[:400], *(in_user_files[-1] if in_user_files else ()))
+        return cls(type(error).__name__, message[:400], source, source_line)
 
     def __str__(self) -> str:
-        return (f"{self.source}, line {self.line}: " if self.source else "") + f"{self.kind}: {self.message}"
+        text = f"{self.kind}: {self.message}"
+        if self.source:
+            return f"{self.source}, line {self.line}: {text}"
+        return text
 
 
 class BuildError(Exception):

@@ -79,7 +79,9 @@ def _float16_scale(tensor: Tensor) -> float:
     largest = max(-low.item(), high.item())
     if not 0 < largest < math.inf:
         return 1.0
-    return 2.0 ** max(8 * math.ceil((math.frexp(largest)[1] - _FLOAT16_TOP_EXPONENT) / 8), _SMALLEST_SCALE_EXPONENT)
+    _, exponent = math.frexp(largest)
+    bytes_too_large = math.ceil((exponent - _FLOAT16_TOP_EXPONENT) / 8)
+    return 2.0 ** max(8 * bytes_too_large, _SMALLEST_SCALE_EXPONENT)
 
 
 def pack_partials(partials: Sequence[PartialGradient], wire: WireDtype, header: dict[str, Any]) -> bytes:
@@ -93,7 +95,8 @@ def pack_partials(partials: Sequence[PartialGradient], wire: WireDtype, header: 
                 continue
             shrink = _float16_scale(tensor) if wire == "float16" else 1.0
             scales.append(scale * shrink)
-            blobs.append(to_blob((tensor if shrink == 1 else tensor / shrink).to(_DTYPES[wire])))
+            shrunk = tensor if shrink == 1 else tensor / shrink
+            blobs.append(to_blob(shrunk.to(_DTYPES[wire])))
         parts.append({"loss": partial.loss, "weight": partial.weight, "scales": scales, "failure": partial.failure})
     return frames.pack({**header, "wire": wire, "parts": parts}, blobs)
 

@@ -42,7 +42,9 @@ def read_idx_folder(folder: Path) -> Dataset:
     others = filter(_NAME.fullmatch, names)
     unused = [name for name in others if name not in used]
     notes = (f"{folder.name} holds several data sets; {listed(unused)} were set aside.",) if unused else ()
-    return Dataset(read("train"), read("t10k") if any(part == "t10k" for part, _ in files) else None, notes=notes)
+    train = read("train")
+    has_test = any(part == "t10k" for part, _ in files)
+    return Dataset(train, read("t10k") if has_test else None, notes=notes)
 
 
 def _read(path: Path) -> Array:

@@ -32,11 +32,16 @@ def find_images(folder: Path) -> tuple[list[Path], list[str]]:
     skipped = list[Path]()
     with activity(f"Listing the files in {folder.name}") as progress:
         for path in _walk(folder, ()):
-            (found if path.is_file() and not is_hidden(path) and pixels.is_image(path) else skipped).append(path)
+            if path.is_file() and not is_hidden(path) and pixels.is_image(path):
+                found.append(path)
+            else:
+                skipped.append(path)
             progress.done += 1
+    if not skipped:
+        return found, []
     names = listed((path.relative_to(folder) for path in skipped), 4)
     count = counted(len(skipped), "file")
-    return found, [f"Skipped {count}, as hidden or no image that sgc reads: {names}."] if skipped else []
+    return found, [f"Skipped {count}, as hidden or no image that sgc reads: {names}."]
 
 
 def _walk(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
@@ -103,16 +108,16 @@ def read_images(folder: Path, size: int | None) -> Dataset:
             f"Set aside {len(unused):,} images in {folders}: they are unlabelled, of a class that is not trained on, "
             "or of a second validation split."
         )
-    look = pixels.inspect_images(paths)
-    if look.levels:
-        notes.append("Images of more than 8 bits were mapped to bytes, from {:g} to {:g}.".format(*look.levels))
-    if look.transparent:
-        notes.append(f"{look.transparent:,} images may have transparent parts, which were laid on grey.")
-    if look.with_frames:
-        notes.append(f"{look.with_frames:,} images have several frames, of which the first was read.")
+    info = pixels.inspect_images(paths)
+    if info.levels:
+        notes.append("Images of more than 8 bits were mapped to bytes, from {:g} to {:g}.".format(*info.levels))
+    if info.transparent:
+        notes.append(f"{info.transparent:,} images may have transparent parts, which were laid on grey.")
+    if info.with_frames:
+        notes.append(f"{info.with_frames:,} images have several frames, of which the first was read.")
     square = (size, size) if size else None
-    decoded = (pixels.decode(path, grey=look.grey, levels=look.levels, size=square) for path in paths)
-    return assemble(parts, decoded, tuple(notes), look.levels)
+    decoded = (pixels.decode(path, grey=info.grey, levels=info.levels, size=square) for path in paths)
+    return assemble(parts, decoded, tuple(notes), info.levels)
 
 
 def assemble(

@@ -10,6 +10,7 @@ from pathlib import Path
 from sgc.activity import tracked
 from sgc.errors import InputError
 from sgc.messages import Setting
+from sgc.user_folders import cache_folder
 from sgc_worker.storage.atomic import replacing
 
 MIRRORS = ("https://ossci-datasets.s3.amazonaws.com/mnist/", "https://storage.googleapis.com/cvdf-datasets/mnist/")
@@ -24,7 +25,7 @@ _TIMEOUT_SECONDS = 15
 
 
 def mnist_folder() -> Path:
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sgc" / "mnist"
+    folder = cache_folder() / "mnist"
     own_mirror = os.environ.get("SGC_MNIST_URL")
     download(folder, [own_mirror.rstrip("/") + "/"] if own_mirror else MIRRORS, SHA256)
     return folder

@@ -4,7 +4,6 @@ What is spent, what is reserved, and what downloading the models will cost never
 A detached master's own cost, and what it holds back in order to save the models, come off that limit.
 """
 
-import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 
@@ -14,7 +13,7 @@ from sgc.estimates.workload import Workload
 from sgc.messages import Setting
 from sgc.scheduling.instructions import Task
 
-_SHORT_OF = 1 - 1e-9
+_ROUNDING_MARGIN = 1 - 1e-9
 """This keeps rounding from carrying a sum past the limit."""
 _PROMISED_AHEAD = 0.25
 """The ledger's bound runs ahead by this share of a call for each worker.
@@ -83,14 +82,16 @@ class Budget:
         least = min(least, wanted)
         cost = dollars(use(least), self.meter.workload)
         committed = self._committed(now)
-        limit = self.limit * _SHORT_OF - self._of_master()
+        limit = self.limit * _ROUNDING_MARGIN - self._of_master()
         left = limit - committed
         if self.closed or cost > left - self._in_flight:
             return None
         per_second = dollars(use(least + 1), self.meter.workload) - cost
         spare = max(0.0, min(left - self._in_flight, left / (2 * sharers)) - cost)
-        extra = min(wanted - least, spare / per_second if per_second > 0 else math.inf)
-        cost = cost + (extra * per_second if per_second > 0 else 0.0)
+        extra = wanted - least
+        if per_second > 0:
+            extra = min(extra, spare / per_second)
+            cost += extra * per_second
         self._set_aside[name] = cost
         self._in_flight += cost
         bound = committed + self._in_flight
@@ -119,9 +120,8 @@ class Budget:
 
 
 def start_usd(workload: Workload, workers: int, start_seconds: float) -> float:
-    return workers * dollars(_control_call(start_seconds), workload) + dollars(
-        data_traffic(workload, workers), workload
-    )
+    calls = workers * dollars(_control_call(start_seconds), workload)
+    return calls + dollars(data_traffic(workload, workers), workload)
 
 
 def _control_call(seconds: float, padding_bytes: int = 0) -> Usage:

@@ -12,8 +12,6 @@ _DOWNLOAD_SECONDS = 30.0
 
 def with_download_interval(workload: Workload) -> Workload:
     """Return the workload, with its scheduler told how often to download checkpoints."""
-    if workload.detached:
-        return workload
     second = dollars(Usage(invocation_seconds=1, leg_seconds=1), workload)
     if second:
         per_byte = dollars(Usage(bytes_to_master=1), workload) / second / _DOWNLOAD_COST_SHARE

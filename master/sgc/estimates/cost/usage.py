@@ -5,6 +5,7 @@ and assumes that no worker has the weights cached. A call whose end nobody saw i
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 from sgc.estimates.workload import Workload
 from sgc.scheduling.events import BillingStatus, Ended, Event
@@ -31,6 +32,17 @@ _PART_BYTES = 2**23
 _LEAST_EFS_READ_BYTES = 2**15
 HEARTBEAT_SECONDS = 3.0
 """A master tells the store this often that it is alive."""
+_COUNTS = (
+    "jobs",
+    "rounds",
+    "stragglers",
+    "wait_outs",
+    "invocations",
+    "backups",
+    "failed_calls",
+    "bytes_moved",
+    "bytes_to_master",
+)
 
 
 @dataclass(kw_only=True, slots=True)
@@ -76,6 +88,10 @@ class Usage:
     def bytes_moved(self) -> float:
         return self.bytes_to_master + self.store_read_bytes + self.store_write_bytes + self.state_bytes
 
+    def counts(self) -> dict[str, Any]:
+        """Return the totals that a result has as whole numbers, under the same names."""
+        return {name: round(getattr(self, name)) for name in _COUNTS}
+
     def receive(self, workload: Workload, size_bytes: float) -> None:
         """Count bytes that reach the master."""
         self.bytes_to_master += size_bytes
@@ -114,10 +130,8 @@ def _without_master(usage: Usage, workload: Workload) -> dict[str, float]:
         storage = polls * _LEAST_EFS_READ_BYTES * prices.efs_read_gb / _GB
     else:
         storage = polls * prices.s3_read + min(usage.cancellations, usage.seconds / POLL_SECONDS) * prices.s3_write
-    storage += usage.store_reads * prices.s3_read + usage.store_writes * prices.s3_write
-    storage += (
-        usage.state_reads * prices.s3_read + (usage.state_writes + usage.seconds / HEARTBEAT_SECONDS) * prices.s3_write
-    )
+    storage += (usage.store_reads + usage.state_reads) * prices.s3_read
+    storage += (usage.store_writes + usage.state_writes + usage.seconds / HEARTBEAT_SECONDS) * prices.s3_write
     storage += (usage.efs_read_bytes * prices.efs_read_gb + usage.efs_write_bytes * prices.efs_write_gb) / _GB
     return {
         "compute": usage.invocation_seconds * workload.memory_mb / 1024 * prices.lambda_gb_second + usage.unseen_usd,

@@ -58,9 +58,8 @@ class TransferTimes:
     def gather_seconds(self, reads: int, size_bytes: int, functions: int, gatherers: int) -> float:
         """Return the time of many parallel reads, of `size_bytes` in all, while other `gatherers` make as many."""
         waits = [next(self._latencies)[0] for _ in range(reads)]
-        seconds = max(*waits, sum(waits) / READS_AT_ONCE) + size_bytes / bytes_per_second(
-            functions, in_vpc=self._in_vpc
-        )
+        waiting = max(*waits, sum(waits) / READS_AT_ONCE)
+        seconds = waiting + size_bytes / bytes_per_second(functions, in_vpc=self._in_vpc)
         return max(seconds, gatherers * reads / self._service.reads_per_second)
 
     def _draw(self) -> Iterator[tuple[float, float]]:

@@ -94,14 +94,14 @@ class SlotAssigner:
             column = self._loose % self._workers
             if not column:
                 self._loose_row = self.rows
-                self.rows = self.rows + 1
+                self.rows += 1
             self._loose += 1
             return self._loose_row, column
         if call.round not in self._rows:
             if len(self._rows) >= 2 * _OPEN_ROUNDS:
                 self._rows = dict(list(self._rows.items())[_OPEN_ROUNDS:])
             self._rows[call.round] = self.rows
-            self.rows = self.rows + 1
+            self.rows += 1
         return self._rows[call.round], call.worker
 
 

@@ -71,8 +71,12 @@ class RawRows:
             line, cells = row
             is_block = isinstance(row, Block)
             if not is_block and is_blank(cells) and not (keep_empty_rows and len(cells) == width == 1):
-                is_row = keep_empty_rows and self._grid.delimiter and len(cells) >= width
-                (waiting if is_row else empty).extend([line] * (len(cells) > 1 or width == 1))
+                if len(cells) <= 1 and width != 1:
+                    continue  # A blank line is no row with empty cells, so it gets no note.
+                if keep_empty_rows and self._grid.delimiter and len(cells) >= width:
+                    waiting.append(line)
+                else:
+                    empty.append(line)
             elif is_block or not self._is_decoration(cells):
                 yield from ((each, [""] * width) for each in waiting)
                 waiting.clear()

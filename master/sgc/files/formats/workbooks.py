@@ -59,7 +59,7 @@ def _rows(path: Path, sheet: Any) -> Iterator[Row]:
     count = 0
     with _reading(path):
         for line, cells in enumerate(sheet.iter_rows(), 1):
-            count = count + max(1, len(cells))
+            count += max(1, len(cells))
             if count > _MOST_CELLS:
                 raise InputError(f"{path} spans more than {_MOST_CELLS:,} cells", remedy="save its table as CSV")
             yield line, [*map(_text, cells)]

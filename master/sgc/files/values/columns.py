@@ -190,7 +190,7 @@ class Cells:
         if not shown:
             if trained is None and kind is not DATES:
                 has_comma = pc.any(pc.match_substring(self.table.texts(column), ",")).as_py()
-                if self.table.delimiter in ((";", "\t", "|") if has_comma else (";",)):
+                if self.table.delimiter == ";" or (has_comma and self.table.delimiter in ("\t", "|")):
                     return None
                 return 0
             return trained
@@ -207,7 +207,7 @@ class Cells:
     def _decide(self, kind: ColumnParser, column: int, trained: int | None) -> Floats:
         readings = self.readings(kind, column)
         first, second = readings.values
-        self.refuse(column, readings.strays, f"is not {kind.name}", "correct it, or empty the cell")
+        self.refuse(column, readings.unreadable, f"is not {kind.name}", "correct it, or empty the cell")
         values: Floats = np.where(np.isnan(first), second, first)
         doubtful = np.abs(first - second) > 0
         if doubtful.any():

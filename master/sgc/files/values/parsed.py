@@ -102,13 +102,13 @@ class ParsedColumn(Readings):
     missing: Mask
 
     @functools.cached_property
-    def strays(self) -> Mask:
+    def unreadable(self) -> Mask:
         return ~(self.read | self.missing)
 
     @functools.cached_property
     def fits(self) -> bool:
         """Tell whether the parser read most of the cells that hold anything."""
-        return bool(np.count_nonzero(self.read) > np.count_nonzero(self.strays))
+        return bool(np.count_nonzero(self.read) > np.count_nonzero(self.unreadable))
 
     @functools.cached_property
     def conventions(self) -> set[int]:

@@ -50,6 +50,6 @@ def _up(client: AwsClient, key: str, meter: Meter, sizes: list[int]) -> float:
         meter.usage.state_writes += 1
         if timed[-1][0] - timed[0][0] >= _LONG_ENOUGH_SECONDS:
             break
-    (seconds, size) = timed[-1]
-    (least_seconds, least_size) = min(timed[:-1])
+    seconds, size = timed[-1]
+    least_seconds, least_size = min(timed[:-1])
     return 8e-6 * (size - least_size) / max(seconds - least_seconds, seconds / 4)

@@ -28,7 +28,8 @@ class AwsClient:
         folder = os.environ.get("SGC_MOUNT")
         if folder and not Path(folder).is_dir():
             raise InputError(f"SGC_MOUNT is {folder}, which is no folder", remedy="mount EFS there, or unset it")
-        self.keys = keys = RefreshingCredentials(deployment)
+        keys = RefreshingCredentials(deployment)
+        self.keys = keys
         self.retry_policy = RetryPolicy("Lambda", wait_seconds, alert)
         self.store_retry_policy = RetryPolicy("the store", wait_seconds, alert)
         self.bare_store = open_store(deployment.store, keys.session, _TRIES_IN_BOTO)
@@ -50,7 +51,7 @@ class AwsClient:
 
     def clean_mount(self, names: Iterable[str] = ()) -> dict[str, int]:
         """Have a worker delete these names from EFS. Return the size of each thing that is left there."""
-        return dict(self.ask({"protocol": protocol.VERSION, "action": "tidy", "names": list(names)})["holdings"])
+        return dict(self.ask({"protocol": protocol.VERSION, "action": "tidy", "names": list(names)})["sizes"])
 
     def ask(self, request: Request) -> dict[str, Any]:
         return self.network.run(self.control.call_with_retries(request, _fields))

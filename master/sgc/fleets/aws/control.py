@@ -12,7 +12,7 @@ from sgc.fleets.aws.invoker import LambdaInvoker
 from sgc.fleets.rpc.calls import NETWORK_SECONDS, Timing
 from sgc.fleets.rpc.clock import unsuspended_time
 from sgc.fleets.rpc.failures import BAD_CERTIFICATE, MISSING_FILE, CallError, FailureKind
-from sgc.fleets.rpc.retry import LOOK_SECONDS, FailureStreak, RetryPolicy, retry_async
+from sgc.fleets.rpc.retry import POLL_SECONDS, FailureStreak, RetryPolicy, retry_async
 from sgc.messages import Setting
 from sgc_worker.wire.protocol import Request
 
@@ -69,7 +69,7 @@ class ControlClient:
         timing = Timing.begin(deadline)
         call = asyncio.create_task(self._invoker.invoke(json.dumps(request | {"deadline": deadline}).encode(), timing))
         try:
-            while not (await asyncio.wait([call], timeout=LOOK_SECONDS * 5))[0]:
+            while not (await asyncio.wait([call], timeout=POLL_SECONDS * 5))[0]:
                 if unsuspended_time() - timing.heard_at > deadline + NETWORK_SECONDS:
                     raise CallError(FailureKind.SILENT, f"no response in {deadline:.0f} s")
             response = read(call.result())

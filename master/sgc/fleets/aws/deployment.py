@@ -1,4 +1,4 @@
-"""Finds the deployed Lambda function, from its stack's outputs or by its name."""
+"""This module finds the deployed Lambda function, from its stack's outputs or by its name."""
 
 from dataclasses import dataclass
 
@@ -44,9 +44,8 @@ class Deployment:
         except (BotoCoreError, ClientError, ValueError, RuntimeError):
             return None
         try:
-            return client.get_function_concurrency(FunctionName=self.function).get(
-                "ReservedConcurrentExecutions", limit
-            )
+            reserved = client.get_function_concurrency(FunctionName=self.function)
+            return reserved.get("ReservedConcurrentExecutions", limit)
         except (BotoCoreError, ClientError, ValueError, RuntimeError):
             return limit
 

@@ -48,7 +48,7 @@ class DetachedFleet(LambdaFleet):
         super().__init__(deployment, run, say, alert, session)
         self._limit = run.max_cost
         self._ping: Future[dict[str, Any]] | None = None
-        self._own_budget: Budget | None = None
+        self._open_budget: Budget | None = None
         self._is_winding_down = False
         self.held_back_usd = 0.0
 
@@ -100,20 +100,20 @@ class DetachedFleet(LambdaFleet):
     def budget_for(self, meter: Meter, limit: float | None, ledger: Ledger) -> Budget:
         budget = super().budget_for(meter, limit, ledger)
         budget.held_back_usd = self.held_back_usd
-        self._own_budget = budget
+        self._open_budget = budget
         budget.closed = self._is_winding_down
         return budget
 
     def charge_for_master(self, total_usd: float) -> None:
         """Any thread may call this."""
-        if self._own_budget:
-            self._own_budget.meter.usage.master_usd = total_usd
+        if self._open_budget:
+            self._open_budget.meter.usage.master_usd = total_usd
 
     def wind_down(self) -> None:
         """Start no more calls, and ask the running segments to return what they have. Any thread may call this."""
         self._is_winding_down = True
-        if self._own_budget:
-            self._own_budget.closed = True
+        if self._open_budget:
+            self._open_budget.closed = True
         with suppress(RuntimeError):  # The attempt has ended, and closed its event loop.
             self._client.network.call_soon(self._live.calls.hurry)
 

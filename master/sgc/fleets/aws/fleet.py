@@ -1,4 +1,4 @@
-"""The fleet whose workers run on AWS Lambda."""
+"""This fleet's workers run on AWS Lambda."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -68,16 +68,16 @@ class LambdaFleet:
         """These earlier attempts left files on EFS, which only a worker can reach."""
 
     def quota(self) -> int | None:
-        self._quota = quota = self.deployment.concurrency()
-        if quota is None:
+        self._quota = self.deployment.concurrency()
+        if self._quota is None:
             self._say("The account's concurrency limit could not be read, so it was not checked.")
-        return quota
+        return self._quota
 
     def fit_memory(self, bytes_per_worker: int) -> None:
         """Do nothing, because each worker has memory of its own."""
 
     def set_clock_mode(self, *, solo_on_wall_clock: bool) -> None:
-        pass
+        """Do nothing, because Lambda always runs on the wall clock."""
 
     def priced(self, workload: Workload) -> Workload:
         in_region = workload.in_region or bool(self._client.mount)
@@ -126,7 +126,7 @@ class LambdaFleet:
 
     def measure_bandwidth(self, enough_bytes: int) -> None:
         meter = self._budget.meter
-        down, up = bandwidth.measure(self._client, f"{self.run_store.session}/gauge", meter, enough_bytes)
+        down, up = bandwidth.measure(self._client, f"{self.run_store.session}/bandwidth", meter, enough_bytes)
         meter.workload = replace(meter.workload, bandwidth_mbps=down or up, uplink_mbps=up)
 
     def warm_up(self, workers: int, samples: int) -> None:
@@ -148,16 +148,16 @@ class LambdaFleet:
             else:
                 raise
 
-    def rehearse(self, model: int) -> None:
+    def try_whole_step(self, model: int) -> None:
         """The warm-up has already taken a step of up to one micro-batch, which is all that most models have."""
         requests = self.run_store.requests
         if requests.trainers[model].batch_size <= requests.trainers[model].micro_batch:
             return
         client = self._client
         seconds = self.timeouts.start_seconds + 2 * self._budget.meter.workload.model_plans[model].step_seconds
-        error = client.network.run(warmup.rehearse(client.control, requests.rehearsal(model), seconds))
+        error = client.network.run(warmup.try_whole_step(client.control, requests.whole_step(model), seconds))
         if error:
-            self._live.calls.crashes.condemn(model, error)
+            self._live.calls.crashes.record_repeated_failure(model, error)
 
     def start(self, workload: Workload, latencies: Latencies, start_seconds: float) -> EventSource:
         if self.run_store.requests.uncopied is not None:

@@ -18,7 +18,7 @@ def key_of(session: str) -> str:
 
 
 class Heartbeat:
-    """Rewrites one key at a fixed interval.
+    """This class rewrites one key at a fixed interval.
 
     It bypasses the retry policy, because a successful heartbeat says nothing about the writes that a run waits for.
     """
@@ -45,9 +45,10 @@ class Heartbeat:
 
 def alive(store: Store, sessions: Iterable[str]) -> set[str]:
     """Return the attempts whose heartbeat changes while we watch. This method needs no two clocks to agree."""
-    silent = {session: beat for session in sessions if (beat := _last_beat(store, session)) is not None}
+    beats = {session: _last_beat(store, session) for session in sessions}
+    silent = {session: beat for session, beat in beats.items() if beat is not None}
     watched = set(silent)
-    for _ in tracked("Watching for signs of life", range(_BEATS_WATCHED)):
+    for _ in tracked("Checking which runs are still active", range(_BEATS_WATCHED)):
         if silent:
             time.sleep(HEARTBEAT_SECONDS)
             silent = {session: beat for session, beat in silent.items() if _last_beat(store, session) == beat}

@@ -1,4 +1,4 @@
-"""Calls Lambda's Invoke API over kept-alive connections. This module never retries a request."""
+"""This module calls Lambda's Invoke API over kept-alive connections. It never retries a request."""
 
 import os
 import resource
@@ -30,7 +30,7 @@ _NEVER_SENT = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError, aio
 
 
 class LambdaInvoker:
-    """An HTTP client for one function. It must be opened, used and closed on one event loop."""
+    """This HTTP client calls one function. It must be opened, used and closed on one event loop."""
 
     loses_calls = True
 
@@ -48,8 +48,9 @@ class LambdaInvoker:
         self.throttles = 0
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         if 0 <= soft < _OPEN_FILES:  # Each call holds a socket, and macOS allows 256 by default.
+            wanted = min(_OPEN_FILES, hard) if hard > 0 else _OPEN_FILES
             with suppress(ValueError, OSError):
-                resource.setrlimit(resource.RLIMIT_NOFILE, (min(_OPEN_FILES, hard) if hard > 0 else _OPEN_FILES, hard))
+                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
     async def open(self) -> None:
         files = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
@@ -74,7 +75,7 @@ class LambdaInvoker:
             async with self._http.post(
                 self._url, data=payload, headers=headers, proxy=self._proxy, allow_redirects=False
             ) as response:
-                timing.headers_at = timing.heard_at = unsuspended_time()
+                timing.mark_response()
                 timing.billing = "ended" if response.status == 200 else "unknown"
                 body = await self._read(response, timing)
         except (aiohttp.ClientError, OSError) as error:
@@ -112,9 +113,8 @@ class LambdaInvoker:
 
 def _trusting(deployment: Deployment) -> ssl.SSLContext:
     """Return a TLS context that trusts the same certificates as boto3."""
-    bundle = deployment.stack_config.bare_session().get_config_variable("ca_bundle") or os.environ.get(
-        "REQUESTS_CA_BUNDLE"
-    )
+    configured = deployment.stack_config.bare_session().get_config_variable("ca_bundle")
+    bundle = configured or os.environ.get("REQUESTS_CA_BUNDLE")
     try:
         return ssl.create_default_context(cafile=bundle or get_cert_path(True))
     except OSError as error:

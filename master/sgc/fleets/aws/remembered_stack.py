@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
 
-from sgc.errors import InputError
+from sgc.errors import InputError, later_format
 from sgc.user_folders import config_folder
 from sgc_worker.storage.atomic import replacing
 
@@ -30,7 +30,7 @@ def read() -> RememberedStack | None:
     try:
         fields = json.loads(path().read_text(encoding="utf-8-sig"))
         if fields["format"] > FORMAT:
-            raise InputError(f"{path()} has a later format than {FORMAT}", remedy="upgrade sgc")
+            raise later_format(path(), FORMAT)
         return RememberedStack.model_validate(fields)
     except (FileNotFoundError, NotADirectoryError, PermissionError):
         return None

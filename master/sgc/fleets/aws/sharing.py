@@ -17,8 +17,8 @@ from sgc.estimates.cost.usage import Usage
 from sgc_worker.storage.base import Store
 
 KEY = "runs/sharing.json"
-LOOK_SECONDS = 1.0
-_LOOKS_UNTIL_DEAD = 5
+POLL_SECONDS = 1.0
+_POLLS_UNTIL_DEAD = 5
 
 _Entries = dict[str, tuple[int, int]]
 """This maps a run's session to the workers that it wants, and the number of its writes."""
@@ -55,25 +55,26 @@ class QuotaSharing:
         self._throttles_seen = 0
         self._writes = 0
         self._is_listed = False
+        self._has_dead_entries = False
         self._unchanged: dict[str, tuple[int, int]] = {}
-        """Each other run has its latest count here, and the number of looks that have found that count."""
+        """Each other run has its latest count here, and the number of polls that have found that count."""
         self._stopping = threading.Event()
-        self._thread = threading.Thread(target=self._keep_looking, name="sgc-sharing", daemon=True)
+        self._thread = threading.Thread(target=self._keep_polling, name="sgc-sharing", daemon=True)
         self._thread.start()
 
     def stop(self, seconds: float) -> None:
         self._stopping.set()
         self._thread.join(seconds)
 
-    def _keep_looking(self) -> None:
-        while not self._stopping.wait(LOOK_SECONDS):
+    def _keep_polling(self) -> None:
+        while not self._stopping.wait(POLL_SECONDS):
             with suppress(OSError):  # The run's own requests report a store that fails.
-                self._look()
+                self._poll()
         if self._is_listed:
             with suppress(OSError):
                 self._write(self._others())
 
-    def _look(self) -> None:
+    def _poll(self) -> None:
         others = self._others()
         throttles = self._throttles()
         is_competing = bool(others) or throttles > self._throttles_seen
@@ -85,7 +86,7 @@ class QuotaSharing:
             self._writes += 1
             self._is_listed = True
             self._write(others | {self._session: (self._workers, self._writes)})
-        elif self._is_listed:
+        elif self._is_listed or self._has_dead_entries:
             self._write(others)
             self._is_listed = False
 
@@ -98,9 +99,13 @@ class QuotaSharing:
             entries = {session: (int(workers), int(writes)) for session, (workers, writes) in listed}
         entries.pop(self._session, None)
         for session, (_, writes) in entries.items():
-            before, looks = self._unchanged.get(session, (0, 0))
-            self._unchanged[session] = (writes, 0) if writes > before else (before, looks + 1)
-        return {session: entry for session, entry in entries.items() if self._unchanged[session][1] < _LOOKS_UNTIL_DEAD}
+            before, polls = self._unchanged.get(session, (0, 0))
+            self._unchanged[session] = (writes, 0) if writes > before else (before, polls + 1)
+        alive = {
+            session: entry for session, entry in entries.items() if self._unchanged[session][1] < _POLLS_UNTIL_DEAD
+        }
+        self._has_dead_entries = len(alive) < len(entries)
+        return alive
 
     def _write(self, entries: _Entries) -> None:
         if entries:

@@ -1,4 +1,4 @@
-"""Signs requests to one fixed URL with AWS Signature Version 4.
+"""This module signs requests to one fixed URL with AWS Signature Version 4.
 
 botocore's signer computes the canonical request and the day's key again for every call.
 A round sends hundreds of calls that differ only in their body, so this signer caches the rest for a second.

@@ -1,4 +1,7 @@
-"""Decides which stack, region and profile are meant. Training, deploying and deleting all use this module."""
+"""This module decides which stack, region and profile are meant.
+
+Training, deploying and deleting all use this module.
+"""
 
 import os
 from collections.abc import Mapping
@@ -80,10 +83,9 @@ def resolve(
     """
     sam_file = Path(sam_config).absolute() if sam_config else _nearest_sam_file()
     sam = _sam_settings(sam_file, sam_environment or "default")
-    stack, region, profile = (
-        given or (str(sam[key]) if key in sam else None)
-        for given, key in ((stack, "stack_name"), (region, "region"), (profile, "profile"))
-    )
+    stack = stack or _text_of(sam, "stack_name")
+    region = region or _text_of(sam, "region")
+    profile = profile or _text_of(sam, "profile")
     from_environment = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
     last = remembered_stack.read()
     if last and stack in (None, last.stack):
@@ -104,9 +106,8 @@ def resolve(
 def describe(session: boto3.Session, stack: str, *, once: bool = False) -> "StackTypeDef | None":
     """Describe the stack. It counts as missing only if CloudFormation says so."""
     try:
-        return session.client("cloudformation", config=_ONCE if once else QUICK).describe_stacks(StackName=stack)[
-            "Stacks"
-        ][0]
+        client = session.client("cloudformation", config=_ONCE if once else QUICK)
+        return client.describe_stacks(StackName=stack)["Stacks"][0]
     except Exception as error:  # A proxy's or a captive portal's reply fails in botocore's parser in many ways.
         details = error.response["Error"] if isinstance(error, ClientError) else {}
         if details.get("Code") == "ValidationError" and "does not exist" in details.get("Message", ""):
@@ -127,6 +128,12 @@ def parameters_of(stack: "StackTypeDef") -> dict[str, str]:
 
 def outputs_of(stack: "StackTypeDef") -> dict[str, str]:
     return {each["OutputKey"]: each["OutputValue"] for each in stack.get("Outputs", [])}
+
+
+def _text_of(sam_settings: Mapping[str, Any], key: str) -> str | None:
+    if key not in sam_settings:
+        return None
+    return str(sam_settings[key])
 
 
 def _nearest_sam_file() -> Path | None:

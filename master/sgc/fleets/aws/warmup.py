@@ -1,4 +1,4 @@
-"""Warm-up calls before training.
+"""This module makes the warm-up calls before training.
 
 They show whether enough workers are warm, how long a cold start takes, and whether raw bytes arrive unchanged.
 """
@@ -19,7 +19,7 @@ from sgc_worker.wire import frames, protocol
 _STAGING_BYTES_PER_SECOND = 20e6
 _SLOW_START = 1.5
 _RAW_ATTEMPTS = 3
-_REHEARSALS = 2
+_WHOLE_STEP_TRIES = 2
 
 
 class Warmed(NamedTuple):
@@ -74,10 +74,10 @@ async def warm(
     return Warmed(raw=True, start_seconds=start)
 
 
-async def rehearse(control: ControlClient, request: protocol.Request, seconds: float) -> CallError | None:
+async def try_whole_step(control: ControlClient, request: protocol.Request, seconds: float) -> CallError | None:
     """Return the error if a whole step runs out of memory twice. The run's own calls report anything else."""
     failure = None
-    for _ in range(_REHEARSALS):
+    for _ in range(_WHOLE_STEP_TRIES):
         try:
             await control.once(request, protocol.from_response, seconds, 2 * seconds)
         except CallError as error:

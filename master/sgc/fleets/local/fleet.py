@@ -1,4 +1,4 @@
-"""The fleet whose workers are processes on this machine.
+"""This fleet's workers are processes on this machine.
 
 `solo` runs on the wall clock, with one segment per process.
 Other schemes run on a simulated clock: a replay decides when each task returns.
@@ -8,7 +8,6 @@ Only the results that the scheduler uses are then computed.
 import functools
 import itertools
 import json
-import math
 import weakref
 from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import Future, wait
@@ -107,10 +106,15 @@ class LocalFleet:
             self._limit = ", as many as the memory holds"
 
     def set_clock_mode(self, *, solo_on_wall_clock: bool) -> None:
-        self.clock = "wall" if solo_on_wall_clock else "simulated"
-        self.timeouts = Timeouts(self._run.call_timeout if solo_on_wall_clock else math.inf)
         workers = "in this process" if self._run.debug else f"{self._processes.count} processes{self._limit}"
-        self._describe(workers + ("" if solo_on_wall_clock else ", simulated clock"))
+        if solo_on_wall_clock:
+            self.clock = "wall"
+            self.timeouts = Timeouts(self._run.call_timeout)
+            self._describe(workers)
+        else:
+            self.clock = "simulated"
+            self.timeouts = Timeouts()
+            self._describe(f"{workers}, simulated clock")
 
     def priced(self, workload: Workload) -> Workload:
         """Return the workload's prices. A wall-clock run is free, unless `--max-cost` asks to price it like Lambda."""
@@ -148,9 +152,9 @@ class LocalFleet:
         return Budget(meter, limit)
 
     def measure_bandwidth(self, enough_bytes: int) -> None:
-        pass
+        """Do nothing, because local calls use no network."""
 
-    def rehearse(self, model: int) -> None:
+    def try_whole_step(self, model: int) -> None:
         """Do nothing, because the first segments show the same, and local calls are free."""
 
     def warm_up(self, workers: int, samples: int) -> None:
@@ -305,7 +309,7 @@ class LocalFleet:
 
 
 class _ReplayWithSegments(Replay):
-    """A replay in which the real result of each segment steers the schedule.
+    """In this replay, the real result of each segment steers the schedule.
 
     A segment is computed once, however many calls the replay makes for it.
     """

@@ -19,7 +19,7 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import NamedTuple, NoReturn
 
-_LOOK_SECONDS = 0.01
+_POLL_SECONDS = 0.01
 
 
 class _Request(NamedTuple):
@@ -37,7 +37,7 @@ def _serve(control: socket.socket) -> None:
     exit_codes: dict[int, int] = {}
     listening = [control]
     while listening or exit_codes:
-        if select.select(listening, [], [], _LOOK_SECONDS if exit_codes else None)[0]:
+        if select.select(listening, [], [], _POLL_SECONDS if exit_codes else None)[0]:
             message, descriptors, _, _ = socket.recv_fds(control, 1, len(_Request._fields))
             if message:
                 request = _Request(*descriptors)

@@ -1,4 +1,4 @@
-"""Runs the real Lambda handler in processes on this machine."""
+"""This module runs the real Lambda handler in processes on this machine."""
 
 import asyncio
 import functools
@@ -29,7 +29,7 @@ ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str
 _STDERR = 2
 _START_SECONDS = 120.0
 _SLACK_SECONDS = 1.0
-_LOOK_SECONDS = 0.25
+_POLL_SECONDS = 0.25
 _UNUSUAL_SECONDS = 60.0
 
 Waiting = Callable[[str, float], None]
@@ -50,7 +50,7 @@ class Worker(Protocol):
 
 
 class WorkerProcess:
-    """One worker process. It ends when the master ends, whatever it is doing."""
+    """A worker process ends when the master ends, whatever it is doing."""
 
     def __init__(self, store: Path) -> None:
         self._code = os.path.join(tempfile.gettempdir(), f"sgc-worker-{uuid.uuid4().hex}")
@@ -96,7 +96,7 @@ class WorkerProcess:
         started = unsuspended_time()
         try:
             self._connection.send_bytes(payload)
-            while not self._connection.poll(_LOOK_SECONDS):
+            while not self._connection.poll(_POLL_SECONDS):
                 if unsuspended_time() - started > seconds:
                     raise CallError(FailureKind.SILENT, f"a local worker gave no response in {seconds:.0f} s")
                 if waiting and unsuspended_time() - started > _UNUSUAL_SECONDS:
@@ -107,14 +107,14 @@ class WorkerProcess:
 
     def _death(self) -> CallError:
         """The kernel kills a process that takes too much memory."""
-        has_ended = not self._connection.closed and wait([self._exit_code], _LOOK_SECONDS)
+        has_ended = not self._connection.closed and wait([self._exit_code], _POLL_SECONDS)
         if has_ended and os.read(self._exit_code, 16) == b"%d" % -signal.SIGKILL:
             return CallError(FailureKind.OUT_OF_MEMORY, "a local worker died of SIGKILL", KILLED_HERE)
         return CallError(FailureKind.CRASH, "a local worker died")
 
 
 class Processes:
-    """A pool of worker processes.
+    """This pool starts and ends the worker processes.
 
     A call waits for an idle process. The pool replaces a process that dies or that outlasts the call's deadline.
     """
@@ -148,7 +148,7 @@ class Processes:
 
     async def invoke(self, payload: bytes, timing: Timing) -> bytes:
         body = await asyncio.wrap_future(self.threads.submit(self.call, payload, timing.deadline))
-        timing.headers_at = timing.heard_at = unsuspended_time()
+        timing.mark_response()
         return body
 
     def keep(self, count: int) -> None:

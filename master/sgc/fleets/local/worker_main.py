@@ -1,4 +1,4 @@
-"""Does for the handler what Lambda's runtime does, over a socket from the master."""
+"""This module does for the handler what Lambda's runtime does, over a socket from the master."""
 
 import json
 import math

@@ -1,4 +1,4 @@
-"""Tracks the calls in flight. Everything in this module runs on the fleet's event loop."""
+"""This module tracks the calls in flight. Everything in this module runs on the fleet's event loop."""
 
 import asyncio
 import json
@@ -39,7 +39,7 @@ _UNUSUAL_SECONDS = 30.0
 
 @dataclass(slots=True)
 class Timing:
-    """The times of one call, on the clock that ignores suspension."""
+    """These are the times of one call, on the clock that ignores suspension."""
 
     sent_at: float
     heard_at: float
@@ -53,6 +53,11 @@ class Timing:
     def begin(cls, deadline: float) -> "Timing":
         now = unsuspended_time()
         return cls(now, now, deadline)
+
+    def mark_response(self) -> None:
+        """Note that the response has begun to arrive."""
+        self.heard_at = unsuspended_time()
+        self.headers_at = self.heard_at
 
     @property
     def seconds(self) -> float:
@@ -108,8 +113,9 @@ class Calls:
         self._first_dispatch: float | None = None
 
     def now(self) -> float:
-        first = self._first_dispatch
-        return self.start_seconds + (0.0 if first is None else unsuspended_time() - first)
+        if self._first_dispatch is None:
+            return self.start_seconds
+        return self.start_seconds + unsuspended_time() - self._first_dispatch
 
     def start(self, tasks: Sequence[Task]) -> None:
         calls = [_Call(task) for task in tasks]
@@ -118,11 +124,13 @@ class Calls:
         self._launch(calls, 0)
 
     def cancel(self, tasks: Sequence[Task] | None = None) -> None:
-        """Cancel a task.
+        """Cancel these tasks, or all of them.
 
         A running call continues, to keep its connection, until the worker reads the list of wanted tasks.
         """
-        for task in [call.task for call in self._calls.values()] if tasks is None else tasks:
+        if tasks is None:
+            tasks = [call.task for call in self._calls.values()]
+        for task in tasks:
             call = self._calls.get(task.id)
             if call:
                 call.wanted = False
@@ -315,27 +323,30 @@ class Calls:
         call.wanted = False
         if call.running and call.running is not asyncio.current_task():
             call.running.cancel()
-        timing = call.timing
         header = frame.header if frame else {}
-        # A call that ended while the master was suspended has lasted at least as long as the worker says.
+        ended = Ended(
+            task=call.task,
+            time=self.now(),
+            outcome=outcome,
+            seconds=0.0,
+            stored_bytes=header.get("bytes", 0),
+            compute_seconds=header.get("compute_seconds"),
+            error=error,
+            segment_results=segment_results,
+            store_seconds=header.get("store_seconds", 0.0),
+            lost=lost_terms(frame, call.task.slice) if frame else (),
+        )
+        timing = call.timing
         if timing:
             self._sent -= 1
             self._slot_freed.set()
-            seconds = max(timing.seconds, header.get("seconds", 0.0))
-        else:
-            seconds = 0.0
-        sizes = timing.received_bytes if timing else 0, header.get("bytes", 0)
-        if timing and self._invoker.loses_calls:
-            billing = timing.billing
-        else:
-            billing = "ended"
-        self._task_list_is_stale |= billing == "unknown"
-        computing = header.get("compute_seconds")
-        storing = header.get("store_seconds", 0.0)
-        lost = lost_terms(frame, call.task.slice) if frame else ()
-        ended = Ended(
-            call.task, self.now(), outcome, seconds, *sizes, computing, error, segment_results, billing, storing, lost
-        )
+            ended = ended._replace(
+                # A call that ended while the master was suspended has lasted at least as long as the worker says.
+                seconds=max(timing.seconds, header.get("seconds", 0.0)),
+                response_bytes=timing.received_bytes,
+                billing=timing.billing if self._invoker.loses_calls else "ended",
+            )
+        self._task_list_is_stale |= ended.billing == "unknown"
         self._report(ended, frame)
 
     def _report(self, event: _Message, frame: frames.Frame | None = None) -> None:

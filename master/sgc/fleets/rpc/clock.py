@@ -1,4 +1,4 @@
-"""A clock that does not count the time for which this machine was suspended."""
+"""This clock does not count the time for which this machine was suspended."""
 
 import threading
 import time

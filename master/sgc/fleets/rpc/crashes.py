@@ -16,7 +16,7 @@ from sgc_worker.train.progress import Progress
 from sgc_worker.usercode.user_errors import Failure
 
 
-class _Verdict(NamedTuple):
+class _KnownFailure(NamedTuple):
     model: int
     batch_size: int
     error: CallError
@@ -26,7 +26,7 @@ class CrashLog:
     def __init__(self, requests: RequestBuilder, retry_policy: RetryPolicy) -> None:
         self._requests = requests
         self._retry_policy = retry_policy
-        self._verdicts: dict[str, _Verdict] = {}
+        self._known_failures: dict[str, _KnownFailure] = {}
         self._largest_healthy: dict[str, int] = {}
 
     def succeeded(self, segment: Segment) -> None:
@@ -34,22 +34,22 @@ class CrashLog:
             kind, batch_size = self._kind_of(segment.model)
             self._largest_healthy[kind] = max(batch_size, self._largest_healthy.get(kind, 0))
 
-    def condemn(self, model: int, error: CallError) -> None:
+    def record_repeated_failure(self, model: int, error: CallError) -> None:
         """Note that this model's calls end in this error every time."""
         kind, batch_size = self._kind_of(model)
-        if kind not in self._verdicts or batch_size < self._verdicts[kind].batch_size:
-            self._verdicts[kind] = _Verdict(model, batch_size, error)
+        if kind not in self._known_failures or batch_size < self._known_failures[kind].batch_size:
+            self._known_failures[kind] = _KnownFailure(model, batch_size, error)
 
     def before_call(self, call: SegmentCall) -> Sequence[SegmentResult] | None:
         """Return the results to use in place of the call's, if the model is known not to fit a worker's memory."""
         segment = call.segments[0]
-        verdict = self._verdict_on(segment)
-        if verdict is None or verdict.error.kind is not FailureKind.OUT_OF_MEMORY:
+        known = self._known_failure_of(segment)
+        if known is None or known.error.kind is not FailureKind.OUT_OF_MEMORY:
             return None
         if call.slots:
             return SPLIT_THE_STACK
-        who = "its rehearsal" if verdict.model == segment.model else f"model {verdict.model}, which is like it,"
-        return _failure(segment, f"{who} ran out of memory", verdict.error)
+        who = "its test step" if known.model == segment.model else f"model {known.model}, which is like it,"
+        return _failure(segment, f"{who} ran out of memory", known.error)
 
     def after_failure(
         self, call: SegmentCall, error: CallError, streak: FailureStreak
@@ -58,9 +58,9 @@ class CrashLog:
         segment = call.segments[0]
         if not self._requests.solo or error.kind not in (FailureKind.CRASH, FailureKind.OUT_OF_MEMORY):
             return None
-        verdict = self._verdict_on(segment)
-        if verdict and verdict.error.kind is error.kind and not call.slots:
-            return _failure(segment, f"its call failed as those of model {verdict.model} did", error)
+        known = self._known_failure_of(segment)
+        if known and known.error.kind is error.kind and not call.slots:
+            return _failure(segment, f"its call failed as those of model {known.model} did", error)
         if error.kind is FailureKind.OUT_OF_MEMORY and streak.out_of_memory + 1 >= OUT_OF_MEMORY_TRIES:
             how = f"{OUT_OF_MEMORY_TRIES} of its calls ran out of memory"
         elif streak.seconds >= self._retry_policy.wait_seconds:
@@ -70,16 +70,16 @@ class CrashLog:
         if call.slots:
             self._retry_policy.tell_once(f"The models of a stack now train one by one, because {how}: {error}")
             return SPLIT_THE_STACK
-        self.condemn(segment.model, error)
+        self.record_repeated_failure(segment.model, error)
         return _failure(segment, how, error)
 
-    def _verdict_on(self, segment: Segment) -> _Verdict | None:
-        if not (self._verdicts and self._requests.solo):
+    def _known_failure_of(self, segment: Segment) -> _KnownFailure | None:
+        if not (self._known_failures and self._requests.solo):
             return None
         kind, batch_size = self._kind_of(segment.model)
-        verdict = self._verdicts.get(kind)
-        if verdict and self._largest_healthy.get(kind, 0) < verdict.batch_size <= batch_size:
-            return verdict
+        known = self._known_failures.get(kind)
+        if known and self._largest_healthy.get(kind, 0) < known.batch_size <= batch_size:
+            return known
         return None
 
     def _kind_of(self, model: int) -> tuple[str, int]:

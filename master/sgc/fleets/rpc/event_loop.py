@@ -1,4 +1,7 @@
-"""Runs work on daemon threads, which Python does not wait for at exit. So a hung network cannot delay Ctrl-C."""
+"""This module runs work on daemon threads, which Python does not wait for at exit.
+
+So a hung network cannot delay Ctrl-C.
+"""
 
 import asyncio
 import threading
@@ -11,7 +14,7 @@ _Arguments = ParamSpec("_Arguments")
 
 
 class DaemonExecutor(ThreadPoolExecutor):
-    """An executor that runs each piece of work on a new daemon thread."""
+    """This executor runs each piece of work on a new daemon thread."""
 
     def submit(
         self, work: Callable[_Arguments, _Value], /, *arguments: _Arguments.args, **keywords: _Arguments.kwargs
@@ -30,7 +33,7 @@ class DaemonExecutor(ThreadPoolExecutor):
 
 
 class BackgroundLoop:
-    """An event loop on its own thread. The caller needs no event loop, and may have one of its own."""
+    """This event loop runs on its own thread. The caller needs no event loop, and may have one of its own."""
 
     def __init__(self) -> None:
         self._loop = asyncio.new_event_loop()

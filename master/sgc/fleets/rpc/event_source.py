@@ -1,4 +1,4 @@
-"""Connects the scheduler to real calls, which run on another thread."""
+"""This module connects the scheduler to real calls, which run on another thread."""
 
 import asyncio
 import functools
@@ -91,10 +91,9 @@ class RpcEventSource:
             self._run_store.delete(self._latest.header["key"])
         self._latest = None
         if not self._reports:
+            seconds = min(max(0.0, deadline - self.calls.now()), _LONGEST_WAIT_SECONDS)
             try:
-                self._reports += self._inbox.get(
-                    timeout=min(max(0.0, deadline - self.calls.now()), _LONGEST_WAIT_SECONDS)
-                )
+                self._reports += self._inbox.get(timeout=seconds)
             except queue.Empty:
                 return Tick(self.now())
         event, self._latest = self._reports.popleft()

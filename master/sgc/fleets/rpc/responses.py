@@ -1,4 +1,4 @@
-"""Extracts the result from a response, and passes on what the worker has to tell the user."""
+"""This module extracts the result from a response, and passes on what the worker has to tell the user."""
 
 from sgc.fleets.rpc.failures import MISSING_FILE, CallError, FailureKind
 from sgc.fleets.rpc.retry import FailureStreak, RetryPolicy
@@ -21,9 +21,8 @@ def parse_response(
         raise CallError(FailureKind.TRANSIENT, "the response belongs to another task")
     if frame.header["status"] == "cancelled":
         raise CallError(FailureKind.FUNCTION, "the worker finds no sign of this run in its store", MISSING_FILE)
-    if frame.header.get("exited") and not (
-        streak and streak.seconds >= min(_EXITING_SECONDS, retry_policy.wait_seconds / 2)
-    ):
+    keeps_exiting = streak and streak.seconds >= min(_EXITING_SECONDS, retry_policy.wait_seconds / 2)
+    if frame.header.get("exited") and not keeps_exiting:
         raise CallError(FailureKind.CRASH, "the model's code called sys.exit")
     for note in frame.header.get("notes", ()):
         retry_policy.tell_once(str(note)[:_LONGEST_NOTE])

@@ -18,7 +18,7 @@ from sgc.fleets.rpc.failures import CallError, FailureKind
 
 LAMBDA_WAIT_SECONDS = 600.0
 LOCAL_WAIT_SECONDS = 30.0
-LOOK_SECONDS = 0.05
+POLL_SECONDS = 0.05
 _FIRST_PAUSE_SECONDS = 0.02
 _LONGEST_PAUSE_SECONDS = 5.0
 _THROTTLED_SHARE = 0.2
@@ -33,7 +33,7 @@ _MOST_TOLD = 20
 
 
 class FailureStreak:
-    """The consecutive failures of one piece of work."""
+    """A streak counts the consecutive failures of one piece of work."""
 
     def __init__(self) -> None:
         self.failures = 0
@@ -59,7 +59,7 @@ class FailureStreak:
 
 
 class RetryPolicy:
-    """Decides whether and when to retry requests to one service. Any thread may call any method."""
+    """This class decides whether and when to retry requests to one service. Any thread may call any method."""
 
     def __init__(self, service: str, wait_seconds: float, alert: Callable[[str], None]) -> None:
         self._service = service
@@ -140,7 +140,7 @@ class RetryPolicy:
             left = until - unsuspended_time()
             if left <= 0:
                 return
-            yield min(left, LOOK_SECONDS)
+            yield min(left, POLL_SECONDS)
 
     def _nothing_since(self, since: float) -> float:
         return unsuspended_time() - max(since, self._succeeded_at)

@@ -1,4 +1,4 @@
-"""Tracks uploads to the store, so that a request names a key only after the key exists."""
+"""This module tracks uploads to the store, so that a request names a key only after the key exists."""
 
 import threading
 from collections.abc import Callable, Hashable
@@ -10,7 +10,7 @@ from sgc_worker.storage.base import Store
 
 
 class PendingUploads:
-    """One future for each upload. The writer or a waiter creates it, whichever comes first.
+    """Each upload has one future. The writer or a waiter creates it, whichever comes first.
 
     Any thread may call any method.
     """

@@ -1,4 +1,7 @@
-"""Builds the requests that the master sends to workers. A request holds only keys, which the `RunStore` has filled."""
+"""This module builds the requests that the master sends to workers.
+
+A request holds only keys, which the `RunStore` has filled.
+"""
 
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -82,7 +85,7 @@ class RequestBuilder:
             "hold_seconds": hold_seconds,
         }
 
-    def rehearsal(self, model: int) -> Request:
+    def whole_step(self, model: int) -> Request:
         """Return a warm-up request for one whole step of this model."""
         return self.warm(1, 0, raw=False) | {
             "models": [],

@@ -1,4 +1,4 @@
-"""Records where each accepted partial gradient is stored under `--decode fleet`, and when its key can be deleted."""
+"""Under `--decode fleet`, this index says where each partial gradient is stored, and when it can be deleted."""
 
 import threading
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Wraps a store that is across a network, and retries its requests."""
+"""This module wraps a store that is across a network, and retries its requests."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import wait
@@ -9,7 +9,7 @@ from sgc.errors import RunError
 from sgc.fleets.rpc.clock import unsuspended_time
 from sgc.fleets.rpc.event_loop import DaemonExecutor
 from sgc.fleets.rpc.failures import CallError, FailureKind
-from sgc.fleets.rpc.retry import LOOK_SECONDS, FailureStreak, RetryPolicy, retry
+from sgc.fleets.rpc.retry import POLL_SECONDS, FailureStreak, RetryPolicy, retry
 from sgc_worker.storage.base import ExpiredKeysError, Store, is_transient
 
 _SILENCE_SECONDS = 10.0
@@ -19,7 +19,7 @@ _Value = TypeVar("_Value")
 
 
 class RetryingStore:
-    """A store that retries transient errors. It stops as soon as its retry policy says so, even during a request."""
+    """This store retries transient errors. It stops as soon as its retry policy says so, even during a request."""
 
     def __init__(self, store: Store, retry_policy: RetryPolicy, renew_keys: Callable[[], None]) -> None:
         self._store = store
@@ -84,7 +84,7 @@ class RetryingStore:
             raise self._gave_up()
         started = unsuspended_time()
         future = self._threads.submit(request)
-        while not wait([future], LOOK_SECONDS).done:
+        while not wait([future], POLL_SECONDS).done:
             if policy.stopped:
                 raise self._gave_up()
             waited = unsuspended_time() - started

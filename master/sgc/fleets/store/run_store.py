@@ -1,4 +1,4 @@
-"""The master's side of the store: what one attempt shares with its workers.
+"""This module is the master's side of the store. It holds what one attempt shares with its workers.
 
 An attempt keeps its files under the prefix `runs/ID`. Requests and the ledger call that prefix its `session`.
 A detached attempt has another prefix, which `remote/bucket.py` describes.
@@ -13,7 +13,7 @@ runs/ID/results/TASK        a partial gradient, a reduced slice or a checkpoint;
 runs/ID/results/TASK-N      the checkpoint of a further model of a stack
 runs/ID/roster.json         which tasks are still wanted
 runs/sharing.json           which runs compete for the quota; see `fleets/aws/sharing.py`
-runs/ID/gauge               random bytes, written to measure the bandwidth
+runs/ID/bandwidth           random bytes, written to measure the bandwidth
 runs/ID/alive               rewritten every few seconds, so that `sgc clean` spares the attempt
 """
 
@@ -48,8 +48,8 @@ from sgc_worker.wire.protocol import WireDtype
 UPLOADED_AGAIN = "Some of the run's data or code had vanished from the store, and was uploaded again."
 
 _READ_ATTEMPTS = 3
-_WORTH_A_WORD_BYTES = 2**24
-_WORTH_A_LOOK_BYTES = 2**16
+_ANNOUNCED_UPLOAD_BYTES = 2**24
+_CHECKED_UPLOAD_BYTES = 2**16
 
 
 def data_key(digest: str) -> str:
@@ -133,7 +133,7 @@ class RunStore:
             return
         upload = functools.partial(self._data_store.upload, key, lambda file: np.save(file, array))
         if not self._data_store.exists(key):
-            if self._retry_policy and array.nbytes > _WORTH_A_WORD_BYTES:
+            if self._retry_policy and array.nbytes > _ANNOUNCED_UPLOAD_BYTES:
                 say(f"Uploading {array.nbytes / 1e6:,.0f} MB of data.")
             upload()
         self._shared[key] = self._data_store, upload
@@ -142,8 +142,8 @@ class RunStore:
         if key in self._shared:
             return
         upload = functools.partial(self._store.write, key, source)
-        if not (len(source) > _WORTH_A_LOOK_BYTES and self._store.exists(key)):
-            if self._retry_policy and len(source) > _WORTH_A_WORD_BYTES:
+        if not (len(source) > _CHECKED_UPLOAD_BYTES and self._store.exists(key)):
+            if self._retry_policy and len(source) > _ANNOUNCED_UPLOAD_BYTES:
                 say(f"Uploading {len(source) / 1e6:,.0f} MB of weights.")
             upload()
         self._shared[key] = self._store, upload

@@ -1,4 +1,4 @@
-"""Decides how a model's batch may be split into forward passes.
+"""This module decides how a model's batch may be split into forward passes.
 
 A model whose gradient would not be exact is refused, or gets a warning.
 These checks run before training. A worker's mutation check catches what appears only later.

@@ -1,4 +1,4 @@
-"""Finds what the user's code needs that this machine has and Lambda lacks, so that a local run does not hide it."""
+"""This module finds the packages that the user's code needs and Lambda lacks. A local run would hide them."""
 
 import functools
 import os
@@ -59,7 +59,8 @@ def _users_place(frame: FrameType | None) -> tuple[str, bool] | None:
     place = None
     running = False
     while frame and not str(frame.f_globals.get("__name__")).startswith("sgc."):
-        if place is None and (file := users_file(frame.f_code.co_filename)):
+        file = users_file(frame.f_code.co_filename)
+        if place is None and file:
             place = f"{file}, line {frame.f_lineno},"
         elif place is None and frame.f_code.co_filename.startswith("<frozen importlib"):
             return None
@@ -68,7 +69,7 @@ def _users_place(frame: FrameType | None) -> tuple[str, bool] | None:
     running |= bool(frame and frame.f_code.co_name in ("loss", "backward"))
     if not place:
         return None
-    return (place, running)
+    return place, running
 
 
 def _audit(event: str, arguments: tuple[Any, ...]) -> None:
@@ -98,7 +99,8 @@ def watching_files(*, strictly: bool) -> Iterator[list[str]]:
         return safe_open(file, *arguments, **keywords)
 
     _listen()
-    _watching.reads = reads = _Reads()
+    reads = _Reads()
+    _watching.reads = reads
     try:
         with mock.patch.object(safetensors.torch, "safe_open", audited):
             yield warnings

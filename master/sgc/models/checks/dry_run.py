@@ -1,4 +1,4 @@
-"""Runs a model on the master before any money is spent, and refuses a model that no scheme can train."""
+"""This module runs a model on the master before any money is spent, and refuses a model that no scheme can train."""
 
 import math
 from collections.abc import Sequence
@@ -71,7 +71,7 @@ def close(first: Tensor | float, second: Tensor | float, tolerance: float = 1e-4
 
 
 class DryRun:
-    """One freshly built model, with a few samples to run it on."""
+    """A dry run holds one freshly built model, with a few samples to run it on."""
 
     def __init__(self, definition: ModelDefinition, *, widens_output: bool = False) -> None:
         """With `widens_output`, the loss gets float32 even under autocast, so that its rounding hides nothing."""

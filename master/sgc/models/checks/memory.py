@@ -93,21 +93,28 @@ def optimizer_moments(settings: ModelSettings, *, least: bool = False) -> int:
     """Return the tensors that the optimizer keeps for each parameter. The user's own may keep none, or Adam's two."""
     if settings.optimizer == "sgd":
         return 1 if settings.momentum else 0
-    return 0 if least and settings.optimizer not in ("adam", "adamw") else 2
+    if least and settings.optimizer not in ("adam", "adamw"):
+        return 0
+    return 2
 
 
 def need_of(definition: ModelDefinition, stats: ModelStats, samples: int, setting: str, *, solo: bool) -> MemoryNeed:
     """`samples` is the size of one forward pass, which `setting` controls."""
     gradient = 4 * stats.parameters
-    state = stats.saved_bytes + (gradient * optimizer_moments(definition.settings, least=True) if solo else 0)
+    state = stats.saved_bytes
+    saving = 0
+    usual_copies = 1
+    if solo:
+        state += gradient * optimizer_moments(definition.settings, least=True)
+        saving = state * _LEAST_CHECKPOINT_COPIES
+        usual_copies = _USUAL_CHECKPOINT_COPIES
     activations = stats.activation_bytes * samples
     stepping = state + max(activations, gradient)
-    saving = state * _LEAST_CHECKPOINT_COPIES if solo else 0
     remedy = _smaller_model(definition.architecture)
     if activations > max(gradient, saving - state):
         remedy = "lower " + Setting(setting)
     fixed = _RUNTIME_BYTES + stats.given_bytes
-    usual = state * (_USUAL_CHECKPOINT_COPIES if solo else 1) + 2 * gradient + 2 * activations
+    usual = state * usual_copies + 2 * gradient + 2 * activations
     subject = definition.named("model") + f" with {samples:,} samples in a pass"
     return MemoryNeed(definition.index, subject, fixed + max(stepping, saving), 2 * fixed + usual, remedy)
 

@@ -1,4 +1,4 @@
-"""Finds the state that a model keeps between forward passes, and whether a data-parallel step can handle it."""
+"""This module finds the state that a model keeps between passes, and whether a data-parallel step can handle it."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -112,7 +112,7 @@ def _moved(dry_run: DryRun, batch: Sequence[int], anyway: Sequence[str] = ()) ->
 
 
 def _sort_out(dry_run: DryRun, moved: Mapping[str, Tensor], mutable: MutableState) -> list[str]:
-    """Add the tensors that can be merged to `memory`, and return the others."""
+    """Add the tensors that can be merged to `mutable`, and return the others."""
     parameters = dict(dry_run.model.named_parameters())
     others = []
     for name, tensor in moved.items():

@@ -1,4 +1,4 @@
-"""Measures the time of a model's step on one core, estimates it for a worker, and picks the fastest memory format."""
+"""This module times a model's step on one core, estimates it for a worker, and picks the fastest memory format."""
 
 import functools
 import statistics
@@ -17,14 +17,15 @@ from sgc.models.definition import ModelDefinition, first_of_each_trial
 from sgc.scheduling.config import ModelPlan
 from sgc_worker import models
 from sgc_worker.usercode.user_errors import USER_ERRORS
+from sgc_worker.wire.tensors import relative_distance
 
 TIMED_BATCH = 64
 _LARGEST_BATCH = 1024
 _QUICK_SECONDS = 0.005
 _REPEATS = 4
 _PAIRS = 7
-_STEPS_WORTH_A_LAYOUT = 200
-_WORTH_A_LAYOUT = 0.97
+_LEAST_STEPS_TO_TRY_A_LAYOUT = 200
+_LAYOUT_BELOW_SHARE = 0.97
 _SAME_GRADIENT = 1e-4
 
 
@@ -69,9 +70,9 @@ def _measure(definition: ModelDefinition, model_plan: ModelPlan, steps: int) -> 
 
     with suppress(*USER_ERRORS):  # A `view` in the model may fail in the other layout.
         other = replace(definition, channels_last=True)
-        if steps >= _STEPS_WORTH_A_LAYOUT and _agrees(definition, other, small):
+        if steps >= _LEAST_STEPS_TO_TRY_A_LAYOUT and _agrees(definition, other, small):
             share = share_of_time(other.trainer(small).step, definition.trainer(small).step)
-            if share < _WORTH_A_LAYOUT:
+            if share < _LAYOUT_BELOW_SHARE:
                 return StepTime(share * seconds / small.batch_size, channels_last=True)
     return StepTime(seconds / small.batch_size)
 
@@ -101,7 +102,7 @@ def _agrees(definition: ModelDefinition, other: ModelDefinition, model_plan: Mod
         trainer.backward()
         found = [parameter.grad for parameter in trainer.model.parameters()]
         gradients.append(torch.cat([gradient.reshape(-1) for gradient in found if gradient is not None]))
-    return bool((gradients[0] - gradients[1]).norm() <= _SAME_GRADIENT * gradients[0].norm())
+    return relative_distance([(gradients[0], gradients[1])]) <= _SAME_GRADIENT
 
 
 @functools.cache

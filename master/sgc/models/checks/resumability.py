@@ -1,4 +1,7 @@
-"""Checks that a model reaches the same weights wherever its segments end. A model that does not is refused."""
+"""This module checks that a model reaches the same weights wherever its segments end.
+
+A model that does not is refused.
+"""
 
 from dataclasses import replace
 

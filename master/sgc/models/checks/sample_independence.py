@@ -1,4 +1,7 @@
-"""Checks that the gradient of a batch is the sum of its parts' gradients. All checks run in training mode."""
+"""This module checks that the gradient of a batch is the sum of its parts' gradients.
+
+All checks run in training mode.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -19,11 +22,11 @@ from sgc_worker.train.seeds import generator_states, seed_generators
 from sgc_worker.usercode.building import hooks_of
 from sgc_worker.usercode.user_errors import USER_ERRORS
 
-_Judged = tuple[Tensor, Tensor | float]
+_LossAndWeight = tuple[Tensor, Tensor | float]
 _CUTS = (slice(FIRST_PART), slice(FIRST_PART, None))
 _LARGE = 2.0**16
 _ABOUT_A_MEAN = 1 / 8
-"""Scaling by a power of two is exact, so a linear backward pass gives the same bits."""
+"""Both factors are powers of two. Scaling by those is exact, so a linear backward pass gives the same bits."""
 _MOST_LABELS_READ = 2**20
 _MOST_CLASSES = 256
 
@@ -65,8 +68,11 @@ def mixes_samples(dry_run: DryRun) -> bool:
 
 def _crossings() -> tuple[list[list[int]], list[list[int]]]:
     """Return two batches, and the same two batches with their second parts swapped."""
-    (first, other_first), (second, other_second) = ((BATCH[cut], OTHER_BATCH[cut]) for cut in _CUTS)
-    return [[*first, *second], [*other_first, *other_second]], [[*first, *other_second], [*other_first, *second]]
+    first, second = (BATCH[cut] for cut in _CUTS)
+    other_first, other_second = (OTHER_BATCH[cut] for cut in _CUTS)
+    straight = [[*first, *second], [*other_first, *other_second]]
+    crossed = [[*first, *other_second], [*other_first, *second]]
+    return straight, crossed
 
 
 def couples_samples(dry_run: DryRun) -> bool:
@@ -119,12 +125,12 @@ def require_a_sum(dry_run: DryRun) -> bool:
     by_output = None
     by_batch = None
     with suppress(InputError):
-        judged = [dry_run.loss(_part_of(output, cut), BATCH, cut) for cut in _CUTS]
-        by_output = _adds_up(whole, judged, 1e-4 if whole[0].element_size() >= 4 else 2e-2)
+        part_losses = [dry_run.loss(_part_of(output, cut), BATCH, cut) for cut in _CUTS]
+        by_output = _adds_up(whole, part_losses, 1e-4 if whole[0].element_size() >= 4 else 2e-2)
     if not is_by_sample(output) and not any(draws(dry_run)):
-        judged = [dry_run.loss(dry_run.forward(BATCH[cut]), BATCH[cut]) for cut in _CUTS]
-        by_batch = _adds_up(whole, judged, 1e-4 if _is_float32(dry_run) else 1e-2)
-    all_cut = all(is_by_sample(leave) for leave in _pytree.tree_leaves(output) if isinstance(leave, Tensor))
+        part_losses = [dry_run.loss(dry_run.forward(BATCH[cut]), BATCH[cut]) for cut in _CUTS]
+        by_batch = _adds_up(whole, part_losses, 1e-4 if _is_float32(dry_run) else 1e-2)
+    all_cut = all(is_by_sample(leaf) for leaf in _pytree.tree_leaves(output) if isinstance(leaf, Tensor))
     if not (by_output or by_batch) and (by_batch is False or (all_cut and by_output is False) or is_by_sample(output)):
         raise NeedsSoloError(
             dry_run.loss_name + " does not add up over the parts of a batch, so no split of it is exact",
@@ -203,13 +209,12 @@ def _part_of(output: Any, cut: slice) -> Any:
     return _pytree.tree_map(lambda each: each[cut] if is_by_sample(each) else each, output)
 
 
-def _adds_up(whole: _Judged, parts: Sequence[_Judged], tolerance: float = 1e-4) -> bool:
+def _adds_up(whole: _LossAndWeight, parts: Sequence[_LossAndWeight], tolerance: float = 1e-4) -> bool:
     return all(close(whole[index], sum(part[index] for part in parts), tolerance) for index in (0, 1))
 
 
 def _is_float32(dry_run: DryRun) -> bool:
     """Under autocast the weights are float32, and the output is not."""
     tensors = [*dry_run.initial.values(), dry_run.total(BATCH)]
-    return not dry_run.has_narrow_output and all(
-        each.element_size() >= 4 for each in tensors if each.is_floating_point()
-    )
+    all_wide = all(each.element_size() >= 4 for each in tensors if each.is_floating_point())
+    return all_wide and not dry_run.has_narrow_output

@@ -28,10 +28,10 @@ def unused_parts(dry_run: DryRun) -> Iterator[str]:
             f"Warning: {name} has {listed(methods)}, which sgc does not call. "
             "It trains the model's forward with --loss, --optimizer and --schedule."
         )
-    strays = _stray_weights(dry_run)
-    if strays:
+    outside = _unregistered_weights(dry_run)
+    if outside:
         yield (
-            f"Warning: with {name}, the loss depends on {listed(strays, 4)}, which are none of the model's parameters "
+            f"Warning: with {name}, the loss depends on {listed(outside, 4)}, which are none of the model's parameters "
             "and are not trained. Keep layers in an nn.ModuleList or nn.ModuleDict of the model."
         )
     modules = dict(model.named_modules())
@@ -60,7 +60,7 @@ def _loop_methods(kind: type) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def _stray_weights(dry_run: DryRun) -> list[str]:
+def _unregistered_weights(dry_run: DryRun) -> list[str]:
     """Return the places of the tensors that get a gradient and belong to no registered layer."""
     leaves = set()
     seen = set()

@@ -1,4 +1,4 @@
-"""Turns the user's model, loss or other code into a reference that a worker can load."""
+"""This module turns the user's model, loss or other code into a reference that a worker can load."""
 
 import hashlib
 import io
@@ -39,7 +39,7 @@ class ResolvedRef(NamedTuple):
 
 
 class CodeBundle:
-    """The user's code for a run.
+    """A bundle holds the user's code for a run.
 
     Each file is read once and each object is pickled once. `sources` holds them by key.
     """
@@ -55,7 +55,7 @@ class CodeBundle:
         """Local modules were found in these folders, apart from the file's own folder."""
         self.bytecode: list[str] = []
         """These settings hold objects that only this version of Python can load."""
-        self.has_strays = False
+        self.has_outside_weights = False
         """True if a module uses a tensor that requires a gradient and is not one of its parameters."""
         self.objects = objects
         self._folders = [*folders, *local_folders()]
@@ -159,7 +159,9 @@ class CodeBundle:
         module = served if isinstance(served, nn.Module) else None
         data, has_bytecode, packages, trainable = pickling.pickled(Setting(setting) + f" {handle}", thing, module)
         if isinstance(thing, PrebuiltModule):
-            self.has_strays |= trainable > sum(parameter.requires_grad for parameter in thing.module.parameters())
+            self.has_outside_weights |= trainable > sum(
+                parameter.requires_grad for parameter in thing.module.parameters()
+            )
         elif trainable and setting != "model":
             raise InputError(
                 Setting(setting)

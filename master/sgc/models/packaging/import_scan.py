@@ -1,4 +1,4 @@
-"""Reads a source file to find what it imports, and from which folders."""
+"""This module reads a source file to find what it imports, and from which folders."""
 
 import ast
 import os
@@ -21,7 +21,10 @@ class Import(NamedTuple):
 
 
 class Imports:
-    """The imports of one file. A file that does not parse has none, and importing it will report the error."""
+    """These are the imports of one file.
+
+    A file that does not parse has none, and importing it will report the error.
+    """
 
     def __init__(self, source: bytes) -> None:
         self._nodes: list[ast.AST] = []
@@ -52,7 +55,8 @@ class Imports:
 
     def exported(self) -> list[str]:
         """Return the names in `__all__`."""
-        return [name for each in getattr(self._assigned.get("__all__"), "elts", ()) if (name := _spelt(each)) != ANY]
+        elements = getattr(self._assigned.get("__all__"), "elts", ())
+        return [name for name in map(_spelt, elements) if name != ANY]
 
     def added_folders(self, file: Path, method: str) -> list[Path]:
         """Return the folders that the file passes to this method of `sys.path`.
@@ -87,8 +91,10 @@ def _that_may_run(tree: ast.AST) -> Iterator[ast.AST]:
     while waiting:
         node = waiting.pop()
         yield node
-        never = isinstance(node, ast.If) and ast.unparse(node.test) in _NEVER_RUN
-        waiting += reversed(node.orelse if isinstance(node, ast.If) and never else list(ast.iter_child_nodes(node)))
+        if isinstance(node, ast.If) and ast.unparse(node.test) in _NEVER_RUN:
+            waiting += reversed(node.orelse)
+        else:
+            waiting += reversed(list(ast.iter_child_nodes(node)))
 
 
 def _dotted(node: ast.expr) -> str:

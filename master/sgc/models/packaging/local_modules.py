@@ -1,4 +1,4 @@
-"""Finds the local modules that a file imports, directly or indirectly. No other file is sent to workers."""
+"""This module finds the local modules that a file imports, directly or indirectly. No other file is sent to workers."""
 
 import importlib.util
 import os
@@ -60,15 +60,13 @@ def lone_name(path: Path) -> str:
 
 
 class ImportGraph:
-    """The local files that one file needs.
+    """The graph holds the local files that one file needs.
 
     `files` is keyed by path, relative to the folder that a file is imported from. `module` names the first file.
     """
 
     def __init__(self, path: Path, folders: Sequence[str]) -> None:
-        """Search for imports beside the file, above its package, in the folders that it adds to `sys.path`, and in
-        `folders`.
-        """
+        """Imports are searched for beside the file and above its package, in its own `sys.path`, and in `folders`."""
         self._first = path
         self.files: dict[str, bytes] = {}
         self.packages: set[str] = set()

@@ -1,4 +1,4 @@
-"""Pickles Python objects for this run's workers. Nothing pickled is ever kept in a run's folder."""
+"""This module pickles Python objects for this run's workers. Nothing pickled is ever kept in a run's folder."""
 
 import io
 import sys
@@ -120,7 +120,7 @@ def outline(subject: Message, thing: object, moving: list[Tensor]) -> int:
 def _dump(subject: Message, thing: object, kind: type[_Pickler], file: io.BytesIO) -> _Pickler:
     try:
         with _local_modules_by_value(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "backward hook")  # An `Instance` carries them.
+            warnings.filterwarnings("ignore", "backward hook")  # A `PrebuiltModule` carries them.
             pickler = kind(file)
             pickler.dump(thing)
     except USER_ERRORS as error:

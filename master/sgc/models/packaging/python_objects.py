@@ -1,4 +1,4 @@
-"""Replaces the Python objects in a caller's keywords with handles."""
+"""This module replaces the Python objects in a caller's keywords with handles."""
 
 import copy
 import numbers
@@ -89,5 +89,8 @@ def _as_built_in(loss: Any) -> tuple[Any, dict[str, Any]]:
         args = {"weight": weight, "ignore_index": loss.ignore_index, "label_smoothing": loss.label_smoothing}
         return "cross-entropy", {name: value for name, value in args.items() if value is not None}
     if type(loss) is nn.BCEWithLogitsLoss and loss.weight is None:
-        return "binary-cross-entropy", {} if loss.pos_weight is None else {"pos_weight": loss.pos_weight.tolist()}
-    return "mse" if type(loss) is nn.MSELoss else loss, {}
+        args = {} if loss.pos_weight is None else {"pos_weight": loss.pos_weight.tolist()}
+        return "binary-cross-entropy", args
+    if type(loss) is nn.MSELoss:
+        return "mse", {}
+    return loss, {}

@@ -1,4 +1,4 @@
-"""Finds each scheme's best parameters. It estimates all candidates, and then simulates the best ones."""
+"""This module finds each scheme's best parameters. It estimates all candidates, and then simulates the best ones."""
 
 import itertools
 from collections.abc import Callable, Iterable
@@ -19,7 +19,7 @@ _CALLS_PER_JOB = 150
 _OVERHEAD_IN_CALLS = 4
 _ROUNDS_TO_SCREEN_A_LONG_RUN = 80
 _SHORT_RUN_JOBS = 64
-_HOPELESS = 1.5
+_TOO_FAR_BEHIND = 1.5
 """In a long run, a candidate whose estimate is this many times its scheme's best is not simulated."""
 _TRADE_OFF_STEP = 0.7
 """Each point of the trade-off costs at most this fraction of the point before it."""
@@ -45,7 +45,7 @@ def tune(
         for family in FAMILIES:
             ranked = [estimate for estimate in estimates if estimate.spec.family == family]
             if is_long:
-                ranked = [each for each in ranked if figure_of(each) <= _HOPELESS * figure_of(ranked[0])]
+                ranked = [each for each in ranked if figure_of(each) <= _TOO_FAR_BEHIND * figure_of(ranked[0])]
             finalists += _finalists(ranked, family, workload.jobs, len(decodings))
         finalists += [
             each.spec for each in _frontier(estimates, lambda each: (each.seconds_per_job, each.dollars_per_job))

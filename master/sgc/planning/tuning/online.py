@@ -1,4 +1,4 @@
-"""Tunes on a run's own latencies, for `--scheme auto` and for the hint at the end of a run."""
+"""This module tunes on a run's own latencies, for `--scheme auto` and for the hint at the end of a run."""
 
 import sys
 from collections import deque
@@ -23,8 +23,8 @@ from sgc.scheduling.scheduler import Scheduler
 
 _DRIFT = 1.25
 _DRIFT_QUANTILES = (0.5, 0.9)
-_WORTH_A_SWITCH = 0.95
-_WORTH_A_HINT = 0.8
+_SWITCH_BELOW_SHARE = 0.95
+_HINT_BELOW_SHARE = 0.8
 _REMEMBERED_ROUNDS = 40
 _STEPS_TO_SIMULATE = 10
 
@@ -33,7 +33,10 @@ _Choice = tuple[Spec, Decoding]
 
 
 class AutoTuner:
-    """Picks a new scheme during a run. The store never changes. Who sums may change, unless the user chose it."""
+    """This class picks a new scheme during a run.
+
+    The store never changes. Who sums may change, unless the user chose it.
+    """
 
     def __init__(
         self, plan: Plan, workload: Workload, clock: Clock, bandwidth_mbps: Callable[[], float | None] = lambda: None
@@ -73,14 +76,14 @@ class AutoTuner:
         used = measure(spec, workload, latencies)
         faster = tune(workload, latencies, "time").trade_off
         no_slower = [each for each in faster if each.seconds_per_job <= used.seconds_per_job]
-        picks = [each for each in faster[:1] if each.seconds_per_job < _WORTH_A_HINT * used.seconds_per_job]
-        picks += [each for each in no_slower[-1:] if each.cost_usd < _WORTH_A_HINT * used.cost_usd]
+        picks = [each for each in faster[:1] if each.seconds_per_job < _HINT_BELOW_SHARE * used.seconds_per_job]
+        picks += [each for each in no_slower[-1:] if each.cost_usd < _HINT_BELOW_SHARE * used.cost_usd]
         solo = self._solo(workload, latencies)
-        if solo and solo.seconds_per_job < _WORTH_A_HINT * used.seconds_per_job:
+        if solo and solo.seconds_per_job < _HINT_BELOW_SHARE * used.seconds_per_job:
             picks.insert(0, solo)
         if self._plan.settings.decode == "master" and workload.bandwidth_mbps:
             summed = measure(spec, replace(workload, decode="fleet"), latencies)
-            if summed.seconds_per_job < _WORTH_A_HINT * used.seconds_per_job:
+            if summed.seconds_per_job < _HINT_BELOW_SHARE * used.seconds_per_job:
                 picks.append(summed)
         return [_hint(pick, used) for pick in dict.fromkeys(picks)]
 
@@ -106,7 +109,7 @@ class AutoTuner:
                 # On a simulated clock tuning takes no time, which keeps the run repeatable.
                 background.shutdown(wait=self._clock == "simulated")
         if self._search and self._search.done():
-            (spec, decode) = self._search.result()
+            spec, decode = self._search.result()
             self._search = None
             if (spec, decode) != (scheduler.spec, scheduler.decode):
                 scheduler.switch(spec, replace(self._workload, decode=decode).reduce_config)
@@ -139,21 +142,21 @@ class AutoTuner:
         sys.setswitchinterval(1e-4)
         try:
             best = tune(workload, latencies, run.objective, fixed_workers=run.fixed_workers).candidates[0]
-            best = min(
-                filter(None, (best, self._solo(workload, latencies))), key=lambda each: score(each, run.objective)
-            )
+            solo = self._solo(workload, latencies)
+            if solo and score(solo, run.objective) < score(best, run.objective):
+                best = solo
             staying = measure(current[0], replace(workload, decode=current[1]), latencies)
         finally:
             sys.setswitchinterval(interval)
-        if score(best, run.objective)[0] > _WORTH_A_SWITCH * score(staying, run.objective)[0]:
+        if score(best, run.objective)[0] > _SWITCH_BELOW_SHARE * score(staying, run.objective)[0]:
             return current
-        return parse(
-            best.scheme, workers=workload.workers, models=workload.models, code=run.code
-        ), best.decode or "master"
+        spec = parse(best.scheme, workers=workload.workers, models=workload.models, code=run.code)
+        return spec, best.decode or "master"
 
     def _solo(self, workload: Workload, latencies: Latencies) -> Candidate | None:
-        """Predict `solo`. Its speed depends on the run's length, so it is simulated in full and priced for `workload`'s
-        jobs.
+        """Predict `solo`, and price it for the workload's jobs.
+
+        Its speed depends on the run's length, so the whole run is simulated.
         """
         if not self._plan.may_pick_solo:
             return None

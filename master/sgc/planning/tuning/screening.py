@@ -1,4 +1,4 @@
-"""Estimates every candidate quickly, so that only the finalists need the real scheduler.
+"""This module estimates every candidate quickly, so that only the finalists need the real scheduler.
 
 The estimate of a round-based scheme follows the `paper` rule exactly, for all values of lambda at once.
 For `early`, it only shortens those rounds.
@@ -89,7 +89,9 @@ def _base_stragglers(spec: RoundSpec) -> int:
 def _allows(spec: RoundSpec, most: NDArray[np.int64], recent: Pattern) -> Any:
     if spec.family == "sr-sgc":
         return SelectiveReattempt.allows(spec.burst, spec.window, most, recent)
-    return (Bursty(spec.burst, spec.window, most) if spec.family == "m-sgc" else PerRound(most)).allows(recent)
+    if spec.family == "m-sgc":
+        return Bursty(spec.burst, spec.window, most).allows(recent)
+    return PerRound(most).allows(recent)
 
 
 class _Rounds:
@@ -178,8 +180,8 @@ def screen_hedged(workload: Workload, latencies: Latencies) -> Iterator[Estimate
         traffic = Traffic(workload, mean, functions=min(workers, shards * workload.models), parts=1, results=shards)
         added = latencies.slope * math.ceil(batch_size / shards) + traffic.in_a_call
         for quantile in QUANTILES:
-            patience = pool[math.ceil(quantile * len(pool)) - 1]
-            backup = later_than(middles - patience - added)
+            threshold = pool[math.ceil(quantile * len(pool)) - 1]
+            backup = later_than(middles - threshold - added)
             for copies in _counts(max(1, workers // (shards * workload.models))):
                 unfinished = 1 - (1 - one_call**copies * backup) ** shards
                 step = pool[0] + added + float(unfinished @ np.diff(grid))

@@ -1,4 +1,4 @@
-"""Estimates the bytes that one job of an average model moves, and their time, with every latency at its mean."""
+"""This module estimates the bytes that an average job moves, and their time. Every latency is at its mean."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""The types of column that a model can learn from. Each type parses its cells, and encodes them as inputs."""
+"""A model can learn from these types of column. Each type parses its cells, and encodes them as inputs."""
 
 import math
 import unicodedata
@@ -46,9 +46,15 @@ def matcher(known: Sequence[str]) -> Callable[[str], int]:
     """Return a function that finds a word among the known ones: exactly, or else loosely, or else in any case."""
     ways: tuple[Callable[[str], str], ...] = (str, loosely, lambda word: loosely(word).casefold())
     indexes = [{way(word): index for index, word in reversed(list(enumerate(known)))} for way in ways]
-    return lambda word: next(
-        (index[key] for way, index in zip(ways, indexes, strict=True) if (key := way(word)) in index), UNSEEN
-    )
+
+    def find(word: str) -> int:
+        for way, index in zip(ways, indexes, strict=True):
+            key = way(word)
+            if key in index:
+                return index[key]
+        return UNSEEN
+
+    return find
 
 
 class _Column(FrozenModel):
@@ -144,9 +150,7 @@ def in_other_units(readings: ParsedColumn, unit: str) -> Mask:
 
 
 class Date(_Measure):
-    """A date column. Its inputs are the date itself, the season, the day of the week, and the time of day if it has
-    one.
-    """
+    """A date becomes several inputs: itself, the season, the day of the week, and the time of day if it has one."""
 
     kind: Literal["date"] = "date"
     has_time: bool = False
@@ -173,7 +177,7 @@ class Date(_Measure):
 
 
 class Category(_Column):
-    """A one-hot encoded column. A missing value is the category ''. An unseen category sets all inputs to 0."""
+    """The column is one-hot encoded. A missing value is the category ''. An unseen category sets all inputs to 0."""
 
     kind: Literal["category"] = "category"
     categories: list[str] = []

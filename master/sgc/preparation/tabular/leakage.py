@@ -1,4 +1,4 @@
-"""Detects target leakage: a column that reveals the target."""
+"""This module detects target leakage: a column that reveals the target."""
 
 import numpy as np
 

@@ -74,7 +74,11 @@ def of_time(table: TrainingTable) -> list[str]:
         steps = np.sign(np.diff(times[~np.isnan(times)]))
         is_sorted = max((steps > 0).sum(), (steps < 0).sum()) >= _SORTED * np.count_nonzero(steps)
         drifts = roughness(target[np.argsort(times[rows], kind="stable")]) < min(_SMOOTH, 1 - 3 / len(rows) ** 0.5)
-        if (is_sorted or drifts) if isinstance(column, Date) else (is_sorted and drifts):
+        if isinstance(column, Date):
+            is_time = is_sorted or drifts
+        else:
+            is_time = is_sorted and drifts
+        if is_time:
             name = column.name
             return [
                 f"Warning: the rows look ordered in time by {name!r}, so a random split may overrate a model. "

@@ -1,4 +1,4 @@
-"""Reads a table's targets: one column of classes or numbers, or several columns of numbers or of yes and no."""
+"""A table's target is one column of classes or numbers, or several columns of numbers or of yes and no."""
 
 import re
 from collections import Counter

@@ -1,4 +1,4 @@
-"""Reads a table for training: the rows that have a target, the columns by type, and notes on what is left out."""
+"""A `TrainingTable` holds the rows that have a target, the columns by type, and notes on what is left out."""
 
 import itertools
 from collections.abc import Iterator

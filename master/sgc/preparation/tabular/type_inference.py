@@ -1,4 +1,4 @@
-"""Infers what each column of a table holds: numbers, dates, categories, or nothing that a model can learn from."""
+"""This module infers whether a column holds numbers, dates, categories, or nothing to learn from."""
 
 import re
 from enum import Enum
@@ -22,9 +22,9 @@ _NAMES_ROWS = re.compile(
 )
 _NAMES_TIME = re.compile(r"\b(t|x|time|step|second|minute|hour|day|week|month|year|period|age)s?\b")
 _FEW = 20
-_FEW_STRAYS = 3
-_RARE_STRAYS = 0.1
-_ONE_STRAY = 0.01
+_FEW_UNREADABLE = 3
+_RARE_UNREADABLE = 0.1
+_VERY_RARE_UNREADABLE = 0.01
 _LONG_TEXT = 60
 
 
@@ -89,15 +89,15 @@ def as_number(cells: Cells, index: int) -> Number | None:
     binary = bool(((values == 0) | (values == 1) | ~read).all())
     if FLAG in units.distinct and (binary or unit == FLAG):
         words = {word.lower().rstrip(".") for word in cells.words(index).distinct} & set().union(*FLAG_FAMILIES)
-        if not binary or readings.strays.any() or not any(words <= family.keys() for family in FLAG_FAMILIES):
+        if not binary or readings.unreadable.any() or not any(words <= family.keys() for family in FLAG_FAMILIES):
             return None
     if binary and unit in ("", FLAG):
         unit = FLAG
     clash = unit == PERCENT or PERCENT in units.distinct or is_money(unit)
     if clash:
-        odd = readings.strays
+        odd = readings.unreadable
     else:
-        odd = readings.strays | in_other_units(readings, unit)
+        odd = readings.unreadable | in_other_units(readings, unit)
     if odd.any() and not _are_mistakes(cells.words(index).codes[odd], values[read & ~odd]):
         return None
     return Number(
@@ -120,8 +120,8 @@ def _are_mistakes(odd: Array, numbers: Array) -> bool:
         return False
     repeats = np.unique(odd, return_counts=True)[1]
     if (numbers % 1).any() or len(np.unique(numbers)) > _FEW:
-        return len(repeats) <= _FEW_STRAYS or len(odd) <= _RARE_STRAYS * len(numbers)
-    return bool(len(odd) <= _FEW_STRAYS and repeats.max() == 1) or len(odd) < _ONE_STRAY * len(numbers)
+        return len(repeats) <= _FEW_UNREADABLE or len(odd) <= _RARE_UNREADABLE * len(numbers)
+    return bool(len(odd) <= _FEW_UNREADABLE and repeats.max() == 1) or len(odd) < _VERY_RARE_UNREADABLE * len(numbers)
 
 
 def _identifies(cells: Cells, index: int, numbers: ParsedColumn) -> bool:

@@ -1,4 +1,4 @@
-"""Runs one of the paper's schemes, round by round.
+"""This module runs one of the paper's schemes, round by round.
 
 A round has one worker slot for each worker with something to compute.
 A slot may be called more than once, and its first result counts.
@@ -170,7 +170,12 @@ class RoundPolicy:
         return slots
 
     def _uses(self, shares: Iterable[Share]) -> list[Need]:
-        return [Need(job.tallies[layer], workers) for age, layer, workers in shares if (job := self._jobs[age])]
+        uses = []
+        for age, layer, workers in shares:
+            job = self._jobs[age]
+            if job:
+                uses.append(Need(job.tallies[layer], workers))
+        return uses
 
     def _call(self, current: _Round, workers: Iterable[int], reason: Reason, now: float) -> None:
         for worker in workers:
@@ -208,7 +213,8 @@ class RoundPolicy:
         at_cutoff = current.stragglers is None and now >= self._cutoff(current)
         if at_cutoff:
             current.stragglers = sorted(current.open)
-        enough = (self._early_rule if self._early else self._paper_rule)(current, now, at_cutoff)
+        rule = self._early_rule if self._early else self._paper_rule
+        enough = rule(current, now, at_cutoff)
         due = self._jobs[-1]
         if enough and due and not due.decodable:
             enough = self._rescue(current, due, now)
@@ -269,16 +275,15 @@ class RoundPolicy:
         return recalled_at + max(recalled_at - current.last_dispatch, (1 + self._mu) * current.fastest, 1e-3)
 
     def _rescue(self, current: _Round, due: Job, now: float) -> bool:
-        """Call the remaining workers, because the due job's partial gradients are enough in theory but too
-        ill-conditioned.
-        """
+        """Call the remaining workers. The due job has enough partial gradients, but they are too ill-conditioned."""
         self._cancel(current)
         age = len(self._jobs) - 1
         shares = [Share(age, layer, set(tally.wanted)) for layer, tally in enumerate(due.tallies)]
         current.open = self._fill_slots(shares)
         current.failed = set()
         current.backup_at = math.inf
-        current.needs = current.uses = self._uses(shares)
+        current.uses = self._uses(shares)
+        current.needs = current.uses
         current.stragglers = current.stragglers or []
         self._call(current, sorted(current.open), "retry", now)
         return not current.open

@@ -1,4 +1,4 @@
-"""Checkpoint files, which are safetensors files named `NUMBER-CHECKSUM`. The last two are kept.
+"""Checkpoints are safetensors files named `NUMBER-CHECKSUM`. The last two are kept.
 
 A file gets its name only once it is whole and on disk. The checksum detects later damage.
 """
@@ -26,7 +26,7 @@ _SUFFIX = ".safetensors"
 
 
 class RunState(BaseModel):
-    """The progress of a run, apart from its tensors."""
+    """This is the progress of a run, apart from its tensors."""
 
     model_config = ConfigDict(ser_json_inf_nan="constants")
 

@@ -71,7 +71,7 @@ class StoreCheckpointManager(CheckpointManager):
         in_folder = [index for index in range(len(self.progress)) if self.has(index) and index not in self._stored]
         with ThreadPoolExecutor(TRANSFERS_AT_ONCE, "sgc-upload") as pool:
             self._stored |= dict(zip(in_folder, list(pool.map(upload, in_folder)), strict=True))
-        self.copy_keys()()
+        write_stored_checkpoints(self._run_folder, self._stored)
         for index in range(len(self.progress)):
             self._path(index).unlink(missing_ok=True)
         self._in_own_file = set()

@@ -20,12 +20,7 @@ class SavedWeights:
 
     def behind(self) -> list[int]:
         """Return the models whose checkpoints have fewer steps than their weights, or may have."""
-        checkpoints = self._checkpoints
-        return [
-            model
-            for model, steps in enumerate(self._steps)
-            if (not checkpoints.has(model) if steps is None else checkpoints.progress[model].steps < steps)
-        ]
+        return [model for model in range(len(self._steps)) if self._is_behind(model)]
 
     def require_reachable(self, model_plans: Sequence[ModelPlan]) -> list[str]:
         """Refuse a run that would end before it has caught up. Return a note on the steps that are taken again."""
@@ -33,11 +28,11 @@ class SavedWeights:
         for model in behind:
             steps = self._steps[model]
             if steps is None or model_plans[model].steps < steps:
-                problem = (
-                    f"{self._loss_of(model)}, and {model_plans[model].steps:,} steps could leave worse weights than"
+                raise InputError(
+                    f"{self._loss_of(model)}, and {model_plans[model].steps:,} steps could leave worse weights than "
+                    f"{self._weights_of(model)}",
+                    remedy="restore it, or train at least as long again, or move the weights away to replace them",
                 )
-                remedy = "restore it, or train at least as long again, or move the weights away to replace them"
-                raise InputError(f"{problem} {self._weights_of(model)}", remedy=remedy)
         if not behind:
             return []
         return [f"Some steps are taken again, because {self._loss_of(behind[0])}. The saved weights stay until then."]
@@ -50,9 +45,18 @@ class SavedWeights:
                 remedy="let it train further, or move the weights away to replace them",
             )
 
+    def _is_behind(self, model: int) -> bool:
+        steps = self._steps[model]
+        if steps is None:
+            return not self._checkpoints.has(model)
+        return self._checkpoints.progress[model].steps < steps
+
     def _loss_of(self, model: int) -> str:
         return f"the latest checkpoint of model {model} is missing or damaged ({self._checkpoints.place_of(model)})"
 
     def _weights_of(self, model: int) -> str:
         steps = self._steps[model]
-        return f"those in {self._folder.weights_of(model)}" + (f", which took {steps:,}" if steps else "")
+        text = f"those in {self._folder.weights_of(model)}"
+        if steps:
+            text += f", which took {steps:,}"
+        return text

@@ -1,4 +1,4 @@
-"""Defines the object that `sgc.connect` returns."""
+"""This module defines the object that `sgc.connect` returns."""
 
 import functools
 import math
@@ -74,12 +74,7 @@ class Connection:
             ]
             try:
                 if refreshed:
-                    require_same_python(
-                        self._fleet, [setting for user_module in refreshed for setting in user_module.code.bytecode]
-                    )
-                    upload_for_gradients(
-                        [user_module.master for user_module in self._user_modules], self._fleet.run_store, self._say
-                    )
+                    self._upload_again(refreshed)
                 totals = self._compute(batches)
             except BaseException as error:
                 self.__exit__(type(error), error, None)
@@ -112,6 +107,10 @@ class Connection:
         if self._fleet.costs_money:
             usage = self._meter.usage
             self._say(f"{usage.jobs:,.0f} gradients cost about ${dollars(usage, self._meter.workload):.3g}.")
+
+    def _upload_again(self, changed: Sequence[UserModule]) -> None:
+        require_same_python(self._fleet, [setting for module in changed for setting in module.code.bytecode])
+        upload_for_gradients([module.master for module in self._user_modules], self._fleet.run_store, self._say)
 
     def _batches(self, rows: Any) -> dict[int, Rows]:
         """Return each model's batch, keyed by the model's number."""

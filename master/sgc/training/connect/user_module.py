@@ -1,4 +1,4 @@
-"""Wraps a module that the caller owns, and whose gradients the workers compute."""
+"""This module wraps a module that the caller owns, and whose gradients the workers compute."""
 
 import warnings
 from collections.abc import Mapping
@@ -51,7 +51,10 @@ def _unscaled(array: Array) -> Array:
 
 
 class UserModule:
-    """The caller's module. Between two steps, the caller may freeze a layer, switch a mode, or change a global."""
+    """This class tracks the caller's module.
+
+    Between two steps, the caller may freeze a layer, switch a mode, or change a global.
+    """
 
     def __init__(
         self,
@@ -73,9 +76,7 @@ class UserModule:
         self._analyse()
 
     def refresh(self) -> bool:
-        """Return whether workers need the module again, because more than its weights and running statistics have
-        changed.
-        """
+        """Tell whether workers need the module again, because more than its weights and statistics have changed."""
         changed = self._outline() != self._analysed_outline
         if changed:
             self._analyse()
@@ -97,7 +98,7 @@ class UserModule:
         notes = [*file_warnings, *(caveat.message.spell(keywords=True) + "." for caveat in analysis.caveats)]
         if analysis.mixes_samples and not analysis.caveats:
             notes.append("BatchNorm uses each chunk's own statistics, as in DistributedDataParallel.")
-        if self.code.has_strays:
+        if self.code.has_outside_weights:
             notes.append("The model refers to weights that are none of its parameters, and those get no gradient.")
         for note in set(notes) - self._said:
             self._said.add(note)

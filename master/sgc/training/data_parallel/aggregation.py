@@ -1,4 +1,4 @@
-"""Decodes the partial gradients of one job into the job's gradient."""
+"""This module decodes the partial gradients of one job into the job's gradient."""
 
 import math
 import time
@@ -27,7 +27,7 @@ _ROUNDING: dict[WireDtype, float] = {"float32": 1e-6, "float16": 2.5e-4, "bfloat
 
 @dataclass(frozen=True)
 class BatchGradient:
-    """Sums over the whole batch, which are not yet divided by `weight`."""
+    """These sums cover the whole batch, and are not yet divided by `weight`."""
 
     loss: float
     weight: float
@@ -35,7 +35,7 @@ class BatchGradient:
 
 
 class GradientAccumulator:
-    """Adds each partial gradient as it arrives.
+    """This class adds each partial gradient as it arrives.
 
     Only the cyclic code must keep its partial gradients until it has them all.
     If the fleet reduces, the accumulator joins the slices instead.
@@ -89,7 +89,7 @@ class GradientAccumulator:
 
 
 class Accumulators:
-    """The sums of all open jobs. Results are prefetched, and added on the executor's thread."""
+    """This class holds the sums of all open jobs. Results are prefetched, and added on the executor's thread."""
 
     def __init__(self, fleet: Fleet, executor: OrderedExecutor, gradients: Callable[[int], int]) -> None:
         """`gradients` returns a model's number of trainable tensors."""

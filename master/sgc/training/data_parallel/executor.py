@@ -1,4 +1,4 @@
-"""Runs the master's arithmetic in order on its own thread, so that scheduling never waits for it."""
+"""This module runs the master's arithmetic in order on its own thread, so that scheduling never waits for it."""
 
 import queue
 import threading
@@ -7,12 +7,12 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
-_LOOK_UP_SECONDS = 0.1
+_POLL_SECONDS = 0.1
 _Value = TypeVar("_Value")
 
 
 class OrderedExecutor:
-    """Runs steps one at a time, in the order given, and prefetches the inputs of the next few.
+    """This class runs steps one at a time, in the order given, and prefetches the inputs of the next few.
 
     After a failure or `abandon`, the remaining steps are skipped.
     """
@@ -34,7 +34,7 @@ class OrderedExecutor:
 
     def fetch_then(self, fetch: Callable[[], _Value], step: Callable[[_Value], None]) -> None:
         def use() -> None:
-            while not wait([self._fetching[0]], _LOOK_UP_SECONDS).done:
+            while not wait([self._fetching[0]], _POLL_SECONDS).done:
                 if self._skipping:
                     return
             step(self._fetching[0].result())
@@ -59,7 +59,7 @@ class OrderedExecutor:
                 self._fetching.append(self._fetchers.submit(self._waiting.popleft()))
 
     def _run(self) -> None:
-        while step := self._steps.get():
+        for step in iter(self._steps.get, None):
             if not self._skipping:
                 try:
                     step()

@@ -1,4 +1,4 @@
-"""The master's copy of a model, and the description that workers need to compute its gradients."""
+"""The master keeps a copy of each model, and the description that workers need to compute its gradients."""
 
 from collections.abc import Callable
 from dataclasses import asdict, replace
@@ -26,7 +26,7 @@ from sgc_worker.wire.tensors import to_blob
 
 class MasterModel:
     def __init__(self, definition: ModelDefinition, analysis: SplitAnalysis, model: nn.Module, given: set[str]) -> None:
-        """`seed` is the model's own seed. A worker's build already has the parameters that are `given`."""
+        """A worker's build already has the parameters that are `given`."""
         self.definition = definition
         self.analysis = analysis
         self.model = model
@@ -40,7 +40,7 @@ class MasterModel:
 
     def model_frame(self, put_constants: Callable[[bytes], str]) -> bytes:
         definition = self.definition
-        memory = self.analysis.mutable
+        mutable = self.analysis.mutable
         elsewhere = {*self.moving, *self.given}
         constants = [name for name in self.tensors if name not in elsewhere]
         inputs, targets = map(data_key, definition.data.train.digests)
@@ -56,11 +56,11 @@ class MasterModel:
             pairs=self.analysis.pairs,
             micro_batch=definition.settings.micro_batch,
             trainable=list(self.trainable),
-            statistics=memory.statistics,
-            counters=list(memory.counters),
+            statistics=mutable.statistics,
+            counters=list(mutable.counters),
             constants=constants,
             constants_key=put_constants(frames.pack({}, blobs)) if blobs else None,
-            harmless=memory.harmless,
+            harmless=mutable.harmless,
             collate=self.analysis.collate,
             batch_scaling=definition.batch_scaling,
         )

@@ -1,4 +1,4 @@
-"""Runs one real task without a run around it, to test a worker."""
+"""This module runs one real task without a run around it, to test a worker."""
 
 import math
 

@@ -113,7 +113,8 @@ class DataParallelStrategy(Strategy):
         if not progress.stopped:
             usage, cost_usd, _ = snapshot
             self._context.event_log.job(job, usage.seconds, loss, cost_usd)
-            self._context.recorder.trained(job.model, [] if loss is None else [(job.step, loss)])
+        if loss is not None:
+            self._context.recorder.trained(job.model, [(job.step, loss)])
 
         self._checkpoint_if_due(lambda: functools.partial(self._write, *self._copy_state(snapshot)))
 

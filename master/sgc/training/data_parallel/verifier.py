@@ -1,4 +1,4 @@
-"""Implements `--verify` for data-parallel schemes, by computing each gradient again in one process."""
+"""This module implements `--verify` for data-parallel schemes, by computing each gradient again in one process."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,10 +21,9 @@ _LARGEST_PLAIN_PASS = 1024
 
 
 class Verifier:
-    """Keeps its own copy of the model for the whole run, as a plain loop would, and copies only the optimizer's updates
-    into it.
+    """A verifier keeps its own copy of the model for the whole run, as a plain loop would.
 
-    So any state that a forward pass leaves behind accumulates in the copy.
+    Only the optimizer's updates are copied into it. So any state that a forward pass leaves behind accumulates there.
     It shares only the model's source, the batch loader and the seeds with the workers' code path.
     """
 

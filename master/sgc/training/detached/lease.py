@@ -4,6 +4,7 @@ The account counts all the time from a launch's first master to its last, includ
 So a master that is killed needs to write nothing. A master without the lease adds its own time to the account.
 """
 
+import math
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -20,11 +21,11 @@ _START_SECONDS = 1.0
 _END_SECONDS = 1.0
 
 
-class NotOursError(RunError):
+class LeaseLostError(RunError):
     """Another master has the run."""
 
 
-class RunIsOverError(NotOursError):
+class RunIsOverError(LeaseLostError):
     """This launch has ended, or the run has been deleted or launched again."""
 
 
@@ -52,11 +53,11 @@ class Lease:
         return self._known.record
 
     def take(self) -> None:
-        """Raise `NotOursError` if another master holds the lease."""
+        """Raise `LeaseLostError` if another master holds the lease."""
 
         def take(record: Record) -> None:
             if record.has_a_master:
-                raise NotOursError("another master holds the lease")
+                raise LeaseLostError("another master holds the lease")
             record.attempt += 1
             record.is_held = True
 
@@ -64,11 +65,11 @@ class Lease:
         self.attempt = self.record.attempt
 
     def change(self, edit: Callable[[Record], None] = lambda record: None) -> None:
-        """Change the record and renew the lease, or raise `NotOursError`."""
+        """Change the record and renew the lease, or raise `LeaseLostError`."""
 
         def change(record: Record) -> None:
             if record.attempt != self.attempt or not record.is_held:
-                raise NotOursError("another master has taken over")
+                raise LeaseLostError("another master has taken over")
             edit(record)
 
         self._write(change, counts_the_gap=True)
@@ -95,8 +96,10 @@ class Lease:
         """Return how long the master can go on within the limit, if the workers spend all that is reserved."""
         record = self.record
         price = self.second_usd(record)
+        if not price:
+            return math.inf
         left = record.limit_usd - record.workers_usd - record.master_usd
-        return left / price - (time.time() - self._charged_until) if price else float("inf")
+        return left / price - (time.time() - self._charged_until)
 
     def _write(self, edit: Callable[[Record], None], *, counts_the_gap: bool) -> None:
         now = 0.0

@@ -29,16 +29,16 @@ class LogReporter:
         return True
 
     def hold(self) -> None:
-        pass
+        """Do nothing, because the launch has already checked the input."""
 
     def release(self) -> None:
-        pass
+        """Do nothing, because no line is held back."""
 
     def progress(self, *, live: bool) -> AbstractContextManager[Callable[[RunStatus], None]]:
         return nullcontext(self._keep)
 
     def scored(self, score: Score) -> None:
-        pass
+        """Do nothing, because the user's `on_score` is not in AWS."""
 
     def _keep(self, status: RunStatus) -> None:
         self.status = status

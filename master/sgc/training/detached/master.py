@@ -16,7 +16,7 @@ from sgc.remote.bucket import RECORDS, Bucket
 from sgc.remote.causes import cause_of
 from sgc.remote.records import Record
 from sgc.training.detached.invocation import Invocation
-from sgc.training.detached.lease import Lease, NotOursError, RunIsOverError
+from sgc.training.detached.lease import Lease, LeaseLostError, RunIsOverError
 from sgc.training.detached.supervisor import LAST_SECONDS, Supervisor
 from sgc_worker.storage.base import is_transient
 from sgc_worker.wire import protocol
@@ -65,7 +65,7 @@ def _answer(event: Mapping[str, Any], lease: Lease, buckets: list[Bucket], invoc
         return _drive(lease, buckets, invocation)
     except RunIsOverError:
         return "end"
-    except NotOursError:
+    except LeaseLostError:
         with suppress(OSError):
             lease.charge_without_the_lease()
         return "wait"
@@ -82,7 +82,7 @@ def _drive(lease: Lease, buckets: list[Bucket], invocation: Invocation) -> Next:
             lease.release(attempt.finish_in)
             return "end"
 
-        if isinstance(supervisor.reason, NotOursError):
+        if isinstance(supervisor.reason, LeaseLostError):
             raise supervisor.reason
         if supervisor.stop_came_meanwhile or (supervisor.reason and lease.record.steps_saved > steps_before):
             lease.release(attempt.summarise_in)

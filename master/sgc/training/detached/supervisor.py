@@ -17,7 +17,7 @@ from sgc.estimates.detached_master import HAND_OVER_MARGIN_SECONDS
 from sgc.remote.bucket import Bucket, stop_key
 from sgc.remote.records import Record
 from sgc.training.detached.invocation import Invocation
-from sgc.training.detached.lease import Lease, NotOursError
+from sgc.training.detached.lease import Lease, LeaseLostError
 
 RESERVE_SECONDS = 120.0
 """The budget holds back this much of the master's time, beyond what saving the models takes."""
@@ -29,7 +29,7 @@ _LOW_SECONDS = 75.0
 _STUCK_SECONDS = 60.0
 _MARGIN_SHARE = 0.4
 _RENEW_EVERY_SECONDS = 1.0
-_LOOK_EVERY_SECONDS = 0.1
+_CHECK_EVERY_SECONDS = 0.1
 _STDERR = 2
 
 
@@ -68,7 +68,7 @@ class Supervisor:
         self._watch_for_a_stuck_process()
         self._every(_RENEW_EVERY_SECONDS, self._renew, self._is_over)
         self._every(_RENEW_EVERY_SECONDS, self._show, self._has_returned)
-        self._every(_LOOK_EVERY_SECONDS, self._look_at_the_limits, self._has_returned)
+        self._every(_CHECK_EVERY_SECONDS, self._check_the_limits, self._has_returned)
         return self
 
     def __exit__(self, *error: object) -> None:
@@ -95,7 +95,7 @@ class Supervisor:
                 try:
                     with suppress(OSError):  # The next checkpoint or reservation reports a bucket that fails.
                         act()
-                except NotOursError as error:
+                except LeaseLostError as error:
                     self.reason = error
                     self._interrupt_at = min(self._interrupt_at, time.monotonic())
                     return
@@ -116,7 +116,7 @@ class Supervisor:
         if self._work:
             self._work.show_progress(self._lease.record.master_usd)
 
-    def _look_at_the_limits(self) -> None:
+    def _check_the_limits(self) -> None:
         now = time.monotonic()
         if now >= self._pause_at:
             self._pause(HandOver("the master's time was nearly up"))

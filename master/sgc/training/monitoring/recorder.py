@@ -20,7 +20,10 @@ if TYPE_CHECKING:
 
 
 class Recorder:
-    """Scores must come from the driver's thread, because the user's `on_score` runs there. The rest may use any."""
+    """Scores must come from the driver's thread, because the user's `on_score` runs there.
+
+    The rest may use any.
+    """
 
     def __init__(self, run: PreparedRun, folder: RunFolder, reporter: Reporter, progress: Sequence[Progress]) -> None:
         self._folder = folder

@@ -13,7 +13,7 @@ from sgc.models.checks.memory import MemoryCheck
 from sgc.models.definition import ModelDefinition
 from sgc.models.model_set import ModelSet, ResumeInfo
 from sgc.models.prepared_data import PreparedData
-from sgc.models.stacking import Candidate, Stacks, plan_stacks
+from sgc.models.stacking import ModelToStack, Stacks, plan_stacks
 from sgc.planning.model_plans import is_papers_cnn
 from sgc.planning.plan import Plan
 from sgc.planning.plan_builder import with_a_worker_for_each_model, within_quota
@@ -63,7 +63,9 @@ def prepare_run(
 
     package_warnings = fleet.package_warnings(installed_here(models.code.packages))
     warnings = list(dict.fromkeys([*models.warnings, *package_warnings, *selection.notes, *selection.sized.warnings]))
-    unused = [] if resumed else unused_settings(config, selection.sized.plan, models, fleet)
+    unused = []
+    if not resumed:
+        unused = unused_settings(config, selection.sized.plan, models, fleet)
     data_summary = [line for prepared in models.prepared for line in prepared.notes]
     if not resumed and any(map(_might_be_tabular, config.models, models.prepared)):
         data_summary.append("On most tables, --model tabular --folds 5 predicts better than this default network.")
@@ -113,7 +115,7 @@ def _stacks(models: ModelSet, selection: Selection, fleet: Fleet) -> Stacks:
     kept = []
     if models.manifest and models.manifest.stack_models == plan.settings.stack_models:
         kept = models.manifest.stacks
-    candidates = list(map(Candidate, selection.sized.definitions, plan.model_plans, models.stats))
+    candidates = list(map(ModelToStack, selection.sized.definitions, plan.model_plans, models.stats))
     workers = min(plan.spec.workers, fleet.priced(selection.workload).workers)
     new = plan_stacks(candidates[len(kept) :], plan.settings, workers)
     return new._replace(of_models=[*kept, *new.of_models])
@@ -132,10 +134,12 @@ def _manifest(models: ModelSet, selection: Selection, stacks: Stacks) -> RunMani
         rungs = [list(model_plan.eval_schedule.rungs) for model_plan in plan.model_plans]
     manifest = models.manifest or RunManifest(fingerprint={}, prepared=True, keeps_copies_together=True)
     layouts = manifest.channels_last or list(selection.channels_last)
+    if layouts:
+        layouts = layouts + [False] * (plan.models - len(layouts))
     changes: dict[str, object] = {
         "fingerprint": fingerprints.fingerprint(models.definitions),
         "rungs": rungs,
-        "channels_last": layouts and layouts + [False] * (plan.models - len(layouts)),
+        "channels_last": layouts,
         "size_rule": selection.sized.size_rule,
         "watched": selection.sized.watched,
         "folders": list(models.code.folders),

@@ -71,8 +71,9 @@ def _of_run(plan: Plan, fleet: Fleet) -> Iterator[_Unused]:
 def _of_model(definition: ModelDefinition, preprocessor: Preprocessor, objects: Mapping[str, Any]) -> Iterator[_Unused]:
     settings = definition.settings
     if not isinstance(preprocessor.inputs, TableInputs):
-        names_a_file = settings.data.lower().endswith(".npy")
-        yield (*LIST_SETTINGS, *(() if names_a_file else ("target",))), "the data is no table"
+        yield LIST_SETTINGS, "the data is no table"
+        if not settings.data.lower().endswith(".npy"):  # There, the target names a file.
+            yield ("target",), "the data is no table"
     if not (Path(settings.data).is_dir() and preprocessor.inputs.shape[-2:] == (settings.image_size,) * 2):
         yield ("image_size",), "the data is no folder of images"
     if settings.scale and not any(preprocessor.scalings):

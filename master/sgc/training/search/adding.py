@@ -21,7 +21,7 @@ from sgc.models.checks.data_parallelism import SplitAnalysis
 from sgc.models.checks.memory import MemoryCheck, need_of
 from sgc.models.definition import ModelDefinition
 from sgc.models.sizes import check_against_plan, with_default_sizes, with_optimizer
-from sgc.models.stacking import Candidate, plan_stacks
+from sgc.models.stacking import ModelToStack, plan_stacks
 from sgc.models.sweep_labels import trial_suffixes
 from sgc.models.templates import Template, template_for
 from sgc.planning.model_plans import ModelStats, make_model_plans, with_rungs
@@ -79,7 +79,7 @@ def _with_new_stacks(run: PreparedRun, added: Sequence[_Added]) -> PreparedRun:
     plan = run.plan
     if not plan.may_stack:
         return run
-    candidates = [Candidate(each.definition, plan.model_plans[each.definition.index], each.stats) for each in added]
+    candidates = [ModelToStack(each.definition, plan.model_plans[each.definition.index], each.stats) for each in added]
     earlier = [model_plan.stack for model_plan in plan.model_plans[: -len(added)]]
     return _with_stacks(run, earlier + plan_stacks(candidates, plan.settings, plan.spec.workers).of_models)
 

@@ -52,7 +52,10 @@ def propose(space: Space, seed: int, earlier: Mapping[int, Point], order: Mappin
 
 
 class _Axis:
-    """One setting, as Optuna sees it. A list becomes its positions, which keep their order if it holds numbers."""
+    """An axis is one setting, as Optuna sees it.
+
+    A list becomes its positions, which keep their order if it holds numbers.
+    """
 
     def __init__(self, name: str, options: Any) -> None:
         self._limits = options

@@ -1,4 +1,4 @@
-"""Downloads checkpoints from the store into the run's folder, on background threads."""
+"""This module downloads checkpoints from the store into the run's folder, on background threads."""
 
 import itertools
 import queue
@@ -13,7 +13,7 @@ _FINAL, _LATER, _STOP = range(3)
 
 
 class Downloads:
-    """A queue of downloads. Each download takes the model's latest checkpoint at the time when it starts."""
+    """Downloads wait in a queue. Each takes the model's latest checkpoint at the time when it starts."""
 
     def __init__(
         self, run_store: RunStore, checkpoints: CheckpointManager, on_disk_error: Callable[[OSError], None]
@@ -59,9 +59,12 @@ class Downloads:
         self._abandoned = True
 
     def _serve(self, requests: "queue.PriorityQueue[tuple[int, int, int]]") -> None:
-        while (entry := requests.get())[0] != _STOP and not self._abandoned:
+        while True:
+            priority, _, model = requests.get()
+            if priority == _STOP or self._abandoned:
+                return
             try:
-                self._fetch(entry[2])
+                self._fetch(model)
             except Exception as error:  # The checkpoint stays in the store, and the run ends by saying why.
                 self.last_error = error
 
