@@ -31,7 +31,8 @@ _WORKER_ALLOCATOR = ("handler", "local", "segment")
 """Their baselines get the allocator settings that workers have."""
 
 names = [*OVERHEAD, *OTHERS] if sys.argv[1:] == ["all"] else sys.argv[1:] or OVERHEAD
-if unknown := set(names).difference(OVERHEAD, OTHERS):
+unknown = set(names).difference(OVERHEAD, OTHERS)
+if unknown:
     sys.exit(f"there is no benchmark {min(unknown)!r}; choose from {', '.join(OVERHEAD + OTHERS)}, or all")
 offline = {name: value for name, value in os.environ.items() if not name.startswith("AWS_") and name != "SGC_MOUNT"} | {
     "AWS_EC2_METADATA_DISABLED": "true",

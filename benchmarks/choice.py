@@ -1,9 +1,15 @@
-"""Which is fastest over a step's cost and the number of models: this machine, `solo`, or a split step."""
+"""This benchmark simulates which is fastest, by a step's cost and the number of models.
+
+It compares this machine, `solo` and a split step.
+"""
 
 import sgc
 from benchmarks.common import recorded_trace
 
-STEP_SECONDS, MODELS, STEPS, BATCH = (0.01, 0.1, 1, 10, 100), (1, 4, 32, 256), 1000, 4096
+STEP_SECONDS = (0.01, 0.1, 1, 10, 100)
+MODELS = (1, 4, 32, 256)
+STEPS = 1000
+BATCH = 4096
 LAPTOP_IN_WORKERS = 8 * 1.5
 """Eight cores that are always busy, each half as fast again as a worker."""
 
@@ -13,8 +19,10 @@ def rounded(value):
 
 
 def duration(seconds):
-    size, unit = next(((size, unit) for size, unit in ((3600, "h"), (60, "min")) if seconds >= 2 * size), (1, "s"))
-    return f"{rounded(seconds / size)} {unit}"
+    for size, unit in ((3600, "h"), (60, "min")):
+        if seconds >= 2 * size:
+            return f"{rounded(seconds / size)} {unit}"
+    return f"{rounded(seconds)} s"
 
 
 def cell(step_seconds, models, trace):

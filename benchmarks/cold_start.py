@@ -1,4 +1,7 @@
-"""The built layer in AWS's emulator: its size, its cold start with and without bytecode, and the first timed call."""
+"""This benchmark runs the built layer in AWS's emulator.
+
+It measures its size, its cold start with and without bytecode, and the first timed call.
+"""
 
 import json
 import os
@@ -21,7 +24,8 @@ from tests.support import emulator
 from tests.support.cloud import Cloud
 from tests.support.workbench import Workbench
 
-REPEATS, SAMPLES = 5, (16, 256)
+REPEATS = 5
+SAMPLES = (16, 256)
 LAYER = emulator.BUILD / "PyTorchLayer" / "python"
 
 

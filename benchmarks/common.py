@@ -18,7 +18,8 @@ PAPER_SIZE = {"workers": 256, "models": 4, "batch_size": 4096}
 
 
 def show(what, ours, baseline, target, unit="ms"):
-    scale, ratio = 1e3 if unit == "ms" else 1, ours / baseline
+    scale = 1e3 if unit == "ms" else 1
+    ratio = ours / baseline
     verdict = "met" if ratio <= target else "MISSED"
     figures = f"{ours * scale:8.3f} / {baseline * scale:8.3f} {unit:2}"
     print(f"{what:58} {figures} = {ratio:5.2f}  (at most {target}: {verdict})")

@@ -1,4 +1,4 @@
-"""`examples/search.toml` with its halving, against the same search in full."""
+"""This benchmark runs `examples/search.toml` with its halving, and then the same search in full."""
 
 import tomllib
 
@@ -7,7 +7,8 @@ from tests.support.project import ROOT
 
 search = tomllib.loads((ROOT / "examples/search.toml").read_text()) | {"fleet": "local"}
 for seed in range(3):
-    halved, full = train(seed=seed, **search), train(seed=seed, **search | {"halving": None})
+    halved = train(seed=seed, **search)
+    full = train(seed=seed, **search | {"halving": None})
     ours, best = (100 * max(model.accuracy or 0 for model in run.models) for run in (halved, full))
     verdict = "met" if best - ours <= 0.5 + 1e-9 and 3 * halved.jobs <= full.jobs else "MISSED"
     print(

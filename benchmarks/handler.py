@@ -1,4 +1,4 @@
-"""A warm handler call with fresh weights, from JSON in to bytes out, against the bare passes."""
+"""This benchmark times a warm handler call with fresh weights, from JSON in to bytes out, against the bare passes."""
 
 import json
 import os
@@ -18,11 +18,14 @@ from tests.support.workbench import Workbench
 def measure(samples, calls, store):
     from sgc.fleets.local.worker_main import invoke  # Its logger keeps the stdout that it first sees.
 
-    bench, ours, bare = Workbench(FolderStore(store), samples), [], []
+    bench = Workbench(FolderStore(store), samples)
+    ours = []
+    bare = []
     model = bench.trainer.model
     for step in range(1, calls):
         bench.publish(step)
-        payload, (inputs, targets) = bench.request([(0, samples, 1.0)], step), bench.batch(step)
+        payload = bench.request([(0, samples, 1.0)], step)
+        inputs, targets = bench.batch(step)
         started = time.perf_counter()
         body = invoke(payload)
         middle = time.perf_counter()

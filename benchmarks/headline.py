@@ -1,11 +1,15 @@
-"""Each way of running, against plain PyTorch on the same job. Lambda's figures are simulated totals."""
+"""This benchmark times each way of running against plain PyTorch on the same job.
+
+Lambda's figures are simulated totals.
+"""
 
 import sgc
 from benchmarks.common import local_process, plain_process, recorded_trace
 from sgc.fleets.local.processes import cores
 
 JOBS = [(("cnn", 4, 50, 512), 32), (("mlp", 16, 1000, 128), 32), (("cnn", 256, 2000, 128), 256)]
-MOST_MODELS_TO_RUN, MOST_JOBS = 16, 1000
+MOST_MODELS_TO_RUN = 16
+MOST_JOBS = 1000
 """More models are timed with two for each core, and scaled. So are more jobs, where batches are split."""
 
 
@@ -28,7 +32,10 @@ for (model, models, steps, batch_size), workers in JOBS:
     print(f"{models} {model} models, {steps} steps of {batch_size}")
     timed = models if models <= MOST_MODELS_TO_RUN else 2 * cores()
     ways = [("joblib", plain_process), ("solo", local_process)]
-    ways += [("loop", plain_process)] * (timed == models) + [("m-sgc", local_process)] * (models * steps <= MOST_JOBS)
+    if timed == models:
+        ways.append(("loop", plain_process))
+    if models * steps <= MOST_JOBS:
+        ways.append(("m-sgc", local_process))
     for way, run in ways:
         seconds = run(way, model, timed, steps, batch_size) * models / timed
         print(f"  {way:6} here      {seconds:9,.0f} s" + ("" if timed == models else f", scaled from {timed} models"))

@@ -1,4 +1,4 @@
-"""Tune on the first half of each recorded trace, and run the choice on the second."""
+"""This benchmark tunes on the first half of each recorded trace, and runs the choice on the second."""
 
 import statistics
 import sys
@@ -18,11 +18,14 @@ if not TRACES.is_dir():
 shared = PAPER_SIZE | {"jobs": 240, "seconds_per_sample": 0.00055, "solo": False}
 with tempfile.TemporaryDirectory() as folder:
     for path in sorted(TRACES.glob("*.csv")):
-        trace, first, second = read_trace(path), Path(folder, "first.csv"), Path(folder, "second.csv")
+        trace = read_trace(path)
+        first = Path(folder, "first.csv")
+        second = Path(folder, "second.csv")
         middle = len(trace.seconds) // 2
         write_trace(first, trace.rounds(slice(middle)))
         write_trace(second, trace.rounds(slice(middle, None)))
-        choice, hindsight = sgc.tune(trace=first, **shared).candidates[0].scheme, sgc.tune(trace=second, **shared)
+        choice = sgc.tune(trace=first, **shared).candidates[0].scheme
+        hindsight = sgc.tune(trace=second, **shared)
         seconds = {
             scheme: statistics.fmean(
                 sgc.simulate(trace=second, scheme=scheme, seed=seed, **shared).seconds / 240 for seed in (1, 2, 3)

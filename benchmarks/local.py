@@ -1,4 +1,4 @@
-"""The local fleet's wall time for a step, against a plain loop on the same two cores."""
+"""This benchmark times a step of the local fleet against a plain loop on the same two cores."""
 
 import os
 import statistics
@@ -11,16 +11,21 @@ from benchmarks.common import show, time_a_job
 from sgc.data.readers import load_dataset
 from sgc_worker.models import cnn
 
-BATCH_SIZE, JOBS = 1024, 48
+BATCH_SIZE = 1024
+JOBS = 48
 
 
 def plain_loop():
     torch.set_num_threads(2)
-    data, model, readings = load_dataset("digits").train, cnn(), []
-    inputs, targets = torch.tensor(data.inputs) / 255, torch.tensor(data.targets).long()
+    data = load_dataset("digits").train
+    model = cnn()
+    readings = []
+    inputs = torch.tensor(data.inputs) / 255
+    targets = torch.tensor(data.targets).long()
     optimizer = torch.optim.Adam(model.parameters(), 0.003)
     for _ in range(JOBS):
-        started, rows = time.perf_counter(), torch.randperm(len(inputs))[:BATCH_SIZE]
+        started = time.perf_counter()
+        rows = torch.randperm(len(inputs))[:BATCH_SIZE]
         optimizer.zero_grad()
         cross_entropy(model(inputs[rows]), targets[rows]).backward()
         optimizer.step()

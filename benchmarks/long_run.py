@@ -1,4 +1,7 @@
-"""What a run's length adds to its end, to its report, and to reading its trace. Memory is measured on Linux only."""
+"""This benchmark measures what a run's length adds to its end, to its report, and to reading its trace.
+
+Memory is measured on Linux only.
+"""
 
 import json
 import multiprocessing
@@ -16,7 +19,9 @@ from sgc.reporting.report import write_report
 from sgc.runs.event_log import EventLog
 from sgc.runs.folder import RunFolder
 
-WORKERS, SHORT, LONG = 256, 1000, 4000
+WORKERS = 256
+SHORT = 1000
+LONG = 4000
 
 
 def stretch(folder, rounds):
@@ -54,7 +59,8 @@ def read_its_trace(folder):
 
 def measure(action, folder):
     Path("/proc/self/clear_refs").write_text("5")  # Forget the peak so far.
-    before, started = peak_mb(), time.perf_counter()
+    before = peak_mb()
+    started = time.perf_counter()
     action(folder)
     return time.perf_counter() - started, peak_mb() - before
 

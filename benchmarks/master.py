@@ -1,4 +1,4 @@
-"""The master's CPU and dispatch time for a round of 540 KB partial gradients.
+"""This benchmark measures the master's CPU and dispatch time for a round of 540 KB partial gradients.
 
 Ours is a whole real run, with its scheduler, record, optimizer and checkpoints. The baseline only
 invokes and adds. The endpoint times both dispatches, from the first call's arrival to the last's.
@@ -24,12 +24,13 @@ from sgc_worker.models import cnn
 from sgc_worker.wire import frames
 
 SIZES = [parameter.numel() for parameter in cnn().parameters()]
-ROUNDS, WARM_UP_ROUNDS = 14, 3
+ROUNDS = 14
+WARM_UP_ROUNDS = 3
 
 
 @contextmanager
 def endpoint(workers):
-    command = [sys.executable, "-m", "benchmarks.canned", str(workers), json.dumps(SIZES)]
+    command = [sys.executable, "-m", "benchmarks.canned_endpoint", str(workers), json.dumps(SIZES)]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as server:
         url = os.environ["AWS_ENDPOINT_URL"] = f"http://127.0.0.1:{int(server.stdout.readline())}"
         yield lambda: statistics.median(json.load(urllib.request.urlopen(url))["spans"][WARM_UP_ROUNDS:])
@@ -54,7 +55,8 @@ def boto3_on_threads(workers):
 
         readings = []
         for _ in range(ROUNDS):
-            started, totals = time.process_time(), [np.zeros(size, np.float32) for size in SIZES]
+            started = time.process_time()
+            totals = [np.zeros(size, np.float32) for size in SIZES]
             for body in threads.map(call, range(workers)):
                 for total, blob in zip(totals, frames.unpack(body).blobs, strict=True):
                     total += np.frombuffer(blob, np.float16)

@@ -1,4 +1,4 @@
-"""The master's peak memory for ResNet-18, whose 45 MB results go through the store."""
+"""This benchmark measures the master's peak memory for ResNet-18, whose 45 MB results go through the store."""
 
 import multiprocessing
 import resource

@@ -1,4 +1,4 @@
-"""What the logs, the scores, the live table and TensorBoard cost in the sweep of 16 MLPs.
+"""This benchmark measures what the logs, the scores, the live table and TensorBoard cost in the sweep of 16 MLPs.
 
 Whole runs vary by more than that. So this times those parts within one run, and counts each as if it held the run up.
 """

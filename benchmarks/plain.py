@@ -1,4 +1,4 @@
-"""Plain PyTorch on the built-in digits, as a user would write it, and as a program of its own.
+"""This program trains on the built-in digits in plain PyTorch, as a user would write it.
 
 python -m benchmarks.plain RUNNER MODEL MODELS STEPS BATCH_SIZE, where RUNNER is loop, joblib or ray.
 """
@@ -10,7 +10,7 @@ import tempfile
 
 
 def prepare(name, batch_size):
-    """Returns a function that takes steps, and one that gives the validation accuracy."""
+    """Return a function that takes steps, and one that gives the validation accuracy."""
     import torch
     from torch.nn.functional import cross_entropy
 
@@ -67,6 +67,7 @@ def with_ray(models, *job):
 
 
 if __name__ == "__main__":
-    runner, name, models, steps, batch_size = *sys.argv[1:3], *map(int, sys.argv[3:])
+    runner, name = sys.argv[1:3]
+    models, steps, batch_size = map(int, sys.argv[3:])
     runners = {"joblib": with_joblib, "ray": with_ray, "loop": lambda count, *job: [train(*job) for _ in range(count)]}
     print(max(runners[runner](models, name, steps, batch_size)))

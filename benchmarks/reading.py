@@ -1,4 +1,4 @@
-"""Time and memory against a table's length, up to the limit: to prepare it for training, and to predict it."""
+"""This benchmark measures the time and memory to prepare a table and to predict it, up to the longest allowed."""
 
 import multiprocessing
 import tempfile
@@ -13,11 +13,13 @@ from benchmarks.common import peak_mb, train
 from sgc.commands.predict import predict
 from tests.support.tables import definition, mixed_frame
 
-SHORT, LENGTHS = 200, (26_000, 260_000, 2_600_000)
+SHORT = 200
+LENGTHS = (26_000, 260_000, 2_600_000)
 
 
 def write(path, rows):
-    frame, generator = mixed_frame(rows), np.random.default_rng(0)
+    frame = mixed_frame(rows)
+    generator = np.random.default_rng(0)
     numbers = {f"n{index}": generator.normal(size=rows).round(4) for index in range(4)}
     frame.assign(price=frame.price.map("${:,.2f}".format), note=frame.id.map("Order no. {}".format), **numbers).to_csv(
         path, index=False
@@ -36,7 +38,8 @@ def measure(action, folder, rows):
     """Seconds, and the megabytes by which the peak grows, once a short table has loaded the libraries."""
     action(folder, SHORT)
     Path("/proc/self/clear_refs").write_text("5")  # Forget the parent's peak.
-    before, started = peak_mb(), time.perf_counter()
+    before = peak_mb()
+    started = time.perf_counter()
     action(folder, rows)
     return time.perf_counter() - started, peak_mb() - before
 

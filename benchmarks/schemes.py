@@ -1,4 +1,4 @@
-"""Every scheme in simulated time and dollars: tuned with seed 0, and run with seed 1."""
+"""This benchmark simulates every scheme's time and cost. It tunes with seed 0, and runs with seed 1."""
 
 import sgc
 from benchmarks.common import PAPER_SIZE, recorded_trace

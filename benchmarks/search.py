@@ -1,4 +1,4 @@
-"""The whole of `tune` for 256 workers, on 40 rounds and on ten times as many, and for 256 models."""
+"""This benchmark times `tune` for 256 workers, on 40 rounds and on ten times as many, and for 256 models."""
 
 import statistics
 import time

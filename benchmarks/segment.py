@@ -1,4 +1,7 @@
-"""A warm segment, from its request to its checkpoint, against the same steps in a plain loop, on one thread each."""
+"""This benchmark times a warm segment against the same steps in a plain loop, on one thread each.
+
+The segment counts from its request to its checkpoint.
+"""
 
 import json
 import statistics
@@ -23,7 +26,8 @@ from sgc.training.uploads import upload_for_segments
 from sgc_worker.storage.folder import FolderStore
 from sgc_worker.wire import protocol
 
-BATCH_SIZE, SEGMENTS = 128, 8
+BATCH_SIZE = 128
+SEGMENTS = 8
 
 
 def measure(name, steps, store):

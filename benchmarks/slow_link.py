@@ -1,5 +1,6 @@
-"""Real runs through a loopback link of 100 Mbit/s, under both settings of `--decode`, against their simulation.
+"""This benchmark compares real runs through a loopback link of 100 Mbit/s with their simulation.
 
+It runs both settings of `--decode`.
 The link carries all that the master exchanges with Invoke and with S3 (moto). The real handler reaches S3
 directly. Its responses are held back until the call has lasted as long as the latency model and the store's say.
 """
@@ -22,19 +23,24 @@ from tests.support.project import run_sgc
 from tests.support.training import as_flags
 from tests.support.workers import Sandbox
 
-MBPS, WORKERS, HIDDEN = 100, 8, 340
+MBPS = 100
+WORKERS = 8
+HIDDEN = 340
 PARAMETERS = 795 * HIDDEN + 10
 """As many as the paper's CNN has, at a cost that two cores can bear for eight workers."""
 shared = {"workers": WORKERS, "models": 4, "batch_size": 128, "seconds_per_sample": 0.00055}
-latencies, storage = make_plan(load_config(None, shared).run).latencies, TransferTimes(1)
+latencies = make_plan(load_config(None, shared).run).latencies
+storage = TransferTimes(1)
 
 
 def latency(request):
     if request["action"] not in ("compute", "sum"):
         return 0
-    parts, seconds = request.get("parts", ()), next(draws)
+    parts = request.get("parts", ())
+    seconds = next(draws)
     seconds += latencies.slope * sum(stop - start for part in parts for start, stop, _ in part["spans"])
-    if terms := request.get("terms"):
+    terms = request.get("terms")
+    if terms:
         seconds += storage.gather_seconds(len(terms), 4 * PARAMETERS * len(terms), WORKERS, 1)
     if terms or "slices" in parts[0]:
         seconds += storage.read_seconds(0, WORKERS) + storage.write_seconds(
@@ -58,7 +64,9 @@ with ExitStack() as stack:
     os.chdir(stack.enter_context(tempfile.TemporaryDirectory()))
     with open("own.toml", "w") as file:
         file.write(f"args = {{hidden = {HIDDEN}}}\n")
-    cloud, down, up = stack.enter_context(Cloud()), Lane(MBPS), Lane(MBPS)
+    cloud = stack.enter_context(Cloud())
+    down = Lane(MBPS)
+    up = Lane(MBPS)
     cloud.client("s3").create_bucket(Bucket="link")
     workers = [stack.enter_context(closing(Sandbox("s3://link", AWS_ENDPOINT_URL=cloud.url))) for _ in range(3)]
     endpoint = stack.enter_context(Endpoint(workers))

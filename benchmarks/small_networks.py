@@ -1,4 +1,4 @@
-"""Small networks in plain PyTorch, as a program of its own.
+"""This program trains small networks in plain PyTorch.
 
 python -m benchmarks.small_networks RUNNER DATA MODELS STEPS, where RUNNER is `loops` or `vmap`.
 Both runners share the models out over one process for each core.

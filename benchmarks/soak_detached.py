@@ -1,4 +1,4 @@
-"""The soak test of detached runs: half of all calls fail, and masters run out of time, die, come twice and come late.
+"""In this soak test of detached runs, half of all calls fail. Masters run out of time, die, come twice and come late.
 
 The template's state machine runs in moto. Each run ends at the weights of one that was left alone, within its limit
 and with nothing spare in the bucket, or else this fails.
@@ -14,7 +14,7 @@ from collections import Counter
 from contextlib import ExitStack, chdir, closing, suppress
 
 import sgc
-from benchmarks.soak import SCHEMES, SEED, hurry
+from benchmarks.soak import SCHEMES, SEED, shorten_waits
 from sgc.commands.attach import stop
 from sgc.commands.pull import pull
 from sgc.reporting.console import ConsoleReporter
@@ -28,7 +28,7 @@ from tests.support.project import ROOT
 from tests.support.training import weights_of
 from tests.support.workers import Sandbox
 
-STRIKES = int(os.environ.get("SOAK_KILLS", 30))
+FAULT_COUNT = int(os.environ.get("SOAK_KILLS", 30))
 KINDS = {
     "kill": 5,
     "kill at the start": 1,
@@ -39,12 +39,14 @@ KINDS = {
     "hand-over": 3,
     "stop": 1,
 }
-LIMIT, TIMEOUT_SECONDS = 5.0, 25
+LIMIT = 5.0
+TIMEOUT_SECONDS = 25
 
 
-def strike(kind, stack, relay, chance):
+def inject(kind, stack, relay, chance):
     function = stack.function
-    answered, called = len(function.answers), len(function.events)
+    answered = len(function.answers)
+    called = len(function.events)
     with suppress(IndexError, ProcessLookupError):  # No master runs at this moment.
         if kind.startswith("kill"):
             function.signal(signal.SIGKILL)
@@ -72,17 +74,19 @@ def strike(kind, stack, relay, chance):
 
 
 def soak(scheme, stack, relay):
-    chance, calls, started = random.Random(f"{SEED} {scheme}"), random.Random(SEED), time.monotonic()
+    chance = random.Random(f"{SEED} {scheme}")
+    calls = random.Random(SEED)
+    started = time.monotonic()
     weights = [0.1 if each == "hang" else 1 for each in FAULTS]
     stack.endpoint.fault = lambda request: calls.choices(FAULTS, weights)[0] if calls.random() < 0.5 else None
-    stack.function.prepare = hurry
+    stack.function.prepare = shorten_waits
     settings = sweep(scheme=scheme, lr=0.01, models=3, workers=4, validation=0, steps=10**5)
     sgc.train(detach=True, call_timeout=4, max_cost=LIMIT, **settings)
 
-    counts = Counter(chance.choices(list(KINDS), list(KINDS.values()), k=STRIKES))
-    for kind in chance.sample(list(counts.elements()), STRIKES):
+    counts = Counter(chance.choices(list(KINDS), list(KINDS.values()), k=FAULT_COUNT))
+    for kind in chance.sample(list(counts.elements()), FAULT_COUNT):
         stack.wait_for_steps(chance.randint(1, 10))
-        strike(kind, stack, relay, chance)
+        inject(kind, stack, relay, chance)
     steps = max(model.steps for model in stop("run", None, ConsoleReporter(quiet=True)).models) + 10
     sgc.resume("run", quiet=True, detach=True, steps=steps)
     record = stack.wait_for_end()
@@ -100,8 +104,10 @@ def soak(scheme, stack, relay):
         f"weights differ by {distance:.1g}, {spare} spare files, ${result.cost_usd:.3f} counted for a bill of "
         f"${stack.bill():.3f}; {time.monotonic() - started:.0f} s"
     )
-    is_exact = distance <= (0 if "solo" in scheme else 1e-4)
-    assert (is_exact, spare, refused, stack.bill() <= result.cost_usd <= LIMIT) == (True, 0, [], True)
+    assert distance <= (0 if "solo" in scheme else 1e-4)
+    assert spare == 0
+    assert not refused
+    assert stack.bill() <= result.cost_usd <= LIMIT
 
 
 if __name__ == "__main__":
@@ -112,7 +118,8 @@ if __name__ == "__main__":
         cloud.outputs = cloud.deploy("sgc")
         store = cloud.outputs["Store"]
         workers = [scope.enter_context(closing(Sandbox(store, AWS_ACCESS_KEY_ID="worker"))) for _ in range(2)]
-        endpoint, relay = scope.enter_context(Endpoint(workers)), scope.enter_context(Relay(cloud.url))
+        endpoint = scope.enter_context(Endpoint(workers))
+        relay = scope.enter_context(Relay(cloud.url))
         os.environ["AWS_ENDPOINT_URL_LAMBDA"] = endpoint.url
         for scheme in SCHEMES:
             endpoint.reset()

@@ -1,4 +1,7 @@
-"""A sweep of 64 small networks: its time against plain PyTorch, and its bill with and without stacks."""
+"""This benchmark sweeps 64 small networks.
+
+It measures the time against plain PyTorch, and its bill with and without stacks.
+"""
 
 import os
 import statistics

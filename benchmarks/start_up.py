@@ -1,4 +1,4 @@
-"""The time that a run adds to its training: for the first and for a later `sgc.train` of one process."""
+"""This benchmark measures the time that the first and a later `sgc.train` of one process add to their training."""
 
 import statistics
 import tempfile

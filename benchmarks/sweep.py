@@ -1,4 +1,7 @@
-"""A local sweep against a pool of plain loops, whole process against whole process. They take turns."""
+"""This benchmark times a local sweep against a pool of plain loops, whole process against whole process.
+
+They take turns.
+"""
 
 import importlib.util
 import statistics
@@ -6,7 +9,8 @@ import statistics
 from benchmarks.common import local_process, plain_process, show
 from benchmarks.plain import has_only_loopback
 
-JOB, REPEATS = ("mlp", 16, 1000, 128), 3
+JOB = ("mlp", 16, 1000, 128)
+REPEATS = 3
 
 times = [(local_process("solo", *JOB), plain_process("joblib", *JOB)) for _ in range(REPEATS)]
 ours, joblib = map(statistics.median, zip(*times, strict=True))

@@ -1,4 +1,4 @@
-"""The defaults on five public tables, from the command line, against scikit-learn on the same four folds."""
+"""This benchmark compares the command's defaults with scikit-learn, on five public tables and the same four folds."""
 
 import statistics
 import sys
@@ -46,7 +46,8 @@ def one_fold(name, fold):
     target, metric, _ = PUBLIC[name]
     with tempfile.TemporaryDirectory() as folder:
         data, test = write_fold(TABLES / f"{name}.csv", fold, folder)
-        run, out = Path(folder, "run"), Path(folder, "predictions.csv")
+        run = Path(folder, "run")
+        out = Path(folder, "predictions.csv")
         seconds = whole_process("sgc", "train", "--data", data, "--target", target, "--out", run, cwd=folder)
         predicting = whole_process("sgc", "predict", run, test, "--out", out)
         ours = getattr(metrics, f"{metric}_score")(pd.read_csv(test)[target], pd.read_csv(out).prediction)

@@ -1,4 +1,4 @@
-"""`--model tabular --folds 5` against gradient boosting, on rows that neither has seen.
+"""This benchmark compares `--model tabular --folds 5` with gradient boosting, on rows that neither has seen.
 
 Each table is tested four times, on the rows whose index is 0, 1, 2 and 3 modulo 4. Arguments pick tables by name.
 The last three tables come with scikit-learn, and played no part in choosing the model's defaults.
@@ -112,8 +112,8 @@ wanted = sys.argv[1:] or [*public, *OTHERS]
 tables = [compare(name, *public[name]) for name in wanted if name in public]
 if tables:
     gain = fmean(each.ours - each.boosting for table in tables for each in table)
-    honest = [sum(abs(each.standard_errors) <= 2 for each in tests) for tests in zip(*tables, strict=True)]
-    print(f"Mean gain {gain:+.3f}. Of {len(tables)} tables, these many are within two standard errors: {honest}")
+    within_two = [sum(abs(each.standard_errors) <= 2 for each in tests) for tests in zip(*tables, strict=True)]
+    print(f"Mean gain {gain:+.3f}. Of {len(tables)} tables, these many are within two standard errors: {within_two}")
 for name in wanted:
     if name in OTHERS:
         compare(name, "label", OTHERS[name][1])

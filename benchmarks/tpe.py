@@ -1,5 +1,6 @@
-"""TPE in waves, against random search with twice the trials, and against Optuna with one trial at a time.
+"""This benchmark compares TPE in waves with two other searches.
 
+Random search gets twice the trials, and Optuna runs one trial at a time.
 Each figure is the lowest validation loss that a search found. Optuna's trials train with the same code and rows.
 """
 

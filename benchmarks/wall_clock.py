@@ -1,4 +1,4 @@
-"""Real runs over HTTP against the real handler, whose responses are delayed as the trace says."""
+"""This benchmark trains over HTTP against the real handler, whose responses are delayed as the trace says."""
 
 import json
 import os
@@ -15,7 +15,8 @@ from tests.support.endpoint import Endpoint
 from tests.support.project import run_sgc
 from tests.support.training import as_flags, code, make_data
 
-WORKERS, SEGMENTS_AT_ONCE = 32, 8
+WORKERS = 32
+SEGMENTS_AT_ONCE = 8
 shared = {"workers": WORKERS, "models": 4, "batch_size": 512, **recorded_trace()}
 latencies = make_plan(load_config(None, shared).run).latencies
 
@@ -52,7 +53,8 @@ with tempfile.TemporaryDirectory() as folder:
     for worker in workers:
         worker.invoke(b'{"action": "ping"}')
     with Endpoint(workers) as endpoint:
-        endpoint.latency, os.environ["AWS_ENDPOINT_URL"] = latency, endpoint.url
+        endpoint.latency = latency
+        os.environ["AWS_ENDPOINT_URL"] = endpoint.url
         for scheme in ("uncoded", "gc", "sr-sgc", "m-sgc", "hedged"):
             compare(
                 shared | {"scheme": scheme, "jobs": 112 if scheme == "hedged" else 28}, {"model": code("plain")}, 0.15

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-PADDING, IGNORED = 0, -100
+PADDING = 0
+IGNORED = -100
 
 generator = np.random.default_rng(0)
 starts, strides, lengths = (generator.integers(*limits, (1000, 1)) for limits in ((0, 12), (1, 5), (4, 9)))

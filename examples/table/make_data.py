@@ -10,8 +10,11 @@ PLANS = {"basic": -1.0, "team": 0.5, "enterprise": 1.5}
 generator = np.random.default_rng(0)
 rows = []
 for number in range(620):
-    plan, days = generator.choice(list(PLANS)), generator.integers(900)
-    spend, usage, trained = generator.lognormal(7, 0.6), generator.beta(2, 2), generator.random() < 0.4
+    plan = generator.choice(list(PLANS))
+    days = generator.integers(900)
+    spend = generator.lognormal(7, 0.6)
+    usage = generator.beta(2, 2)
+    trained = generator.random() < 0.4
     loyalty = PLANS[plan] + 7 * (usage - 0.5) + 1.5 * trained + (450 - days) / 450 - 0.6 + generator.normal(0, 0.7)
     rows.append(
         {

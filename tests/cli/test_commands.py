@@ -104,7 +104,8 @@ def test_compare_tabulates_its_runs(as_json):
 
 def test_a_probe_gives_back_the_slope_that_made_it(as_json):
     probed = as_json("probe", "--fleet", "local", "--seconds-per-sample", "0.002", "--out", "probed.csv")
-    assert (probed["clock"], read_trace(Path("probed.csv")).seconds.shape) == ("simulated", (30, 32))
+    assert probed["clock"] == "simulated"
+    assert read_trace(Path("probed.csv")).seconds.shape == (30, 32)
     assert probed["seconds_per_sample"] == pytest.approx(0.002, rel=0.03)
     assert "fitted" in as_json("simulate", "--trace", "probed.csv")["notes"][0]
 

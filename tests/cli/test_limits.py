@@ -38,7 +38,9 @@ CONFIGS = {
 
 
 def assert_one_line(code, said):
-    assert (code, said.count("\n"), len(said) < 2100) == (2, 1, True), said[:500]
+    assert code == 2, said[:500]
+    assert said.count("\n") == 1, said[:500]
+    assert len(said) < 2100, said[:500]
 
 
 @pytest.mark.parametrize("name", CONFIGS)
@@ -49,9 +51,8 @@ def test_an_absurd_config_is_refused_in_one_line(name, capsys):
 
 @pytest.mark.parametrize("shape", [(10**30, 6), (10**12, 6), (10**30, 0)])
 def test_an_array_that_claims_too_much_is_refused_before_torch_loads(shape):
-    np.lib.format.write_array_header_1_0(
-        header := io.BytesIO(), {"descr": "<f4", "fortran_order": False, "shape": shape}
-    )
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, {"descr": "<f4", "fortran_order": False, "shape": shape})
     with zipfile.ZipFile("huge.npz", "w") as archive:
         for name in ("x.npy", "y.npy"):
             archive.writestr(name, header.getvalue())
@@ -64,7 +65,8 @@ def test_an_array_that_claims_too_much_is_refused_before_torch_loads(shape):
 
 @pytest.mark.usefixtures("quick_workers")
 def test_the_trace_is_written_as_calls_end_and_not_from_the_record(monkeypatch):
-    read, read_events = [], event_log.read_events
+    read = []
+    read_events = event_log.read_events
     monkeypatch.setattr(
         event_log, "read_events", lambda *given: (read.append(each) or each for each in read_events(*given))
     )
@@ -108,7 +110,8 @@ def test_a_report_holds_only_so_much_of_a_long_run(monkeypatch):
     monkeypatch.setattr(progress_charts, "_POINTS_PER_MODEL", 10)
     monkeypatch.setattr(report, "_MOST_CALLS", 100)
     jobs, segments = progress_charts._thinned(RunFolder(Path("run")))
-    assert (20 <= len(jobs) <= 44, progress_charts._steps_done(jobs, segments)[1][-1]) == (True, 202)
+    assert 20 <= len(jobs) <= 44
+    assert progress_charts._steps_done(jobs, segments)[1][-1] == 202
     assert main(["report", "run"]) == 0
     assert "From the first" in Path("run/report.html").read_text()
 

@@ -40,10 +40,12 @@ def test_groups_survive_more_than_s_stragglers_unless_a_whole_group_is_lost():
 
 @pytest.mark.parametrize("stragglers", [12, 15, 27])
 def test_the_cyclic_code_is_well_conditioned_at_the_papers_size(stragglers):
-    code, generator = Cyclic(256, stragglers), np.random.default_rng(1)
+    code = Cyclic(256, stragglers)
+    generator = np.random.default_rng(1)
     chunks = generator.standard_normal((256, 200))
     answers = (matrix(code) @ chunks).astype(np.float32)
-    errors, predicted = [], []
+    errors = []
+    predicted = []
     for _ in range(50):
         answered = generator.permutation(256)[stragglers:].tolist()
         total = sum(value * answers[worker].astype(float) for worker, value in code.decoding(answered).items())
@@ -54,7 +56,8 @@ def test_the_cyclic_code_is_well_conditioned_at_the_papers_size(stragglers):
 
 
 def test_an_ill_conditioned_set_is_not_enough():
-    code, generator = Cyclic(256, 27, max_amplification=2), np.random.default_rng(3)
+    code = Cyclic(256, 27, max_amplification=2)
+    generator = np.random.default_rng(3)
     order = max(
         (generator.permutation(256).tolist() for _ in range(20)), key=lambda each: code.amplification(each[:229])
     )

@@ -53,7 +53,8 @@ def test_doctor_names_the_remedy(endpoint, monkeypatch, capsys, change, remedy):
 
 
 def test_doctor_finds_a_mount_that_takes_no_file(s3_endpoint, capsys):
-    shutil.rmtree(runs := s3_endpoint.mount / "runs", ignore_errors=True)
+    runs = s3_endpoint.mount / "runs"
+    shutil.rmtree(runs, ignore_errors=True)
     runs.touch()
     assert command("doctor", s3_endpoint) == 1
     runs.unlink()
@@ -90,7 +91,9 @@ def test_a_resume_from_a_laptop_clears_what_a_killed_master_left_on_efs(s3_endpo
 def test_clean_deletes_all_that_is_ours_unless_a_live_run_needs_it(s3_endpoint, monkeypatch, capsys):
     monkeypatch.setattr(heartbeat, "HEARTBEAT_SECONDS", 0.2)
     places = store, _ = open_store(s3_endpoint.store), FolderStore(s3_endpoint.mount)
-    data, dead, foreign = f"data/{'c' * 32}.npy", f"runs/{'b' * 32}", ["data/mine.npy", "runs/sweep/config.json"]
+    data = f"data/{'c' * 32}.npy"
+    dead = f"runs/{'b' * 32}"
+    foreign = ["data/mine.npy", "runs/sweep/config.json"]
     for place in places:
         for key in (f"{OTHER}/weights/0-0", f"{dead}/results/1", data, *foreign):
             place.write(key, b"12345")

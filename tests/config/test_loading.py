@@ -34,7 +34,8 @@ def load(text, **overrides):
 def test_lists_expand_to_a_grid_over_the_shared_settings():
     *grid, last = load(SWEEP).models
     assert [(each.lr, each.args["hidden"]) for each in grid] == [(0.1, 8), (0.1, 16), (0.2, 8), (0.2, 16)]
-    assert (grid[0].args, grid[0].loss_args) == ({"depth": 2, "hidden": 8, "shape": [1, 2]}, {"weight": [1, 2]})
+    assert grid[0].args == {"depth": 2, "hidden": 8, "shape": [1, 2]}
+    assert grid[0].loss_args == {"weight": [1, 2]}
     assert (last.lr, last.optimizer, last.model) == (0.5, "sgd", None)
 
 
@@ -69,7 +70,8 @@ def test_a_bad_config_is_named(text, message):
 
 def plain_kinds(annotation):
     """The types of one value, whether or not it may be None, a path, or a list of such values."""
-    origin, arguments = typing.get_origin(annotation) or annotation, typing.get_args(annotation)
+    origin = typing.get_origin(annotation) or annotation
+    arguments = typing.get_args(annotation)
     if origin in (typing.Union, types.UnionType, list):
         return {kind for each in arguments for kind in plain_kinds(each)}
     if origin is typing.Literal:

@@ -148,7 +148,8 @@ def test_bad_arrays_are_named(arrays, message):
 
 def test_image_folders():
     for index, (image, label) in enumerate(zip(IMAGES, LABELS, strict=True)):
-        (folder := Path("pets", ["cat", "dog", "émeu"][label])).mkdir(parents=True, exist_ok=True)
+        folder = Path("pets", ["cat", "dog", "émeu"][label])
+        folder.mkdir(parents=True, exist_ok=True)
         Image.fromarray(image).save(folder / f"{index}.PNG")
     Path("pets/cat/._0.PNG").write_bytes(b"macOS leaves these")
     dataset = load_dataset("pets")

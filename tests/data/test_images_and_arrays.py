@@ -119,7 +119,8 @@ def test_an_image_is_read_whatever_its_suffix_and_other_files_are_counted(suffix
     )
 
 
-X, Y = np.arange(20.0).reshape(10, 2), np.arange(10) % 2
+X = np.arange(20.0).reshape(10, 2)
+Y = np.arange(10) % 2
 
 
 @pytest.mark.parametrize(
@@ -155,7 +156,8 @@ def test_every_array_that_is_not_used_is_named():
 @pytest.mark.usefixtures("quick_workers")
 def test_bytes_that_are_flags_are_learnt_unscaled(capsys):
     bases = np.random.default_rng(0).integers(0, 4, (300, 9))
-    np.savez("data.npz", x=(flags := np.eye(4, dtype=np.uint8)[bases]), y=bases[:, 2])
+    flags = np.eye(4, dtype=np.uint8)[bases]
+    np.savez("data.npz", x=flags, y=bases[:, 2])
     np.testing.assert_array_equal(
         definition("data.npz", None, scale=None).data.train.inputs, flags.astype(np.float32), strict=True
     )
@@ -169,5 +171,6 @@ def test_channels_last_are_moved_for_built_in_convolutions(model, channels):
     images = np.random.default_rng(0).integers(0, 256, (10, 16, 20, channels), np.uint8)
     np.savez("data.npz", x=images, y=Y)
     found = definition("data.npz", None, model=model)
-    assert (found.architecture.name, found.architecture.args["shape"]) == (model or "cnn", [channels, 16, 20])
+    assert found.architecture.name == (model or "cnn")
+    assert found.architecture.args["shape"] == [channels, 16, 20]
     np.testing.assert_array_equal(found.data.train.inputs, images.transpose(0, 3, 1, 2), strict=True)

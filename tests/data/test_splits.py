@@ -80,7 +80,8 @@ def copies_in(x, y):
 
 def test_copies_are_told_from_rows_that_repeat_by_chance():
     generator = np.random.default_rng(0)
-    x, y = generator.normal(size=(200, 4)), generator.integers(0, 2, 200)
+    x = generator.normal(size=(200, 4))
+    y = generator.integers(0, 2, 200)
     assert copies_in(x, y) is None
     rows = np.r_[0:200, 5:8]
     assert copies_in(x[rows], y[rows]).tolist() == rows.tolist()

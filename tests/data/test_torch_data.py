@@ -19,7 +19,8 @@ from tests.support.training import SAMPLES, assert_same_weights, by_hand, make_d
 
 pytestmark = pytest.mark.usefixtures("quick_workers")
 
-STEPS, BATCH = 6, 16
+STEPS = 6
+BATCH = 16
 OWN_GENERATOR = random.Random(0)
 SETTINGS = {"fleet": "local", "models": 1, "steps": STEPS, "optimizer": "sgd", "lr": 0.3, "validation": 0, "workers": 4}
 
@@ -57,7 +58,8 @@ class Averages(nn.Module):
 
     def __init__(self):
         super().__init__()
-        self.embedding, self.head = nn.Embedding(20, 4), nn.Linear(4, 2)
+        self.embedding = nn.Embedding(20, 4)
+        self.head = nn.Linear(4, 2)
 
     def forward(self, tokens, lengths=None):
         return self.head(self.embedding(tokens).mean(1))
@@ -170,18 +172,21 @@ def test_text_is_tokenised_by_the_collate_fn_and_needs_no_label_to_be_predicted(
 
 
 def test_a_connection_takes_a_loader():
-    items, model = texts(), Averages()
+    items = texts()
+    model = Averages()
     loader = torch_data.DataLoader(items, BATCH, collate_fn=padded)
     with sgc.connect(model, nn.CrossEntropyLoss(), loader, fleet="local", workers=4, quiet=True) as workers:
         workers.backward(range(9, 30))
-    found, model.head.weight.grad = model.head.weight.grad, None
+    found = model.head.weight.grad
+    model.head.weight.grad = None
     functional.cross_entropy(*forward(model, padded(items[9:30]), padded)).backward()
     torch.testing.assert_close(found, model.head.weight.grad)
 
 
 class Stream(torch_data.IterableDataset):
     def __init__(self, x, y):
-        self.x, self.y = x, y
+        self.x = x
+        self.y = y
 
     def __iter__(self):
         buffer = torch.empty(6)

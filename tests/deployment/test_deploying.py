@@ -117,11 +117,13 @@ def test_the_make_targets_need_no_torch_and_name_the_stack_that_training_finds(s
     make("deploy", "ARGS=--parameter-overrides MemorySize=3008")
     told = sam()
     assert all("--region eu-west-1 --profile work " in told[command] for command in ("build", "deploy"))
-    assert ("--stack-name twin " in told["deploy"], "MemorySize=3008 " in told["deploy"]) == (True, True)
+    assert "--stack-name twin " in told["deploy"]
+    assert "MemorySize=3008 " in told["deploy"]
     found, _ = find_deployment(RunSettings())
     assert (found.region, found.store) == ("eu-west-1", twins["eu-west-1"]["Store"])
     assert "'twin' in eu-west-1" in make("destroy")
-    assert ("--stack-name twin --no-prompts" in sam()["delete"], filled(twins)) == (True, ["us-east-1"])
+    assert "--stack-name twin --no-prompts" in sam()["delete"]
+    assert filled(twins) == ["us-east-1"]
     assert not Path(".venv").exists()
 
 
@@ -129,7 +131,8 @@ def test_the_stack_is_remembered_in_any_folder_until_it_is_destroyed(run, twins,
     monkeypatch.setenv("AWS_ACCESS_KEY_ID", "test")
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "test")
     code, _, told = run("deploy", "--stack-name", "twin", "--region=us-east-1")
-    assert (code, "--profile" in told["deploy"]) == (0, False), "keys in the environment outrank its profile"
+    assert code == 0, "keys in the environment outrank its profile"
+    assert "--profile" not in told["deploy"], "keys in the environment outrank its profile"
     assert all(flag in told["deploy"] for flag in ("--region us-east-1 ", "CAPABILITY_IAM", "--resolve-s3"))
     Path("other").mkdir()
     monkeypatch.chdir("other")
@@ -165,7 +168,8 @@ def test_the_layer_is_built_for_the_runtime_that_the_stack_will_have(run, cloud,
     assert built_for("kept", "--parameter-overrides", "MemorySize=3008") == "3.12"
     assert built_for("kept", "--runtime", "python3.14") == "3.14"
     Path("samconfig.toml").write_text('[default.deploy.parameters]\nparameter_overrides = "Runtime=\\"python3.14\\""\n')
-    assert (built_for("kept"), built_for("kept", "--parameter-overrides=Runtime=python3.13")) == ("3.14", "3.13")
+    assert built_for("kept") == "3.14"
+    assert built_for("kept", "--parameter-overrides=Runtime=python3.13") == "3.13"
 
 
 def test_added_packages_are_kept_for_the_next_deployment(run, cloud):
@@ -189,7 +193,9 @@ def test_added_packages_are_kept_for_the_next_deployment(run, cloud):
 def test_a_failed_build_uploads_nothing_and_keeps_nothing(run):
     Path("broken").touch()
     code, output, told = run("deploy", "--with", "tensorflow")
-    assert (code, "nothing was uploaded" in output, "deploy" in told) == (1, True, False)
+    assert code == 1
+    assert "nothing was uploaded" in output
+    assert "deploy" not in told
     Path("broken").unlink()
     assert run("deploy")[2]["SGC_LAYER_PACKAGES"] == ""
 
@@ -209,7 +215,9 @@ def test_a_failed_build_uploads_nothing_and_keeps_nothing(run):
 )
 def test_bad_flags_are_refused_before_sam_runs(run, arguments, words):
     code, output, told = run("deploy", *arguments)
-    assert (code, words in output, told) == (2, True, {})
+    assert code == 2
+    assert words in output
+    assert told == {}
 
 
 def test_efs_stays_as_it_is_unless_a_flag_changes_it(run):
@@ -220,7 +228,8 @@ def test_efs_stays_as_it_is_unless_a_flag_changes_it(run):
 def test_a_missing_sam_is_named(run, monkeypatch):
     monkeypatch.setenv("SGC_SAM", "absent")
     code, output, _ = run("deploy")
-    assert (code, "pip install aws-sam-cli" in output) == (2, True)
+    assert code == 2
+    assert "pip install aws-sam-cli" in output
 
 
 def test_another_projects_stack_is_neither_changed_nor_deleted(run, cloud):
@@ -228,7 +237,9 @@ def test_another_projects_stack_is_neither_changed_nor_deleted(run, cloud):
     Path("samconfig.toml").write_text('[default.global.parameters]\nstack_name = "shop"\n')
     for command in ("deploy", "destroy"):
         code, output, told = run(command, answer="shop\n")
-        assert (code, "was not made by sgc" in output, told) == (2, True, {})
+        assert code == 2
+        assert "was not made by sgc" in output
+        assert told == {}
 
 
 @pytest.mark.parametrize("answer", ["y\n", ""])
@@ -262,7 +273,9 @@ def test_destroying_can_be_repeated_after_it_half_failed(run, cloud):
     code, _, told = run("destroy", "--stack", "half", answer="half\n")
     assert (code, list(told)) == (0, ["delete"])
     code, output, told = run("destroy", "--stack", "gone")
-    assert (code, told, "There is no stack" in output) == (0, {}, True)
+    assert code == 0
+    assert told == {}
+    assert "There is no stack" in output
 
 
 def test_a_stack_with_a_master_is_changed_only_after_a_question(run, cloud):

@@ -18,11 +18,14 @@ SCRIPT = ROOT / "layers/pytorch/build.py"
     [("torch-2.13.0.dist-info/METADATA", "Requires-Dist: nvidia-cublas-cu13"), ("torch/lib/libtorch_cuda.so", "")],
 )
 def test_a_cuda_wheel_is_refused(tmp_path, name, text):
-    with zipfile.ZipFile(wheel := tmp_path / "torch.whl", "w") as archive:
+    wheel = tmp_path / "torch.whl"
+    with zipfile.ZipFile(wheel, "w") as archive:
         archive.writestr(name, text)
     environment = os.environ | {"SGC_TORCH_WHEEL": str(wheel)}
     done = subprocess.run([sys.executable, SCRIPT, tmp_path], env=environment, capture_output=True, text=True)
-    assert (done.returncode, done.stderr.count("\n"), "is a CUDA build" in done.stderr) == (1, 1, True)
+    assert done.returncode == 1
+    assert done.stderr.count("\n") == 1
+    assert "is a CUDA build" in done.stderr
 
 
 def test_a_layer_past_the_limit_fails_the_build(tmp_path):

@@ -43,7 +43,9 @@ def test_auto_says_why_it_stays_local(monkeypatch):
 def test_a_failed_look_up_is_not_taken_for_no_stack(endpoint, monkeypatch):
     monkeypatch.setenv("AWS_ENDPOINT_URL", endpoint.url)  # It knows nothing of CloudFormation.
     found, why = find_deployment(RunSettings())
-    assert (found, "failed, so it may well exist" in why, "no stack" in why) == (None, True, False)
+    assert found is None
+    assert "failed, so it may well exist" in why
+    assert "no stack" not in why
     with pytest.raises(sgc.RunError, match="may well exist"):
         find_deployment(RunSettings(fleet="lambda"))
 
@@ -132,7 +134,9 @@ def test_the_dashboard_gets_a_runs_figures(cloud, monkeypatch):
 def test_a_stack_without_efs_is_created_and_found(cloud):
     outputs = cloud.deploy("plain", UseEfs="false", Packages="timm einops", MasterMemorySize="2048")
     found, _ = find_deployment(RunSettings(stack="plain"))
-    assert (found.in_vpc, found.packages, found.master_memory_mb) == (False, ("timm", "einops"), 2048)
+    assert not found.in_vpc
+    assert found.packages == ("timm", "einops")
+    assert found.master_memory_mb == 2048
     assert found.state_machine == outputs["StateMachineArn"]
     resources = cloud.client("cloudformation").describe_stack_resources(StackName="plain")["StackResources"]
     assert {each["ResourceType"].split("::")[1] for each in resources if "ResourceType" in each}.isdisjoint(

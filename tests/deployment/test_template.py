@@ -26,7 +26,8 @@ def of_type(template, kind):
 
 def test_the_function_has_its_layer_mount_and_scratch_space(template):
     worker = template["Resources"]["Worker"]
-    properties, (layer,) = worker["Properties"], of_type(template, "Lambda::LayerVersion")
+    properties = worker["Properties"]
+    (layer,) = of_type(template, "Lambda::LayerVersion")
     assert (properties["Runtime"], properties["Layers"]) == ({"Ref": "Runtime"}, [{"Ref": layer}])
     assert properties["FileSystemConfigs"][0]["LocalMountPath"] == properties["Environment"]["Variables"]["SGC_MOUNT"]
     assert all(f"${{{name}}}" in json.dumps(properties) for name in of_type(template, "EFS::MountTarget"))
@@ -37,7 +38,8 @@ def test_the_function_has_its_layer_mount_and_scratch_space(template):
 def test_without_efs_nothing_names_the_vpc():
     resources = resolved(efs=False)["Resources"]
     worker = resources["Worker"]["Properties"]
-    assert (worker["VpcConfig"], "FileSystemConfigs" in worker) == ({"SubnetIds": [], "SecurityGroupIds": []}, False)
+    assert worker["VpcConfig"] == {"SubnetIds": [], "SecurityGroupIds": []}
+    assert "FileSystemConfigs" not in worker
     assert worker["Environment"]["Variables"]["SGC_MOUNT"] == ""
     absent = resolved()["Resources"].keys() - resources.keys()
     assert {"Vpc", "FileSystem", "Master"} <= absent
@@ -48,7 +50,8 @@ def test_the_master_function_is_as_the_estimates_assume(template):
     function = template["Resources"]["MasterFunction"]["Properties"]
     assert template["Parameters"]["MasterMemorySize"]["Default"] == detached_master.MEMORY_MB <= 3008
     assert function["EphemeralStorage"]["Size"] == detached_master.SCRATCH_MB
-    assert (function["Timeout"], "VpcConfig" in function) == (detached_master.TIMEOUT_SECONDS, False)
+    assert function["Timeout"] == detached_master.TIMEOUT_SECONDS
+    assert "VpcConfig" not in function
 
     states = json.loads(template["Resources"]["MasterLoop"]["Properties"]["DefinitionString"]["Fn::Sub"])["States"]
     assert states["Drive"]["TimeoutSeconds"] > function["Timeout"]
@@ -83,13 +86,16 @@ def test_nothing_is_billed_by_the_hour_unless_asked_for(template):
 
 
 def test_data_is_private_encrypted_and_expires(template):
-    bucket, groups = template["Resources"]["Bucket"]["Properties"], of_type(template, "EC2::SecurityGroup").values()
+    bucket = template["Resources"]["Bucket"]["Properties"]
+    groups = of_type(template, "EC2::SecurityGroup").values()
     assert list(bucket["PublicAccessBlockConfiguration"].values()) == [True] * 4
     assert bucket["BucketEncryption"]
     assert template["Resources"]["FileSystem"]["Properties"]["Encrypted"]
     assert {rule.get("Prefix") for rule in bucket["LifecycleConfiguration"]["Rules"]} >= {"runs/", "data/", "code/"}
     (ingress,) = (rule for group in groups for rule in group["Properties"].get("SecurityGroupIngress", ()))
-    assert (ingress["FromPort"], ingress["ToPort"], "CidrIp" in ingress) == (2049, 2049, False)
+    assert ingress["FromPort"] == 2049
+    assert ingress["ToPort"] == 2049
+    assert "CidrIp" not in ingress
 
 
 def test_the_masters_image_is_not_looked_up_again_by_an_update(template):
@@ -118,4 +124,5 @@ def test_the_masters_boot_retries_and_reports(template, tmp_path, dnf_failures, 
         shell = subprocess.run(
             ["bash", "-c", ". etc/profile.d/sgc.sh; echo $SGC_MOUNT"], capture_output=True, text=True
         )
-        assert (shell.stdout.strip(), "not mounted" in shell.stderr) == ("", True)
+        assert shell.stdout.strip() == ""
+        assert "not mounted" in shell.stderr

@@ -20,7 +20,9 @@ def test_the_notebook_runs_in_a_real_kernel(monkeypatch, tmp_path):
     outputs = (each for cell in notebook.cells for each in cell.get("outputs", ()))
     *trained, predicted = "".join(each.text for each in outputs if each.get("name") == "stdout").splitlines()
     accuracies = [float(line.split()[-1]) for line in trained]
-    assert (len(accuracies), max(accuracies) > 0.9, predicted) == (3, True, "[0 1]")
+    assert len(accuracies) == 3
+    assert max(accuracies) > 0.9
+    assert predicted == "[0 1]"
 
 
 @pytest.mark.usefixtures("quick_workers")

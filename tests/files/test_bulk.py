@@ -68,9 +68,11 @@ def test_a_column_of_dates_reads_as_its_cells_do(cells):
 
 def test_a_file_reads_alike_whichever_of_its_blocks_arrow_takes(monkeypatch):
     generator = np.random.default_rng(0)
-    usual, odd = ["1", "2.5", "café", "a,b", 'say "hi"', " x ", ""], ["two\nlines", "\u00a0y"]
+    usual = ["1", "2.5", "café", "a,b", 'say "hi"', " x ", ""]
+    odd = ["two\nlines", "\u00a0y"]
     rows = [[str(number), *generator.choice(usual + odd * (number % 50 == 0), 2)] for number in range(400)]
-    csv.writer(content := io.StringIO()).writerows([["n", "a", "b"], *rows])
+    content = io.StringIO()
+    csv.writer(content).writerows([["n", "a", "b"], *rows])
     lines = content.getvalue().splitlines(keepends=True)
     for place, line in ((90, "\n"), (170, ",,\n"), (230, "n,a,b\n"), (310, "7\n"), (340, '8, "p,q",r\n')):
         lines.insert(place, line)

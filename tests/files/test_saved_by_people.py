@@ -52,10 +52,8 @@ FORMS = ENCODINGS | {name: lambda text, change=change: change(text).encode() for
 def test_a_table(form):
     found = definition(saved(FORMS[form](TABLE)), "kind")
     assert found.data.train.inputs.tolist() == [[1.5, -2], [0.125, 300], [7, 1.25]]
-    assert (found.data.train.targets.tolist(), found.prepared.preprocessor.target.labels) == (
-        [0, 1, 0],
-        ["café", "tea"],
-    )
+    assert found.data.train.targets.tolist() == [0, 1, 0]
+    assert found.prepared.preprocessor.target.labels == ["café", "tea"]
 
 
 def test_a_windows_code_page_is_read_and_named():
@@ -114,7 +112,8 @@ def test_every_form_of_a_table_gets_the_same_predictions():
 
 
 def test_a_workbooks_percentages_are_as_it_shows_them():
-    sheet = (book := openpyxl.Workbook()).active
+    book = openpyxl.Workbook()
+    sheet = book.active
     for row in (["rate", "label"], [0.125, "a"], [0.5, "b"]):
         sheet.append(row)
         sheet.cell(sheet.max_row, 1).number_format = "0.0%"
@@ -145,7 +144,9 @@ def test_a_trace(form):
 @pytest.mark.parametrize("text", [CONFIG, CONFIG.replace("batch_size", "Batch-Size").replace("paper", "Paper")])
 def test_a_config(form, text):
     config = load_config(saved(ENCODINGS[form](text), "run.toml"), {})
-    assert (config.run.batch_size, config.run.close, [each.lr for each in config.models]) == (64, "paper", [0.1, 0.2])
+    assert config.run.batch_size == 64
+    assert config.run.close == "paper"
+    assert [each.lr for each in config.models] == [0.1, 0.2]
 
 
 @pytest.mark.parametrize(

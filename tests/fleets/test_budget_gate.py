@@ -20,8 +20,15 @@ from sgc.scheduling.scheduler import Scheduler
 from sgc_worker.train.progress import Progress
 from sgc_worker.wire.protocol import TERMS_POLL_SECONDS, TERMS_WAIT_SECONDS
 
-A_SECOND, A_REQUEST, A_BYTE, A_WRITE, A_READ = 2 * 0.0000166667, 0.2e-6, 0.09 / 2**30, 5e-6, 0.4e-6
-TIMEOUT, COLD, BATCH, A_SAMPLE = 300, 10, 256, 0.00055
+USD_PER_SECOND = 2 * 0.0000166667
+USD_PER_REQUEST = 0.2e-6
+USD_PER_BYTE = 0.09 / 2**30
+USD_PER_WRITE = 5e-6
+USD_PER_READ = 0.4e-6
+TIMEOUT = 300
+COLD = 10
+BATCH = 256
+SECONDS_PER_SAMPLE = 0.00055
 SCHEMES = st.sampled_from(["uncoded", "gc", "m-sgc", "sr-sgc", "hedged", "solo"])
 DECODINGS = st.sampled_from(["master", "fleet"])
 SIZES = st.sampled_from([100, 270_000])
@@ -30,12 +37,18 @@ SIZES = st.sampled_from([100, 270_000])
 class Billing:
     """A worker does as the real one: it ends by its deadline, and a segment returns early if that is near."""
 
-    clock, settled_at = "wall", 0.0
+    clock = "wall"
+    settled_at = 0.0
 
     def __init__(self, seed, parameters, hung=0.0, broken=0.0, cold=0.0):
-        self._chance, self._bytes, self._rates = random.Random(seed), 4 * parameters, (hung, broken, cold)
-        self._events, self._order, self._now = [], itertools.count(), 0.0
-        self.dollars = self._roster_at = 0.0
+        self._chance = random.Random(seed)
+        self._bytes = 4 * parameters
+        self._rates = (hung, broken, cold)
+        self._events = []
+        self._order = itertools.count()
+        self._now = 0.0
+        self.dollars = 0.0
+        self._task_list_at = 0.0
 
     def now(self):
         return self._now
@@ -45,14 +58,15 @@ class Billing:
             for event in (Dispatched([task], self._now), self._call(task)):
                 heapq.heappush(self._events, (event.time, next(self._order), event))
         if isinstance(action, Fetch):
-            self.dollars += A_READ + self._bytes // action.task.slice.job.slices * A_BYTE
+            self.dollars += USD_PER_READ + self._bytes // action.task.slice.job.slices * USD_PER_BYTE
             heapq.heappush(self._events, (self._now, next(self._order), Fetched(action.task, self._now)))
         elif isinstance(action, Decode | PublishTerms):
-            self.dollars += A_WRITE
-        elif isinstance(action, Cancel) and self._now >= self._roster_at + 0.25:
-            self.dollars, self._roster_at = self.dollars + A_WRITE, self._now
+            self.dollars += USD_PER_WRITE
+        elif isinstance(action, Cancel) and self._now >= self._task_list_at + 0.25:
+            self.dollars += USD_PER_WRITE
+            self._task_list_at = self._now
         elif isinstance(action, DownloadCheckpoint):
-            self.dollars += A_READ + 3 * self._bytes * A_BYTE
+            self.dollars += USD_PER_READ + 3 * self._bytes * USD_PER_BYTE
 
     def next_event(self, deadline):
         if self._events and self._events[0][0] <= deadline:
@@ -73,20 +87,30 @@ class Billing:
             seconds += TERMS_WAIT_SECONDS
         results = None
         if segment:
-            steps = int(min(segment.stop - segment.start, max(1, 0.4 * (task.deadline - seconds) / (BATCH * A_SAMPLE))))
+            steps = int(
+                min(
+                    segment.stop - segment.start, max(1, 0.4 * (task.deadline - seconds) / (BATCH * SECONDS_PER_SAMPLE))
+                )
+            )
             results = [SegmentResult(Progress(steps=segment.start + steps), "key")]
-        computing = (steps * BATCH if segment else task.samples) * A_SAMPLE
+        computing = (steps * BATCH if segment else task.samples) * SECONDS_PER_SAMPLE
         seconds = min(TIMEOUT if hung else seconds + computing, task.deadline)
-        answered, size = seconds < task.deadline, len(task.shards) * self._bytes
+        answered = seconds < task.deadline
+        size = len(task.shards) * self._bytes
         stored = 0
         if is_early:
-            self.dollars += min(seconds, TERMS_WAIT_SECONDS) // TERMS_POLL_SECONDS * A_READ
+            self.dollars += min(seconds, TERMS_WAIT_SECONDS) // TERMS_POLL_SECONDS * USD_PER_READ
             answered = False
         if task.is_reduced_by_fleet:
-            size, stored = 0, self._bytes // task.slice.job.slices if task.slice else size
-            self.dollars += answered * (A_READ + A_WRITE) + A_READ * len(task.slice.terms if task.slice else ())
-        self.dollars += seconds * A_SECOND + A_REQUEST + A_READ * len(task.shards) + bool(segment) * A_WRITE
-        self.dollars += answered * size * A_BYTE + computing // (2 if segment else 0.25) * A_READ
+            stored = self._bytes // task.slice.job.slices if task.slice else size
+            size = 0
+            self.dollars += answered * (USD_PER_READ + USD_PER_WRITE) + USD_PER_READ * len(
+                task.slice.terms if task.slice else ()
+            )
+        self.dollars += (
+            seconds * USD_PER_SECOND + USD_PER_REQUEST + USD_PER_READ * len(task.shards) + bool(segment) * USD_PER_WRITE
+        )
+        self.dollars += answered * size * USD_PER_BYTE + computing // (2 if segment else 0.25) * USD_PER_READ
         if broken:
             heard = seconds * self._chance.random()
             return Ended(task, self._now + heard, "failed", heard, billing="unknown")
@@ -98,7 +122,9 @@ class Billing:
 def run_out_of_money(fleet, scheme, decode, workers, parameters, limit):
     sizes = {"workers": workers, "models": 4, "jobs": 10**6, "batch_size": BATCH, "parameters": parameters}
     plan = make_plan(load_config(None, {"scheme": scheme, "decode": decode, **sizes}).run)
-    meter, promised = Meter(workload := with_download_interval(plan.workload())), [0.0]
+    workload = with_download_interval(plan.workload())
+    meter = Meter(workload)
+    promised = [0.0]
     gate = BudgetGate(fleet, Timeouts(TIMEOUT, COLD, tight=True), Budget(meter, limit, promised.append), plan.latencies)
     scheduler = Scheduler(
         plan.spec, workload.scheduler_config, workload.model_plans, reduce_config=workload.reduce_config
@@ -128,5 +154,6 @@ def test_the_bill_never_passes_the_budget(scheme, decode, workers, parameters, l
 @settings(max_examples=40)
 @given(SCHEMES, DECODINGS, st.integers(4, 24), SIZES, st.floats(0.006, 0.03), st.integers())
 def test_with_no_faults_a_run_can_use_four_fifths_of_it(scheme, decode, workers, parameters, limit, seed):
-    run_out_of_money(fleet := Billing(seed, parameters), scheme, decode, workers, parameters, limit)
+    fleet = Billing(seed, parameters)
+    run_out_of_money(fleet, scheme, decode, workers, parameters, limit)
     assert fleet.dollars >= 0.8 * limit

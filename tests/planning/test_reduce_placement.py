@@ -10,7 +10,9 @@ RESNET = {"parameters": 11_173_962, "wire": "float16", "batch_size": 4096, "seco
 
 def test_the_default_run_from_a_laptop():
     run = sgc.simulate(bandwidth=100)
-    assert (run.decode, run.seconds <= 290, run.cost_usd <= 0.32) == ("fleet", True, True)
+    assert run.decode == "fleet"
+    assert run.seconds <= 290
+    assert run.cost_usd <= 0.32
     assert run.bytes_to_master == 200 * 4 * 269_998
     assert "Decode: fleet, because it is faster and cheaper" in run.notes[-1]
 
@@ -18,7 +20,8 @@ def test_the_default_run_from_a_laptop():
 @pytest.mark.parametrize("scheme", ["uncoded", "hedged:shards=64"])
 def test_a_resnet_from_a_laptop(scheme):
     run = sgc.simulate(scheme=scheme, workers=64, jobs=20, bandwidth=100, **RESNET)
-    assert (run.seconds / 20 <= 12, run.cost_usd / 20 <= 0.015) == (True, True)
+    assert run.seconds / 20 <= 12
+    assert run.cost_usd / 20 <= 0.015
 
 
 def test_with_no_link_given_the_master_sums():
@@ -34,7 +37,8 @@ def test_auto_takes_what_the_objective_favours_or_the_cheaper_within_a_quarter(o
             shared = {"scheme": "uncoded", "workers": 8, "jobs": 24, "models": models, "bandwidth": bandwidth}
             runs = [sgc.simulate(decode=each, **shared) for each in ("master", "fleet")]
             faster, slower = sorted(runs, key=lambda run: run.seconds)
-            cheaper, close = min(runs, key=lambda run: run.cost_usd), slower.seconds <= 1.25 * faster.seconds
+            cheaper = min(runs, key=lambda run: run.cost_usd)
+            close = slower.seconds <= 1.25 * faster.seconds
             chosen = sgc.simulate(objective=objective, **shared)
             assert chosen.decode == (cheaper if close or objective == "cost" else faster).decode
             seen.add((faster.decode, close))
@@ -74,5 +78,6 @@ def test_a_master_in_the_vpc_uses_efs_only_where_that_is_better():
 
 def test_auto_may_change_who_sums_along_with_the_scheme():
     run = sgc.simulate(scheme="auto", solo=False, workers=32, batch_size=128, bandwidth=400, jobs=40)
-    assert ("Decode: fleet" in run.notes[1], run.decode) == (True, "master")
+    assert "Decode: fleet" in run.notes[1]
+    assert run.decode == "master"
     assert "with --decode master" in run.notes[2]

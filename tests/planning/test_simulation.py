@@ -36,8 +36,9 @@ def test_the_cost_counts_abandoned_calls_and_data_out():
     assert run.costs == pytest.approx({"compute": 2 * 101, "requests": 0, "storage": 0, "data_out": 2, "logs": 0})
     prices = FREE | {"efs_read_gb": 1024, "efs_write_gb": 0, "s3_read": 1}
     inside = sgc.simulate(**settings, parameters=2**18, in_region=True, prices=prices)
-    looks_at_the_roster = 4 * 101 / 32
-    assert (inside.costs["data_out"], inside.costs["storage"]) == (0, pytest.approx(2 + looks_at_the_roster))
+    task_list_reads = 4 * 101 / 32
+    assert inside.costs["data_out"] == 0
+    assert inside.costs["storage"] == pytest.approx(2 + task_list_reads)
 
 
 @pytest.mark.parametrize(("parameters", "transfer"), [(250_000, 1), (2_500_000, 10)])

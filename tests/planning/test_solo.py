@@ -50,7 +50,8 @@ def test_a_model_is_priced_by_its_own_cost_and_size():
         "    return model\n"
     )
     shared = {"scheme": "solo", "jobs": 4000, "batch_size": 16}
-    slow, cnn = sgc.simulate(model="slow.py:make", **shared), sgc.simulate(**shared)
+    slow = sgc.simulate(model="slow.py:make", **shared)
+    cnn = sgc.simulate(**shared)
     assert slow.costs["compute"] > cnn.costs["compute"]
     given = sgc.simulate(model="slow.py:make", seconds_per_sample=0.00055, **shared)
     assert given.bytes_to_master == 4 * 7850 * 12

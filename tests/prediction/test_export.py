@@ -174,13 +174,15 @@ def test_the_description_is_enough_to_make_a_tables_inputs():
     Path("table.csv").rename("moved.csv")
     assert main(["export", "run", "--out", "model.pt2"]) == 0
     described = json.loads(Path("model.pt2.json").read_text())
-    assert (described["checked_on"], described["output"]["classes"]) == ("random inputs", sorted(set(frame.label)))
+    assert described["checked_on"] == "random inputs"
+    assert described["output"]["classes"] == sorted(set(frame.label))
 
     days = (frame.day - pd.Timestamp(0)).dt.days
     for found, feature in zip(
         sgc.load("run").transform("moved.csv").T, described["inputs"][0]["features"], strict=True
     ):
-        cells, value = frame[feature["column"]], feature["value"]
+        cells = frame[feature["column"]]
+        value = feature["value"]
         if "category" in feature:
             expected = cells.fillna("") == feature["category"]
         elif value.startswith("1 on a"):
@@ -220,7 +222,9 @@ def test_what_cannot_be_exported_gets_one_line_and_leaves_the_old_file(model, ou
     assert main(["export", "run", "--out", out]) == 2
     (line,) = (line for line in capfd.readouterr().err.splitlines() if not line.startswith("Exporting the model"))
     assert words in line
-    assert (Path(out).read_text(), list(Path().glob("*.json")), list(Path().glob(".*"))) == ("old", [], [])
+    assert Path(out).read_text() == "old"
+    assert list(Path().glob("*.json")) == []
+    assert list(Path().glob(".*")) == []
 
 
 def test_models_with_different_inputs_make_no_one_file():

@@ -70,7 +70,8 @@ def test_the_metrics_are_of_the_rows_that_have_a_target(predict):
     new = mixed_frame(seed=1)
     new.loc[:9, "label"] = None
     written, result = predict(new)
-    true, said = new.label[10:], written[10:]
+    true = new.label[10:]
+    said = written[10:]
     assert len(written) == 120
     assert result["metrics"] == pytest.approx(
         {
@@ -107,7 +108,8 @@ def test_models_by_number_and_name_and_their_ensemble(predict):
 
 def test_python_takes_a_table_in_any_form():
     on_table()
-    model, new = sgc.load("run"), mixed_frame(seed=1).drop(columns=["id", "label"])
+    model = sgc.load("run")
+    new = mixed_frame(seed=1).drop(columns=["id", "label"])
     expected = model.predict_proba(new)
     assert model.predict(new).tolist() == model.classes[expected.argmax(1)].tolist()
     for form in (new.to_dict("records"), new.to_dict("list"), new.to_numpy(), new.to_numpy().tolist(), pa.table(new)):
@@ -192,10 +194,8 @@ def test_images_of_any_size_and_their_pixels(predict):
     )
     written, result = predict("new")
     assert written[["file", "prediction"]].to_numpy().tolist() == [["'=x/0.png", "elm"], ["more/Oak/0.png", "oak"]]
-    assert (result["metrics"]["accuracy"], result["notes"]) == (
-        1,
-        ["The metrics are of the 1 of 2 rows that have a target."],
-    )
+    assert result["metrics"]["accuracy"] == 1
+    assert result["notes"] == ["The metrics are of the 1 of 2 rows that have a target."]
     for form in (pixels, pixels[:, None], pixels[..., None]):
         np.testing.assert_array_equal(sgc.load("run").predict_proba(form), sgc.load("run").predict_proba("data"))
     with pytest.raises(sgc.InputError, match="trained on bytes"):

@@ -116,7 +116,8 @@ def train(data, **settings):
 @pytest.mark.parametrize("seed", range(4))
 def test_equal_values_in_different_types_give_equal_predictions(seed):
     generator = np.random.default_rng(seed)
-    values, ways = {}, {}
+    values = {}
+    ways = {}
     for name, (value_of, stores) in FAMILIES.items():
         values[name] = [value_of(int(number)) for number in generator.integers(100, size=ROWS)]
         values[name][generator.integers(ROWS)] = None
@@ -155,10 +156,12 @@ def test_declared_categories_get_an_input_each_and_other_types_are_named(form, c
     frame = frame.assign(month=pd.PeriodIndex.from_ordinals(600 + picks, freq="M"), tags=[[1]] * ROWS, raw=b"\xff")
     data = frame.assign(band=pd.cut(picks, 4))
     if form == "parquet":
-        frame.assign(band=pd.arrays.IntervalArray.from_arrays(picks, picks + 1)).to_parquet(data := "frame.parquet")
+        data = "frame.parquet"
+        frame.assign(band=pd.arrays.IntervalArray.from_arrays(picks, picks + 1)).to_parquet(data)
     elif form == "polars":
         words = [str(pick) for pick in picks]
-        zone, band = pl.Series(words, dtype=pl.Categorical), pl.Series(words, dtype=pl.Enum(sorted(set(words))))
+        zone = pl.Series(words, dtype=pl.Categorical)
+        band = pl.Series(words, dtype=pl.Enum(sorted(set(words))))
         month = frame.month.dt.start_time.to_numpy()
         data = pl.DataFrame({"zone": zone, "y": picks % 2, "month": month, "band": band, "tags": [[1]] * ROWS})
         data = data.with_columns(raw=b"\xff")

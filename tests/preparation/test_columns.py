@@ -123,7 +123,8 @@ def test_everything_is_fitted_to_the_training_rows_alone():
     frame = mixed_frame().drop(columns="day")
     frame.to_csv("file.csv", index=False)
     before = definition("file.csv", validation=0.25, scale=None)
-    train, held = before.data.train_rows, before.data.validation_rows
+    train = before.data.train_rows
+    held = before.data.validation_rows
     prices = frame.price.to_numpy()
     standardised = (prices - prices[train].mean()) / prices[train].std()
     assert any(np.allclose(column, standardised, atol=1e-5) for column in before.data.train.inputs.T)
@@ -146,7 +147,8 @@ def test_every_problem_is_in_one_message():
 @pytest.mark.parametrize("target", ["kind", "amount"])
 def test_only_a_column_that_gives_the_target_away_is_warned_of(target):
     generator = np.random.default_rng(0)
-    amount, kind = generator.normal(size=300), generator.integers(0, 3, 300)
+    amount = generator.normal(size=300)
+    kind = generator.integers(0, 3, 300)
     own = {"kind": kind, "amount": amount}[target]
     leaks = (
         {"word": np.array(["x", "y", "z"])[kind], "code": (kind * 7) % 3}

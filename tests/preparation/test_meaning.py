@@ -144,7 +144,8 @@ def test_notes_below_a_table_are_left_out_and_counted(below, suffix):
         book = openpyxl.Workbook()
         for row in rows:
             book.active.append(row)
-        book.save(path := "file.xlsx")
+        path = "file.xlsx"
+        book.save(path)
     found = definition(path)
     assert (found.classes, len(found.data.train)) == (["p", "q"], 9)
     assert f"Left out {sum(map(bool, below))} row" in said(found)

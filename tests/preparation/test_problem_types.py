@@ -38,7 +38,8 @@ def of_targets(y, **settings):
 )
 def test_classes(y, labels, codes):
     found = of_targets(y)
-    assert (found.settings.loss, found.prepared.preprocessor.target.labels) == ("cross-entropy", labels)
+    assert found.settings.loss == "cross-entropy"
+    assert found.prepared.preprocessor.target.labels == labels
     np.testing.assert_array_equal(found.data.train.targets, codes)
     assert found.architecture.args["outputs"] == max(codes) + 1
 
@@ -70,7 +71,8 @@ def test_the_opening_line_says_how_to_choose_the_other_task_and_that_works():
     for part in ("data.npz: 600 samples", "3 classes", "Loss: cross-entropy", "for a regression, pass --loss mse"):
         assert part in line
     other = of_targets(Y.astype(float), loss="mse")
-    assert (other.architecture.args["outputs"], other.prepared.preprocessor.target.kind) == (1, "amounts")
+    assert other.architecture.args["outputs"] == 1
+    assert other.prepared.preprocessor.target.kind == "amounts"
     assert "for classes, pass --loss cross-entropy" in said(other)
     assert of_targets(Y > 0, loss="binary-cross-entropy").architecture.args["outputs"] == 1
 
@@ -86,12 +88,10 @@ def test_the_opening_line_says_how_to_choose_the_other_task_and_that_works():
 def test_several_target_columns(rows, kind, loss):
     found = definition(saved("size,a,b\n5," + rows.format(6)), "a, b")
     target = found.prepared.preprocessor.target
-    assert (target.kind, target.columns, found.settings.loss, found.data.train.inputs.shape) == (
-        kind,
-        ["a", "b"],
-        loss,
-        (2, 1),
-    )
+    assert target.kind == kind
+    assert target.columns == ["a", "b"]
+    assert found.settings.loss == loss
+    assert found.data.train.inputs.shape == (2, 1)
 
 
 @pytest.mark.parametrize(
@@ -109,11 +109,11 @@ def test_what_makes_no_task_is_refused(y, loss, message):
         of_targets(y, loss=loss)
 
 
-def tallied(kind, answers, truth, size):
-    tally = MetricAccumulator(kind)
+def accumulated(kind, answers, truth, size):
+    accumulator = MetricAccumulator(kind)
     for start in range(0, len(truth), size):
-        tally.add(answers[start : start + size], truth[start : start + size])
-    return tally.metrics()
+        accumulator.add(answers[start : start + size], truth[start : start + size])
+    return accumulator.metrics()
 
 
 @settings(max_examples=25)
@@ -121,8 +121,9 @@ def tallied(kind, answers, truth, size):
 def test_metrics_in_any_pieces_are_scikit_learns(seed, width, size):
     generator = np.random.default_rng(seed)
     scores = generator.integers(1, 5, (60, width)).astype(float)  # Few values, so that many tie.
-    chances, classes = scores / scores.sum(1, keepdims=True), generator.permutation(np.arange(60) % width)
-    assert tallied("classes", chances, classes, size) == pytest.approx(
+    chances = scores / scores.sum(1, keepdims=True)
+    classes = generator.permutation(np.arange(60) % width)
+    assert accumulated("classes", chances, classes, size) == pytest.approx(
         {
             "accuracy": metrics.accuracy_score(classes, chances.argmax(1)),
             "f1": metrics.f1_score(classes, chances.argmax(1), average="macro"),
@@ -130,7 +131,7 @@ def test_metrics_in_any_pieces_are_scikit_learns(seed, width, size):
         }
     )
     labels = generator.random((60, width)) < 0.5
-    assert tallied("labels", scores / 5, labels, size) == pytest.approx(
+    assert accumulated("labels", scores / 5, labels, size) == pytest.approx(
         {
             "accuracy": 1 - metrics.hamming_loss(labels, scores > 2.5),
             "f1": metrics.f1_score(labels, scores > 2.5, average="macro"),
@@ -138,7 +139,7 @@ def test_metrics_in_any_pieces_are_scikit_learns(seed, width, size):
         }
     )
     amounts = 1e9 + scores + generator.normal(size=scores.shape)
-    assert tallied("amounts", 1e9 + scores, amounts, size) == pytest.approx(
+    assert accumulated("amounts", 1e9 + scores, amounts, size) == pytest.approx(
         {
             "rmse": metrics.mean_squared_error(amounts, 1e9 + scores) ** 0.5,
             "mae": metrics.mean_absolute_error(amounts, 1e9 + scores),

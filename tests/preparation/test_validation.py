@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import sgc
 from sgc.cli.main import main
-from tests.support.project import TABLES
+from tests.support.project import TABLES, needs_tables
 from tests.support.tables import PUBLIC, definition, mixed_frame, said
 from tests.support.training import assert_same_weights, weights_of
 
@@ -38,7 +38,8 @@ def test_a_group_stays_on_one_side_and_is_no_feature():
     assert "--group 'ward'" in said(sides(patients())[2])
     train, validation, found = sides(patients(), group="ward", validation=0.25)
     assert (set(train.ward) & set(validation.ward), len(validation)) == (set(), 60)
-    assert ("--group" in said(found), "ward" in str(found.prepared.preprocessor.inputs)) == (False, False)
+    assert "--group" not in said(found)
+    assert "ward" not in str(found.prepared.preprocessor.inputs)
 
 
 def test_a_resume_notices_that_the_groups_have_changed():
@@ -51,7 +52,8 @@ def test_a_resume_notices_that_the_groups_have_changed():
 
 def test_the_latest_rows_are_validated_on():
     train, validation, _ = sides(patients(), time="day")
-    assert (train.day.max() < validation.day.min(), len(validation)) == (True, 24)
+    assert train.day.max() < validation.day.min()
+    assert len(validation) == 24
     train, validation, _ = sides(patients(), time="day", group="ward")
     assert train.day.max() < validation.day.min()
     assert not set(train.ward) & set(validation.ward)
@@ -64,7 +66,7 @@ def test_a_drifting_target_points_to_time_and_a_steady_one_does_not():
     assert "--time 'day'" in said(sides(frame.assign(label=walk))[2])
 
 
-@pytest.mark.skipif(not TABLES.is_dir(), reason="the public tables are not beside the project")
+@needs_tables
 def test_no_public_table_looks_grouped():
     found = {name: said(definition(TABLES / f"{name}.csv", PUBLIC[name][0], validation=None)) for name in PUBLIC}
     assert [name for name, text in found.items() if "--group" in text] == []
@@ -93,7 +95,9 @@ def test_a_run_that_parted_copies_keeps_its_split(monkeypatch):
 @pytest.mark.parametrize("form", ["array in the file", "npy", "object", "list", "tensor"])
 def test_arrays_take_groups_and_times(form):
     frame = patients()
-    x, y, ward = frame[["x0", "x1"]].to_numpy(), frame.label.to_numpy(str), frame.ward.to_numpy()
+    x = frame[["x0", "x1"]].to_numpy()
+    y = frame.label.to_numpy(str)
+    ward = frame.ward.to_numpy()
     np.savez("d.npz", x=x, y=y, ward=ward)
     np.save("ward.npy", ward)
     forms = {"array in the file": "ward", "npy": "ward.npy", "object": ward, "list": list(map(str, ward))}
@@ -122,7 +126,8 @@ def test_a_table_takes_validation_data_of_any_form(form, scheme):
     settings = QUICK | {"scheme": scheme, "models": 2, "workers": 4, "data": "train.csv", "target": "label"}
     run = sgc.train(validation=given[form], **settings)
     expected = metrics.log_loss(held_out.label, sgc.load(run.out, 0).predict_proba(held_out))
-    assert (run.models[0].held_out_rows, run.models[0].loss) == (50, pytest.approx(expected, rel=1e-4))
+    assert run.models[0].held_out_rows == 50
+    assert run.models[0].loss == pytest.approx(expected, rel=1e-4)
     assert_same_weights(weights_of(run), weights_of(sgc.train(validation=0, **settings)))
     assert sgc.resume(run.out, steps=22, quiet=True).models[0].held_out_rows == 50
 
@@ -133,7 +138,8 @@ def test_classes_that_one_side_lacks_keep_their_names():
     settings = QUICK | {"steps": 100, "lr": 0.05}
     other = (np.array([[3.0], [3.0], [-3.0], [0.0]]), np.array(["D", "d.", "b", "a"]))
     run = sgc.train(data=(x, y), validation=other, **settings)
-    assert (run.models[0].accuracy, "lacks the validation data's classes 'a'" in " ".join(run.notes)) == (0.75, True)
+    assert run.models[0].accuracy == 0.75
+    assert "lacks the validation data's classes 'a'" in " ".join(run.notes)
     frames = [pd.DataFrame({"x": inputs[:, 0], "y": labels}) for inputs, labels in ((x, y), other)]
     assert sgc.train(data=frames[0], validation=frames[1], target="y", **settings).models[0].accuracy == 0.75
 
@@ -183,4 +189,5 @@ def test_a_split_that_cannot_be_made_is_refused_in_one_line(flags, message, caps
     data = [] if "--data" in flags else ["--data", "t.csv", "--target", "label"]
     assert main(["train", "--fleet", "local", "--out", "run", *data, *flags.split()]) == 2
     (line,) = capsys.readouterr().err.splitlines()
-    assert (message in line, Path("run").exists()) == (True, False), line
+    assert message in line, line
+    assert not Path("run").exists(), line

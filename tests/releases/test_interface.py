@@ -121,7 +121,8 @@ def test_the_public_names():
 
 @pytest.mark.parametrize(("name", "released"), [*KEYWORDS.items(), *LATER_KEYWORDS.items()], ids=first_word)
 def test_each_functions_keywords(name, released):
-    function, (first, keywords) = getattr(sgc, name), released
+    function = getattr(sgc, name)
+    first, keywords = released
     parameters = inspect.signature(function).parameters
     (settings,) = typing.get_args(parameters["settings"].annotation)
     assert next(iter(parameters)) == first

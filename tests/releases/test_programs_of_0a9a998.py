@@ -22,8 +22,11 @@ class Remembers(nn.Linear):
 
     def __init__(self, remember, factor=lambda model: 1):
         super().__init__(6, 3)
-        self.calls, self.log, self.total = 0, [], torch.zeros(())
-        self.remember, self.factor = remember, factor
+        self.calls = 0
+        self.log = []
+        self.total = torch.zeros(())
+        self.remember = remember
+        self.factor = factor
 
     def forward(self, inputs):
         self.remember(self, inputs)

@@ -37,7 +37,8 @@ def write(path, content, mode="wb"):
 
 def test_a_copy_equals_its_folder_after_any_changes(bucket):
     chance = random.Random(0)
-    folder, warm = RunFolder(Path("folder")), RunFolder(Path("warm"))
+    folder = RunFolder(Path("folder"))
+    warm = RunFolder(Path("warm"))
     logs = [folder.event_log, folder.log_of(3)]
     others = [folder.result, folder.trace, folder.weights_of(0), folder.checkpoint_of(1)]
     manifest = {}
@@ -69,7 +70,8 @@ def test_a_log_that_grows_sends_only_its_end(bucket):
 
 
 def test_a_download_touches_only_the_runs_own_files(bucket):
-    folder, copy = RunFolder(Path("folder")), RunFolder(Path("a/copy"))
+    folder = RunFolder(Path("folder"))
+    copy = RunFolder(Path("a/copy"))
     write(folder.result, b"{}")
     write(copy.path / "notes.txt", b"mine")
     manifest, _ = mirror.Upload(bucket, "id", 1, {}).of(folder)
@@ -80,7 +82,8 @@ def test_a_download_touches_only_the_runs_own_files(bucket):
 
 
 def test_a_changed_block_is_refused_and_the_old_file_stays(bucket):
-    folder, copy = RunFolder(Path("folder")), RunFolder(Path("copy"))
+    folder = RunFolder(Path("folder"))
+    copy = RunFolder(Path("copy"))
     write(folder.weights_of(0), os.urandom(400))
     write(copy.weights_of(0), b"old")
     manifest, _ = mirror.Upload(bucket, "id", 1, {}).of(folder)

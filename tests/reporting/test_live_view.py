@@ -48,7 +48,9 @@ def test_the_table_fits_leads_with_the_best_and_keeps_names_as_text(columns):
     )
     status = seen[-1]
     lines = drawn(status, columns, 16)
-    assert (len(lines) <= 16, max(map(len, lines)) <= columns, "\x1b" in "".join(lines)) == (True, True, False)
+    assert len(lines) <= 16
+    assert max(map(len, lines)) <= columns
+    assert "\x1b" not in "".join(lines)
     counts = re.fullmatch(r"40 models: (\d+) running, 0 stopped, (\d+) done", lines[1])
     assert int(counts[2]) == sum(model.steps == 8 for model in status.result.models) == 40 - int(counts[1])
     number, first_word = lines[6].split()[:2]

@@ -54,7 +54,10 @@ def test_a_browser_loads_the_page_and_names_stay_text(tmp_path):
     command = [browser, *(f"--{flag}" for flag in flags.split()), "--host-resolver-rules=MAP * ~NOTFOUND"]
     page = subprocess.run([*command, (tmp_path / "look.html").as_uri()], capture_output=True, text=True).stdout
     widths, scripts, name_is_shown = json.loads(re.search("<body>(.*?)\n?</body>", page, re.DOTALL)[1])
-    assert (len(widths), min(widths) > 500, scripts, name_is_shown) == (8, True, 0, True)
+    assert len(widths) == 8
+    assert min(widths) > 500
+    assert scripts == 0
+    assert name_is_shown
 
 
 def test_a_comparison_a_trace_and_an_unfinished_run():
@@ -73,7 +76,8 @@ def test_a_large_sweeps_summary_and_page_lead_with_the_models_and_stay_short(cap
     sweep = small_run(scheme="solo", model="mlp", models=256, jobs=2048, trials=256, validation=0.3, eval_every=2)
     del sweep["lr"], sweep["optimizer"]
     assert main(["train", "--config", "search.toml", *as_flags(sweep), "--out", "run"]) == main(["report", "run"]) == 0
-    printed, page = capsys.readouterr().out, Path("run/report.html").read_text()
+    printed = capsys.readouterr().out
+    page = Path("run/report.html").read_text()
     best = max(model["accuracy"] for model in json.loads(Path("run/result.json").read_text())["models"])
     assert len(printed.splitlines()) < 50
     assert f"{best:.1%}" in printed.split("─\n")[1].splitlines()[0]
@@ -82,7 +86,8 @@ def test_a_large_sweeps_summary_and_page_lead_with_the_models_and_stay_short(cap
         *(f"Accuracy against {name}" for name in ("args.hidden", "lr", "optimizer")),
         *("Confusion matrix", "Loss against time", "Steps against time"),
     ]
-    assert (page.count("<polyline"), "█" in page) == (12, False)
+    assert page.count("<polyline") == 12
+    assert "█" not in page
     assert "<script" not in page
 
 
@@ -103,4 +108,5 @@ def test_lines_have_gaps_where_models_wait_and_legends_cover_no_curve(monkeypatc
     figure = axes.get_figure()
     figure.draw_without_rendering()
     legend = figure.legends[0].get_window_extent()
-    assert (legend.overlaps(axes.get_tightbbox()), legend.x1 <= figure.bbox.x1) == (False, True)
+    assert not legend.overlaps(axes.get_tightbbox())
+    assert legend.x1 <= figure.bbox.x1

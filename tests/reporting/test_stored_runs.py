@@ -34,7 +34,8 @@ def printed(capsys, *arguments):
 
 
 def test_a_run_is_read_by_path_by_name_and_as_latest():
-    first, second = train("first"), train("second", lr=[0.1, 0.3])
+    first = train("first")
+    second = train("second", lr=[0.1, 0.3])
     assert (sgc.read(first.out), sgc.read("first"), sgc.read("latest")) == (first, first, second)
     longer = sgc.resume("first", quiet=True, jobs=16)
     assert sgc.read("latest") == longer
@@ -75,7 +76,9 @@ def test_runs_are_listed_and_set_side_by_side(capsys):
     assert [run["status"] for run in listed] == ["finished", "finished", "damaged"]
     assert [run["best_score"] for run in listed[:2]] == [fmean(m.accuracy for m in run.models) for run in runs[::-1]]
     text = printed(capsys, "runs")
-    assert ("$" in text, "\x1b" in text, "result.json is damaged" in text) == (False, False, True)
+    assert "$" not in text
+    assert "\x1b" not in text
+    assert "result.json is damaged" in text
 
     text = printed(capsys, "show", *(run.out for run in runs))
     assert re.search(r"(?m)^lr +0.001 +0.3 *$", text)
@@ -93,7 +96,8 @@ def test_a_run_is_seen_while_it_runs_and_after_it_is_killed_or_interrupted(schem
     settings = small_run(scheme=scheme, models=2, jobs=10**6, validation=0.2, eval_every=5, out="runs/long")
     with master(training(settings), until=has_scores):
         live = sgc.read("long")
-        assert (live.status, all(model.curve and model.steps for model in live.models)) == ("running", True)
+        assert live.status == "running"
+        assert all(model.curve and model.steps for model in live.models)
         assert "Running: 2 models" in printed(capsys, "show", "long")
         printed(capsys, "report", "long")
         assert "Validation accuracy" in Path("runs/long/report.html").read_text()

@@ -28,11 +28,9 @@ from tests.support.scripted import Ledger
 
 @st.composite
 def specs(draw):
-    family, workers, burst = (
-        draw(st.sampled_from([*FAMILIES, "solo"])),
-        draw(st.integers(2, 8)),
-        draw(st.integers(1, 2)),
-    )
+    family = draw(st.sampled_from([*FAMILIES, "solo"]))
+    workers = draw(st.integers(2, 8))
+    burst = draw(st.integers(1, 2))
     if family == "solo":
         return SoloSpec(workers, draw(st.sampled_from([None, 1, 2])))
     if family == "hedged":
@@ -109,7 +107,11 @@ class Chaos:
     def run(self, spec, later_specs):
         """Drive one scheduler to its end, and return its successor."""
         self.scheduler = Scheduler(spec, self.config, self.plans, self.progress, reduce_config=self.reduce_config(spec))
-        self.unsent, self.out, self.ended, self.fetching, self.cancelled = [], [], [], [], set()
+        self.unsent = []
+        self.out = []
+        self.ended = []
+        self.fetching = []
+        self.cancelled = set()
         for _ in range(100_000):
             for instruction in self.scheduler.advance(self.now):
                 self.obey(instruction)

@@ -15,7 +15,9 @@ def check(spec, code, close, patterns, batch_size=BATCH_SIZE):
     assert len(patterns) > 3
     for pattern in patterns:
         # A straggler fails here, so that a round in which all of them straggle has a cutoff too.
-        slow, jobs, models = following(pattern), len(pattern), spec.delay + 1
+        slow = following(pattern)
+        jobs = len(pattern)
+        models = spec.delay + 1
         rules = SchedulerConfig(batch_size=batch_size, code=code, close=close)
         everyone = any(len(row) == spec.workers for row in pattern)
 

@@ -19,7 +19,8 @@ def _serve(store, count, **environment):
         for worker in workers:
             worker.invoke(b'{"action": "ping"}')
         endpoint = stack.enter_context(Endpoint(workers))
-        endpoint.store, endpoint.workers = store, workers
+        endpoint.store = store
+        endpoint.workers = workers
         endpoint.settings = {"fleet": "lambda", "function": "function", "store": str(store)}
         yield endpoint
 
@@ -62,8 +63,8 @@ def cloud(_cloud, monkeypatch):
 @pytest.fixture(scope="session")
 def _served_from_s3(_cloud, tmp_path_factory):
     mount = tmp_path_factory.mktemp("efs")
-    _cloud.client("s3").create_bucket(Bucket="weather")
-    for endpoint in _serve("s3://weather", 1, AWS_ENDPOINT_URL=_cloud.url, SGC_MOUNT=str(mount)):
+    _cloud.client("s3").create_bucket(Bucket="relayed")
+    for endpoint in _serve("s3://relayed", 1, AWS_ENDPOINT_URL=_cloud.url, SGC_MOUNT=str(mount)):
         endpoint.mount = mount
         yield endpoint
 

@@ -62,7 +62,8 @@ class Cloud:
         logging.getLogger("werkzeug").setLevel(logging.ERROR)
         logging.getLogger("moto.stepfunctions").setLevel(logging.CRITICAL)  # It would print the whole state machine.
         os.environ["MOTO_IAM_LOAD_MANAGED_POLICIES"] = "true"
-        self._app, self.calls = DomainDispatcherApplication(create_backend_app), []
+        self._app = DomainDispatcherApplication(create_backend_app)
+        self.calls = []
         self._server = make_server("127.0.0.1", 0, self._record, threaded=True)
         self.url = f"http://127.0.0.1:{self._server.server_port}"
         self._conditional = threading.Lock()
@@ -122,7 +123,8 @@ class Cloud:
         else:
             verb = {"GET": "Get", "HEAD": "Get", "PUT": "Put", "POST": "Put", "DELETE": "Delete"}[request.method]
             self.calls.append((who, f"s3:{verb}Object", key) if key else (who, "s3:ListBucket", None))
-            if source := request.headers.get("X-Amz-Copy-Source"):
+            source = request.headers.get("X-Amz-Copy-Source")
+            if source:
                 self.calls.append((who, "s3:GetObject", unquote(source).lstrip("/").partition("/")[2]))
         if "/records/" in request.path:  # S3 checks a condition and writes in one step. moto takes two.
             with self._conditional:

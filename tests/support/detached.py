@@ -18,7 +18,9 @@ from tests.support.training import small_run
 
 class Stack:
     def __init__(self, cloud, endpoint, function):
-        self.cloud, self.endpoint, self.function = cloud, endpoint, function
+        self.cloud = cloud
+        self.endpoint = endpoint
+        self.function = function
         self.runs = StackRuns.connect(None)
         self.runs.bucket.clear("detached/")
 
@@ -57,7 +59,8 @@ class Stack:
 
     def bill(self, worker_mb=2048):
         """What AWS would charge for all that the endpoints have seen."""
-        prices, function = Prices(), self.function
+        prices = Prices()
+        function = self.function
         gb_seconds = (self.endpoint.billed_seconds * worker_mb + function.billed_seconds * MEMORY_MB) / 1024
         requests = Counter(action for who, action, _ in self.cloud.calls if who in ("master", "worker"))
         storage = (requests["s3:PutObject"] + requests["s3:ListBucket"]) * prices.s3_write

@@ -30,15 +30,23 @@ class Endpoint:
     """
 
     def __init__(self, workers, tls=None):
-        self._workers, self._tls = workers, tls
+        self._workers = workers
+        self._tls = tls
         self.reset()
 
     def reset(self):
-        self.fault, self.latency = lambda request: None, lambda request: 0
+        self.fault = lambda request: None
+        self.latency = lambda request: 0
         self.delay = lambda request: 0
-        self.quota, self.raw_survives = 1000, True
-        self.latencies, self.running = [], []
-        self.requests, self.statuses, self.paths, self.keys, self.connections = [], [], set(), [], set()
+        self.quota = 1000
+        self.raw_survives = True
+        self.latencies = []
+        self.running = []
+        self.requests = []
+        self.statuses = []
+        self.paths = set()
+        self.keys = []
+        self.connections = set()
 
     @property
     def billed_seconds(self):
@@ -46,7 +54,8 @@ class Endpoint:
         return max(sum(self.latencies), sum(self.running))
 
     def __enter__(self):
-        self._threads, self._loop = ThreadPoolExecutor(len(self._workers)), BackgroundLoop()
+        self._threads = ThreadPoolExecutor(len(self._workers))
+        self._loop = BackgroundLoop()
         self._loop.run(self._start())
         return self
 
@@ -72,13 +81,16 @@ class Endpoint:
         return web.json_response({"AccountLimit": {"UnreservedConcurrentExecutions": self.quota}})
 
     async def _invoke(self, http):
-        started, payload = time.monotonic(), await http.read()
+        started = time.monotonic()
+        payload = await http.read()
         request = json.loads(payload)
         self.paths.add(http.path)
         self.requests.append(request)
         self.keys.append(http.headers["Authorization"].split("Credential=")[1].split("/")[0])
         self.connections.add(http.transport.get_extra_info("peername"))
-        fault, due = self.fault(request), started + (latency := self.latency(request))
+        fault = self.fault(request)
+        latency = self.latency(request)
+        due = started + latency
         if isinstance(fault, web.Response):
             return fault
         if fault in ("throttle", "server"):

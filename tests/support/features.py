@@ -34,17 +34,21 @@ class Unused(nn.Module):
 
     def __init__(self):
         super().__init__()
-        self.body, self.never, self.rare = plain(), nn.Linear(6, 3), nn.Linear(6, 3)
+        self.body = plain()
+        self.never = nn.Linear(6, 3)
+        self.rare = nn.Linear(6, 3)
 
     def forward(self, inputs):
-        output, rare = self.body(inputs), inputs[:, :1] > 2.2
+        output = self.body(inputs)
+        rare = inputs[:, :1] > 2.2
         return output + rare * self.rare(inputs) if rare.any() else output
 
 
 class Tied(nn.Module):
     def __init__(self):
         super().__init__()
-        self.embedding, self.head = nn.Embedding(11, 5, padding_idx=0), nn.Linear(5, 11, bias=False)
+        self.embedding = nn.Embedding(11, 5, padding_idx=0)
+        self.head = nn.Linear(5, 11, bias=False)
         self.head.weight = self.embedding.weight
 
     def forward(self, tokens):

@@ -9,7 +9,8 @@ from PIL import Image
 def write_cifar_100(folder, count):
     """Returns the images and the fine labels."""
     generator = np.random.default_rng(0)
-    images, labels = generator.integers(0, 256, (count, 3072), np.uint8), generator.integers(0, 100, count, np.uint8)
+    images = generator.integers(0, 256, (count, 3072), np.uint8)
+    labels = generator.integers(0, 100, count, np.uint8)
     folder.mkdir(parents=True, exist_ok=True)
     records = np.column_stack([labels // 5, labels, images])
     records.tofile(folder / "train.bin")
@@ -19,7 +20,8 @@ def write_cifar_100(folder, count):
 
 def write_trees(root, folders, convert=Image.fromarray, suffix="png", count=6, **options):
     """An oak is bright at the top, and any other tree at the bottom. Returns the images, as bytes."""
-    generator, written = np.random.default_rng(0), []
+    generator = np.random.default_rng(0)
+    written = []
     for folder in folders:
         Path(root, folder).mkdir(parents=True, exist_ok=True)
         for number in range(count):

@@ -48,7 +48,8 @@ def drops_a_sample(inputs):
 class Reader(nn.Module):
     def __init__(self):
         super().__init__()
-        self.words, self.head = nn.Embedding(11, 4), nn.Linear(4, 3)
+        self.words = nn.Embedding(11, 4)
+        self.head = nn.Linear(4, 3)
 
     def forward(self, ids, mask):
         return self.head(self.words(ids).masked_fill(~mask[..., None], 0).sum(1))
@@ -56,5 +57,6 @@ class Reader(nn.Module):
 
 def sentences():
     generator = torch.Generator().manual_seed(0)
-    ids, mask = torch.randint(11, (SAMPLES, 5), generator=generator), torch.rand(SAMPLES, 5, generator=generator) < 0.7
+    ids = torch.randint(11, (SAMPLES, 5), generator=generator)
+    mask = torch.rand(SAMPLES, 5, generator=generator) < 0.7
     return ids, mask, ids[:, 0] % 3

@@ -48,7 +48,9 @@ class _Forked:
     """Each call is a new process with an empty disk, as after a cold start."""
 
     def __init__(self, scratch, environment, function):
-        self._scratch, self._environment, self._function = scratch, environment, function
+        self._scratch = scratch
+        self._environment = environment
+        self._function = function
         self._process = None
 
     def invoke(self, payload):
@@ -56,7 +58,8 @@ class _Forked:
         disk.mkdir(parents=True)
         environment = dict(os.environ) | self._environment | {"TMPDIR": str(disk)}
         ours, theirs = _FORKS.Pipe()
-        seconds, prepare = self._function.seconds, self._function.prepare
+        seconds = self._function.seconds
+        prepare = self._function.prepare
         arguments = (json.loads(payload), seconds, environment, self._function.log, prepare, theirs)
         process = _FORKS.Process(target=_handle, args=arguments)
         process.start()
@@ -87,7 +90,9 @@ class MasterFunction:
     def __init__(self, cloud, workers_url, scratch, *, emulated=None, seconds=900, s3=None):
         """`emulated` is the folder that `sam build` has written."""
         outputs = cloud.outputs
-        self._cloud, self._scratch, self._emulated = cloud, Path(scratch), emulated
+        self._cloud = cloud
+        self._scratch = Path(scratch)
+        self._emulated = emulated
         self._environment = {
             "AWS_ACCESS_KEY_ID": "master",
             "AWS_ENDPOINT_URL": cloud.url,
@@ -98,9 +103,16 @@ class MasterFunction:
         }
         self._scratch.mkdir(parents=True, exist_ok=True)
         self.log = self._scratch / "log.txt"
-        self.seconds, self.prepare, self.fault = seconds, None, lambda event: None
-        self.events, self.answers, self.billed_seconds = [], [], 0.0
-        self._idle, self.busy, self._all, self._lock = [], [], [], threading.Lock()
+        self.seconds = seconds
+        self.prepare = None
+        self.fault = lambda event: None
+        self.events = []
+        self.answers = []
+        self.billed_seconds = 0.0
+        self._idle = []
+        self.busy = []
+        self._all = []
+        self._lock = threading.Lock()
 
     def __enter__(self):
         if not self._emulated:  # The first fork loads torch, which must not be on the bill.

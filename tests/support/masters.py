@@ -16,14 +16,15 @@ _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(
     ["sgc.training.driver", "sgc.training.prepare.prepare_run", "sgc.fleets.aws.fleet", "sgc.cli.main"]
 )
-OUTPUT, SAID = Path("master.out"), Path("master.err")
+OUTPUT = Path("master.out")
+ERRORS = Path("master.err")
 
 
-def _sit(arguments, environment, folder, prepare):
+def _run_command(arguments, environment, folder, prepare):
     os.environ.clear()
     os.environ.update(environment)
     os.chdir(folder)
-    for stream, path in enumerate((OUTPUT, SAID), 1):
+    for stream, path in enumerate((OUTPUT, ERRORS), 1):
         os.dup2(os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT), stream)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell makes its background jobs ignore it.
     if prepare:
@@ -42,7 +43,9 @@ def training(settings):
 @contextmanager
 def master(arguments, until=lambda: True, environment=None, prepare=None):
     """Yields once `until()` holds, and kills the master after the block."""
-    process = _FORKS.Process(target=_sit, args=(arguments, dict(environment or os.environ), os.getcwd(), prepare))
+    process = _FORKS.Process(
+        target=_run_command, args=(arguments, dict(environment or os.environ), os.getcwd(), prepare)
+    )
     process.start()
     try:
         wait_for(until, process)
@@ -54,7 +57,7 @@ def master(arguments, until=lambda: True, environment=None, prepare=None):
 
 def wait_for(condition, process):
     while not condition():
-        assert process.is_alive(), SAID.read_text()[-2000:]
+        assert process.is_alive(), ERRORS.read_text()[-2000:]
         time.sleep(0.005)
 
 

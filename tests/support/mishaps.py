@@ -54,11 +54,12 @@ class Unlucky(nn.Linear):
 
 def unlucky(*mishaps):
     """Settings. A mishap that has struck has its file renamed to end in the worker's process id."""
-    (folder := Path("mishaps").absolute()).mkdir(exist_ok=True)
+    folder = Path("mishaps").absolute()
+    folder.mkdir(exist_ok=True)
     for number, name in enumerate(mishaps):
         (folder / f"{name}-{number}.due").touch()
     return {"model": f"{__file__}:Unlucky", "args": {"folder": str(folder)}}
 
 
-def victims():
+def affected_pids():
     return [int(path.suffix[1:]) for path in Path("mishaps").iterdir() if path.suffix != ".due"]

@@ -17,7 +17,10 @@ class Lane:
     """One direction of a link, which any number of relays may share. It counts the bytes that it carries."""
 
     def __init__(self, mbps=None):
-        self.mbps, self.bytes, self._free_at, self._lock = mbps, 0, 0.0, threading.Lock()
+        self.mbps = mbps
+        self.bytes = 0
+        self._free_at = 0.0
+        self._lock = threading.Lock()
 
     async def carry(self, size_bytes):
         with self._lock:
@@ -33,8 +36,10 @@ class Relay:
     """`fault(head)` sees each request's first lines, and gives None, seconds of delay, "drop", "hang" or a refusal."""
 
     def __init__(self, url, down=None, up=None):
-        self.down, self.up = down or Lane(), up or Lane()
-        self._port, self.fault = int(url.rpartition(":")[2]), lambda head: None
+        self.down = down or Lane()
+        self.up = up or Lane()
+        self._port = int(url.rpartition(":")[2])
+        self.fault = lambda head: None
 
     def __enter__(self):
         self._loop = BackgroundLoop()

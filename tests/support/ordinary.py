@@ -52,7 +52,8 @@ def with_a_norm():
 class Auxiliary(nn.Module):
     def __init__(self):
         super().__init__()
-        self.body, self.extra = stack(), nn.Linear(5, 3)
+        self.body = stack()
+        self.extra = nn.Linear(5, 3)
 
     def forward(self, inputs):
         if not self.training:
@@ -79,7 +80,9 @@ class Caches(nn.Module):
 
     def __init__(self):
         super().__init__()
-        self.body, self.ones, self.last = stack(), {}, None
+        self.body = stack()
+        self.ones = {}
+        self.last = None
         self.register_buffer("ramp", None, persistent=False)
 
     def forward(self, inputs):
@@ -114,7 +117,8 @@ class CachesInAGlobal(nn.Linear):
 class HalfBase(nn.Module):
     def __init__(self):
         super().__init__()
-        self.base, self.head = nn.Linear(6, 4).requires_grad_(False).to(torch.bfloat16), nn.Linear(4, 3)
+        self.base = nn.Linear(6, 4).requires_grad_(False).to(torch.bfloat16)
+        self.head = nn.Linear(4, 3)
 
     def forward(self, inputs):
         return self.head(self.base(inputs.to(torch.bfloat16)).float())
@@ -132,7 +136,8 @@ class Checkpointed(nn.Module):
 class Pools(nn.Module):
     def __init__(self):
         super().__init__()
-        self.filters, self.head = nn.Conv1d(1, 4, 2), nn.Linear(4, 3)
+        self.filters = nn.Conv1d(1, 4, 2)
+        self.head = nn.Linear(4, 3)
 
     def forward(self, inputs):
         return self.head(self.filters(inputs.unsqueeze(1)).mean(2, keepdim=True).squeeze())
@@ -173,7 +178,8 @@ class Taught(nn.Module):
 
     def __init__(self):
         super().__init__()
-        self.student, self.teacher = nn.Linear(6, 3), nn.Linear(6, 3).requires_grad_(False)
+        self.student = nn.Linear(6, 3)
+        self.teacher = nn.Linear(6, 3).requires_grad_(False)
         self.teacher.load_state_dict(self.student.state_dict())
 
     def forward(self, inputs):
@@ -185,7 +191,8 @@ class Taught(nn.Module):
 class Routed(nn.Module):
     def __init__(self):
         super().__init__()
-        self.router, self.paths = nn.Linear(6, 2), nn.ModuleList([stack(), stack()])
+        self.router = nn.Linear(6, 2)
+        self.paths = nn.ModuleList([stack(), stack()])
 
     def forward(self, inputs):
         shares = self.router(inputs).softmax(1)
@@ -246,7 +253,8 @@ class Reshaped(nn.Module):
 
     def __init__(self, how):
         super().__init__()
-        self.body, self.how = stack(), how
+        self.body = stack()
+        self.how = how
 
     def forward(self, inputs):
         hidden = self.body[0](inputs)
@@ -311,8 +319,11 @@ class Hides(nn.Linear):
     def __init__(self, how):
         super().__init__(6, 3)
         factors = [1] * 50 + [2] * 999
-        self.how, self.slot, self.generator = how, Tally(), slow_start()
-        self.iterator, self.cycle = iter(factors), itertools.cycle(factors)
+        self.how = how
+        self.slot = Tally()
+        self.generator = slow_start()
+        self.iterator = iter(factors)
+        self.cycle = itertools.cycle(factors)
 
     def forward(self, inputs):
         self.slot.count += self.how == "slot"
@@ -325,7 +336,10 @@ class Sly(nn.Linear):
 
     def __init__(self, how):
         super().__init__(6, 3)
-        self.how, self.seen, self.notes, self.plain = how, 0, [], torch.zeros(2)
+        self.how = how
+        self.seen = 0
+        self.notes = []
+        self.plain = torch.zeros(2)
         self.frozen = nn.Parameter(torch.zeros(2), requires_grad=False)
         self.register_buffer("kept", torch.zeros(2))
 

@@ -36,7 +36,8 @@ class Act(nn.Module):
 def write_project(folder="project", **changes):
     """Returns the model's name. It is `plain` of the features, unless it is changed."""
     for name, text in (FILES | {f"{name}.py": text for name, text in changes.items()}).items():
-        (path := Path(folder, name)).parent.mkdir(parents=True, exist_ok=True)
+        path = Path(folder, name)
+        path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text)
     return f"{folder}/net.py:make"
 

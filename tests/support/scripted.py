@@ -9,7 +9,8 @@ from sgc.scheduling.config import ModelPlan, split_evenly
 from sgc.scheduling.instructions import Accept, Decode, Fetch, PublishTerms, RoundEnded, Start
 from sgc.scheduling.scheduler import Scheduler
 
-FAST, SLOW = 1.0, 100.0
+FAST = 1.0
+SLOW = 100.0
 
 
 class Ledger:
@@ -17,8 +18,14 @@ class Ledger:
 
     def __init__(self, batch_size):
         self.batch_size = batch_size
-        self.tasks, self.rounds, self.decoded, self.published = [], [], [], []
-        self.accepted, self.slices, self.lost, self.started_at = {}, {}, set(), {}
+        self.tasks = []
+        self.rounds = []
+        self.decoded = []
+        self.published = []
+        self.accepted = {}
+        self.slices = {}
+        self.lost = set()
+        self.started_at = {}
 
     def record(self, action):
         if isinstance(action, Start):
@@ -83,7 +90,9 @@ def all_steps(jobs, models):
 def play(spec, rules, jobs, models, latency, watch=None, reduce_config=None):
     """`latency(task)` gives the call's seconds; a negative number is a failure after that long."""
     scheduler = Scheduler(spec, rules, model_plans(rules, jobs, models), reduce_config=reduce_config)
-    ledger, pending, now = Ledger(rules.batch_size), [], 0.0
+    ledger = Ledger(rules.batch_size)
+    pending = []
+    now = 0.0
     while True:
         fetches = []
         for action in scheduler.advance(now):
@@ -91,7 +100,8 @@ def play(spec, rules, jobs, models, latency, watch=None, reduce_config=None):
             fetches += [action.task] if isinstance(action, Fetch) else []
             for task in action.tasks if isinstance(action, Start) else ():
                 scheduler.dispatched(task, now)
-                seconds, ledger.started_at[task.id] = latency(task), now
+                seconds = latency(task)
+                ledger.started_at[task.id] = now
                 heapq.heappush(pending, (now + abs(seconds), task.id, task, seconds > 0))
         if watch:
             watch(scheduler, ledger, pending)

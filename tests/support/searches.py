@@ -10,7 +10,8 @@ SPACE = {"lr": {"low": 1e-4, "high": 0.3, "log": True}, "args.hidden": [4, 8, 16
 def wavy(rows=120):
     generator = np.random.default_rng(0)
     x = generator.normal(100, 5, (rows, 3))
-    np.savez(path := Path("wavy.npz").absolute(), x=x, y=np.sin(x[:, 0] / 5) + (x[:, 1] - 100) / 5 + 20)
+    path = Path("wavy.npz").absolute()
+    np.savez(path, x=x, y=np.sin(x[:, 0] / 5) + (x[:, 1] - 100) / 5 + 20)
     return str(path)
 
 

@@ -48,7 +48,9 @@ def gradient_hooks():
 
 
 def hook_with_memory():
-    model, mean, calls = around(), torch.zeros(8, 6), 0
+    model = around()
+    mean = torch.zeros(8, 6)
+    calls = 0
 
     def smooth(gradient):
         nonlocal calls
@@ -83,7 +85,10 @@ class Remembering(nn.Linear):
         super().__init__(6, 3)
         self.register_buffer("mean", torch.zeros(6))
         self.register_buffer("first", None)
-        self.spread, self.calls, self.recent, self.seen = torch.ones(6), 0, deque(maxlen=2), {}
+        self.spread = torch.ones(6)
+        self.calls = 0
+        self.recent = deque(maxlen=2)
+        self.seen = {}
 
     def forward(self, inputs):
         self.calls += 1
@@ -121,8 +126,11 @@ class Changing(nn.Linear):
 
     def __init__(self, how=None, after=0):
         super().__init__(6, 3)
-        self.how, self.after, self.table = how, after, np.zeros(3, np.float32)
-        self.generator, self.noise = torch.Generator().manual_seed(0), None
+        self.how = how
+        self.after = after
+        self.table = np.zeros(3, np.float32)
+        self.generator = torch.Generator().manual_seed(0)
+        self.noise = None
         self.register_buffer("calls", torch.zeros(()))
 
     def forward(self, inputs):
@@ -154,7 +162,8 @@ class Changing(nn.Linear):
         return output
 
     def reads_an_object(self, output):
-        earlier, self.noise = self.noise, torch.distributions.Normal(output.detach().mean(), 0.1)
+        earlier = self.noise
+        self.noise = torch.distributions.Normal(output.detach().mean(), 0.1)
         return output if earlier is None else output + earlier.sample()
 
     def raises(self, output):
@@ -175,7 +184,8 @@ class Flattening(nn.Module):
 
     def __init__(self):
         super().__init__()
-        self.convolution, self.head = nn.Conv2d(1, 8, 5), nn.Linear(8 * 12 * 12, 10)
+        self.convolution = nn.Conv2d(1, 8, 5)
+        self.head = nn.Linear(8 * 12 * 12, 10)
         self.second = nn.Conv2d(8, 8, 2, stride=2)
 
     def forward(self, inputs):

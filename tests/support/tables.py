@@ -30,7 +30,8 @@ def write_fold(path, fold, folder):
 
 
 def saved(data, name="file.csv"):
-    (path := Path(name)).write_bytes(data if isinstance(data, bytes) else data.encode())
+    path = Path(name)
+    path.write_bytes(data if isinstance(data, bytes) else data.encode())
     return path
 
 

@@ -18,7 +18,8 @@ class Talks(nn.Linear):
 
     def __init__(self, how="once", at=5):
         super().__init__(6, 3)
-        self.how, self.at = how, at
+        self.how = how
+        self.at = at
         self.register_buffer("num_batches_tracked", torch.tensor(0))
         if how == "every step":
             print("built")

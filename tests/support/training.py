@@ -37,7 +37,8 @@ def make_data(kind="classes"):
     elif kind in ("tokens", "sequences"):
         x = generator.integers(0, 11, (SAMPLES, 4))
         y = np.roll(x, 1, axis=1) if kind == "sequences" else x[:, 0] % 3
-    np.savez(path := Path(f"{kind}.npz").absolute(), x=x, y=y)
+    path = Path(f"{kind}.npz").absolute()
+    np.savez(path, x=x, y=y)
     return str(path)
 
 
@@ -76,7 +77,8 @@ def by_hand(
 ):
     """The state dict after an ordinary loop, by default `small_run`'s. Only the seed and the batches come from sgc."""
     inputs, targets = data or tensors_of(make_data())
-    torch.manual_seed(seed := derive_seed(0, index))
+    seed = derive_seed(0, index)
+    torch.manual_seed(seed)
     model = make_model().train()
     trained = [each for each in model.parameters() if each.requires_grad]
     optimizer = optimizer(trained) if optimizer else torch.optim.SGD(trained, 0.3)
@@ -106,7 +108,8 @@ def plain_pytorch(name, data, index, steps, batch_size, make_optimizer, loss=fun
 def plain_loop(make_model, data, index, steps, batch_size, lr, rows=None):
     """Yields the model after each step of Adam on whole batches. Only the seeds and the batches come from sgc."""
     x, y = tensors_of(data)
-    torch.manual_seed(seed := derive_seed(0, index))
+    seed = derive_seed(0, index)
+    torch.manual_seed(seed)
     model = make_model()
     optimizer = torch.optim.Adam(model.parameters(), lr)
     batches = BatchSampler(np.arange(SAMPLES) if rows is None else rows, batch_size, 0, index)

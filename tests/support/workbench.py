@@ -36,7 +36,8 @@ class Workbench:
         ).encode()
 
     def batch(self, step=0):
-        data, rows = self.trainer.definition.data.train, self.trainer.batches[step]
+        data = self.trainer.definition.data.train
+        rows = self.trainer.batches[step]
         return take(data.inputs, rows, pixels=True), take(data.targets, rows)
 
     def gradients(self, body):

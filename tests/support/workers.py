@@ -13,8 +13,10 @@ EXITED = b'{"errorType": "Runtime.ExitError", "errorMessage": "Runtime exited wi
 class Sandbox:
     def __init__(self, store, **environment):
         self._scratch = tempfile.TemporaryDirectory()
-        self._store, self._environment = store, os.environ | {"TMPDIR": self._scratch.name} | environment
-        self.scratch, self.deaths = self._scratch.name, 0
+        self._store = store
+        self._environment = os.environ | {"TMPDIR": self._scratch.name} | environment
+        self.scratch = self._scratch.name
+        self.deaths = 0
         self._start()
 
     def invoke(self, payload):

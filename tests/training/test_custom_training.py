@@ -102,16 +102,15 @@ def test_several_inputs_by_keyword_or_by_position(scheme):
     assert_same_weights(weights_of(run), [by_hand(habits.Reader, index, 6, data=((ids, mask), y)) for index in (0, 1)])
 
 
-def test_several_inputs_are_validation_and_predicted(capsys):
+def test_several_inputs_are_validated_and_predicted(capsys):
     ids, mask, y = habits.sentences()
     np.savez("own.npz", x_ids=ids, x_mask=mask, y=y, x_val_ids=ids[:20], x_mask_val=mask[:20], y_val=y[:20])
     run = train(model=own("Reader"), data="own.npz", validation=None, out="run")
-    (model := habits.Reader()).load_state_dict(weights_of(run)[0])
+    model = habits.Reader()
+    model.load_state_dict(weights_of(run)[0])
     expected = model(ids, mask).argmax(1)
-    assert (run.models[0].held_out_rows, run.models[0].accuracy) == (
-        20,
-        pytest.approx((expected == y)[:20].float().mean()),
-    )
+    assert run.models[0].held_out_rows == 20
+    assert run.models[0].accuracy == pytest.approx((expected == y)[:20].float().mean())
     assert sgc.load("run", 0).predict({"mask": mask, "ids": ids}).tolist() == expected.tolist()
     assert main(["predict", "run", "own.npz", "--model", "0"]) == 0
     assert [line.split(",")[0] for line in Path("predictions.csv").read_text().split()[1:]] == list(
@@ -139,7 +138,8 @@ def test_several_inputs_that_cannot_work_are_refused(arrays, model, words):
 
 
 def starting_from(start):
-    (model := features.frozen()).load_state_dict(start, strict=False)
+    model = features.frozen()
+    model.load_state_dict(start, strict=False)
     return model
 
 

@@ -49,7 +49,8 @@ def numeric_table(target, raw=RAW):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_public_tables_come_near_scikit_learn_with_one_model(name):
     """`benchmarks.tables` runs the default four."""
-    (target, metric, reference), scores = PUBLIC[name], []
+    target, metric, reference = PUBLIC[name]
+    scores = []
     for fold in range(4):
         data, test = write_fold(TABLES / f"{name}.csv", fold, ".")
         said = sgc.load(train(data=data, target=target).out).predict(test)
@@ -70,14 +71,17 @@ def test_a_signal_in_any_spelling_is_learnt(spell):
 
 def test_by_default_a_model_stops_and_keeps_its_best_weights_and_a_resume_agrees():
     noisy = np.where(np.random.default_rng(3).random(300) < 0.3, np.random.default_rng(1).integers(0, 3, 300), Y)
-    (model,) = (run := train(**numeric_table(noisy))).models
-    assert (model.stopped, model.best_step) == ("patience", min(model.curve, key=lambda point: point["loss"])["step"])
+    run = train(**numeric_table(noisy))
+    (model,) = run.models
+    assert model.stopped == "patience"
+    assert model.best_step == min(model.curve, key=lambda point: point["loss"])["step"]
     rows = hold_out(300, None, 0, noisy)[1]
     chances = sgc.load(run.out).predict_proba("table.csv")[rows]
     assert model.loss == pytest.approx(metrics.log_loss(noisy[rows], chances), rel=1e-4)
     for lost in ("states", "checkpoints"):  # As if it had been killed at its first step.
         shutil.rmtree(Path(run.out, lost))
-    before, again = weights_of(run), sgc.resume(run.out, quiet=True)
+    before = weights_of(run)
+    again = sgc.resume(run.out, quiet=True)
     assert (again.models[0].steps, again.models[0].best_step) == (model.steps, model.best_step)
     assert_same_weights(weights_of(again), before)
 
@@ -88,7 +92,8 @@ def test_by_default_a_model_stops_and_keeps_its_best_weights_and_a_resume_agrees
 def test_sizes_that_are_given_stand(given, steps, batch_size):
     run = train(**numeric_table(Y), **given)
     stored = json.loads(Path(run.out, "config.json").read_text())
-    assert (run.jobs, stored["models"][0]["batch_size"] or stored["run"]["batch_size"]) == (steps, batch_size)
+    assert run.jobs == steps
+    assert (stored["models"][0]["batch_size"] or stored["run"]["batch_size"]) == batch_size
 
 
 @pytest.mark.parametrize("scheme", ["solo", "hedged"])
@@ -155,11 +160,13 @@ def test_an_own_model_gets_raw_numbers_unless_it_asks():
     ],
 )
 def test_each_form_of_output_gets_its_metrics(args, loss):
-    np.savez("data.npz", x=X, y=(y := (X[:, 0] + np.random.default_rng(1).normal(size=300) > 0.7).astype(int)))
+    y = (X[:, 0] + np.random.default_rng(1).normal(size=300) > 0.7).astype(int)
+    np.savez("data.npz", x=X, y=y)
     (model,) = train(
         data="data.npz", model=head("Head"), args=args, loss=loss and head(loss), lr=0.1, epochs=5, validation=0.3
     ).models
-    weights, rows = load_file(model.weights), hold_out(300, 0.3, 0, y)[1]
+    weights = load_file(model.weights)
+    rows = hold_out(300, 0.3, 0, y)[1]
     scores = X[rows] @ weights["weight"].numpy().T + weights["bias"].numpy()
     margin = scores[:, -1] - (scores[:, 0] if args["outputs"] == 2 else 0)
     assert model.metrics == pytest.approx(
@@ -184,7 +191,8 @@ def test_a_built_in_model_takes_the_width_that_an_own_loss_needs(y, loss, metric
 
 @pytest.mark.parametrize("scheme", ["solo", "gc"])
 def test_multi_label_training_matches_plain_pytorch(scheme):
-    np.savez("data.npz", x=X, y=(y := X[:, :3] > 0.5))
+    y = X[:, :3] > 0.5
+    np.savez("data.npz", x=X, y=y)
     settings = {
         "data": "data.npz",
         "model": head("Head"),
@@ -236,8 +244,6 @@ def test_a_split_scheme_gets_fewer_steps_also_where_it_stands_in_for_solo(monkey
 
     monkeypatch.setattr(resumability, "check_resumable", refuse)
     run = train(**numeric_table(Y), workers=2)
-    assert (run.scheme.partition(":")[0], run.jobs) == (
-        "hedged",
-        sgc.simulate(**numeric_table(Y), workers=2, models=1).jobs,
-    )
+    assert run.scheme.partition(":")[0] == "hedged"
+    assert run.jobs == sgc.simulate(**numeric_table(Y), workers=2, models=1).jobs
     assert run.jobs <= 200

@@ -31,7 +31,8 @@ def test_classes_under_early_stopping():
     y = np.array(["$a$", "<b>", "c"])[(X + NOISE)[:, :3].argmax(1)]
     run, found, predicted = stored(y, "Confusion matrix", patience=3, eval_every=2)
     assert run.models[1].best_step < run.models[1].steps
-    assert (found["names"], found["counts"]) == (sorted(set(y)), metrics.confusion_matrix(y[200:], predicted).tolist())
+    assert found["names"] == sorted(set(y))
+    assert found["counts"] == metrics.confusion_matrix(y[200:], predicted).tolist()
 
 
 def test_several_labels():

@@ -95,7 +95,9 @@ def test_a_refit_is_the_best_trial_on_all_rows(scheme):
     frame = houses(with_gaps=True)
     run = train_houses(frame, scheme=scheme, lr=[0.0001, 0.1], refit=True)
     _, predictions = plain_fold(frame, np.arange(90), 6)
-    assert (run.refit, run.models[6].trial, [trial.number for trial in run.trials]) == (6, 1, [1, 0])
+    assert run.refit == 6
+    assert run.models[6].trial == 1
+    assert [trial.number for trial in run.trials] == [1, 0]
     np.testing.assert_allclose(sgc.load(run.out).predict(frame), predictions, rtol=1e-5)
     assert len(sgc.load(run.out, "ensemble").module) == 6
     assert len(sgc.resume(run.out, quiet=True).models) == 7

@@ -22,7 +22,8 @@ pytestmark = pytest.mark.usefixtures("quick_workers")
 
 def test_the_cnn_learns_the_digits_and_plain_pytorch_loads_it():
     run = sgc.train(quiet=True, fleet="local", models=1, workers=2, batch_size=128, jobs=100)
-    model, test = cnn(), load_dataset("digits").test
+    model = cnn()
+    test = load_dataset("digits").test
     model.load_state_dict(load_file(run.models[0].weights))
     accuracy = (model(torch.tensor(test.inputs) / 255).argmax(1).numpy() == test.targets).mean()
     assert accuracy == pytest.approx(run.models[0].accuracy, abs=0.002)
@@ -41,7 +42,8 @@ def test_a_run_folder_records_every_round_task_and_job():
 @pytest.mark.slow
 def test_resnet_trains_on_cifar_with_its_results_in_the_store(monkeypatch):
     write_cifar_100(Path("cifar"), 40)
-    read, keys = FolderStore.read, []
+    read = FolderStore.read
+    keys = []
     monkeypatch.setattr(FolderStore, "read", lambda store, key: keys.append(key) or read(store, key))
     settings = {"model": "resnet18", "data": "cifar", "workers": 4, "models": 2, "jobs": 4, "batch_size": 24}
     run = sgc.train(quiet=True, fleet="local", scheme="m-sgc", verify=True, **settings)
@@ -82,5 +84,6 @@ def test_the_sequence_example_learns():
 
 @pytest.mark.parametrize(("name", "jobs"), [("mnist", 480), ("resnet18-cifar100", 1000)])
 def test_the_papers_experiments_are_valid_configs(name, jobs):
-    assert f"jobs = {jobs}" in (path := ROOT / f"examples/{name}.toml").read_text()
+    path = ROOT / f"examples/{name}.toml"
+    assert f"jobs = {jobs}" in path.read_text()
     assert sgc.simulate(path, jobs=8).workers == 256

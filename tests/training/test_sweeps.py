@@ -37,10 +37,8 @@ def history(index, steps, lr, batch_size=25):
     x, y = (torch.from_numpy(np.load(make_data())[name][held_out_rows]) for name in "xy")
     for step, model in enumerate(plain_loop(features.plain, make_data(), index, steps, batch_size, lr, train_rows), 1):
         with torch.no_grad():
-            loss, accuracy = (
-                functional.cross_entropy(model(x), y).item(),
-                (model(x).argmax(1) == y).sum().item() / len(y),
-            )
+            loss = functional.cross_entropy(model(x), y).item()
+            accuracy = (model(x).argmax(1) == y).sum().item() / len(y)
         yield Point(step, loss, accuracy, dict(copy.deepcopy(model.state_dict())))
 
 
@@ -63,17 +61,16 @@ def test_epochs_with_a_batch_size_for_each_model(scheme):
 def test_patience_stops_a_model_and_keeps_its_best_weights(scheme, metric):
     run = train(scheme=scheme, lr=RATES[:4], jobs=4 * 30, eval_every=3, patience=2, metric=metric)
     for index, model in enumerate(run.models):
-        best, stale = None, 0
+        best = None
+        stale = 0
         for point in list(history(index, 30, RATES[index]))[2::3]:
             gains = best is None or (point.loss < best.loss if metric == "loss" else point.accuracy > best.accuracy)
             best, stale = (point, 0) if gains else (best, stale + 1)
             if stale == 2:
                 break
-        assert (model.steps, model.best_step, model.stopped) == (
-            point.step,
-            best.step,
-            "patience" if stale == 2 else None,
-        )
+        assert model.steps == point.step
+        assert model.best_step == best.step
+        assert model.stopped == ("patience" if stale == 2 else None)
         assert (model.metrics["loss"], model.metrics["accuracy"]) == pytest.approx((best.loss, best.accuracy), rel=1e-3)
         assert_same_weights(weights_of(run)[index], best.weights, 1e-3)
     assert any(model.steps < 30 for model in run.models)
@@ -83,7 +80,8 @@ def test_patience_stops_a_model_and_keeps_its_best_weights(scheme, metric):
 def test_halving_lets_the_best_go_on_from_each_rung(scheme):
     run = train(scheme=scheme, lr=RATES, jobs=8 * 12, halving=2, metric="loss")
     points = [list(history(index, 12, lr)) for index, lr in enumerate(RATES)]
-    steps, going = [12] * 8, list(range(8))
+    steps = [12] * 8
+    going = list(range(8))
     for rung in (3, 6):
         going.sort(key=lambda index: points[index][rung - 1].loss)
         while len(going) > math.ceil(8 * 3 / rung / 2):

@@ -25,7 +25,8 @@ def store(tmp_path, monkeypatch):
 @pytest.fixture
 def passes(monkeypatch):
     """The size of each forward pass."""
-    sizes, backward = [], replica.Replica._backward
+    sizes = []
+    backward = replica.Replica._backward
 
     def counting(self, group):
         sizes.append(sum(stop - start for start, stop, _ in group))
@@ -41,7 +42,9 @@ def test_weighted_spans_take_few_small_passes_and_match_pytorch(store, passes, r
     found = bench.gradients(invoke(bench.request([(0, 5, 2.0), (5, 6, -0.5), (30, 60, 1.0)], raw=raw)))
     inputs, targets = bench.batch()
     weights = torch.zeros(64)
-    weights[:5], weights[5], weights[30:60] = 2, -0.5, 1
+    weights[:5] = 2
+    weights[5] = -0.5
+    weights[30:60] = 1
     model = bench.trainer.model
     expected = torch.autograd.grad(
         cross_entropy(model(inputs), targets, reduction="none") @ weights, model.parameters()
@@ -72,7 +75,8 @@ def test_a_result_past_the_payload_limit_goes_through_the_store(store):
 
 @pytest.mark.parametrize(("wanted", "status", "count"), [([], "cancelled", 3), ([1], "done", 50)])
 def test_a_task_stops_at_the_first_look_after_its_cancellation(store, passes, monkeypatch, wanted, status, count):
-    bench, check = Workbench(store, 50, model="mlp", micro_batch=1), cancellation.CancellationToken.check
+    bench = Workbench(store, 50, model="mlp", micro_batch=1)
+    check = cancellation.CancellationToken.check
 
     def cancel_after_three_passes(watch):
         if len(passes) == 3:
@@ -114,7 +118,8 @@ def test_a_slow_start_is_finished_by_the_first_call_and_not_by_init(tmp_path):
         print(handler({"action": "ping"}, context)["protocol"])
     """
     waited, *_, version = subprocess.check_output([sys.executable, "-c", script], text=True).splitlines()
-    assert (float(waited) < 8, int(version)) == (True, protocol.VERSION)
+    assert float(waited) < 8
+    assert int(version) == protocol.VERSION
 
 
 def test_a_failure_is_logged_as_an_error_and_a_models_output_is_not_logged(store, monkeypatch):
@@ -128,4 +133,5 @@ def test_a_failure_is_logged_as_an_error_and_a_models_output_is_not_logged(store
     with mock.patch.object(dispatch, "logger") as logger:
         header = protocol.from_response(invoke(bench.request([(0, 8, 1.0)]))).header
     assert logger.error.call_args.kwargs["error"] == "ValueError: no such feature"
-    assert ("private words" in str(header), "private words" in str(logger.mock_calls)) == (True, False)
+    assert "private words" in str(header)
+    assert "private words" not in str(logger.mock_calls)

@@ -28,7 +28,8 @@ def test_only_numbers_get_knots_and_a_wide_table_gets_fewer():
     generator = np.random.default_rng(0)
     sample = np.c_[generator.normal(size=256), generator.integers(0, 2, 256), np.zeros(256)]
     knots = fit_knots(sample)
-    assert (knots[0], knots[1:]) == (pytest.approx(np.quantile(sample[:, 0], np.linspace(0, 1, 5)), abs=1e-5), [[], []])
+    assert knots[0] == pytest.approx(np.quantile(sample[:, 0], np.linspace(0, 1, 5)), abs=1e-5)
+    assert knots[1:] == [[], []]
     assert sum(map(len, fit_knots(generator.normal(size=(640, 1000))))) == 4000
 
 

@@ -1,4 +1,4 @@
-"""`--max-cost` against what the endpoint saw its calls take, and the question before a dear run."""
+"""`--max-cost` against what the endpoint saw its calls take, and the question before an expensive run."""
 
 import json
 import os
@@ -14,24 +14,26 @@ import sgc
 from sgc.cli.main import main
 from tests.support.endpoint import shorten_timeouts
 from tests.support.masters import master, training
-from tests.support.mishaps import unlucky, victims
+from tests.support.mishaps import affected_pids, unlucky
 from tests.support.training import as_flags, assert_same_weights, small_run, weights_of
 
 pytestmark = [pytest.mark.usefixtures("quick_workers"), pytest.mark.slow]
-A_SECOND, A_REQUEST = 2 * 0.0000166667, 0.2e-6
+USD_PER_SECOND = 2 * 0.0000166667
+USD_PER_REQUEST = 0.2e-6
 _COMPUTE_ALONE = dict.fromkeys(("data_out_gb", "s3_write", "s3_read", "efs_read_gb", "logs_gb"), 0)
 
 
 def bill(endpoint):
-    return endpoint.billed_seconds * A_SECOND + len(endpoint.requests) * A_REQUEST
+    return endpoint.billed_seconds * USD_PER_SECOND + len(endpoint.requests) * USD_PER_REQUEST
 
 
 def spend(endpoint, seconds, **changes):
     settings = small_run(jobs=100_000, prices=_COMPUTE_ALONE, **endpoint.settings) | changes
-    run = sgc.train(quiet=True, max_cost=seconds * A_SECOND, **settings)
-    assert (run.stopped, run.jobs > 0) == ("max-cost", True)
+    run = sgc.train(quiet=True, max_cost=seconds * USD_PER_SECOND, **settings)
+    assert run.stopped == "max-cost"
+    assert run.jobs > 0
     time.sleep(0.3)  # Calls that nobody listens to run on.
-    assert max(bill(endpoint), run.cost_usd) <= seconds * A_SECOND
+    assert max(bill(endpoint), run.cost_usd) <= seconds * USD_PER_SECOND
     return run
 
 
@@ -39,7 +41,7 @@ def spend(endpoint, seconds, **changes):
 def test_with_no_faults_most_of_a_budget_is_used(endpoint, monkeypatch, scheme):
     shorten_timeouts(monkeypatch)
     endpoint.latency = lambda request: 0.25
-    assert spend(endpoint, 15, scheme=scheme, workers=12, models=12).cost_usd > 0.8 * 15 * A_SECOND
+    assert spend(endpoint, 15, scheme=scheme, workers=12, models=12).cost_usd > 0.8 * 15 * USD_PER_SECOND
 
 
 def test_calls_that_would_run_to_the_functions_timeout(endpoint, monkeypatch):
@@ -53,7 +55,7 @@ def test_calls_that_would_run_to_the_functions_timeout(endpoint, monkeypatch):
 
     endpoint.fault = hang_one_in_ten
     spend(endpoint, 8, scheme="uncoded", workers=2, **model)
-    assert len(victims()) >= 2
+    assert len(affected_pids()) >= 2
 
 
 def test_connections_that_break_while_the_call_runs_on(endpoint, monkeypatch):
@@ -70,15 +72,17 @@ def test_a_budget_that_cold_starts_would_use_up_is_refused_before_any_call(endpo
     assert main(["train", *as_flags(small_run(workers=32, max_cost=0.005, out="run", **endpoint.settings))]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert "starting 32 workers can cost $0.01" in line
-    assert (endpoint.requests, Path("run").exists()) == ([], False)
+    assert endpoint.requests == []
+    assert not Path("run").exists()
 
 
 def test_a_kill_forgets_nothing_of_what_was_spent(endpoint):
     endpoint.latency = lambda request: 0.2
-    limit = {"max_cost": 1000 * A_SECOND, "workers": 8, "jobs": 100_000, "checkpoint_seconds": 1000, "out": "run"}
+    limit = {"max_cost": 1000 * USD_PER_SECOND, "workers": 8, "jobs": 100_000, "checkpoint_seconds": 1000, "out": "run"}
     with master(training(small_run(**limit, **endpoint.settings)), until=lambda: endpoint.billed_seconds > 15):
         pass
-    spent, _ = bill(endpoint), endpoint.reset()
+    spent = bill(endpoint)
+    endpoint.reset()
     run = sgc.resume("run", quiet=True, max_cost=spent)
     assert (run.stopped, endpoint.requests) == ("max-cost", [])
     assert spent <= run.cost_usd <= limit["max_cost"]
@@ -96,14 +100,14 @@ def test_a_kill_forgets_nothing_of_what_was_spent(endpoint):
         (["--price", "lambda_gb_second=0"], "n", False, True),
     ],
 )
-def test_a_terminal_is_asked_before_a_dear_run(endpoint, monkeypatch, flags, answer, asked, started):
+def test_a_terminal_is_asked_before_an_expensive_run(endpoint, monkeypatch, flags, answer, asked, started):
     ours, theirs = pty.openpty()
     os.write(ours, f"{answer}\n".encode())
-    dear = [] if "--price" in flags else ["--price", "lambda_gb_second=0.1"]
+    expensive = [] if "--price" in flags else ["--price", "lambda_gb_second=0.1"]
     with open(theirs) as keys, open(os.dup(theirs), "w") as screen, monkeypatch.context() as patch:
         patch.setattr(sys, "stdin", keys)
         patch.setattr(sys, "stderr", screen)
-        code = main(["train", *as_flags(small_run(jobs=4, out="run", **endpoint.settings)), *dear, *flags])
+        code = main(["train", *as_flags(small_run(jobs=4, out="run", **endpoint.settings)), *expensive, *flags])
         screen.flush()
         shown = os.read(ours, 2**16).decode()
     os.close(ours)
@@ -121,4 +125,5 @@ def test_calls_that_were_refused_move_nothing(endpoint, impatient):
     endpoint.fault = lambda request: next(refusals, None) if "task" in request else None
     one_call = small_run(scheme="solo", models=1, jobs=1, **endpoint.settings)
     refused, plain = (sgc.train(quiet=True, **one_call) for _ in range(2))
-    assert (refused.failed_calls, refused.bytes_moved) == (3, pytest.approx(plain.bytes_moved, abs=50))
+    assert refused.failed_calls == 3
+    assert refused.bytes_moved == pytest.approx(plain.bytes_moved, abs=50)

@@ -25,8 +25,10 @@ def private_key():
 
 
 def self_signed(path):
-    (key, pem), now = private_key(), datetime.datetime.now(datetime.UTC)
-    name, day = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "test")]), datetime.timedelta(1)
+    key, pem = private_key()
+    now = datetime.datetime.now(datetime.UTC)
+    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "test")])
+    day = datetime.timedelta(1)
     address = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
     builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
     signed = builder.add_extension(address, critical=False).sign(key, hashes.SHA256())
@@ -40,7 +42,8 @@ def test_a_private_certificate_is_trusted_once_requests_ca_bundle_names_it(endpo
     for name in ("REQUESTS_CA_BUNDLE", "SSL_CERT_FILE"):
         monkeypatch.delenv(name, raising=False)
     settings = small_run(jobs=4, **endpoint.settings)
-    with Endpoint(endpoint.workers, self_signed(bundle := tmp_path / "own.pem")) as secure:
+    bundle = tmp_path / "own.pem"
+    with Endpoint(endpoint.workers, self_signed(bundle)) as secure:
         monkeypatch.setenv("AWS_ENDPOINT_URL_LAMBDA", secure.url)
         with pytest.raises(sgc.RunError, match="AWS_CA_BUNDLE"):
             sgc.train(quiet=True, **settings)

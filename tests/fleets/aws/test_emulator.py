@@ -34,7 +34,8 @@ def pool(_cloud, tmp_path_factory):
     }
     emulators = [emulator.Emulator(scratch / str(index), **environment) for index in range(2)]
     with Endpoint(emulators) as front:
-        front.emulators, front.mount = emulators, scratch / "efs"
+        front.emulators = emulators
+        front.mount = scratch / "efs"
         yield front
     for each in emulators:
         each.close()

@@ -28,10 +28,6 @@ def computes(endpoint):
     return [request for request in endpoint.requests if request["action"] == "compute"]
 
 
-def on_computes(fault):
-    return lambda request: fault(request) if request["action"] == "compute" else None
-
-
 @pytest.mark.parametrize(
     ("scheme", "more"),
     [
@@ -46,18 +42,23 @@ def on_computes(fault):
 )
 def test_a_fifth_of_all_calls_failing_changes_no_weight(endpoint, monkeypatch, scheme, more):
     shorten_timeouts(monkeypatch)
-    generator, kinds, seen = random.Random(0), itertools.cycle(FAULTS), []
+    generator = random.Random(0)
+    kinds = itertools.cycle(FAULTS)
+    seen = []
     endpoint.fault = lambda request: (seen.append(next(kinds)) or seen[-1]) if generator.random() < 0.2 else None
     run = train(endpoint, scheme=scheme, jobs=32, verify=True, out="run", call_timeout=2, **more)
     assert len(seen) >= 14
-    assert (run.clock, run.failed_calls > 0, run.max_gradient_error < 1e-4) == ("wall", True, True)
+    assert run.clock == "wall"
+    assert run.failed_calls > 0
+    assert run.max_gradient_error < 1e-4
     assert_same_weights(weights_of(run), weights_of(sgc.train(quiet=True, **small_run(jobs=32))))
     trace = read_trace(Path("run/trace.csv"))
     assert (~trace.answered).sum() > trace.missing_calls, "calls that never answered are marked"
 
 
 def test_a_result_for_another_task_is_never_used(endpoint, monkeypatch):
-    bodies, run_on_a_worker = [], endpoint.run
+    bodies = []
+    run_on_a_worker = endpoint.run
 
     async def sometimes_stale(payload):
         bodies.append(await run_on_a_worker(payload))
@@ -71,7 +72,9 @@ def test_a_result_for_another_task_is_never_used(endpoint, monkeypatch):
 
 @pytest.mark.parametrize(("models", "overlaps"), [(3, True), (2, False)])
 def test_an_update_overlaps_the_next_round_if_there_is_a_model_to_spare(endpoint, monkeypatch, models, overlaps):
-    third_round, update, seen = threading.Event(), OptimizedModel.update, []
+    third_round = threading.Event()
+    update = OptimizedModel.update
+    seen = []
 
     def held_up(trainer, decoded):
         if not seen:

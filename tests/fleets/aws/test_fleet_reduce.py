@@ -46,12 +46,15 @@ def three_slices(monkeypatch):
 )
 def test_a_quarter_of_all_calls_failing_changes_no_weight(endpoint, monkeypatch, scheme, code):
     shorten_timeouts(monkeypatch)
-    generator, kinds, struck = random.Random(0), itertools.cycle(FAULTS), []
+    generator = random.Random(0)
+    kinds = itertools.cycle(FAULTS)
+    injected = []
     endpoint.fault = lambda request: (
-        (struck.append(request["action"]) or next(kinds)) if generator.random() < 0.25 else None
+        (injected.append(request["action"]) or next(kinds)) if generator.random() < 0.25 else None
     )
     run = train(endpoint, scheme=scheme, code=code, verify=True, call_timeout=1)
-    assert (run.decode, set(struck) >= {"sum", "compute"}) == ("fleet", True)
+    assert run.decode == "fleet"
+    assert set(injected) >= {"sum", "compute"}
     assert run.max_gradient_error < 1e-4
     assert_ends_as_on_the_master(run)
 
@@ -90,10 +93,13 @@ def damage(store, key, how):
 
 def spoiling(endpoint, monkeypatch, action, hows):
     """Each result of this action meets the next of `hows`, before the master hears of it."""
-    store, run_on_a_worker, spoilt = open_store(str(endpoint.store)), endpoint.run, []
+    store = open_store(str(endpoint.store))
+    run_on_a_worker = endpoint.run
+    spoilt = []
 
     async def run(payload):
-        body, request = await run_on_a_worker(payload), json.loads(payload)
+        body = await run_on_a_worker(payload)
+        request = json.loads(payload)
         if request["action"] == action and b'"left"' in body and (how := next(hows, None)):
             damage(store, result_key(request["session"], request["task"]), how)
             spoilt.append(how)
@@ -109,7 +115,8 @@ def test_a_stored_result_that_is_lost_or_damaged_is_computed_again(endpoint, mon
     hows = itertools.cycle(["lost", None, None, "cut", None, "flipped", None, None, None, None, None])
     spoilt = spoiling(endpoint, monkeypatch, action, hows)
     run = train(endpoint, scheme=scheme, verify=True)
-    assert (len(spoilt) >= 9, run.max_gradient_error < 1e-5) == (True, True)
+    assert len(spoilt) >= 9
+    assert run.max_gradient_error < 1e-5
     assert ("lost" in endpoint.statuses) == (action == "compute")
     assert_ends_as_on_the_master(run)
 
@@ -118,7 +125,8 @@ def test_a_stored_result_that_is_lost_or_damaged_is_computed_again(endpoint, mon
 def test_the_same_holds_for_ranges_in_s3(s3_endpoint, monkeypatch):
     spoilt = spoiling(s3_endpoint, monkeypatch, "compute", iter(["lost", "cut", "flipped"]))
     run = train(s3_endpoint, scheme="uncoded", workers=3, jobs=4)
-    assert (len(spoilt), "lost" in s3_endpoint.statuses) == (3, True)
+    assert len(spoilt) == 3
+    assert "lost" in s3_endpoint.statuses
     assert_ends_as_on_the_master(run)
 
 
@@ -132,7 +140,8 @@ def test_a_store_that_loses_everything_stops_the_run(endpoint, monkeypatch, acti
 
 @pytest.mark.parametrize(("workers", "jobs"), [(8, 4), (64, 1)])
 def test_one_gradient_a_job_reaches_the_master(s3_endpoint, cloud, monkeypatch, workers, jobs):
-    deletes, run_on_a_worker = [], s3_endpoint.run
+    deletes = []
+    run_on_a_worker = s3_endpoint.run
     # One process stands for all the workers, and need not be held by each one's warm-up in turn.
     monkeypatch.setattr(
         s3_endpoint,
@@ -165,4 +174,6 @@ def test_auto_times_the_link_both_ways_and_says_why(s3_endpoint, monkeypatch, ca
     (line,) = (line for line in capsys.readouterr().err.splitlines() if line.startswith("Decode: fleet, because"))
     down, up = (float(line.partition(words)[2].split()[0]) for words in ("the measured ", " down and "))
     # A busy machine can only make the link look slower.
-    assert (run.decode, 5 < down < 25, down < up < 100) == ("fleet", True, True)
+    assert run.decode == "fleet"
+    assert 5 < down < 25
+    assert down < up < 100

@@ -14,7 +14,7 @@ import sgc
 from sgc.fleets.rpc import clock
 from sgc_worker.storage.factory import open_store
 from tests.support.endpoint import refusal
-from tests.support.masters import OUTPUT, SAID, exit_code, master, training
+from tests.support.masters import ERRORS, OUTPUT, exit_code, master, training
 from tests.support.training import assert_same_weights, small_run, weights_of
 
 pytestmark = [pytest.mark.usefixtures("quick_workers", "impatient"), pytest.mark.slow]
@@ -28,7 +28,7 @@ def on_tasks(fault):
     return lambda request: fault(request) if "task" in request else None
 
 
-def spell(fault, seconds, after):
+def outage(fault, seconds, after):
     """The fault for all requests, for so long from the one numbered `after`."""
     seen = []
 
@@ -40,7 +40,8 @@ def spell(fault, seconds, after):
 
 
 def assert_outlasts(endpoint, capsys, waiting_for, **changes):
-    run, said = sgc.train(**small_run(**endpoint.settings) | changes), capsys.readouterr().err
+    run = sgc.train(**small_run(**endpoint.settings) | changes)
+    said = capsys.readouterr().err
     assert said.index(f"Waiting for {waiting_for}") < said.index(f"Reached {waiting_for} again")
     assert_same_weights(weights_of(run), weights_of(sgc.train(quiet=True, **small_run(**changes))))
     assert not open_store(str(endpoint.store)).sizes("runs/")
@@ -65,14 +66,15 @@ def speed_up(monkeypatch):
 
 
 @pytest.mark.parametrize(("fault", "scheme"), [("drop", "m-sgc"), ("function", "hedged"), ("crash", "solo:steps=1")])
-def test_a_spell_in_which_every_call_fails(endpoint, capsys, fault, scheme):
-    endpoint.fault = on_tasks(spell(fault, 1.5, after=6))
+def test_an_outage_in_which_every_call_fails(endpoint, capsys, fault, scheme):
+    endpoint.fault = on_tasks(outage(fault, 1.5, after=6))
     assert_outlasts(endpoint, capsys, "Lambda", scheme=scheme)
 
 
 @pytest.mark.parametrize("scheme", ["uncoded", "solo:steps=1"])
 def test_while_other_calls_succeed_a_failed_one_is_a_straggler(endpoint, scheme):
-    chance, shared = random.Random(0), {"scheme": scheme, "workers": 16, "jobs": 24 if scheme == "uncoded" else 40}
+    chance = random.Random(0)
+    shared = {"scheme": scheme, "workers": 16, "jobs": 24 if scheme == "uncoded" else 40}
     endpoint.fault = on_tasks(lambda _: "crash" if chance.random() < 0.5 else None)
     run = sgc.train(quiet=True, **small_run(**endpoint.settings) | shared)
     assert run.failed_calls > 15
@@ -80,7 +82,7 @@ def test_while_other_calls_succeed_a_failed_one_is_a_straggler(endpoint, scheme)
 
 
 def test_one_piece_may_fail_for_longer_than_the_wait_while_others_succeed(endpoint):
-    first_model = spell("function", 2, after=0)
+    first_model = outage("function", 2, after=0)
     endpoint.fault = on_tasks(lambda request: first_model(request) if request["trainers"][0]["index"] == 0 else None)
     endpoint.latency = lambda request: 0.1 * ("task" in request and request["trainers"][0]["index"])
     shared = small_run(scheme="solo:steps=1", models=2, jobs=50, outage_wait=1, **endpoint.settings)
@@ -88,8 +90,8 @@ def test_one_piece_may_fail_for_longer_than_the_wait_while_others_succeed(endpoi
 
 
 @pytest.mark.parametrize(("fault", "scheme"), [("503", "hedged"), ("drop", "m-sgc"), ("drop", "solo:steps=1")])
-def test_a_spell_without_s3(s3_endpoint, capsys, fault, scheme):
-    s3_endpoint.relay.fault = spell(fault, 2, after=10)
+def test_an_outage_without_s3(s3_endpoint, capsys, fault, scheme):
+    s3_endpoint.relay.fault = outage(fault, 2, after=10)
     assert_outlasts(s3_endpoint, capsys, "the store", scheme=scheme, workers=2, models=2, jobs=6)
 
 
@@ -110,12 +112,14 @@ def test_invoke_and_the_store_both_take_up_renewed_credentials(s3_endpoint, monk
         return bool(expired_at) and "renewed" not in signed
 
     issue("old", 2999)
-    expired_at, config = [], Path("config").absolute()
+    expired_at = []
+    config = Path("config").absolute()
     config.write_text(f"[default]\ncredential_process = cat {config.with_name('keys.json')}\n")
     monkeypatch.setenv("AWS_CONFIG_FILE", str(config))
     monkeypatch.delenv("AWS_ACCESS_KEY_ID")
     monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
-    s3_endpoint.fault, s3_endpoint.relay.fault = invoke, lambda head: "expired" if is_stale(head) else None
+    s3_endpoint.fault = invoke
+    s3_endpoint.relay.fault = lambda head: "expired" if is_stale(head) else None
     assert sgc.train(quiet=True, **small_run(workers=2, outage_wait=30, **s3_endpoint.settings)).jobs == 12
     assert (s3_endpoint.keys[0], s3_endpoint.keys[-1]) == ("old", "renewed")
     issue("old", 2000)
@@ -195,7 +199,9 @@ def test_calls_that_hang_are_given_up(endpoint, speed_up, capsys, everything):
 def test_a_healthy_first_call_of_65_seconds_is_made_once(endpoint, speed_up):
     endpoint.latency = lambda request: (speed_up(65) or 1.0) if "task" in request else 0
     run = sgc.train(quiet=True, **small_run(scheme="uncoded", workers=1, models=1, jobs=1, **endpoint.settings))
-    assert (len(tasks(endpoint)), run.failed_calls, run.seconds >= 65) == (1, 0, True)
+    assert len(tasks(endpoint)) == 1
+    assert run.failed_calls == 0
+    assert run.seconds >= 65
 
 
 @pytest.mark.parametrize(("fault", "scheme"), [("hang", "solo:steps=1"), (0.2, "m-sgc")])
@@ -205,7 +211,7 @@ def test_ctrl_c_saves_and_says_one_line_whatever_s3_does(s3_endpoint, fault, sch
         s3_endpoint.relay.fault = lambda _: fault
         time.sleep(0.3)
         assert exit_code(process, signal.SIGINT, 20) == 130, "a request that is waited out takes a minute"
-    said = SAID.read_text()
+    said = ERRORS.read_text()
     assert said.splitlines()[-1] == f"sgc: interrupted. To continue the run: sgc resume {os.getcwd()}/run"
     assert said.splitlines()[-2].startswith("Warming up")
     s3_endpoint.relay.fault = lambda _: None

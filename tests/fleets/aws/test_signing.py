@@ -15,7 +15,8 @@ from sgc.fleets.aws.signing import Signer
 )
 @pytest.mark.parametrize("function", ["sgc-Worker-x1", "arn%3Aaws%3Alambda%3Aeu-west-1%3A1%3Afunction%3Af%3A%24LATEST"])
 def test_the_signature_equals_botocores(token, host, function):
-    url, credentials = f"{host}/2015-03-31/functions/{function}/invocations", ReadOnlyCredentials("AK", "s/+e", token)
+    url = f"{host}/2015-03-31/functions/{function}/invocations"
+    credentials = ReadOnlyCredentials("AK", "s/+e", token)
     signer = Signer(url, "eu-west-1", credentials)
     signer.headers(b"a request on another day", 0)
     for body in (b"{}", b'{"task": 2}'):

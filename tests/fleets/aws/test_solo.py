@@ -13,7 +13,7 @@ from sgc.fleets.store.run_store import RunStore
 from sgc.runs.event_log import read_events
 from sgc_worker.storage.factory import open_store
 from tests.support.endpoint import FAULTS, Endpoint
-from tests.support.masters import SAID, exit_code, master
+from tests.support.masters import ERRORS, exit_code, master
 from tests.support.tables import mixed_frame
 from tests.support.training import as_flags, assert_same_weights, code, small_run, stateful_code, weights_of
 
@@ -47,7 +47,8 @@ def test_with_half_the_calls_failing_and_the_master_killed_a_sweep_ends_as_one_l
     sweep |= {"scheme": scheme, "workers": 12} | ({} if "solo" in scheme else {"model": code("dropout")})
     alone = sgc.train(quiet=True, **sweep)
     assert {model.stopped for model in alone.models} >= {"patience", "halving"}
-    chance, passing = random.Random(0), [fault for fault in FAULTS if fault != "hang"]
+    chance = random.Random(0)
+    passing = [fault for fault in FAULTS if fault != "hang"]
     endpoint.fault = lambda request: chance.choice(passing) if "task" in request and chance.random() < 0.5 else None
     first = ["train", *as_flags(sweep | endpoint.settings | {"out": "run", "checkpoint_seconds": 0})]
     for arguments in (first, ["resume", "run"], ["resume", "run"]):
@@ -62,10 +63,13 @@ def test_with_half_the_calls_failing_and_the_master_killed_a_sweep_ends_as_one_l
 
 def test_a_table_with_its_defaults_trains_through_faults_as_it_does_here(endpoint):
     mixed_frame().to_csv("table.csv", index=False)
-    table, chance = {"data": "table.csv", "target": "price", "models": 2, "workers": 4, "quiet": True}, random.Random(0)
+    table = {"data": "table.csv", "target": "price", "models": 2, "workers": 4, "quiet": True}
+    chance = random.Random(0)
     on_segments(endpoint, lambda _: "function" if chance.random() < 0.4 else None)
-    there, here = sgc.train(**table | endpoint.settings, scheme="solo:steps=100"), sgc.train(**table, fleet="local")
-    assert (there.fleet, there.failed_calls > 0) == ("lambda", True)
+    there = sgc.train(**table | endpoint.settings, scheme="solo:steps=100")
+    here = sgc.train(**table, fleet="local")
+    assert there.fleet == "lambda"
+    assert there.failed_calls > 0
     assert outcomes(there) == outcomes(here)
     assert sgc.load(there.out).predict("table.csv").tolist() == sgc.load(here.out).predict("table.csv").tolist()
 
@@ -81,7 +85,7 @@ def test_ctrl_c_keeps_every_segment_that_was_committed(endpoint):
     flags = as_flags(settings(jobs=100_000, out="run", **endpoint.settings))
     with after_answers(endpoint, 30, "train", *flags) as process:
         assert exit_code(process, signal.SIGINT) == 130
-    assert "sgc resume" in SAID.read_text()
+    assert "sgc resume" in ERRORS.read_text()
     jobs = 4 * (max(segment["stop"] for segment in read_events(RECORD, "leg")) + 4)
     run = sgc.resume("run", quiet=True, jobs=jobs)
     assert sum(segment["stop"] - segment["start"] for segment in read_events(RECORD, "leg")) == jobs
@@ -106,14 +110,16 @@ def test_checkpoints_that_could_not_be_downloaded_wait_in_the_store(endpoint, mo
 
 
 def test_a_finished_run_is_extended_after_the_bucket_has_forgotten_it(cloud, monkeypatch, capsys):
-    worker, store = WorkerProcess(cloud.outputs["Store"]), open_store(cloud.outputs["Store"])
+    worker = WorkerProcess(cloud.outputs["Store"])
+    store = open_store(cloud.outputs["Store"])
     with Endpoint([worker]) as endpoint:
         monkeypatch.setenv("AWS_ENDPOINT_URL_LAMBDA", endpoint.url)
         sgc.train(**settings(fleet="lambda", out="run"))
         store.clear("")
         run = sgc.resume("run", quiet=True, jobs=28)
     worker.close()
-    assert "on Lambda, simulated with unlimited bandwidth; this machine would take" in (said := capsys.readouterr().err)
+    said = capsys.readouterr().err
+    assert "on Lambda, simulated with unlimited bandwidth; this machine would take" in said
     assert "so it would be faster" in said
     assert max(len(json.dumps(request)) for request in endpoint.requests) < 2000
     assert_same_weights(weights_of(run), weights_of(sgc.train(quiet=True, **settings(jobs=28))), 0)

@@ -12,7 +12,7 @@ from sgc.fleets import factory
 from sgc.fleets.store.request_builder import RequestBuilder
 from sgc_worker.wire.protocol import result_key
 from tests.support.masters import exit_code, master, training
-from tests.support.mishaps import unlucky, victims
+from tests.support.mishaps import affected_pids, unlucky
 from tests.support.training import assert_same_weights, small_run, weights_of
 
 pytestmark = pytest.mark.slow
@@ -33,22 +33,23 @@ def is_gone(pid):
 def test_a_worker_that_is_lost_is_replaced_and_no_weight_changes(request, monkeypatch, scheme, mishaps):
     monkeypatch.setattr(factory, "cores", lambda: 1)
     run = sgc.train(quiet=True, **small_run(scheme=scheme, call_timeout=1, **unlucky(*mishaps)))
-    assert len(victims()) == len(mishaps)
-    assert all(map(is_gone, victims()))
+    assert len(affected_pids()) == len(mishaps)
+    assert all(map(is_gone, affected_pids()))
     request.getfixturevalue("quick_workers")
     assert_same_weights(weights_of(run), weights_of(sgc.train(quiet=True, **small_run(scheme=scheme, **unlucky()))))
 
 
 @pytest.mark.parametrize(("number", "code"), [(signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130)])
 def test_a_hung_worker_neither_outlives_its_master_nor_holds_it_up(number, code):
-    with master(training(small_run(scheme="uncoded", workers=1, **unlucky("in_c"))), until=victims) as process:
+    with master(training(small_run(scheme="uncoded", workers=1, **unlucky("in_c"))), until=affected_pids) as process:
         assert exit_code(process, number, 20) == code
-    assert all(map(is_gone, victims()))
+    assert all(map(is_gone, affected_pids()))
 
 
 @pytest.mark.usefixtures("quick_workers")
 def test_a_result_that_vanishes_from_the_disk_is_computed_again(monkeypatch):
-    sum_request, removed = RequestBuilder.sum, []
+    sum_request = RequestBuilder.sum
+    removed = []
 
     def after_a_loss(requests, task, piece, *, raw):
         request = sum_request(requests, task, piece, raw=raw)

@@ -99,7 +99,8 @@ def test_fewer_local_workers_run_where_memory_is_short(monkeypatch, capsys):
 @pytest.mark.parametrize("terminal", [False, True])
 def test_only_slow_work_shows_its_progress(monkeypatch, terminal):
     monkeypatch.setattr(activity_display, "SHOW_AFTER_SECONDS", 0.3)
-    console = Console(file=(shown := io.StringIO()), force_terminal=terminal)
+    shown = io.StringIO()
+    console = Console(file=shown, force_terminal=terminal)
     with activity_display.showing_activities(console):
         list(tracked("Quick", range(3)))
         for item in tracked("Slow \x1b[31m", range(4)):

@@ -65,7 +65,8 @@ def test_what_can_be_split_ends_as_in_a_plain_loop(scheme):
     names = EXACT + ["CachesInAGlobal"] * ("solo" not in scheme)
     run = train(names, scheme=scheme, verify=True)
     assert [model.error for model in run.models] == [None] * len(names)
-    assert (run.max_gradient_error < 1e-5, [note for note in run.notes if "--model" in note]) == (True, [])
+    assert run.max_gradient_error < 1e-5
+    assert [note for note in run.notes if "--model" in note] == []
     assert_same_weights(weights_of(run), [plain(name, index) for index, name in enumerate(names)])
 
 
@@ -121,7 +122,8 @@ def test_what_shows_late_is_stopped_before_it_differs_and_goes_on_under_solo(sch
     assert [model.stopped for model in run.models] == ["error", "error", None]
     for index, (name, place) in enumerate(STOPPED.items()):
         model = run.models[index]
-        assert (f"{place!r} changes as the model runs" in model.error, model.steps > 0) == (True, True)
+        assert f"{place!r} changes as the model runs" in model.error
+        assert model.steps > 0
         assert any(f"may change {place!r}" in note for note in run.notes)
         assert_same_weights(weights_of(run)[index], plain(name, index, model.steps))
     resumed = sgc.resume(run.out, quiet=True, scheme="solo")
@@ -160,7 +162,8 @@ def test_a_scripted_batch_norm_moves_as_any_other():
 def test_with_no_scheme_they_get_solo(name):
     splitting_pays = {"seconds_per_sample": 1.0, "solo": True}
     run = train([name], **splitting_pays)
-    assert (run.scheme, any(note.startswith("No batch is split, because") for note in run.notes)) == ("solo", True)
+    assert run.scheme == "solo"
+    assert any(note.startswith("No batch is split, because") for note in run.notes)
     assert train(["masked"], 1, **splitting_pays).scheme.startswith("hedged")
 
 

@@ -41,7 +41,8 @@ def test_only_the_modules_that_it_imports_are_taken_and_the_run_needs_no_more():
     with pytest.raises(sgc.InputError, match="a module that its code imports has changed"):
         sgc.resume("run", jobs=10)
     shutil.rmtree("project")
-    inputs, expected = torch.randn(5, 6), features.plain()
+    inputs = torch.randn(5, 6)
+    expected = features.plain()
     expected.load_state_dict(weights_of(run)[1])
     np.testing.assert_allclose(sgc.load("run", 1).predict_proba(inputs), expected(inputs).softmax(1).detach(), 1e-5)
 
@@ -105,7 +106,8 @@ READS = (
 
 @pytest.mark.parametrize("scheme", THREE_WAYS)
 def test_a_factory_that_loads_a_local_file_is_refused_on_lambda_and_init_does_the_same(scheme, endpoint):
-    torch.save(start := torch.nn.Linear(6, 3).state_dict(), "start.pt")
+    start = torch.nn.Linear(6, 3).state_dict()
+    torch.save(start, "start.pt")
     Path("loads.py").write_text(READS.format("model.load_state_dict(torch.load('start.pt'))"))
     with pytest.raises(sgc.InputError, match=r"loads.py, line 4, reads .*start.pt.*give weights with init"):
         train(model="loads.py:make", scheme=scheme, out="run", **endpoint.settings)
@@ -113,7 +115,8 @@ def test_a_factory_that_loads_a_local_file_is_refused_on_lambda_and_init_does_th
     Path("loads.py").write_text(READS.format("pass"))
 
     def loaded():
-        (model := torch.nn.Linear(6, 3)).load_state_dict(start)
+        model = torch.nn.Linear(6, 3)
+        model.load_state_dict(start)
         return model
 
     run = train(model="loads.py:make", scheme=scheme, init="start.pt")
@@ -145,15 +148,14 @@ def test_the_local_fleet_hides_no_other_lack(line, error, words):
 
 
 def test_it_names_a_package_that_the_layer_lacks_and_a_file_that_is_read_later():
-    (path := Path("table").absolute()).touch()
+    path = Path("table").absolute()
+    path.touch()
     Path("own.py").write_text(
         READS.format(f"import click; model.register_forward_hook(lambda *_: open('{path}').close())")
     )
     notes = " ".join(train(model="own.py:make").notes)
-    assert ("imports 'click', which workers on Lambda lack" in notes, f"reads {path} as it runs" in notes) == (
-        True,
-        True,
-    )
+    assert "imports 'click', which workers on Lambda lack" in notes
+    assert f"reads {path} as it runs" in notes
 
 
 def test_too_much_code_is_refused(monkeypatch):

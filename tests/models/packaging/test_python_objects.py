@@ -60,13 +60,16 @@ def test_a_module_trains_from_its_own_weights_and_nothing_of_the_callers_changes
         model.body[2].weight.register_hook(lambda gradient: gradient.triu())
         return model
 
-    start, forward = Local().eval(), Local.forward
+    start = Local().eval()
+    forward = Local.forward
     model = hooked(copy.deepcopy(start))
     generators = torch.get_rng_state().tolist(), random.getstate(), np.random.get_state()[1].tolist()  # noqa: NPY002
     run = train(model=model, loss=nn.CrossEntropyLoss(label_smoothing=0.1), data=pair, scheme=scheme)
     assert generators == (torch.get_rng_state().tolist(), random.getstate(), np.random.get_state()[1].tolist())  # noqa: NPY002
     assert_same_weights(model.state_dict(), start.state_dict(), 0)
-    assert (Local.forward is forward, model.training, model.body[2].bias.grad) == (True, False, None)
+    assert Local.forward is forward
+    assert not model.training
+    assert model.body[2].bias.grad is None
     loss = nn.CrossEntropyLoss(label_smoothing=0.1)
     expected = [by_hand(lambda: hooked(copy.deepcopy(start)), index, 4, loss) for index in (0, 1)]
     assert_same_weights(weights_of(run), expected)
@@ -104,7 +107,8 @@ class Items(Dataset):
 
 
 def test_each_kind_of_data(pair):
-    (x, y), (ids, mask, labels) = pair, habits.sentences()
+    x, y = pair
+    ids, mask, labels = habits.sentences()
     frame = pd.DataFrame(x.numpy(), columns=list("abcdef"))
     single = [
         {"data": (x.double().numpy(), y.tolist())},
@@ -167,7 +171,8 @@ def test_a_loss_and_an_optimizer_that_refer_to_the_module_get_each_models_own(pa
 def test_a_module_with_parametrizations_or_with_tensors_from_its_last_pass(pair):
     def make():
         torch.manual_seed(0)
-        new, old = nn.utils.parametrizations.orthogonal(nn.Linear(5, 5)), nn.utils.weight_norm(nn.Linear(5, 5))
+        new = nn.utils.parametrizations.orthogonal(nn.Linear(5, 5))
+        old = nn.utils.weight_norm(nn.Linear(5, 5))
         return ordinary.stack(new, old)
 
     run = train(model=make(), data=pair)
@@ -176,7 +181,8 @@ def test_a_module_with_parametrizations_or_with_tensors_from_its_last_pass(pair)
 
 
 def test_a_mean_that_weighs_a_rare_class_is_warned_of(pair):
-    labels, weights = 2 * (pair[1] > 0), torch.tensor([1.0, 9.0, 1.0])
+    labels = 2 * (pair[1] > 0)
+    weights = torch.tensor([1.0, 9.0, 1.0])
     labels[0] = 1
     run = train(data=(pair[0], labels), loss=lambda *both: functional.cross_entropy(*both, weights))
     assert any("has a term over the whole batch" in note for note in run.notes)
@@ -204,7 +210,8 @@ def test_a_run_folder_holds_no_pickle_and_is_opened_with_the_objects_given_again
 
 
 def locked():
-    (model := features.plain()).lock = threading.Lock()
+    model = features.plain()
+    model.lock = threading.Lock()
     return model
 
 
@@ -237,7 +244,9 @@ def locked():
 def test_errors_are_short_and_name_keywords(settings, words):
     with pytest.raises(sgc.InputError, match=words) as caught:
         train(**settings())
-    assert ("--" in str(caught.value), "\n" in str(caught.value), len(str(caught.value)) < 300) == (False, False, True)
+    assert "--" not in str(caught.value)
+    assert "\n" not in str(caught.value)
+    assert len(str(caught.value)) < 300
 
 
 def test_flags_become_keywords():

@@ -38,7 +38,8 @@ def test_tune_finds_what_brute_force_finds(code, close, objective):
             run = sgc.simulate(scheme=scheme, **shared)
         except sgc.InputError:
             continue
-        value, family = run.seconds / 18 if objective == "time" else run.cost_usd, scheme.split(":")[0]
+        value = run.seconds / 18 if objective == "time" else run.cost_usd
+        family = scheme.split(":")[0]
         best[family] = min(value, best.get(family, value))
     found = sgc.tune(objective=objective, fixed_workers=True, solo=False, **shared).candidates
     values = [each.seconds_per_job if objective == "time" else each.cost_usd for each in found]

@@ -14,7 +14,8 @@ RULES = SchedulerConfig(batch_size=64)
 
 @pytest.mark.parametrize(("workers", "shards", "copies"), [(1, 3, 1), (5, 4, 2), (12, 2, 3), (40, 4, 2)])
 def test_abandoned_calls_count_against_the_limit(workers, shards, copies):
-    generator, most = random.Random(0), []
+    generator = random.Random(0)
+    most = []
     ledger = play(
         HedgedSpec(workers, shards, copies, 0.5),
         RULES,
@@ -51,7 +52,9 @@ def test_a_copy_that_never_ran_does_not_lower_the_threshold_for_backups(outcome)
 
     class Fleet:
         def __init__(self):
-            self.time, self.events, self.reasons = 0.0, [], []
+            self.time = 0.0
+            self.events = []
+            self.reasons = []
 
         def now(self):
             return self.time

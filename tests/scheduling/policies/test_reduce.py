@@ -8,7 +8,8 @@ from sgc.coding.specs import parse
 from sgc.scheduling.config import ReduceConfig, SchedulerConfig
 from tests.support.scripted import all_steps, play
 
-WORKERS, LARGE = 8, 20_000_000
+WORKERS = 8
+LARGE = 20_000_000
 
 
 def run(scheme, models, latency, *, slots=WORKERS, result_bytes=100, close="early", jobs=24, watch=None, early=False):
@@ -23,7 +24,8 @@ def run(scheme, models, latency, *, slots=WORKERS, result_bytes=100, close="earl
 @pytest.mark.parametrize("close", ["paper", "early"])
 @pytest.mark.parametrize("scheme", ["uncoded", "gc:s=1", "sr-sgc:B=1,W=2,lambda=2", "m-sgc", "hedged:shards=3"])
 def test_they_count_against_the_workers(scheme, close, result_bytes):
-    chance, most = random.Random(0), []
+    chance = random.Random(0)
+    most = []
 
     def watch(scheduler, ledger, pending):
         # As in the paper, a round does not wait for the calls that the one before it abandoned.

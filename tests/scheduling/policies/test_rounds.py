@@ -14,12 +14,14 @@ def rules(close, **more):
 def test_the_paper_rule_cuts_off_at_one_plus_mu_times_the_fastest():
     ledger = play(RoundSpec("gc", 4, 1), rules("paper", mu=0.5), 1, 1, following([{3}]))
     assert ledger.seconds == 1.5
-    assert (ledger.rounds[0].stragglers, ledger.rounds[0].waited) == ([3], False)
+    assert ledger.rounds[0].stragglers == [3]
+    assert not ledger.rounds[0].waited
 
 
 def test_the_paper_rule_waits_for_everyone_when_the_pattern_does_not_fit():
     ledger = play(RoundSpec("gc", 4, 1), rules("paper"), 1, 1, following([{0, 3}]))
-    assert (ledger.seconds, ledger.rounds[0].waited) == (SLOW, True)
+    assert ledger.seconds == SLOW
+    assert ledger.rounds[0].waited
 
 
 def test_the_early_rule_never_waits_for_a_result_that_nothing_needs():

@@ -21,7 +21,10 @@ def play(spec, model_plans, answer, **rules):
 
     Returns each action with its time.
     """
-    scheduler, pending, now, log = Scheduler(spec, SchedulerConfig(batch_size=1, **rules), model_plans), [], 0.0, []
+    scheduler = Scheduler(spec, SchedulerConfig(batch_size=1, **rules), model_plans)
+    pending = []
+    now = 0.0
+    log = []
     while True:
         for action in scheduler.advance(now):
             log.append((now, action))
@@ -67,7 +70,8 @@ def test_whatever_the_faults_each_step_is_taken_once_and_the_same_models_stop(se
     gives_up = [chance.choice([3, 5, 10, 99, 99, 99]) for _ in model_plans]
 
     def answer(task):
-        segment, seconds = task.first_segment, chance.choice([0.1, 1, 3, 500])
+        segment = task.first_segment
+        seconds = chance.choice([0.1, 1, 3, 500])
         steps = min(
             chance.choice([segment.stop, chance.randint(segment.start + 1, segment.stop)]), gives_up[segment.model]
         )
@@ -78,10 +82,8 @@ def test_whatever_the_faults_each_step_is_taken_once_and_the_same_models_stop(se
         return seconds, Progress(steps=steps, stopped=stopped, ranks=ranks) if chance.random() < 0.5 else None
 
     log = play(SoloSpec(workers), model_plans, answer, halving=factor)
-    expected, going = (
-        [min(model_plan.steps, end) for model_plan, end in zip(model_plans, gives_up, strict=True)],
-        range(models),
-    )
+    expected = [min(model_plan.steps, end) for model_plan, end in zip(model_plans, gives_up, strict=True)]
+    going = range(models)
     for number, rung in enumerate(rungs):
         ranked = sorted((losses[model][number], model) for model in going if gives_up[model] > rung)
         going = [model for _, model in ranked[: math.ceil(models / factor ** (number + 1))]]

@@ -14,7 +14,7 @@ from sgc.cli.main import main
 from sgc.runs.event_log import read_events
 from sgc.runs.folder import RunFolder
 from tests.support import features
-from tests.support.masters import SAID, exit_code, master
+from tests.support.masters import ERRORS, exit_code, master
 from tests.support.project import RELEASES, run_sgc
 from tests.support.training import as_flags, assert_same_weights, code, make_data, small_run, weights_of
 
@@ -60,7 +60,7 @@ def test_a_signal_saves_and_prints_the_command_that_resumes(number):
         with pytest.raises(sgc.InputError, match="another master is writing"):
             sgc.resume("run", quiet=True)
         assert exit_code(process, number) == 130
-    assert SAID.read_text().splitlines()[-1].endswith(f"sgc resume {Path('run').absolute()}")
+    assert ERRORS.read_text().splitlines()[-1].endswith(f"sgc resume {Path('run').absolute()}")
     jobs = a_few_more_jobs()
     assert_same_weights(weights_of(sgc.resume("run", quiet=True, jobs=jobs)), left_alone(jobs=jobs))
 
@@ -70,11 +70,9 @@ def test_a_finished_run_can_be_moved_and_extended():
     shutil.move("run", "moved")
     assert sgc.resume("moved", quiet=True).invocations == first.invocations
     longer = sgc.resume("moved", quiet=True, jobs=24)
-    assert (longer.jobs, longer.cost_usd > 1.5 * first.cost_usd, longer.seconds > 1.5 * first.seconds) == (
-        24,
-        True,
-        True,
-    )
+    assert longer.jobs == 24
+    assert longer.cost_usd > 1.5 * first.cost_usd
+    assert longer.seconds > 1.5 * first.seconds
     assert_same_weights(weights_of(longer), left_alone(model=code("batch_norm"), jobs=24))
     with pytest.raises(sgc.InputError, match="has done 24 steps"):
         sgc.resume("moved", quiet=True, jobs=12)

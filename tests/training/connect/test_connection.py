@@ -32,14 +32,16 @@ def gradients(model):
 
 @pytest.mark.parametrize(("scheme", "decode"), [("m-sgc", "master"), ("sr-sgc:B=1,W=2,lambda=2", "fleet")])
 def test_several_models_share_a_fleet_and_gradients_add_up(pair, scheme, decode):
-    (x, y), models = pair, [features.plain(), features.frozen(), features.Unused()]
+    x, y = pair
+    models = [features.plain(), features.frozen(), features.Unused()]
     twins = copy.deepcopy(models)
     with connect(models, pair, scheme=scheme, decode=decode, mu=0.1) as fleet:
         for rows in ([torch.arange(40), None, [5, 5, -1]], np.arange(9, 70), [slice(30), range(1), y == 1]):
             each_its_own = rows if isinstance(rows, list) else [rows] * 3
             for value, twin, own in zip(fleet.backward(rows), twins, each_its_own, strict=True):
                 if own is not None:
-                    (loss := functional.cross_entropy(twin(x[own]), y[own])).backward()
+                    loss = functional.cross_entropy(twin(x[own]), y[own])
+                    loss.backward()
                 assert value == (None if own is None else pytest.approx(loss.item(), rel=1e-5))
     assert_same_weights([*map(gradients, models)], [*map(gradients, twins)])
 
@@ -48,7 +50,9 @@ def test_a_loss_may_refer_to_the_model_and_other_weights_are_warned_of(pair):
     def penalised(module):
         return lambda *both: functional.cross_entropy(*both) + sum(each.square().sum() for each in module.parameters())
 
-    twin, stray = copy.deepcopy(model := features.plain()), torch.zeros(3, requires_grad=True)
+    model = features.plain()
+    twin = copy.deepcopy(model)
+    stray = torch.zeros(3, requires_grad=True)
     model.register_forward_hook(lambda module, inputs, output: output + stray)
     with pytest.warns(UserWarning, match="none of its parameters"), connect(model, pair, penalised(model)) as fleet:
         fleet.backward(range(40))
@@ -59,7 +63,8 @@ def test_a_loss_may_refer_to_the_model_and_other_weights_are_warned_of(pair):
 class Tempered(nn.Module):
     def __init__(self):
         super().__init__()
-        self.body, self.bias = features.frozen(), 0.0
+        self.body = features.frozen()
+        self.bias = 0.0
         self.register_buffer("shift", torch.zeros(6))
 
     def forward(self, inputs):
@@ -67,7 +72,9 @@ class Tempered(nn.Module):
 
 
 def test_whatever_the_caller_changes_between_steps_reaches_the_workers(pair, monkeypatch):
-    (x, y), model, built = pair, Tempered(), []
+    x, y = pair
+    model = Tempered()
+    built = []
     changes = [
         lambda: None,
         lambda: model.body[2].weight.data.mul_(2),
@@ -83,7 +90,8 @@ def test_whatever_the_caller_changes_between_steps_reaches_the_workers(pair, mon
         for change in changes:
             change()
             model.zero_grad()
-            twin, generator = copy.deepcopy(model), torch.get_rng_state()
+            twin = copy.deepcopy(model)
+            generator = torch.get_rng_state()
             fleet.backward(range(30))
             functional.cross_entropy(twin(x[:30]), y[:30]).backward()
             assert_same_weights(gradients(model), gradients(twin))
@@ -93,7 +101,8 @@ def test_whatever_the_caller_changes_between_steps_reaches_the_workers(pair, mon
 
 
 def test_batch_norm_moves_the_callers_statistics(pair):
-    twin = copy.deepcopy(model := features.batch_norm())
+    model = features.batch_norm()
+    twin = copy.deepcopy(model)
     with pytest.warns(UserWarning, match="each chunk's own"), connect(model, pair, scheme="hedged:shards=1") as fleet:
         fleet.backward(range(30))
     functional.cross_entropy(twin(pair[0][:30]), pair[1][:30]).backward()
@@ -106,13 +115,15 @@ def test_the_model_gets_the_data_as_it_is():
             return super().forward(ids, mask) * (image.float() / 255).mean((1, 2))[:, None]
 
     *inputs, y = habits.sentences()
-    inputs, model = (*inputs, torch.randint(256, (90, 2, 2), dtype=torch.uint8)), Scales()
+    inputs = (*inputs, torch.randint(256, (90, 2, 2), dtype=torch.uint8))
+    model = Scales()
     with connect(model, (inputs, y)) as fleet:
         assert fleet.backward(range(90)) == pytest.approx(functional.cross_entropy(model(*inputs), y).item())
 
 
 def test_mistakes_leave_the_gradients_and_the_connection_as_they_were(pair):
-    with connect(model := ordinary.unsure_of_large_batches(), pair, scheme="hedged:shards=2") as fleet:
+    model = ordinary.unsure_of_large_batches()
+    with connect(model, pair, scheme="hedged:shards=2") as fleet:
         for rows, words in (
             ([], "give 1 to"),
             ([90], "rows has 90"),

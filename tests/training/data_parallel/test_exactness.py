@@ -105,7 +105,8 @@ def test_adam_with_a_schedule_and_clipping(name, kind):
     run = sgc.train(quiet=True, **small_run(models=1, jobs=8, **settings))
 
     def make(parameters):
-        optimizer, schedules = kind(parameters, 0.05), torch.optim.lr_scheduler
+        optimizer = kind(parameters, 0.05)
+        schedules = torch.optim.lr_scheduler
         parts = [schedules.LinearLR(optimizer, 0.5, total_iters=1), schedules.CosineAnnealingLR(optimizer, 6)]
         schedule = schedules.SequentialLR(optimizer, parts, [2])
         optimizer.register_step_pre_hook(lambda *_: torch.nn.utils.clip_grad_norm_(parameters, 0.1) and None)

@@ -57,7 +57,8 @@ def test_the_fleet_estimates_the_cyclic_codes_error_as_the_master_does(monkeypat
 
 def test_a_sum_that_cancels_too_much_is_refused():
     job = Job(0, 0, layout_for(RoundSpec("gc", 4, 1), SchedulerConfig(batch_size=4, code="cyclic")), 0)
-    chunks, total = torch.tensor([[1000.0], [1000.0], [-1000.0], [-999.9]]), aggregation.GradientAccumulator(1)
+    chunks = torch.tensor([[1000.0], [1000.0], [-1000.0], [-999.9]])
+    total = aggregation.GradientAccumulator(1)
     for worker in range(3):
         shard = Shard(job, 0, worker)
         shard.tally.add(worker)

@@ -13,7 +13,7 @@ import sgc
 from sgc.cli.main import main
 from tests.support import policies, talkative
 from tests.support.detached import another_machine, command, sweep
-from tests.support.masters import SAID, exit_code, master
+from tests.support.masters import ERRORS, exit_code, master
 from tests.support.training import assert_same_weights, weights_of
 
 pytestmark = pytest.mark.slow
@@ -32,7 +32,8 @@ def test_every_scheme_ends_at_the_attached_weights(stack, capsys, quick_workers,
     assert (watched["status"], watched["jobs"], watched["costs"]["data_out"]) == ("finished", 36, 0)
     assert watched["max_gradient_error"] < 1e-4
     command(capsys, "pull", "run", "--all")
-    pulled, expected = sgc.read("run"), here(**settings)
+    pulled = sgc.read("run")
+    expected = here(**settings)
     assert_same_weights(weights_of(pulled), weights_of(expected), 1e-4)
     assert [model.accuracy for model in pulled.models] == [model.accuracy for model in expected.models]
     assert policies.refused(policies.requests_to(stack.cloud, stack.endpoint)) == []
@@ -45,12 +46,10 @@ def test_another_machine_lists_shows_reads_and_pulls_a_run(stack, capsys):
     stack.wait_for_end("talks")
     with another_machine():
         (listed,) = command(capsys, "runs")["runs"]
-        assert (listed["name"], listed["status"], listed["detached"], listed["steps"]) == (
-            "talks",
-            "finished",
-            "talks",
-            24,
-        )
+        assert listed["name"] == "talks"
+        assert listed["status"] == "finished"
+        assert listed["detached"] == "talks"
+        assert listed["steps"] == 24
         shown = command(capsys, "show", "latest")
         assert listed["best_score"] == max(model["accuracy"] for model in shown["models"])
         assert listed["cost_usd"] == shown["cost_usd"] > shown["costs"]["master"] > 0
@@ -78,12 +77,13 @@ def test_another_machine_lists_shows_reads_and_pulls_a_run(stack, capsys):
 
 def test_ctrl_c_only_detaches_and_stop_saves_the_models(stack, capsys, quick_workers):
     sgc.train(detach=True, **sweep(steps=10**5))
-    with master(["attach", "run"], until=lambda: SAID.exists() and "Warming up" in SAID.read_text()) as watching:
+    with master(["attach", "run"], until=lambda: ERRORS.exists() and "Warming up" in ERRORS.read_text()) as watching:
         assert exit_code(watching, signal.SIGINT, 10) == 130
-    assert "the run run goes on in AWS" in SAID.read_text()
+    assert "the run run goes on in AWS" in ERRORS.read_text()
     stack.wait_for_steps(20)
     assert "stop it first" in command(capsys, "resume", "run", code=2)
-    assert (sgc.read("run").status, command(capsys, "pull", "run")["status"]) == ("running", "running")
+    assert sgc.read("run").status == "running"
+    assert command(capsys, "pull", "run")["status"] == "running"
 
     with another_machine():
         stopped = command(capsys, "stop", "run")
@@ -107,7 +107,9 @@ def test_a_run_moves_between_attached_and_detached(stack, capsys, quick_workers,
     command(capsys, "pull", "run")
     costs = [sgc.read("run").cost_usd]
     attached = sgc.resume("run", quiet=True, steps=12)
-    assert (stack.stored(), Path("run/detached.json").exists(), attached.fleet) == ([], False, "lambda")
+    assert stack.stored() == []
+    assert not Path("run/detached.json").exists()
+    assert attached.fleet == "lambda"
     assert not any("Missing" in note or "again" in note for note in attached.notes)
     costs.append(attached.cost_usd)
 
@@ -144,7 +146,8 @@ def test_objects_train_detached(stack, capsys, quick_workers, scheme):
     class Net(torch.nn.Module):
         def __init__(self):
             super().__init__()
-            self.embedding, self.head = torch.nn.Embedding(9, 4), torch.nn.Linear(4, 2)
+            self.embedding = torch.nn.Embedding(9, 4)
+            self.head = torch.nn.Linear(4, 2)
 
         def forward(self, tokens):
             return self.head(self.embedding(tokens).sum(1))

@@ -73,7 +73,8 @@ def test_the_built_master_outlives_its_command_and_its_faults(built_stack, capsy
     settings = sweep(**SWEEPS[scheme])
     slow_down(stack, 1.5)
     done = run_sgc("train", "--detach", *as_flags({key: settings[key] for key in settings.keys() - {"quiet"}}))
-    assert (done.returncode, "The run run has started in AWS" in done.stdout) == (0, True), done.stderr
+    assert done.returncode == 0, done.stderr
+    assert "The run run has started in AWS" in done.stdout, done.stderr
     assert "Cost limit: $0.25" in done.stderr
     hand_over_kill_and_double(stack, 3)
     assert stack.record().state == "running"
@@ -252,7 +253,8 @@ def test_a_master_that_cannot_start_ends_the_run_with_the_cause(stack, capsys):
     sgc.train(detach=True, **sweep(out="runs/run"))
     stack.wait_for_end(state="failed")
     (listed,) = command(capsys, "runs")["runs"]
-    assert (listed["status"], "No module named 'zstandard'" in listed["cause"]) == ("failed", True)
+    assert listed["status"] == "failed"
+    assert "No module named 'zstandard'" in listed["cause"]
     assert len(stack.function.events) == 4
 
     stack.function.fault = lambda event: None
@@ -271,4 +273,5 @@ def test_only_an_outage_is_tried_again(stack, capsys, fault, attempts, words):
     )
     sgc.train(detach=True, **sweep(outage_wait=2, **settings))
     record = stack.wait_for_end(state="failed")
-    assert (record.attempt, words in record.cause) == (attempts, True), record.cause
+    assert record.attempt == attempts, record.cause
+    assert words in record.cause, record.cause

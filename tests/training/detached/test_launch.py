@@ -122,7 +122,9 @@ def test_a_plan_of_another_release_is_named(content):
 def test_a_stored_run_of_format_1_still_opens(cloud):
     stored = RELEASES / "detached-1"
     run, quota, _ = stored_run.unpack((stored / "plan").read_bytes(), lambda digest, rows: np.empty((rows, 0)), bytes)
-    assert (quota, run.plan.spec.family, [each.settings.lr for each in run.definitions]) == (1000, "m-sgc", [0.01, 0.1])
+    assert quota == 1000
+    assert run.plan.spec.family == "m-sgc"
+    assert [each.settings.lr for each in run.definitions] == [0.01, 0.1]
     assert [len(each.data.train_rows) for each in run.definitions] == [4000, 4000]
     bucket = Bucket(cloud.outputs["Store"] + "/format-1", None)
     bucket.write("detached/records/kept.json", (stored / "record.json").read_bytes())
@@ -182,7 +184,8 @@ class TestOnAStack:
     def test_a_refused_launch_leaves_nothing(self, stack, settings, words):
         with pytest.raises(InputError, match=words):
             sgc.train(detach=True, **sweep(**settings))
-        assert (stack.stored(), Path("run").exists()) == ([], False)
+        assert stack.stored() == []
+        assert not Path("run").exists()
         assert "max_cost" not in settings or not stack.endpoint.requests
 
     def test_data_beyond_the_masters_disk_is_refused(self, stack, monkeypatch):
@@ -239,6 +242,7 @@ class TestOnAStack:
                 return command(capsys, "doctor")["checks"][-1]
 
         stack.function.fault = lambda event: None
-        assert (finding()["status"], "3008 MB" in finding()["message"]) == ("ok", True)
+        assert finding()["status"] == "ok"
+        assert "3008 MB" in finding()["message"]
         stack.function.fault = lambda event: b'{"errorType": "LayerError", "errorMessage": "no layer"}'
         assert "--detach will not work, because LayerError: no layer" in finding()["message"]

@@ -65,7 +65,8 @@ def test_local_workers_return_what_is_printed_logged_and_warned(changes, capsys)
 
 @pytest.mark.parametrize("scheme", ["solo:steps=2", "hedged:shards=2,copies=2", "m-sgc"])
 def test_with_a_third_of_all_calls_failing_a_line_stands_once(endpoint, scheme, capsys):
-    chance, faults = random.Random(0), itertools.cycle(fault for fault in FAULTS if fault != "hang")
+    chance = random.Random(0)
+    faults = itertools.cycle(fault for fault in FAULTS if fault != "hang")
     endpoint.fault = lambda request: next(faults) if "task" in request and chance.random() < 1 / 3 else None
     run = sgc.train(quiet=True, **settings("once", scheme=scheme, **endpoint.settings))
     assert run.failed_calls > 0
@@ -158,7 +159,8 @@ def test_debug_shows_the_traceback_of_a_dry_run_and_refuses_lambda(capsys):
     assert "Traceback" not in capsys.readouterr().err
     assert main([*flags, "--debug"]) == 2
     said = capsys.readouterr().err
-    assert ("in make" in said, "in helper" in said) == (True, True)
+    assert "in make" in said
+    assert "in helper" in said
     with pytest.raises(sgc.InputError, match="debug runs the models in this process"):
         sgc.train(debug=True, **small_run(fleet="lambda"))
 

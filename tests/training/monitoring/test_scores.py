@@ -77,7 +77,8 @@ def test_tensorboard_is_an_extra(monkeypatch, capsys):
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_on_score_gets_each_score_once_on_the_callers_thread(scheme):
-    scores, threads = [], set()
+    scores = []
+    threads = set()
 
     def note(score):
         scores.append(score)
@@ -103,7 +104,8 @@ def test_an_error_in_on_score_saves_the_run(scheme):
     with pytest.raises(sgc.RunError, match=r"on_score failed: ZeroDivisionError.*sgc resume"):
         sgc.train(quiet=True, on_score=lambda score: 1 / 0, **settings(scheme, out="run"))
     stopped = sgc.read("run")
-    assert (stopped.status, "on_score failed" in stopped.notes[0]) == ("failed", True)
+    assert stopped.status == "failed"
+    assert "on_score failed" in stopped.notes[0]
     resumed = sgc.resume("run", quiet=True)
     assert_same_weights(weights_of(resumed), weights_of(sgc.train(quiet=True, **settings(scheme))))
     with pytest.raises(sgc.InputError, match="give a function"):

@@ -98,7 +98,9 @@ def test_failing_calls_and_killed_masters_change_no_trial(endpoint, impatient, s
     with master(["resume", "run"], until=after_more_calls(25)):
         pass
     run = sgc.resume("run", quiet=True)
-    assert (run.failed_calls > 10, decisions(run), run.refit) == (True, decisions(expected), expected.refit)
+    assert run.failed_calls > 10
+    assert decisions(run) == decisions(expected)
+    assert run.refit == expected.refit
     assert_same_weights(weights_of(run), weights_of(expected), 0 if "solo" in scheme else 1e-4)
 
 
@@ -106,7 +108,9 @@ def test_a_budget_stops_a_search_and_a_resume_ends_it_alike():
     settings = tpe_search(scheme="hedged", workers=4)
     whole = sgc.train(**settings, max_cost=10)
     stopped = sgc.train(**settings, max_cost=whole.cost_usd * 0.7, out="run")
-    assert (stopped.stopped, stopped.refit, stopped.cost_usd <= whole.cost_usd * 0.7) == ("max-cost", None, True)
+    assert stopped.stopped == "max-cost"
+    assert stopped.refit is None
+    assert stopped.cost_usd <= whole.cost_usd * 0.7
     assert len(stopped.models) > 10
     assert decisions(sgc.resume("run", max_cost=10, quiet=True)) == decisions(whole)
 
@@ -129,7 +133,8 @@ def test_an_extended_random_search_is_the_longer_one(length, monkeypatch):
 def test_an_extended_tpe_search_keeps_its_trials_and_logs_each_model(scheme):
     first = sgc.train(**tpe_search(scheme=scheme, workers=6, trials=4, tensorboard=True, out="run"))
     run = sgc.resume("run", trials=7, quiet=True)
-    assert (len(run.trials), all(entry in outcome(run) for entry in outcome(first))) == (7, True)
+    assert len(run.trials) == 7
+    assert all(entry in outcome(run) for entry in outcome(first))
     assert run.models[run.refit].trial == run.trials[0].number
     folders = [folder for folder in Path("run/tensorboard").iterdir() if any(folder.iterdir())]
     scored = [
@@ -201,7 +206,8 @@ def test_a_simulation_has_all_the_waves_one_after_another():
     at_once, in_waves = (
         sgc.simulate(**settings, sampler=sampler, seconds_per_sample=0.001) for sampler in ("random", "tpe")
     )
-    assert (in_waves.jobs, 4 < in_waves.seconds / at_once.seconds < 10) == (at_once.jobs, True)
+    assert in_waves.jobs == at_once.jobs
+    assert 4 < in_waves.seconds / at_once.seconds < 10
 
 
 def test_what_tpe_cannot_do_is_refused_by_name(monkeypatch):

@@ -199,7 +199,8 @@ def test_a_simulated_clock_and_verify_work_with_stacks():
     given = settings("dropout", TRIALS[:4], verify=True)
     Path("trace.csv").write_text(Path(sgc.train(**given, out="wall").out, "trace.csv").read_text())
     run = sgc.train(**given, trace="trace.csv")
-    assert (run.clock, run.max_gradient_error < 1e-5) == ("simulated", True)
+    assert run.clock == "simulated"
+    assert run.max_gradient_error < 1e-5
     assert stacks_of(run)
     assert_alike(run, sgc.read("wall"), 0)
 

@@ -17,7 +17,8 @@ from tests.support.workers import Sandbox
 
 @pytest.fixture(scope="module")
 def sandbox(tmp_path_factory):
-    with closing(Sandbox(store := tmp_path_factory.mktemp("store"))) as worker:
+    store = tmp_path_factory.mktemp("store")
+    with closing(Sandbox(store)) as worker:
         worker.store = FolderStore(store)
         yield worker
 

@@ -16,7 +16,8 @@ from sgc.planning.plan_builder import make_plan
 from sgc.planning.simulation import simulate
 from sgc_worker.storage.data_cache import DataCache
 
-KEY, ARRAY = "data/array.npy", np.arange(1000)
+KEY = "data/array.npy"
+ARRAY = np.arange(1000)
 
 
 class Bucket:
@@ -27,12 +28,14 @@ class Bucket:
         return None
 
     def read_range(self, key, start, stop):
-        np.save(content := io.BytesIO(), ARRAY)
+        content = io.BytesIO()
+        np.save(content, ARRAY)
         return content.getvalue()[start:stop]
 
     def download(self, key, path):
         self.during()
-        np.save(content := io.BytesIO(), ARRAY)
+        content = io.BytesIO()
+        np.save(content, ARRAY)
         path.write_bytes(content.getvalue())
 
 
@@ -58,7 +61,8 @@ def test_of_two_workers_that_stage_at_once_the_first_keeps_its_file(tmp_path):
 
 
 def test_a_full_disk_is_emptied_of_earlier_data(tmp_path):
-    earlier, freed = tmp_path / "own/data/earlier.npy", []
+    earlier = tmp_path / "own/data/earlier.npy"
+    freed = []
     earlier.parent.mkdir(parents=True)
     earlier.touch()
 

@@ -29,9 +29,10 @@ def test_validation_samples_are_never_trained_on(validation, held):
 
 
 @given(st.lists(st.integers(1, 60), min_size=1, max_size=8), st.floats(0.05, 0.6), st.integers(0, 9))
-def test_each_class_is_validation_in_proportion_and_is_on_both_sides(sizes, share, seed):
+def test_each_class_is_held_out_in_proportion_and_is_on_both_sides(sizes, share, seed):
     assume(max(sizes) > 1)
-    sizes, labels = np.array(sizes), np.random.default_rng(seed).permutation(np.repeat(range(len(sizes)), sizes))
+    sizes = np.array(sizes)
+    labels = np.random.default_rng(seed).permutation(np.repeat(range(len(sizes)), sizes))
     train_rows, held_out_rows = hold_out(len(labels), share, seed, labels)
     held = np.bincount(labels[held_out_rows], minlength=len(sizes))
     assert sorted([*train_rows, *held_out_rows]) == list(range(len(labels)))

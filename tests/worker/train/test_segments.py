@@ -57,7 +57,8 @@ def test_a_cancelled_segment_stops_and_stores_nothing(run_store, tmp_path, monke
 
 @pytest.mark.parametrize(("memory_mb", "threads"), [(1024, 1), (2048, 1), (3538, 2), (10_240, 6)])
 def test_a_segment_uses_the_cores_that_its_memory_pays_for(run_store, monkeypatch, memory_mb, threads):
-    seen, step = set(), Trainer.step
+    seen = set()
+    step = Trainer.step
     monkeypatch.setattr(Trainer, "step", lambda trainer: seen.add(torch.get_num_threads()) or step(trainer))
     monkeypatch.setattr(worker_main._CONTEXT, "memory_limit_in_mb", memory_mb)
     take(run_store, 1)

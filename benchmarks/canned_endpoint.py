@@ -1,4 +1,4 @@
-"""An Invoke endpoint that computes nothing. It holds each round's responses until all its calls are in."""
+"""This Invoke endpoint computes nothing. It holds each round's responses until all its calls are in."""
 
 import asyncio
 import json
@@ -11,7 +11,8 @@ import numpy as np
 
 from sgc_worker.wire import frames, protocol
 
-WORKERS, SIZES = int(sys.argv[1]), json.loads(sys.argv[2])
+WORKERS = int(sys.argv[1])
+SIZES = json.loads(sys.argv[2])
 BLOBS = [np.random.default_rng(0).standard_normal(size).astype(np.float16).data for size in SIZES]
 PARTS = [
     {
@@ -21,12 +22,14 @@ PARTS = [
         "scales": [2.0 ** (-8 * (index % 2)) for index in range(len(SIZES))],
     }
 ]
-held, dispatch_seconds = [], []
+held = []
+dispatch_seconds = []
 
 
 class Connection(asyncio.Protocol):
     def connection_made(self, transport):
-        self.transport, self.received = transport, b""
+        self.transport = transport
+        self.received = b""
 
     def data_received(self, data):
         self.received += data
