@@ -80,7 +80,8 @@ def test_a_resume_from_a_laptop_clears_what_a_killed_master_left_on_efs(s3_endpo
     places = open_store(s3_endpoint.store), FolderStore(s3_endpoint.mount)
     with monkeypatch.context() as patch:
         patch.setenv("SGC_MOUNT", str(s3_endpoint.mount))
-        settings = small_run(jobs=10_000, workers=2, out="run", **s3_endpoint.settings)
+        # With a given bandwidth, no measurement on a busy machine decides between S3 and EFS.
+        settings = small_run(jobs=10_000, workers=2, bandwidth=1000, out="run", **s3_endpoint.settings)
         with master(training(settings), until=lambda: len(s3_endpoint.statuses) > 10):
             pass
     assert all(place.sizes("runs/") for place in places)
@@ -90,7 +91,8 @@ def test_a_resume_from_a_laptop_clears_what_a_killed_master_left_on_efs(s3_endpo
 
 def test_clean_deletes_all_that_is_ours_unless_a_live_run_needs_it(s3_endpoint, monkeypatch, capsys):
     monkeypatch.setattr(heartbeat, "HEARTBEAT_SECONDS", 0.2)
-    places = store, _ = open_store(s3_endpoint.store), FolderStore(s3_endpoint.mount)
+    store = open_store(s3_endpoint.store)
+    places = [store, FolderStore(s3_endpoint.mount)]
     data = f"data/{'c' * 32}.npy"
     dead = f"runs/{'b' * 32}"
     foreign = ["data/mine.npy", "runs/sweep/config.json"]
