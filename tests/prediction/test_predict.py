@@ -90,8 +90,9 @@ def test_an_unseen_category_and_a_missing_value_are_handled_as_in_training(predi
     expected = sgc.load("run").module(torch.tensor([[1.0, 0, 0], [2, 0, 1], [9, 0, 0]])).detach()[:, 0]
     np.testing.assert_allclose(written.prediction, expected, atol=1e-4)
     assert "'drink (2)'" in result["notes"][0]
-    with pytest.warns(UserWarning, match="a category that training did not learn"):
+    with pytest.warns(UserWarning, match="a category that training did not learn") as caught:
         sgc.load("run").predict("new.csv")
+    assert caught.pop(UserWarning).filename == __file__
 
 
 def test_models_by_number_and_name_and_their_ensemble(predict):

@@ -59,7 +59,7 @@ class Predictor:
         """
         ensemble = self._ensemble
         classes = self.classes
-        chosen = _joined([ensemble.target.choose(predictions) for predictions in self._predictions(data)])
+        chosen = _joined(list(map(ensemble.target.choose, self._predictions(data))))
         if classes is None:
             return chosen
         if ensemble.target.kind == "classes":
