@@ -35,7 +35,7 @@ def megabytes(folder):
 
 def without_bytecode(copy):
     shutil.copytree(LAYER, copy)
-    (archive,) = LAYER.glob("*.tar.zst")
+    (archive,) = LAYER.glob("sgc-packages-*.tar.zst")
     with (
         zstandard.open(archive) as reading,
         zstandard.open(copy / archive.name, "wb") as writing,
