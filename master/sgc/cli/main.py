@@ -54,11 +54,11 @@ def _show(compute: Callable[[], _Result], as_json: bool, *, may_launch: bool = F
         return result
     _print(result, as_json)
     if isinstance(result, Training) and result.status == "finished":
-        _require_a_sound_model(result)
+        _fail_if_every_model_failed(result)
     return result
 
 
-def _require_a_sound_model(result: Training) -> None:
+def _fail_if_every_model_failed(result: Training) -> None:
     if not all(model.diverged or model.error for model in result.models):
         return
     problem = "every model diverged"

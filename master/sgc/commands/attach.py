@@ -14,7 +14,7 @@ from sgc.results import Training
 from sgc.runs.master_log import MasterLog
 from sgc.runs.status import read_status
 
-_CHECK_EVERY_SECONDS = 1.0
+_POLL_SECONDS = 1.0
 _POLLS_PER_CHECK = 5
 """The state machine is asked less often than the bucket."""
 _EARLIER_LINES = 10
@@ -80,4 +80,4 @@ def _follow(view: RemoteView, reporter: ConsoleReporter) -> None:
                     show(replace(status, result=replace(status.result, wall_seconds=elapsed)))
                 polls += 1
             if detached.is_running:
-                time.sleep(_CHECK_EVERY_SECONDS)
+                time.sleep(_POLL_SECONDS)

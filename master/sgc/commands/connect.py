@@ -70,8 +70,8 @@ def open_connection(
             preflight.warm_up(plan, meter.workload, fleet)
         except OSError as error:
             raise as_sgc_error(error) from error
-        as_in_the_call = user_modules[0] if modules[0] is model else user_modules
-        return Connection(as_in_the_call, plan, fleet, budget, stack, reporter.say)
+        module_or_list = user_modules[0] if modules[0] is model else user_modules
+        return Connection(module_or_list, plan, fleet, budget, stack, reporter.say)
 
 
 def _sized(plan: Plan, user_modules: list[UserModule]) -> Plan:

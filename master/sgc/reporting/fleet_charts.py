@@ -60,8 +60,8 @@ def latency_distribution(trace: Trace) -> Chart:
     axes.plot(np.quantile(seconds, shares), shares)
     if seconds.max() > 10 * seconds.min() > 0:
         make_logarithmic(axes, "x")
-    median, nearly_slowest, slowest = np.quantile(seconds, (0.5, 0.99, 1))
-    caption = f"Median {median:.2f} s, 99th percentile {nearly_slowest:.2f} s, slowest {slowest:.2f} s."
+    median, percentile_99, slowest = np.quantile(seconds, (0.5, 0.99, 1))
+    caption = f"Median {median:.2f} s, 99th percentile {percentile_99:.2f} s, slowest {slowest:.2f} s."
     return finish("Latency distribution", caption, axes)
 
 

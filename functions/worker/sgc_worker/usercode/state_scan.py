@@ -90,8 +90,12 @@ class StateScan:
         now = itertools.chain.from_iterable(self._views)
         untouched = list(map(len, self._views)) == self._sizes and all(map(operator.is_, now, self._seen))
         suspects = self._cells if untouched else self.containers.values()
-        changes = [(tracked, tracked.changed()) for tracked in suspects]
-        return [(tracked, keys) for tracked, keys in changes if keys]
+        changes = []
+        for tracked in suspects:
+            keys = tracked.changed()
+            if keys:
+                changes.append((tracked, keys))
+        return changes
 
     def changed_inside(self) -> Iterator[str]:
         """Yield the paths of objects whose change no member shows, such as a generator that was drawn from."""

@@ -64,8 +64,9 @@ class Failure(NamedTuple):
         source = None
         source_line = None
         for path, line in places:
-            if users_file(path):
-                source = users_file(path)
+            file = users_file(path)
+            if file:
+                source = file
                 source_line = line
         message = with_users_names(" ".join(message.split()))
         return cls(type(error).__name__, message[:400], source, source_line)

@@ -80,8 +80,8 @@ def _float16_scale(tensor: Tensor) -> float:
     if not 0 < largest < math.inf:
         return 1.0
     _, exponent = math.frexp(largest)
-    bytes_too_large = math.ceil((exponent - _FLOAT16_TOP_EXPONENT) / 8)
-    return 2.0 ** max(8 * bytes_too_large, _SMALLEST_SCALE_EXPONENT)
+    steps_of_eight = math.ceil((exponent - _FLOAT16_TOP_EXPONENT) / 8)
+    return 2.0 ** max(8 * steps_of_eight, _SMALLEST_SCALE_EXPONENT)
 
 
 def pack_partials(partials: Sequence[PartialGradient], wire: WireDtype, header: dict[str, Any]) -> bytes:

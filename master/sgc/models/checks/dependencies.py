@@ -1,4 +1,4 @@
-"""This module finds the packages that the user's code needs and Lambda lacks. A local run would hide them."""
+"""This module finds the files and packages that the user's code needs and Lambda lacks, which a local run hides."""
 
 import functools
 import os
