@@ -2,18 +2,20 @@
 
 The calls block, and run no event loop on the caller's thread, so they work in a notebook as they are.
 Each imports what it needs: `import sgc` stays quick, and only training loads torch.
+Each takes `quiet`, also those that show no progress. Warnings and errors are never silenced.
 The typed dicts repeat `config/settings.py` for editors and type checkers, and a test holds the two together.
 """
 
 import os
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
-from sgc.config.handles import OBJECT_SETTINGS, has_objects
+from sgc.config.handles import OBJECT_SETTINGS, has_objects, is_handle
 from sgc.errors import InputError, naming_keywords
-from sgc.messages import suggestion
+from sgc.messages import Setting, suggestion
 from sgc.results import Score, Simulation, Training, Tuning
 
 if TYPE_CHECKING:
@@ -99,6 +101,7 @@ class _SweepSettings(_RunLength, _SimulationSettings, _ModelAndData, total=False
     keep: str
     categorical: str | list[str]
     missing: str | list[str]
+    header: bool
     scale: bool | list[bool]
     image_size: int | list[int]
 
@@ -204,8 +207,8 @@ def resume(
         return resume_run(os.fspath(run), changes, reporter, _remembered(run) | objects)
 
 
-def read(run: StrPath) -> Training:
-    """Return the result of a run: by its folder, by its name in `runs`, or the "latest".
+def read(run: StrPath, *, quiet: bool = False) -> Training:
+    """Return the result of a run: by its folder, by its name in `runs`, by its result, or the "latest".
 
     If the run has not finished, `status` says so, and the models have their scores so far.
     """
@@ -215,7 +218,7 @@ def read(run: StrPath) -> Training:
         return read_anywhere(os.fspath(run)).result
 
 
-def load(run: StrPath, model: int | str = "best", *, module: Code | None = None) -> "Predictor":
+def load(run: StrPath, model: int | str = "best", *, module: Code | None = None, quiet: bool = False) -> "Predictor":
     """Open a model of a finished run: by its number or name, or the "best", or the "ensemble".
 
     If the model was a Python object, a new process must give it, or its factory, as `module`.
@@ -223,8 +226,11 @@ def load(run: StrPath, model: int | str = "best", *, module: Code | None = None)
     from sgc.commands.predict import load_ensemble
     from sgc.prediction.predictor import Predictor
 
+    def warn(note: str) -> None:
+        warnings.warn(note, stacklevel=4)
+
     with naming_keywords():
-        return Predictor(load_ensemble(os.fspath(run), model, _remembered(run), module))
+        return Predictor(load_ensemble(os.fspath(run), model, warn, _remembered(run), module))
 
 
 def connect(
@@ -244,7 +250,7 @@ def connect(
         return open_connection(model, loss, data, settings, ConsoleReporter(quiet=quiet))
 
 
-def simulate(config: StrPath | None = None, **settings: Unpack[PlanSettings]) -> Simulation:
+def simulate(config: StrPath | None = None, *, quiet: bool = False, **settings: Unpack[PlanSettings]) -> Simulation:
     """Estimate the time and cost of one scheme on a simulated clock. No gradient is computed."""
     from sgc.commands.simulate import run_simulation
     from sgc.config.loading import names_models
@@ -253,7 +259,7 @@ def simulate(config: StrPath | None = None, **settings: Unpack[PlanSettings]) ->
         return run_simulation(_config(config, settings), from_flags=names_models(settings))
 
 
-def tune(config: StrPath | None = None, **settings: Unpack[PlanSettings]) -> Tuning:
+def tune(config: StrPath | None = None, *, quiet: bool = False, **settings: Unpack[PlanSettings]) -> Tuning:
     """Rank every scheme, at its best parameters, by simulation. This tunes no hyperparameters."""
     from sgc.commands.tune import run_tuning
     from sgc.config.loading import names_models
@@ -266,7 +272,24 @@ def _config(path: StrPath | None, settings: Mapping[str, Any]) -> "Config":
     from sgc.config.loading import load_config
 
     objects: dict[str, object] = {}
-    return replace(load_config(path, _with_handles(settings, objects)), objects=objects)
+    return replace(load_config(path, _with_handles(_as_given(settings), objects)), objects=objects)
+
+
+def _as_given(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Take a trial's settings back. There, an argument is called `args.NAME`, and an object is named by its handle."""
+    given = dict(settings)
+    for name, value in settings.items():
+        if name.startswith("args."):
+            # A list is one value here, and in `args` it would be a sweep.
+            given["args"] = {**given.get("args", {}), name.removeprefix("args."): [given.pop(name)]}
+        elif name in OBJECT_SETTINGS and is_handle(value):
+            found = {id(objects[value]): objects[value] for objects in _recent.values() if value in objects}
+            if len(found) != 1:
+                raise InputError(
+                    Setting(name) + f" {value} does not name one object here", remedy="give the object itself"
+                )
+            (given[name],) = found.values()
+    return given
 
 
 def _with_handles(settings: Mapping[str, Any], objects: dict[str, object]) -> Mapping[str, Any]:

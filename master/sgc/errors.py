@@ -2,6 +2,7 @@
 
 import errno
 import importlib.util
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -78,6 +79,12 @@ def require_packages(feature: Text, *packages: str) -> None:
     if missing:
         problem = Message(feature) + f" needs {', '.join(missing)}"
         raise InputError(problem, remedy=f"run `pip install {' '.join(missing)}`")
+
+
+def require_local(subject: Text, path: object) -> None:
+    """Refuse a URL, which would otherwise become a folder called `s3:`. A `Path` has lost one of its slashes."""
+    if re.match(r"[A-Za-z][A-Za-z0-9+]+:/", str(path)):
+        raise InputError(subject + f" {path} is a URL", remedy="give a path on this machine")
 
 
 def is_disk_full(error: BaseException) -> bool:

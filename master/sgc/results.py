@@ -54,6 +54,8 @@ class Simulation(Result):
     """`simulate` adds to `seconds` all that comes before and after. A training run has `wall_seconds` instead."""
     overheads: dict[str, float] = field(default_factory=dict)
     """These seconds make up the difference."""
+    busy_workers: int | None = None
+    """Under `solo`, only this many of the workers have a model to train. The others can make backup calls."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,6 +78,7 @@ class TrainedModel:
     """This step had the best score. With `patience`, the saved weights are from this step."""
     stopped: Literal["patience", "halving", "diverged", "error"] | None = None
     error: str | None = None
+    """This says why the model was stopped, or why its validation gave no score."""
     data: str = ""
     loss_name: str = ""
     held_out_rows: int = 0
@@ -107,7 +110,7 @@ class Trial:
     stopped: Literal["halving", "diverged", "error"] | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Training(Simulation):
     out: str
     fleet: Literal["local", "lambda"]
@@ -124,7 +127,9 @@ class Training(Simulation):
     """This metric ranks the trials."""
     direction: Literal["maximize", "minimize"] | None = None
     trials: list[Trial] = field(default_factory=list)
-    """The best trial comes first."""
+    """The best trial comes first. Trials that cannot be compared stand group by group."""
+    searched_ranges: list[str] = field(default_factory=list)
+    """The values of these settings were drawn from a range."""
     refit: int | None = None
     """The model at this position is the best trial, trained on all the rows."""
     wall_seconds: float | None = None
@@ -136,6 +141,17 @@ class Training(Simulation):
     """
     detached: str | None = None
     """The run has this name in AWS, if it is there and its result has not been pulled."""
+
+    def __fspath__(self) -> str:
+        """A result stands for its run wherever a path does."""
+        return self.out
+
+    def __repr__(self) -> str:
+        """Return one line, because a notebook shows it. `to_dict` and `to_frame` have the rest."""
+        text = f"out={self.out!r}, status={self.status!r}, models={len(self.models)}, trials={len(self.trials)}"
+        if self.trials and self.metric in self.trials[0].metrics:
+            text += f", best={self.trials[0].name!r}, {self.metric}={self.trials[0].metrics[self.metric]:.4g}"
+        return f"<Training {text}>"
 
     def to_frame(self) -> "pandas.DataFrame":
         """Return a pandas data frame with a row for each model: its scores, and the settings that were swept."""
@@ -287,7 +303,7 @@ class Cleaning(Result):
     live_runs: int
     bytes_deleted: int
     unpulled_runs: list[str] = field(default_factory=list)
-    """These detached runs have ended, and were spared because nobody has pulled them."""
+    """These detached runs have ended, and were spared because nobody has pulled them, or their unfinished work."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -21,6 +21,7 @@ from sgc.cli.options import (
     CommandGroups,
     config_option,
     json_option,
+    local_path,
     setting_options,
     stack_option,
     whole_numbers,
@@ -33,6 +34,7 @@ from sgc.reporting.console import ConsoleReporter
 from sgc.reporting.run_tables import side_by_side
 from sgc.reporting.summary import print_summary, print_tables
 from sgc.results import Result, Training
+from sgc.runs.ranking import is_sound
 
 _Result = TypeVar("_Result", bound=Result)
 
@@ -59,7 +61,7 @@ def _show(compute: Callable[[], _Result], as_json: bool, *, may_launch: bool = F
 
 
 def _fail_if_every_model_failed(result: Training) -> None:
-    if not all(model.diverged or model.error for model in result.models):
+    if any(map(is_sound, result.models)):
         return
     problem = "every model diverged"
     if any(model.error for model in result.models):
@@ -121,10 +123,10 @@ def resume(run: str, stack: str | None, as_json: bool, **settings: Any) -> None:
 @sgc.command(cls=Command)
 @click.argument("run")
 @click.argument("data")
-@click.option("--out", default="predictions.csv", show_default=True, type=Path, help="The CSV file to write.")
+@click.option("--out", type=local_path, help="The CSV file to write. Default: predictions.csv.")
 @click.option("--model", default="best", show_default=True, help="A model's number or name, best, or ensemble.")
 @json_option
-def predict(run: str, data: str, out: Path, model: str, as_json: bool) -> None:
+def predict(run: str, data: str, out: Path | None, model: str, as_json: bool) -> None:
     """Predict each row of DATA with a trained model from the folder RUN.
 
     If DATA has the target, the metrics are printed too.
@@ -136,7 +138,9 @@ def predict(run: str, data: str, out: Path, model: str, as_json: bool) -> None:
 
 @sgc.command(cls=Command)
 @click.argument("run")
-@click.option("--out", required=True, type=Path, help="The file to write: FILE.pt2 for torch.export, or FILE.onnx.")
+@click.option(
+    "--out", required=True, type=local_path, help="The file to write: FILE.pt2 for torch.export, or FILE.onnx."
+)
 @click.option("--model", default="best", show_default=True, help="A model's number or name, best, or ensemble.")
 @click.option("--data", help="The data to check the file on. Default: the first rows of the training data.")
 @json_option
@@ -151,7 +155,7 @@ def export(run: str, out: Path, model: str, data: str | None, as_json: bool) -> 
 
 
 @sgc.command(cls=Command)
-@click.argument("folder", default="examples", type=Path)
+@click.argument("folder", default="examples", type=local_path)
 def examples(folder: Path) -> None:
     """Copy the manual's example files to examples/, or to FOLDER."""
     from sgc.deploying.sources import copy_examples
@@ -186,7 +190,7 @@ def stop(run: str, stack: str | None, as_json: bool) -> None:
 @sgc.command(cls=Command)
 @click.argument("run")
 @click.option("--all", "everything", is_flag=True, help="Fetch every model's weights, and the checkpoints.")
-@click.option("--out", type=Path, help="The folder to write. Default: the run's own, or else a new one in runs/.")
+@click.option("--out", type=local_path, help="The folder to write. Default: the run's own, or else a new one in runs/.")
 @stack_option
 @json_option
 def pull(run: str, everything: bool, out: Path | None, stack: str | None, as_json: bool) -> None:
@@ -197,7 +201,7 @@ def pull(run: str, everything: bool, out: Path | None, stack: str | None, as_jso
 
 
 @sgc.command(cls=Command)
-@click.argument("folder", required=False, type=Path)
+@click.argument("folder", required=False, type=local_path)
 @stack_option
 @json_option
 def runs(folder: Path | None, stack: str | None, as_json: bool) -> None:
@@ -275,7 +279,7 @@ def tune(config: str | None, as_json: bool, **settings: Any) -> None:
 @click.option(
     "--rounds", default=10, show_default=True, type=click.IntRange(1, 1000), help="The number of rounds at each load."
 )
-@click.option("--out", default="trace.csv", show_default=True, type=Path, help="The trace to write.")
+@click.option("--out", default="trace.csv", show_default=True, type=local_path, help="The trace to write.")
 @setting_options(Commands.PROBE)
 @config_option
 @json_option
@@ -302,8 +306,8 @@ def compare(schemes: Sequence[str], repeats: int, config: str | None, as_json: b
 
 
 @sgc.command(cls=Command)
-@click.argument("runs", nargs=-1, required=True, type=Path, metavar="RUN...")
-@click.option("--out", type=Path, help="The page to write. Default: report.html in, or beside, the first RUN.")
+@click.argument("runs", nargs=-1, required=True, type=local_path, metavar="RUN...")
+@click.option("--out", type=local_path, help="The page to write. Default: report.html in, or beside, the first RUN.")
 @setting_options(Commands.REPORT)
 @json_option
 def report(runs: Sequence[Path], out: Path | None, as_json: bool, **settings: Any) -> None:

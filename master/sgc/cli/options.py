@@ -3,16 +3,19 @@
 import ast
 import functools
 import json
+import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, get_args
 
 import click
 
 from sgc.config.handles import ROW_SETTINGS
 from sgc.config.settings import EXPOSURES, FIELDS, LIST_SETTINGS, Commands, Group, ModelSettings, choices, taken_by
+from sgc.errors import require_local
 from sgc.messages import flag, shortened
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
@@ -128,12 +131,15 @@ def _arguments(
         name, equals, text = entry.partition("=")
         if not (equals and name.strip().isidentifier()):
             raise click.BadParameter(f"{shortened(entry)} must be NAME=VALUE, as in hidden=64")
-        arguments.setdefault(name.strip(), []).append(_value_of(text.strip()))
+        arguments.setdefault(name.strip(), []).append(_value_of(text))
     return arguments or None
 
 
 def _value_of(text: str) -> object:
     """Read the text as a Python or JSON literal. Anything else is a string, and nothing is ever run."""
+    if not re.search(r"[\w'\"(\[{]", text):  # The spaces of a separator such as ", " are part of it.
+        return text
+    text = text.strip()
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
     for read in (json.loads, ast.literal_eval):
@@ -143,6 +149,15 @@ def _value_of(text: str) -> object:
     if text.startswith(("[", "(", "{")):
         raise click.BadParameter(f"cannot read {shortened(text)}; write it as in Python, such as [64, 'relu']")
     return text
+
+
+def local_path(text: str) -> Path:
+    """This is the type of each option that names a file or a folder."""
+    require_local("the path", text)
+    return Path(text)
+
+
+local_path.__name__ = "path"  # click shows this in the help.
 
 
 def whole_numbers(context: click.Context, parameter: click.Parameter, value: str) -> list[int]:

@@ -4,7 +4,7 @@ It spares what a live run needs, and each detached run that nobody has pulled.
 """
 
 from collections.abc import Iterable
-from contextlib import closing
+from contextlib import closing, suppress
 
 from sgc.config.settings import RunSettings
 from sgc.errors import InputError, RunError
@@ -12,11 +12,14 @@ from sgc.fleets.aws import deployment, heartbeat, stack_config
 from sgc.fleets.aws.client import AwsClient
 from sgc.messages import counted, listed
 from sgc.remote.leftovers import DetachedLeftovers
-from sgc.reporting.console import ConsoleReporter, agrees
+from sgc.reporting.console import ConsoleReporter, agrees, can_ask
 from sgc.results import Cleaning
 from sgc_worker.storage import maintenance
+from sgc_worker.storage.base import Store
 
 _WAIT_SECONDS = 60.0
+_CHECKPOINT_HEADER = b'"progress":'
+_HEADER_BYTES = 128
 
 
 def clean(run: RunSettings, reporter: ConsoleReporter) -> Cleaning:
@@ -37,10 +40,15 @@ def clean(run: RunSettings, reporter: ConsoleReporter) -> Cleaning:
             reporter.say(f"Looking whether any of {counted(len(sessions), 'run')} in {found.store} is alive.")
         alive = heartbeat.alive(client.store, sessions)
 
+        kept = set()
+        if not (run.yes or can_ask()):
+            kept = {session for session in sessions - alive if _has_checkpoints(client.store, session)}
+            sessions -= kept
+
         def names_to_delete() -> set[str]:
             if alive or detached.live_runs:
                 return sessions - alive
-            return on_efs.keys() | stored.keys()
+            return (on_efs.keys() | stored.keys()) - kept
 
         def size_of(names: Iterable[str]) -> int:
             return detached.spent_bytes + sum(place.get(name, 0) for name in names for place in (on_efs, stored))
@@ -54,7 +62,7 @@ def clean(run: RunSettings, reporter: ConsoleReporter) -> Cleaning:
             raise InputError("nothing was deleted")
         # A run that has started meanwhile may have found its data uploaded, and relies on it.
         stored_now = maintenance.stored_bytes_by_name(client.store)
-        alive |= {name for name in stored_now if name.startswith("runs/")} - sessions
+        alive |= {name for name in stored_now if name.startswith("runs/")} - sessions - kept
         to_delete = names_to_delete()
         maintenance.remove(client.store, to_delete & stored.keys())
         detached.delete()
@@ -65,10 +73,25 @@ def clean(run: RunSettings, reporter: ConsoleReporter) -> Cleaning:
         notes.append("The uploaded data stays, since a live run may need it.")
     if detached.unpulled:
         notes.append(f"These detached runs stay until somebody pulls them: {listed(detached.unpulled)}.")
+    if detached.unfinished:
+        notes.append(
+            f"These runs are unfinished, and stay until `sgc pull RUN --all` has their checkpoints: "
+            f"{listed(detached.unfinished)}."
+        )
+    if kept:
+        notes.append("The checkpoints of runs that were cut off stay, since nobody could be asked. --yes deletes them.")
     return Cleaning(
         runs=len(sessions - alive) + detached.spent_runs,
         live_runs=len(alive) + detached.live_runs,
         bytes_deleted=size_of(to_delete),
-        unpulled_runs=detached.unpulled,
+        unpulled_runs=[*detached.unpulled, *detached.unfinished],
         notes=tuple(notes),
     )
+
+
+def _has_checkpoints(store: Store, session: str) -> bool:
+    """A solo run that was cut off may have later checkpoints in the store than in its folder."""
+    for key, _ in store.sizes(f"{session}/results/")[:1]:
+        with suppress(FileNotFoundError):
+            return _CHECKPOINT_HEADER in store.read_range(key, 0, _HEADER_BYTES)
+    return False

@@ -36,11 +36,15 @@ def locate(run: str, stack: str | None) -> "RunFolder | DetachedRun":
     except InputError as not_here:
         return _only_in_aws(run, stack, not_here)
     link = read_link(folder)
-    if link is None or link.has_result:
+    if not (link and link.is_in_aws):
         return folder
     from sgc.remote.detached_run import DetachedRun
+    from sgc.remote.records import NoRecordError
 
-    return DetachedRun.linked_from(folder, link)
+    try:
+        return DetachedRun.linked_from(folder, link)
+    except NoRecordError:
+        return folder
 
 
 def locate_detached(run: str, stack: str | None) -> "DetachedRun":

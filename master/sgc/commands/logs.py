@@ -10,6 +10,7 @@ from sgc.messages import printable_lines, suggestion
 from sgc.reporting.stored_runs import read_run
 from sgc.runs.contents import Contents
 from sgc.runs.folder import RunFolder
+from sgc.runs.link import read_link
 from sgc.runs.model_logs import LogReader
 from sgc.runs.ranking import fold_suffix
 from sgc_worker.usercode.output import Line
@@ -47,6 +48,9 @@ def _lines_in(
     folder: RunFolder, model: str | None, say: Callable[[str], None], wait_for_more: Callable[[], None] | None
 ) -> Iterator[tuple[int, Line]]:
     config, manifest = folder.read_config()
+    link = read_link(folder)
+    if link and link.gone:
+        say(f"This folder has only an earlier state, since {link.gone}.")
     pairs = zip(config.models, config.places, strict=True)
     indexes = _chosen([(settings.name or "") + fold_suffix(place.fold) for settings, place in pairs], model)
     for loss in Contents(folder, manifest).faults([folder.log_of(index) for index in indexes]):

@@ -1,7 +1,8 @@
 """This module holds `sgc predict`, and the choice of models that it shares with `sgc.load`."""
 
 import csv
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,19 +10,26 @@ from typing import TYPE_CHECKING
 from sgc.activity import LOADING_PYTORCH, activity
 from sgc.errors import InputError, writing
 from sgc.messages import Setting, suggestion
+from sgc.remote.links import require_pulled
 from sgc.results import Prediction, Training
 from sgc.runs import ranking
 from sgc.runs.contents import Contents
 from sgc.runs.folder import RunFolder, damaged, read_result
-from sgc.runs.link import require_pulled
 from sgc_worker.storage.atomic import replacing
 
 if TYPE_CHECKING:
     from sgc.prediction.ensemble import Ensemble
 
 
+_HEADER = re.compile(rb"(file,)?prediction(_|,probability_|\r\n)")
+
+
 def load_ensemble(
-    run: str, model: int | str, objects: Mapping[str, object] | None = None, module: object = None
+    run: str,
+    model: int | str,
+    warn: Callable[[str], None],
+    objects: Mapping[str, object] | None = None,
+    module: object = None,
 ) -> "Ensemble":
     folder = RunFolder.existing(run)
     link = require_pulled(folder, with_result=True)
@@ -34,7 +42,14 @@ def load_ensemble(
     result = read_result(folder.result, Training)
     if len(result.models) != len(config.models):
         raise damaged(folder.result)
-    indexes = _choose(result, str(model).strip())
+    wanted = str(model).strip()
+    indexes = _choose(result, wanted)
+    if wanted.lower() != "ensemble" and config.models[indexes[0]].time:
+        latest = max(result.models[index].fold or 0 for index in indexes)  # The earlier folds know only older rows.
+        indexes = [index for index in indexes if (result.models[index].fold or 0) == latest]
+    note = ranking.note_on_groups(result)
+    if note and wanted.lower() == "best":
+        warn(note)
     for index in indexes:
         if not result.models[index].weights:
             raise InputError(f"model {index} failed its dry run, and has no weights", remedy="choose another")
@@ -81,16 +96,16 @@ def _choose(run: Training, wanted: str) -> list[int]:
     )
 
 
-def predict(run: str, data: str, out: Path, model: str) -> Prediction:
+def predict(run: str, data: str, out: Path | None, model: str) -> Prediction:
     """`out` is replaced only once every row has its prediction."""
-    out = out.expanduser()
+    out = out.expanduser() if out else _default_out()
     _check_out(out, data, RunFolder.existing(run))
-    ensemble = load_ensemble(run, model)
+    notes = dict[str, None]()
+    ensemble = load_ensemble(run, model, notes.setdefault)
     from sgc.prediction import csv_output
     from sgc.prediction.evaluation import Evaluator
 
     evaluator = Evaluator(ensemble.target)
-    notes = dict[str, None]()
     count = 0
     with (
         writing(out, "give an " + Setting("out") + " in a folder that you may write to"),
@@ -111,6 +126,18 @@ def predict(run: str, data: str, out: Path, model: str) -> Prediction:
     return Prediction(
         out=str(out), rows=count, models=indexes, metrics=metrics, baseline=baseline, notes=(*notes, *marked)
     )
+
+
+def _default_out() -> Path:
+    """The user has not named this file, so only earlier predictions may be replaced."""
+    out = Path("predictions.csv")
+    if out.is_file():
+        with out.open("rb") as file:
+            if not _HEADER.match(file.readline(100)):
+                raise InputError(
+                    f"{out} exists, and sgc did not write it", remedy="name the file with " + Setting("out")
+                )
+    return out
 
 
 def _check_out(out: Path, data: str, folder: RunFolder) -> None:

@@ -43,7 +43,7 @@ def folder_for(detached: DetachedRun, out: Path | None) -> RunFolder:
 
 def pull_into(detached: DetachedRun, folder: RunFolder, *, everything: bool) -> Pulled:
     """The caller holds the folder's lock. A pull that was cut off can be repeated."""
-    link = detached.stack.link_to(detached.record)
+    link = detached.link_from(folder)
     earlier = read_link(folder)
     is_complete = bool(earlier and earlier.launch == link.launch and earlier.pulled == "all")
     if not (earlier and earlier.launch == link.launch):
@@ -72,6 +72,8 @@ def pull_into(detached: DetachedRun, folder: RunFolder, *, everything: bool) -> 
         notes += [f"The run failed: {record.cause}", f"To continue the run: sgc resume {folder.shown} --detach"]
     elif not everything:
         notes.append(f"For the other models and the checkpoints: sgc pull {folder.shown} --all")
+        if record.summary.stopped:
+            notes.append("The run is unfinished, so `sgc clean` keeps it in AWS until you have pulled all of it.")
     extent: Extent = "all" if everything else "best"
     write_link(folder, link.model_copy(update={"pulled": extent}))
     if everything or record.state == "finished":  # A failed run's work is all in its checkpoints.
@@ -92,7 +94,7 @@ def _pull_weights(detached: DetachedRun, folder: RunFolder, *, everything: bool)
     if not folder.result.exists():
         return []
     result = read_result(folder.result, Training)
-    best = {*ranking.best_models(result), *ranking.trials_of(result)[0].models}
+    best = {*ranking.best_models(result), *(index for group in ranking.groups_of(result) for index in group[0].models)}
     wanted = [
         index
         for index, model in enumerate(result.models)

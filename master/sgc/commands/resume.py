@@ -69,9 +69,9 @@ def _locate(path: str, stack: str | None, reporter: ConsoleReporter) -> "RunFold
 
     try:
         return DetachedRun.linked_from(folder, link)
-    except (NoRecordError, NoStackError):
+    except (NoRecordError, NoStackError) as error:
         if link.pulled != "all":
-            reporter.say(f"The run {link.name} is no longer in AWS, so it goes on from what this folder has.")
+            reporter.say(f"The run goes on from what this folder has, since {error.problem}.")
     except (SgcError, OSError):
         if link.pulled != "all":
             raise
@@ -111,17 +111,13 @@ def _resume_detached(
 
     folder = folder_for(detached, None)
 
-    def leave_aws() -> None:
-        """A run is in one place, so that two copies never spend one budget."""
-        detached.stack.records.delete(detached.record)
-        folder.link.unlink()
-
     with folder.locked():
         reporter.say(f"Pulling the run {detached.name} into {folder.shown}.")
         with reporter.showing_activities():
             pull_into(detached, folder, everything=True)
         changes["stack"] = detached.stack.deployment.stack
-        return _resume_here(folder, changes, reporter, objects, leave_aws)
+        # A run is in one place, so that two copies never spend one budget.
+        return _resume_here(folder, changes, reporter, objects, lambda: detached.move_to(folder))
 
 
 def _changed(stored: Config, changes: dict[str, Any]) -> Config:

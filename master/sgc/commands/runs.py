@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from sgc.commands.locating import expects_a_stack, locate, may_have_a_stack
 from sgc.errors import SgcError
+from sgc.remote.links import checked_link
 from sgc.reporting.stored_runs import StoredRun, iso_time, list_runs, read_run
 from sgc.results import ListedRun, RunList
 from sgc.runs import lookup
@@ -37,7 +38,7 @@ def list_all_runs(parent: Path | None, stack: str | None) -> RunList:
     links = {out: link for out, link in found.items() if link}
     lists_all = bool(stack) or (parent is None and may_have_a_stack())
     stacks: list[_Stack] = [(stack, None)] if lists_all else []
-    stacks += dict.fromkeys((link.stack, link.region) for link in links.values() if not link.has_result)
+    stacks += dict.fromkeys((link.stack, link.region) for link in links.values() if link.is_in_aws)
     notes = list(here.notes)
     records = _records_in(stacks, notes, is_expected=expects_a_stack(stack))
 
@@ -46,6 +47,11 @@ def list_all_runs(parent: Path | None, stack: str | None) -> RunList:
         record = records.pop(link.id, None) if link else None
         if link and record and not _is_pulled_to(link, record):
             runs[place] = replace(_listed(record), name=run.name, out=run.out)
+        elif link and not (record or link.has_result):
+            link = checked_link(RunFolder(Path(run.out)))
+            if link and link.gone:
+                runs[place] = replace(run, status="unfinished", detached=None)
+                notes.append(f"{run.name} has only an earlier state, since {link.gone}.")
     if lists_all:
         runs += map(_listed, records.values())
     runs.sort(key=lambda run: run.changed, reverse=True)

@@ -5,7 +5,8 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from sgc.config.settings import MAX_MODELS
+from sgc.config.handles import CODE_SETTINGS
+from sgc.config.settings import FIELDS, MAX_MODELS
 from sgc.errors import InputError
 from sgc.messages import Text, shortened
 
@@ -19,7 +20,19 @@ def check(kind: type[_Checked], values: Mapping[str, Any], origin: Callable[[str
     except ValidationError as errors:
         error = errors.errors()[0]
         problem = error["msg"].removeprefix("Value error, ").replace("Input should", "it must")
-        raise InputError(origin(str(error["loc"][0])) + f" is {shortened(error['input'])}, but {problem}") from None
+        name = str(error["loc"][0])
+        if error["type"] == "string_type":
+            problem = _what_it_takes(name)
+        elif error["type"] == "invalid-json-value":
+            problem = "it takes only numbers, text, booleans, None, lists and dicts"
+        raise InputError(origin(name) + f" is {shortened(error['input'])}, but {problem}") from None
+
+
+def _what_it_takes(name: str) -> str:
+    """Many settings are stored as text, and take a name, a path or an object."""
+    description = (FIELDS[name].description or "").partition(" Default")[0].rstrip(".")
+    kinds = "text, or a class or a function" if name in (*CODE_SETTINGS, "metric") else "text"
+    return f"it takes {kinds}. {description}"
 
 
 def two_lengths(first: Text, second: Text) -> InputError:

@@ -16,7 +16,15 @@ from sgc.config.lengths import jobs_as_steps
 from sgc.config.model_defaults import TABULAR
 from sgc.config.run_config import Config
 from sgc.config.search_checks import checked_search
-from sgc.config.settings import FIELDS, LENGTH_SETTINGS, OPTIMIZERS, SCHEDULES, ModelSettings, RunSettings
+from sgc.config.settings import (
+    FIELDS,
+    LENGTH_SETTINGS,
+    LIST_SETTINGS,
+    OPTIMIZERS,
+    SCHEDULES,
+    ModelSettings,
+    RunSettings,
+)
 from sgc.config.sweep import Draw, Search, Sweep
 from sgc.config.waves import random_wave
 from sgc.errors import InputError
@@ -25,8 +33,24 @@ from sgc.files.toml import read_toml
 from sgc.messages import Setting, Text, shortened, suggestion
 
 DEFAULT_MODELS = 4
-_NO_PATHS = ("digits", "mnist", "cnn", "mlp", "resnet18", TABULAR, "mse", "", *OPTIMIZERS, *SCHEDULES)
+_NO_PATHS = (
+    "digits",
+    "mnist",
+    "cnn",
+    "mlp",
+    "resnet18",
+    TABULAR,
+    "mse",
+    "mae",
+    "huber",
+    "quantile",
+    "",
+    *OPTIMIZERS,
+    *SCHEDULES,
+)
 _NEVER_SWEPT = ("categorical", "missing")
+_MAY_BE_NUMBERS = ("target", *LIST_SETTINGS, *ROW_SETTINGS)
+"""A table without a header has numbers for its columns' names."""
 _MODEL_KEYS = ModelSettings.model_fields.keys()
 
 Values = dict[str, Any]
@@ -190,7 +214,7 @@ def _spelt(values: Mapping[str, Any], known: Collection[str], where: str) -> Val
             spelt[key] = os.fspath(value)
         elif key in _NEVER_SWEPT and isinstance(value, list | tuple):
             spelt[key] = ",".join(map(str, value))
-        elif key == "missing" and type(value) in (int, float):
+        elif (key == "missing" and type(value) is float) or (key in _MAY_BE_NUMBERS and type(value) is int):
             spelt[key] = str(value)
         else:
             spelt[key] = value

@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationInfo, fi
 
 from sgc.coding.codes import CodeName
 from sgc.config.handles import is_handle, is_user_code, name_in
-from sgc.errors import InputError
+from sgc.errors import InputError, require_local
 from sgc.estimates.cost.prices import Prices
 from sgc.estimates.workload import CNN_PARAMETERS, MEMORY_MB, Decoding, Objective
 from sgc.messages import Setting
@@ -87,7 +87,7 @@ def choices(kind: Any) -> tuple[str, ...]:
 
 
 class _Settings(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, str_strip_whitespace=True)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     @field_validator("*", mode="before")
     @classmethod
@@ -95,8 +95,8 @@ class _Settings(BaseModel):
         kind = cls.model_fields[info.field_name or ""].annotation
         if isinstance(value, bool) and {int, float} & {kind, *get_args(kind)}:
             raise ValueError("it must be a number")
-        if isinstance(value, str) and choices(kind):
-            return value.strip().lower()
+        if isinstance(value, str):  # Text inside a table, such as a model's argument, stays as it is.
+            return value.strip().lower() if choices(kind) else value.strip()
         return value
 
 
@@ -139,7 +139,8 @@ class ModelSettings(_Batched):
     loss: str | None = _setting(
         None,
         Group.LEARNING,
-        "cross-entropy, binary-cross-entropy, mse or FILE.py:NAME. Default: whichever suits the targets.",
+        "cross-entropy, binary-cross-entropy, mse, mae, huber, quantile or FILE.py:NAME. "
+        "Default: whichever suits the targets.",
         _MEASURED,
     )
     loss_args: dict[str, JsonValue] = _setting({}, None, "Keyword arguments for the loss.")
@@ -155,6 +156,9 @@ class ModelSettings(_Batched):
         Group.DATA,
         "The cells of a table that mean a missing value, separated by commas. Default: NA, null, ? and the like.",
         _MEASURED,
+    )
+    header: bool = _setting(
+        True, Group.DATA, "With --no-header, a table's first row is data, and its columns are named 0, 1, 2.", _MEASURED
     )
     scale: bool | None = _setting(
         None,
@@ -610,6 +614,8 @@ class RunSettings(_Batched):
                 Setting("function") + " and " + Setting("store") + " go together",
                 remedy="give both, or neither to use the stack",
             )
+        if self.store and not self.store.startswith("s3://"):
+            require_local(Setting("store"), self.store)
         if self.function and self.stack:
             raise InputError(
                 Setting("stack") + " and " + Setting("function") + " both name the workers", remedy="give one"

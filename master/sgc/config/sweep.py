@@ -21,6 +21,7 @@ PREPARED_SETTINGS = (
     *ROW_SETTINGS,
     "data",
     "target",
+    "header",
     "scale",
     "image_size",
     "validation",
@@ -86,6 +87,11 @@ class Sweep(_Stored):
     @property
     def searched(self) -> set[str]:
         return {name for search in self.searches for name in search.space}
+
+    @property
+    def searched_ranges(self) -> list[str]:
+        spaces = (search.space for search in self.searches)
+        return sorted({name for space in spaces for name, options in space.items() if not isinstance(options, list)})
 
     def settings_of(self, draw: Draw) -> ModelSettings:
         search = self.searches[draw.search]

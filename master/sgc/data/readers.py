@@ -10,7 +10,7 @@ import numpy as np
 from sgc.data.dataset import BUILT_IN, Array, Dataset, Samples, blocks, fields_of
 from sgc.data.formats import arrays, cifar, idx, image_folders
 from sgc.data.formats.mnist import mnist_folder
-from sgc.errors import InputError, is_disk_full
+from sgc.errors import InputError, is_disk_full, require_local
 from sgc.files import reading
 from sgc.messages import Setting, Text
 
@@ -34,6 +34,7 @@ def locate(name: str, given_as: Text = _DATA) -> Path:
         if name.lower() == "mnist":
             return mnist_folder()
         return Path(__file__).parent / "digits"
+    require_local(given_as, name)
     path = Path(name).expanduser()
     if not path.exists():
         raise InputError(

@@ -24,27 +24,35 @@ class Split:
     train_rows: Rows
     validation: Samples
     validation_rows: Rows
+    given_targets: Array | None = None
+    """If the targets of `validation` are standardised, the user's metric gets these in their place."""
 
     @classmethod
     def from_arrays(cls, arrays: list[tuple[str, Array]]) -> "Split":
         """Rebuild a split from its `arrays`, without computing their digests again."""
         parts: list[Any] = []
-        for inputs, targets, rows in (arrays[:3], arrays[3:]):
+        for inputs, targets, rows in (arrays[:3], arrays[3:6]):
             samples = Samples(inputs[1], targets[1])
             vars(samples)["digests"] = (inputs[0], targets[0])
             parts += [samples, rows[1]]
-        split = cls(*parts)
+        split = cls(*parts, *(array for _, array in arrays[6:]))
         vars(split)["arrays"] = arrays
         return split
 
     @functools.cached_property
     def arrays(self) -> list[tuple[str, Array]]:
-        """Return the inputs, targets and rows for training, and then those for validation, each with its digest."""
-        return [
+        """Return the inputs, targets and rows for training, and then those for validation, each with its digest.
+
+        Any `given_targets` come last.
+        """
+        arrays = [
             pair
             for samples, rows in ((self.train, self.train_rows), (self.validation, self.validation_rows))
             for pair in zip((*samples.digests, digest(rows)), (samples.inputs, samples.targets, rows), strict=True)
         ]
+        if self.given_targets is not None:
+            arrays.append((digest(self.given_targets), self.given_targets))
+        return arrays
 
 
 def hold_out(count: int, validation: float | None, seed: int, strata: Array | None = None) -> tuple[Rows, Rows]:

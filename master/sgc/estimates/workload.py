@@ -144,7 +144,7 @@ class Workload:
         if not factor:
             return self.jobs
         steps = [model_plan.steps for model_plan in self.model_plans]
-        for trials in halving.trials_by_wave(self.model_plans).values():
+        for trials in halving.trials_by_contest(self.model_plans).values():
             rungs = len(self.model_plans[trials[0][0]].eval_schedule.rungs)
             ties = [((0.0, 0.0),) * rungs] * len(trials)
             for rung in reversed(range(rungs)):

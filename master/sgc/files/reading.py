@@ -27,8 +27,15 @@ _PANDAS_INDEX = "__index_level_0__"
 class TableReader:
     """A run stores the `version` of its reader. `sgc.legacy` has the reader of each earlier version."""
 
-    version = 2
+    version = 3
     keeps_types = True
+
+    def __init__(self, column_names: Sequence[list[str]] | None = None) -> None:
+        """With `column_names`, files have no header. Their columns get the list of names that is as long as a row.
+
+        If there is no list at all, the columns are named by their positions.
+        """
+        self._column_names = column_names
 
     def read(self, path: Path, wanted: Sequence[str]) -> "Table":
         """`wanted` names the columns by which to tell the header from a title."""
@@ -117,6 +124,7 @@ class TableReader:
 
     def _tables(self, path: Path, wanted: Sequence[str], limit: Limit | None, *, whole: bool) -> Iterator["Table"]:
         """With no limit the table is for predicting, so it keeps an empty row that stands among others."""
+        header = wanted if self._column_names is None else None
         if path.suffix.lower() in _PARQUET:
             from sgc.files.formats.parquet import categorical_columns, read_parquet
 
@@ -128,12 +136,16 @@ class TableReader:
         elif path.suffix.lower() in _WORKBOOK:
             from sgc.files.formats.workbooks import open_workbook
 
-            with open_workbook(path, wanted, limit) as grid:
-                yield from self._rows(grid).tables(whole=whole, keep_empty_rows=not limit)
+            with open_workbook(path, header, limit) as grid:
+                yield from self._rows(self._named(grid)).tables(whole=whole, keep_empty_rows=not limit)
         else:
             from sgc.files.formats.delimited import open_delimited
 
-            yield from self._rows(open_delimited(path, wanted, limit)).tables(whole=whole, keep_empty_rows=not limit)
+            grid = self._named(open_delimited(path, header, limit))
+            yield from self._rows(grid).tables(whole=whole, keep_empty_rows=not limit)
+
+    def _named(self, grid: "Grid") -> "Grid":
+        return grid if self._column_names is None else grid.with_names(self._column_names)
 
 
 def _is_column(cells: object) -> bool:

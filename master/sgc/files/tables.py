@@ -15,11 +15,14 @@ from numpy.typing import NDArray
 from sgc.errors import InputError
 from sgc.files.names import name_key, tidy
 from sgc.files.values import typed
+from sgc.files.values.numbers import read_number
 from sgc.files.values.parsed import Texts
-from sgc.messages import Text, suggestion
+from sgc.messages import Setting, Text, suggestion
 
 _PIECE_CELLS = 2**18
 _FEWEST_PIECE_ROWS = 256
+_MOST_NAMES = 100
+_SOME_ROWS = 1000
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum):?", re.IGNORECASE)
 
 
@@ -64,6 +67,8 @@ class Table:
     """If this is false, the columns are tidy strings, and an empty cell is the empty string."""
     has_nulls: bool = False
     """The source marks a missing value itself, as a data frame does. So no word in it needs to stand for one."""
+    empty_lines: Sequence[int] = ()
+    """These lines have only delimiters. They are left out here, but pandas and a prediction count them as rows."""
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -106,8 +111,27 @@ class Table:
     def column(self, name: str) -> int:
         index = self.find(name)
         if index is None:
-            raise TableError(self.source, f"has no column {name!r}", remedy=suggestion(name, filter(None, self.names)))
+            problem = f"has no column {name!r}"
+            remedy: Text = suggestion(name, filter(None, self.names))
+            if self.names_like_data():
+                problem += ", and its first row looks like data"
+                remedy += ". If it has no header, pass " + Setting("header", False) + ", and name columns 0, 1, 2"
+            raise TableError(self.source, problem, remedy=remedy)
         return index
+
+    def names_like_data(self) -> int:
+        """Count the names that may be a row of data: numbers, and words that stand in their own column too.
+
+        Numbers that rise from column to column, such as years or positions, make a header.
+        """
+        if self.has_nulls:
+            return 0
+        numbers = {index: reading for index, name in enumerate(self.names) if (reading := read_number(name))}
+        values = [np.fmax(reading.first, reading.second) for reading in numbers.values() if not reading.unit]
+        words = [(index, name) for index, name in enumerate(self.names[:_MOST_NAMES]) if name and index not in numbers]
+        repeated = sum(pc.index(self.texts(index)[:_SOME_ROWS], name).as_py() >= 0 for index, name in words)
+        is_rising = len(values) > 1 and bool((np.diff(values) > 0).all()) and not any(value % 1 for value in values)
+        return int(repeated) + (0 if is_rising else len(values))
 
     def rows(self, start: int, stop: int) -> "Table":
         return replace(self, columns=[column[start:stop] for column in self.columns], lines=self.lines[start:stop])

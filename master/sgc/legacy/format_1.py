@@ -14,6 +14,7 @@ from sgc.data.readers import Readers, load_dataset, locate
 from sgc.errors import InputError
 from sgc.legacy import readers_v1
 from sgc.legacy.tables_v1 import TableReaderV1, reader_of
+from sgc.legacy.tables_v2 import TableReaderV2
 from sgc.models import fingerprints
 from sgc.models.global_state import preserve_global_state
 from sgc.models.prepared_data import DataPreparer, PreparedData
@@ -28,6 +29,13 @@ from sgc.preparation.tabular.training_table import TrainingTable
 from sgc.preparation.targets import Target
 from sgc.runs.folder import RunFolder, RunManifest
 from sgc_worker.wire.protocol import CodeRef
+
+
+class DataPreparerV2(DataPreparer):
+    """Until preparation 3, no loss of the user's counted as a regression loss, so none got standardised targets."""
+
+    def _power_of(self, loss: CodeRef, data_spec: DataSpec, output: Output | None) -> None:
+        return None
 
 
 class _Dataset(RawDataset):
@@ -47,7 +55,7 @@ class _Dataset(RawDataset):
         return ArrayInputs(given=inputs.shape[1:], form=form_of(inputs), levels=dataset.levels)
 
 
-class _Preparer(DataPreparer):
+class _Preparer(DataPreparerV2):
     dataset_type = _Dataset
 
     def fitted(
@@ -60,7 +68,7 @@ class _Preparer(DataPreparer):
             return Output((math.prod(raw.labels.shape),))
         return Output((problem_types.width_for_classes(raw.name, raw.labels),))
 
-    def _target_for_custom_loss(self, raw: RawDataset, output: Output, ignored: int) -> Target:
+    def _target_for_custom_loss(self, raw: RawDataset, output: Output, ignored: int, *, is_regression: bool) -> Target:
         return problem_types.for_custom_loss(raw.labels, output, ignored=ignored, as_floats=False)
 
     def _with_pixel_scaling(self, raw: RawDataset, target: Target, output: Output, *, custom_loss: bool) -> Target:
@@ -77,8 +85,13 @@ def data_history(folder: RunFolder, manifest: RunManifest, models: int) -> DataH
     """Return how a run of any format prepared its data."""
     if manifest.prepared:
         preprocessors = read_preprocessors(folder.preprocessors, models)
-        reader = reader_of(preprocessor.inputs for preprocessor in preprocessors)
-        return DataHistory(preprocessors, table_reader=reader, keeps_copies_together=manifest.keeps_copies_together)
+        is_current = manifest.preparation > TableReaderV2.version
+        return DataHistory(
+            preprocessors,
+            preparer_type=DataPreparer if is_current else DataPreparerV2,
+            table_reader=reader_of((preprocessor.inputs for preprocessor in preprocessors), manifest.preparation),
+            keeps_copies_together=manifest.keeps_copies_together,
+        )
     return _FORMAT_1
 
 

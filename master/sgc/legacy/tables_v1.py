@@ -19,6 +19,7 @@ from sgc.files.values.dates import split_date
 from sgc.files.values.missing import is_missing
 from sgc.files.values.numbers import Reading, split_number
 from sgc.files.values.parsed import Readings, Texts
+from sgc.legacy.tables_v2 import CellsV2, TableReaderV2
 from sgc.preparation.inputs import Inputs, TableInputs
 
 
@@ -36,7 +37,7 @@ def _read_date(cell: str) -> Reading | None:
     return found[0] if found else None
 
 
-class _Cells(Cells):
+class _Cells(CellsV2):
     def missing_words(self, column: int) -> set[str]:
         return set(filter(is_missing, self.words(column).distinct))
 
@@ -85,8 +86,9 @@ class TableReaderV1(TableReader):
         return tidy_all(texts.combine_chunks() if isinstance(texts, pa.ChunkedArray) else texts)
 
 
-def reader_of(inputs: Iterable[Inputs]) -> TableReader:
-    """Return the reader that a stored run began with."""
-    if any(isinstance(each, TableInputs) and each.reader == TableReaderV1.version for each in inputs):
-        return TableReaderV1()
-    return TableReader()
+def reader_of(inputs: Iterable[Inputs], version: int = TableReader.version) -> TableReader:
+    """Return the reader that a stored run began with. A run without a table had the reader of this `version`."""
+    tables = [each for each in inputs if isinstance(each, TableInputs)]
+    version = min((table.reader for table in tables), default=version)
+    earlier = {reader.version: reader for reader in (TableReaderV1, TableReaderV2)}
+    return earlier.get(version, TableReader)(next((table.column_names for table in tables), None))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from sgc.config.settings import ModelSettings
 from sgc.config.sweep import ModelPlace
+from sgc.data.dataset import Array
 from sgc.data.splits import Split
 from sgc.fleets.store.run_store import data_key
 from sgc.messages import Message, Setting
@@ -13,8 +14,10 @@ from sgc.preparation.scaling import Scalings
 from sgc.scheduling.config import ModelPlan
 from sgc_worker.train.checkpoint import Checkpoint
 from sgc_worker.train.metrics import Metric, Problem
+from sgc_worker.train.saved_model import State
 from sgc_worker.train.seeds import derive_seed
 from sgc_worker.train.trainer import Trainer
+from sgc_worker.train.validator import Validator
 from sgc_worker.wire.protocol import CodeRef, CollateSpec, OptimizerConfig, StoredRows, TrainerSpec
 
 
@@ -55,8 +58,9 @@ class ModelDefinition:
     """A constant prediction gets these validation metrics."""
     metrics: tuple[Metric, ...] = ("loss",)
     """The task has these metrics."""
+    loss_ignores_targets: bool = False
     skipped_rows: tuple[int, ...] = ()
-    """The table's rows at these positions have no target, and are not in `data`."""
+    """The table's rows at these positions are empty or have no target, and are not in `data`."""
     failure: str | None = None
     """The model's trial has failed its dry run for this reason, and never trains. See `standing_in_for`."""
 
@@ -116,16 +120,22 @@ class ModelDefinition:
             eval_schedule=model_plan.eval_schedule,
             problem=self.problem,
             train=StoredRows(*keys[:3]),
-            validation=StoredRows(*keys[3:]),
+            validation=StoredRows(*keys[3:6]),
             collate=self.collate,
             batch_scaling=self.batch_scaling,
             metric=self.metric,
+            given_targets=next(iter(keys[6:]), None),
         )
 
     def trainer(self, model_plan: ModelPlan, checkpoint: Checkpoint | None = None) -> Trainer:
         """Build the same trainer that a worker would, in this process."""
-        arrays = {data_key(digest): array for digest, array in self.data.arrays}
-        return Trainer(self.trainer_spec(model_plan), self.sources.__getitem__, arrays.__getitem__, checkpoint)
+        return Trainer(self.trainer_spec(model_plan), self.sources.__getitem__, self._open_array, checkpoint)
+
+    def validator(self, model_plan: ModelPlan, state: State) -> Validator:
+        return Validator(self.trainer_spec(model_plan), self.sources.__getitem__, self._open_array, state)
+
+    def _open_array(self, key: str) -> Array:
+        return next(array for digest, array in self.data.arrays if data_key(digest) == key)
 
 
 def first_of_each_trial(definitions: Sequence[ModelDefinition]) -> list[ModelDefinition]:

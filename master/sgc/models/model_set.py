@@ -17,7 +17,7 @@ from sgc.models.checks.dry_run import NeedsSoloError
 from sgc.models.checks.memory import MemoryCheck
 from sgc.models.definition import ModelDefinition, first_of_each_trial
 from sgc.models.packaging.bundle import CodeBundle
-from sgc.models.resolver import DataHistory, ResolvedModel, Resolver
+from sgc.models.resolver import DataHistory, ResolvedModel, Resolver, absolute_paths
 from sgc.models.sweep_labels import name_suffixes, trial_suffixes
 from sgc.models.templates import Template
 from sgc.planning.model_plans import ModelStats
@@ -120,7 +120,11 @@ class ModelSet:
         def failed(index: int, settings: ModelSettings, place: ModelPlace, suffix: str) -> ResolvedModel:
             tried = [each.definition for each in resolved.values() if each.definition.place.trial == place.trial]
             name = (settings.name or (settings.model or "model").rpartition(":")[2]) + suffix
-            settings = tried[0].settings if tried else settings.model_copy(update={"name": name[:MAX_NAME]})
+            settings = (
+                tried[0].settings
+                if tried
+                else settings.model_copy(update={"name": name[:MAX_NAME]} | absolute_paths(settings))
+            )
             definition = stand_in.definition.standing_in_for(index, place, settings, self._failures[place.trial])
             return ResolvedModel(definition, stand_in.prepared, [])
 

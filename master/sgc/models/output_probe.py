@@ -11,10 +11,11 @@ import numpy as np
 import torch
 
 from sgc.data.dataset import Array, Samples
+from sgc.models.loss_probe import LossProbe, some_targets, with_noise
 from sgc.preparation import problem_types
 from sgc.preparation.labels import Labels
 from sgc.preparation.problem_types import Output
-from sgc_worker.train.batch_loader import Inputs, call, take, take_inputs
+from sgc_worker.train.batch_loader import Inputs, call, take_inputs
 from sgc_worker.train.collating import padding, split_batch
 from sgc_worker.train.items import unpack_item
 from sgc_worker.train.losses import scores_of
@@ -55,24 +56,26 @@ def _ends_in_probabilities(node: Any) -> bool:
     return bool(node and node.name().startswith(("Sigmoid", "Softmax")))
 
 
-def for_custom_loss(name: str, labels: Labels, loss: CodeRef, read: ReadSource) -> Output:
+def for_custom_loss(name: str, labels: Labels, loss: LossProbe) -> Output:
     """Return a built-in model's output size: one number per target or one per class, whichever the loss accepts."""
     for_each = math.prod(labels.shape)
-    if labels.floats or not labels.single:
+    targets = labels.parts[0]
+    if labels.values is None or not labels.single or loss.power((for_each,), targets) is not None:
         return Output((for_each,))
-    if labels.nature != "classes" and _takes(loss, read, for_each, labels.parts[0], as_floats=True):
+    if (labels.floats or labels.nature != "classes") and _takes(loss, for_each, targets, as_classes=False):
         return Output((for_each,))
     classes = problem_types.width_for_classes(name, labels)
-    if _takes(loss, read, classes, labels.parts[0], as_floats=False):
+    if _takes(loss, classes, targets, as_classes=True):
         return Output((classes,))
-    if _takes(loss, read, for_each, labels.parts[0], as_floats=False):
+    if labels.floats or _takes(loss, for_each, targets, as_classes=False):
         return Output((for_each,))
     return Output((classes,))
 
 
-def _takes(loss: CodeRef, read: ReadSource, width: int, targets: Array, *, as_floats: bool) -> bool:
-    with suppress(*USER_ERRORS):
-        some = take(targets, np.arange(ROWS) % len(targets))
-        building.build_loss(loss, read)(torch.ones(ROWS, width), some.float() if as_floats else some)
-        return True
-    return False
+def _takes(loss: LossProbe, width: int, targets: Array, *, as_classes: bool) -> bool:
+    """The rows differ in number from the outputs, so that broadcasting cannot take the one for the other."""
+    some = some_targets(targets, ROWS + (width == ROWS))
+    output = with_noise(torch.ones(len(some), width))
+    if not as_classes:
+        some = some.float()
+    return loss.fitted_to(output, some, are_classes=as_classes) is not None

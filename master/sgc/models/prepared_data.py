@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,13 +15,14 @@ import numpy as np
 
 from sgc.activity import activity
 from sgc.config.model_defaults import TABULAR
-from sgc.config.settings import ModelSettings
+from sgc.config.settings import ModelSettings, RunSettings
 from sgc.data.dataset import Array, Samples
 from sgc.data.splits import Split
 from sgc.errors import InputError
 from sgc.files.reading import TableReader
 from sgc.messages import Setting
 from sgc.models import output_probe
+from sgc.models.loss_probe import LossProbe
 from sgc.preparation import knots, problem_types
 from sgc.preparation.data_summary import data_warnings, summarise_data
 from sgc.preparation.inputs import Inputs, TableInputs, in_blocks
@@ -36,6 +37,11 @@ from sgc.preparation.validation_data import all_samples
 from sgc_worker.train.metrics import IGNORED, MetricAccumulator
 from sgc_worker.usercode.importer import ReadSource
 from sgc_worker.wire.protocol import CodeRef
+
+_NOT_SCALED = (
+    "The targets are not scaled, because the loss {} "
+    "does not simply grow with the difference between output and target."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +69,16 @@ class _InputNeeds(NamedTuple):
     scale: bool | None
 
 
+class _LossNeeds(NamedTuple):
+    """A model's targets depend on these facts about its loss. `asked` is None if `sgc` chooses the loss."""
+
+    asked: str | None
+    is_custom: bool
+    ignored: int
+    custom_power: float | None
+    """This is the `Problem.loss_power` of the user's own loss, if that is a regression loss."""
+
+
 class _Fitted(NamedTuple):
     indices: SplitIndices
     inputs: Inputs
@@ -75,7 +91,8 @@ class _Fitted(NamedTuple):
 class DataPreparer:
     dataset_type = RawDataset
 
-    def __init__(self, seed: int, read: ReadSource, objects: Mapping[str, object], reader: TableReader) -> None:
+    def __init__(self, run: RunSettings, read: ReadSource, objects: Mapping[str, object], reader: TableReader) -> None:
+        self._has_own_metric = run.has_own_metric
 
         self._read = read
         self._objects = objects
@@ -84,8 +101,9 @@ class DataPreparer:
         self._fit_inputs = functools.cache(self._inputs)
         self._fit = functools.cache(self._prepare)
         self._probed: dict[str, tuple[_InputNeeds, Output | None]] = {}
+        self._powers: dict[str, float | None] = {}
         self._restored: dict[object, PreparedData] = {}
-        self._splitter = functools.cache(lambda data_spec: Splitter(self.read_dataset(data_spec), seed))
+        self._splitter = functools.cache(lambda data_spec: Splitter(self.read_dataset(data_spec), run.seed))
         self._unscaled: dict[object, list[Array]] = {}
 
     def fitted(
@@ -101,7 +119,9 @@ class DataPreparer:
         ignored = settings.loss_args.get("ignore_index")
         if not isinstance(ignored, int):
             ignored = IGNORED
-        return self._fit(need, output, loss and loss.name, bool(loss and loss.source), ignored)
+        is_custom = bool(loss and loss.source)
+        power = self._power_of(loss, need.data_spec, output) if loss and is_custom else None
+        return self._fit(need, output, _LossNeeds(loss and loss.name, is_custom, ignored, power))
 
     def restored(
         self, settings: ModelSettings, split: SplitSpec, preprocessor: Preprocessor, loss: CodeRef
@@ -117,7 +137,7 @@ class DataPreparer:
             indices = self._splitter(data_spec).split(split)
             parts, is_unscaled = self._stored_inputs(raw, split, inputs, preprocessor.scaling)
             fitted = _Fitted(indices, inputs, preprocessor.scaling, parts, is_unscaled, preprocessor.knots)
-            self._restored[key] = _assemble(raw, self._splitter(data_spec), split, fitted, preprocessor, loss.name)
+            self._restored[key] = self._assemble(data_spec, split, fitted, preprocessor, loss.name)
         return self._restored[key]
 
     def _read_dataset(self, data_spec: DataSpec) -> RawDataset:
@@ -208,30 +228,42 @@ class DataPreparer:
             return self._output_for_custom_loss(self.read_dataset(need.data_spec), loss)
         return None
 
-    def _prepare(
-        self, need: _InputNeeds, output: Output | None, asked: str | None, custom_loss: bool, ignored: int
-    ) -> PreparedData:
+    def _prepare(self, need: _InputNeeds, output: Output | None, loss_needs: _LossNeeds) -> PreparedData:
         raw = self.read_dataset(need.data_spec)
         fitted = self._fit_inputs(need)
         labels = raw.labels
+        asked, is_custom, ignored, power = loss_needs
         loss = asked or problem_types.suitable_loss(labels, output)
-        scaled = need.scale
+        is_regression = power is not None
+        if not is_custom and loss in problem_types.REGRESSION_LOSSES:
+            is_regression = True
+            power = problem_types.REGRESSION_LOSSES[loss]
+
         if raw.collation and not raw.collation.has_usual_targets:
             target = Target(kind="other", shape=labels.shape)
-        elif custom_loss:
-            target = self._target_for_custom_loss(raw, output or Output(None), ignored)
+        elif is_custom:
+            target = self._target_for_custom_loss(raw, output or Output(None), ignored, is_regression=is_regression)
         else:
             target = problem_types.for_built_in_loss(raw.name, labels, loss, output, ignored=ignored, asked=bool(asked))
             self._check_target(raw, target)
-        if custom_loss or loss != problem_types.MSE or (scaled is None and need.model is None):
+
+        scaled = need.scale
+        if not (is_regression and target.kind == "amounts") or (scaled is None and need.model is None):
             scaled = False
         elif scaled is None and isinstance(raw.read, TrainingTable):
             scaled = True
         target = raw.fit_target(target, fitted.indices.train_rows, scaled=scaled)
         if output and need.model is None and not fitted.scaling:
-            target = self._with_pixel_scaling(raw, target, output, custom_loss=custom_loss)
+            target = self._with_pixel_scaling(raw, target, output, custom_loss=is_custom)
+        if target.scaling and not target.pixels:
+            target = target.model_copy(update={"loss_power": power})
+
         preprocessor = Preprocessor(inputs=fitted.inputs, scaling=fitted.scaling, target=target, knots=fitted.knots)
-        return _assemble(raw, self._splitter(need.data_spec), need.split, fitted, preprocessor, loss)
+        prepared = self._assemble(need.data_spec, need.split, fitted, preprocessor, loss)
+        expects_scaling = need.scale or (need.scale is None and need.model is not None)
+        if expects_scaling and is_custom and not is_regression and labels.nature == "amounts":
+            return replace(prepared, warnings=(*prepared.warnings, _NOT_SCALED.format(loss)))
+        return prepared
 
     def _with_pixel_scaling(self, raw: RawDataset, target: Target, output: Output, *, custom_loss: bool) -> Target:
         """Divide targets by 255 if they are the input images, or if they are images and the model ends in a sigmoid."""
@@ -242,13 +274,61 @@ class DataPreparer:
         return target.model_copy(update={"scaling": PIXEL_SCALING, "pixels": custom_loss})
 
     def _output_for_custom_loss(self, raw: RawDataset, loss: CodeRef) -> Output:
-        return output_probe.for_custom_loss(raw.name, raw.labels, loss, self._read)
+        return output_probe.for_custom_loss(raw.name, raw.labels, LossProbe(loss, self._read))
 
-    def _target_for_custom_loss(self, raw: RawDataset, output: Output, ignored: int) -> Target:
-        return problem_types.for_custom_loss(raw.labels, output, ignored=ignored, as_floats=True)
+    def _power_of(self, loss: CodeRef, data_spec: DataSpec, output: Output | None) -> float | None:
+        if output is None or output.shape is None:
+            return None
+        key = repr((loss, data_spec, output))
+        if key not in self._powers:
+            targets = self.read_dataset(data_spec).labels.parts[0]
+            self._powers[key] = LossProbe(loss, self._read).power(output.shape, targets)
+        return self._powers[key]
+
+    def _target_for_custom_loss(self, raw: RawDataset, output: Output, ignored: int, *, is_regression: bool) -> Target:
+        return problem_types.for_custom_loss(
+            raw.labels, output, ignored=ignored, as_floats=True, is_regression=is_regression
+        )
 
     def _check_target(self, raw: RawDataset, target: Target) -> None:
         _refuse_one_class(raw, target)
+
+    def _assemble(
+        self, data_spec: DataSpec, split: SplitSpec, fitted: _Fitted, preprocessor: Preprocessor, loss: str
+    ) -> PreparedData:
+        raw = self.read_dataset(data_spec)
+        splitter = self._splitter(data_spec)
+        target = preprocessor.target
+        train_rows, validation_rows, part = fitted.indices
+        parts = [
+            Samples(x, target.encode(y), raw.collation) for x, y in zip(fitted.parts, raw.labels.parts, strict=False)
+        ]
+        if raw.collation and not np.array_equal(parts[0].targets.flat, raw.labels.parts[0].flat, equal_nan=True):
+            raise InputError(
+                f"the labels of {raw.name} reach the loss as they are, "
+                "and are not the positions of the model's outputs",
+                remedy="number the classes from 0",
+            )
+        if split.is_refit and splitter.uses_own_split(split):
+            parts = [all_samples(parts, raw.name)]
+            train_rows = np.arange(len(parts[0]))
+        accumulator = MetricAccumulator(target.kind)
+        for rows in in_blocks(validation_rows, target.shape):
+            target.add_baseline(accumulator, target.truth(raw.labels.parts[part][rows]))
+        given_targets = None
+        if self._has_own_metric and target.scaling and len(validation_rows):
+            given_targets = raw.labels.parts[part]
+        return PreparedData(
+            preprocessor=preprocessor,
+            loss=loss,
+            data=Split(parts[0], train_rows, parts[part], validation_rows, given_targets),
+            baseline=accumulator.metrics(),
+            notes=[] if split.fold or split.is_refit else summarise_data(raw, preprocessor, splitter, split, loss),
+            warnings=(*raw.read.warnings, *data_warnings(raw, preprocessor), *splitter.warnings(split)),
+            batch_size=None if isinstance(raw.read, TrainingTable) else raw.read.batch_size,
+            is_unscaled=fitted.is_unscaled,
+            skipped_rows=raw.read.skipped_rows if isinstance(raw.read, TrainingTable) else (),
+        )
 
 
 def _refuse_one_class(raw: RawDataset, target: Target) -> None:
@@ -262,33 +342,3 @@ def _refuse_one_class(raw: RawDataset, target: Target) -> None:
                 f"{raw.name} has only one class, {name!r}, so there is nothing to tell apart",
                 remedy="add samples of another, or check the target",
             )
-
-
-def _assemble(
-    raw: RawDataset, splitter: Splitter, split: SplitSpec, fitted: _Fitted, preprocessor: Preprocessor, loss: str
-) -> PreparedData:
-    target = preprocessor.target
-    train_rows, validation_rows, part = fitted.indices
-    parts = [Samples(x, target.encode(y), raw.collation) for x, y in zip(fitted.parts, raw.labels.parts, strict=False)]
-    if raw.collation and not np.array_equal(parts[0].targets.flat, raw.labels.parts[0].flat, equal_nan=True):
-        raise InputError(
-            f"the labels of {raw.name} reach the loss as they are, and are not the positions of the model's outputs",
-            remedy="number the classes from 0",
-        )
-    if split.is_refit and splitter.uses_own_split(split):
-        parts = [all_samples(parts, raw.name)]
-        train_rows = np.arange(len(parts[0]))
-    accumulator = MetricAccumulator(target.kind)
-    for rows in in_blocks(validation_rows, target.shape):
-        target.add_baseline(accumulator, target.truth(raw.labels.parts[part][rows]))
-    return PreparedData(
-        preprocessor=preprocessor,
-        loss=loss,
-        data=Split(parts[0], train_rows, parts[part], validation_rows),
-        baseline=accumulator.metrics(),
-        notes=[] if split.fold or split.is_refit else summarise_data(raw, preprocessor, splitter, split, loss),
-        warnings=(*raw.read.warnings, *data_warnings(raw, preprocessor), *splitter.warnings(split)),
-        batch_size=None if isinstance(raw.read, TrainingTable) else raw.read.batch_size,
-        is_unscaled=fitted.is_unscaled,
-        skipped_rows=raw.read.skipped_rows if isinstance(raw.read, TrainingTable) else (),
-    )

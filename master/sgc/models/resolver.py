@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from sgc.errors import InputError
 from sgc.files.reading import TableReader
 from sgc.messages import Setting
 from sgc.models import initial_weights
+from sgc.models.checks.loss_fit import LossFit, fit_loss
 from sgc.models.checks.memory import MemoryCheck
 from sgc.models.definition import ModelDefinition
 from sgc.models.error_context import user_code
@@ -78,8 +80,9 @@ class Resolver:
         self._memory = memory
         self._run = run
         self._history = history
-        self._preparer = history.preparer_type(run.seed, code.sources.__getitem__, code.objects, history.table_reader)
+        self._preparer = history.preparer_type(run, code.sources.__getitem__, code.objects, history.table_reader)
         self._initial: dict[str, tuple[str, list[str]]] = {}
+        self._loss_fits: dict[str, LossFit] = {}
         self.metric = code.find("metric", run.metric) if run.metric and run.has_own_metric else None
 
     def require_inputs(self, settings: ModelSettings) -> None:
@@ -144,7 +147,7 @@ class Resolver:
             index=index,
             place=place,
             run_seed=self._run.seed,
-            settings=settings.model_copy(update=decided | _absolute_paths(settings)),
+            settings=settings.model_copy(update=decided | absolute_paths(settings)),
             architecture=architecture._replace(init=init),
             loss=loss,
             augment=custom.get("augment"),
@@ -164,7 +167,13 @@ class Resolver:
             baseline=prepared.baseline,
             metrics=preprocessor.target.metrics,
         )
-        return ResolvedModel(definition, prepared, warnings)
+        if definition.signature not in self._loss_fits:
+            self._loss_fits[definition.signature] = fit_loss(definition)
+        fit = self._loss_fits[definition.signature]
+        definition = replace(definition, loss=fit.loss, loss_ignores_targets=fit.ignores_targets)
+        if fit.ignores_targets:
+            definition = replace(definition, baseline={})
+        return ResolvedModel(definition, prepared, [*warnings, *fit.warnings])
 
     def _find_code(self, settings: ModelSettings) -> dict[str, ResolvedRef]:
         found = {}
@@ -202,7 +211,7 @@ class Resolver:
         return self._initial[key]
 
 
-def _absolute_paths(settings: ModelSettings) -> dict[str, str]:
+def absolute_paths(settings: ModelSettings) -> dict[str, str]:
     paths = {"init": settings.init}
     if settings.data.lower() not in BUILT_IN:
         paths["data"] = settings.data

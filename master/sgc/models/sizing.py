@@ -1,9 +1,11 @@
 """This module gives each model its batch size, its number of steps and its evaluations, and fits the plan to them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from sgc.config.comparability import DATA_SETTINGS, LOSS_SETTINGS, comparison_key
+from sgc.config.sweep import Sweep
 from sgc.errors import InputError
 from sgc.messages import Setting
 from sgc.models.definition import ModelDefinition
@@ -47,9 +49,14 @@ def size_models(models: ModelSet, plan: Plan, *, for_solo: bool, as_adam: bool =
         if model.epochs != given.settings.epochs
     ]
 
-    metric = models.metric if run.has_own_metric else _ranking_metric(definitions, run.metric)
+    mixes_losses = _mixes_losses(definitions, models.sweep)
+    metric = (
+        models.metric if run.has_own_metric else _ranking_metric(definitions, run.metric, mixes_losses=mixes_losses)
+    )
+    if run.refit and not manifest:
+        _require_one_winner(definitions, models.sweep, str(metric))
     watched = manifest.watched if manifest else None
-    if any(model.patience for model in defaulted) and not run.metric:
+    if any(model.patience for model in defaulted) and not run.metric and not (mixes_losses and run.halving):
         # Accuracy on a few rows moves in jumps, and stands still for long while a rare class is learnt.
         watched = "loss"
 
@@ -90,11 +97,38 @@ def _check_metric(definition: ModelDefinition, model_plan: ModelPlan, metric: st
     return [f"Warning: --metric {metric} cannot rank the models, because {why}."]
 
 
-def _ranking_metric(definitions: Sequence[ModelDefinition], asked: str | None) -> str:
+def _count_groups(definitions: Sequence[ModelDefinition], metric: str | None = None) -> int:
+    return len({comparison_key(vars(each.settings), metric) for each in definitions if not each.failure})
+
+
+def _searches(sweep: Sweep | None, settings: Collection[str]) -> bool:
+    return bool(sweep and any(name.partition(".")[0] in settings for name in sweep.searched))
+
+
+def _mixes_losses(definitions: Sequence[ModelDefinition], sweep: Sweep | None) -> bool:
+    """Tell whether two trials of one data set have different losses, or may come to."""
+    return _count_groups(definitions, "loss") > _count_groups(definitions) or _searches(sweep, LOSS_SETTINGS)
+
+
+def _require_one_winner(definitions: Sequence[ModelDefinition], sweep: Sweep | None, metric: str) -> None:
+    problem = Setting("refit") + " trains the best trial again, and these trials cannot be compared"
+    if _count_groups(definitions) > 1 or _searches(sweep, DATA_SETTINGS):
+        raise InputError(problem + ", because their data differs", remedy="give each data set a run of its own")
+    if metric == "loss" and _mixes_losses(definitions, sweep):
+        raise InputError(
+            problem + " by their different losses", remedy="give a " + Setting("metric") + " that they share"
+        )
+
+
+def _ranking_metric(definitions: Sequence[ModelDefinition], asked: str | None, *, mixes_losses: bool) -> str:
     offered = [("loss", *METRICS[definition.problem.kind]) for definition in definitions]
     if asked is None:
+        if any(definition.loss_ignores_targets for definition in definitions):
+            return "loss"
         if all("accuracy" in metrics for metrics in offered):
             return "accuracy"
+        if mixes_losses and all("rmse" in metrics for metrics in offered):
+            return "rmse"
         return "loss"
     for definition, metrics in zip(definitions, offered, strict=True):
         if asked not in metrics:

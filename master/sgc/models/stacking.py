@@ -1,11 +1,12 @@
 """`plan_stacks` decides which models train together under `solo`.
 
 Models can share a stack if they differ only in their seeds, their rows, and their settings for the optimizer,
-the length and early stopping. They are stacked if that saves enough, gives each its own result, and times faster.
+the length and early stopping. They are stacked if that saves enough, is known to be safe, and times faster.
 """
 
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from sgc.activity import tracked
@@ -43,6 +44,9 @@ class ModelToStack(NamedTuple):
     def stacked_model(self) -> StackedModel:
         return StackedModel(self.definition.trainer_spec(self.model_plan), self.definition.sources.__getitem__)
 
+    def obstacle(self) -> str | None:
+        return stackability.obstacle(self.trainer(), self.stacked_model())
+
 
 class Stacks(NamedTuple):
     of_models: list[StackPlan | None]
@@ -57,6 +61,27 @@ def plan_stacks(candidates: Sequence[ModelToStack], run: RunSettings, workers: i
             for wave in sorted({each.model_plan.wave for each in candidates}):
                 planner.plan_wave(wave)
     return Stacks([planner.stacks.get(each.definition.index) for each in candidates], list(planner.notes))
+
+
+def safe_stacks(candidates: Sequence[ModelToStack], stored: Sequence[StackPlan | None]) -> Stacks:
+    """Return the stacks that a run began with, except any that an earlier release should not have made."""
+    unsafe = {}
+    with stackability.noticing_output():
+        for first in {stack.first_model for stack in stored if stack}:
+            members = [
+                each for each, stack in zip(candidates, stored, strict=False) if stack and stack.first_model == first
+            ]
+            with suppress(*USER_ERRORS):  # The run marks the model when it gets there.
+                ends = (stackability.constants_of(each.trainer()) for each in (members[0], members[-1]))
+                why = members[0].obstacle() or stackability.first_difference(*ends)
+                if why:
+                    unsafe[first] = _not_stacked(members[0], why)
+    kept = [None if stack and stack.first_model in unsafe else stack for stack in stored]
+    return Stacks(kept, list(unsafe.values()))
+
+
+def _not_stacked(candidate: ModelToStack, why: str) -> str:
+    return f"The model {candidate.definition.settings.model} is not stacked, because {why}."
 
 
 class _Planner:
@@ -114,7 +139,7 @@ class _Planner:
             return None
 
         try:
-            obstacle = stackability.obstacle(first.trainer())
+            obstacle = first.obstacle()
         except USER_ERRORS:
             return None
         if obstacle:
@@ -123,10 +148,19 @@ class _Planner:
         return Group(alone, cost, largest)
 
     def _check_and_keep(self, group: Group, stacks: Sequence[list[int]]) -> None:
+        constants = None
         for number, models in enumerate(tracked("Trying the models in stacks", stacks)):
             first = self._candidates[models[0]]
             try:
                 trainers = [self._candidates[model].trainer() for model in models]
+                constants = constants or stackability.constants_of(trainers[0])
+                differences = (
+                    stackability.first_difference(constants, stackability.constants_of(each)) for each in trainers
+                )
+                difference = next(filter(None, differences), None)
+                if difference:
+                    self._note(first, difference, would_save_time=True)
+                    continue
                 model = first.stacked_model()
                 verdicts = stackability.agreeing(trainers, model)
                 is_timed = number == 0 and self._run.sampler != "tpe"  # A timing must not decide what TPE draws.
@@ -145,7 +179,7 @@ class _Planner:
     def _note(self, candidate: ModelToStack, why: str, *, would_save_time: bool = False) -> None:
         """A user who has not asked for stacks hears only of those that would have saved time."""
         if would_save_time or self._run.stack_models:
-            self.notes[f"The model {candidate.definition.settings.model} is not stacked, because {why}."] = None
+            self.notes[_not_stacked(candidate, why)] = None
 
 
 def _kind_of(candidate: ModelToStack) -> str:

@@ -1,11 +1,12 @@
 """This module works out each model's steps and evaluations from its settings and its data."""
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from sgc.config.comparability import comparison_key
 from sgc.config.settings import MAX_JOBS, ModelSettings, RunSettings
 from sgc.config.sweep import ModelPlace
 from sgc.errors import InputError
@@ -62,8 +63,8 @@ def make_model_plans(
     watched: Metric | None = None,
 ) -> tuple[ModelPlan, ...]:
     """The models must be whole waves. Early stopping and halving watch the run's metric, unless `watched` is given."""
-    contests = _contests(places)
     schedule = EvalSchedule(metric=watched or run.metric_name or "loss", direction=None if watched else run.direction)
+    contests = _contests(models, places, schedule.metric)
     shares = split_evenly(run.jobs or STEPS_PER_MODEL * len(models), len(models))
     model_plans = []
     for model, place, contest, stats, share in zip(models, places, contests, model_stats, shares, strict=True):
@@ -85,6 +86,8 @@ def make_model_plans(
                 every=every, last=steps if needs_last_score else None, rungs=rungs, patience=model.patience
             ),
             trial=contest.trial,
+            comparison_group=contest.group,
+            loss_breaks_ties=contest.has_one_loss,
             wave=place.wave,
             validation_rows=stats.validation_rows,
             checkpoint_bytes=stats.checkpoint_bytes,
@@ -106,24 +109,31 @@ def require_within_limit(models: Sequence[ModelSettings], jobs: int) -> None:
 class _Contest(NamedTuple):
     trial: int | None
     contenders: int
-    """Halving compares this many trials in the model's wave."""
+    """Halving compares this many trials: those of the model's wave and comparison group."""
+    group: int = 0
+    has_one_loss: bool = True
 
 
-def _contests(places: Sequence[ModelPlace]) -> list[_Contest]:
+def _contests(models: Sequence[ModelSettings], places: Sequence[ModelPlace], metric: str) -> list[_Contest]:
     """A run that begins with repeats of one trial has only those to compare, so each of them competes by itself."""
-    trials = Counter(wave for wave, _ in {(place.wave, place.trial) for place in places})
-    first_models = sum(place.wave == 0 for place in places)
-    contests = []
-    for place in places:
-        if place.wave == 0 and trials[0] == 1 and place.fold is None:
-            contests.append(_Contest(None, first_models))
-        else:
-            contests.append(_Contest(place.trial, trials[place.wave]))
-    return contests
+    settings = {(place.wave, place.trial): vars(model) for model, place in zip(models, places, strict=True)}
+    groups = defaultdict[tuple[int, str], list[int]](list)
+    for (wave, trial), values in settings.items():
+        groups[wave, comparison_key(values, metric)].append(trial)
+
+    contests: dict[tuple[int, int], _Contest] = {}
+    for (wave, _), trials in groups.items():
+        has_one_loss = len({comparison_key(settings[wave, trial], "loss") for trial in trials}) == 1
+        contests |= {(wave, trial): _Contest(trial, len(trials), trials[0], has_one_loss) for trial in trials}
+    first_wave = [place for place in places if place.wave == 0]
+    if len({place.trial for place in first_wave}) == 1 and first_wave[0].fold is None:
+        contests[0, first_wave[0].trial] = _Contest(None, len(first_wave))
+    return [contests[place.wave, place.trial] for place in places]
 
 
 def require_several_for_halving(run: RunSettings, places: Sequence[ModelPlace]) -> None:
-    if run.halving and _contests(places)[0].contenders < 2:
+    contenders = {place.trial if run.folds else place.seed_index for place in places if place.wave == 0}
+    if run.halving and len(contenders) < 2:
         raise InputError(
             Setting("halving") + f" compares {'trials' if run.folds else 'models'}, and there is one",
             remedy="sweep a setting, or leave it out",

@@ -1,5 +1,6 @@
 """This module simulates one scheme on one trace, with the real scheduler."""
 
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from sgc.estimates.latency.call_latency import Latencies
 from sgc.estimates.workload import Workload
 from sgc.fleets.replay import Replay
 from sgc.results import Simulation
+from sgc.scheduling.config import models_by_call
 from sgc.scheduling.events import Clock, Event, drive
 from sgc.scheduling.instructions import CommitSegment, Decode, Instruction
 from sgc.scheduling.scheduler import Scheduler
@@ -51,6 +53,14 @@ def workload_under(spec: Spec, workload: Workload) -> Workload:
     return with_download_interval(workload.for_solo())
 
 
+def workers_with_models(spec: Spec, workload: Workload) -> int | None:
+    """Return how many workers `solo` keeps busy in the run's largest wave. The other schemes use all of theirs."""
+    if spec.data_parallel:
+        return None
+    calls = Counter(workload.model_plans[models[0]].wave for models in models_by_call(workload.model_plans))
+    return spec.busy_workers(max(calls.values()))
+
+
 def summarise(spec: Spec, decode: str | None, workload: Workload, usage: Usage, clock: Clock) -> dict[str, Any]:
     """Return the fields of a `Simulation`."""
     load, load_bound = spec.loads(workload.scheduler_config.code)
@@ -59,6 +69,7 @@ def summarise(spec: Spec, decode: str | None, workload: Workload, usage: Usage, 
         "scheme": describe(spec, workload.workers),
         "decode": decode,
         "workers": workload.workers,
+        "busy_workers": workers_with_models(spec, workload),
         "seconds": usage.seconds,
         "clock": clock,
         "load": load,

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from sgc.messages import Setting, listed
 from sgc.prediction.input_batches import InputBatch, input_batches
 from sgc.prediction.item_batches import Collated
 from sgc.prediction.trained_models import LoadedModel
-from sgc.preparation.inputs import Features, Inputs, TableInputs, in_blocks
+from sgc.preparation.inputs import ArrayInputs, Features, Inputs, SeveralInputs, TableInputs, in_blocks
 from sgc.preparation.preprocessor import model_inputs
 from sgc.preparation.tabular.column_notes import name_spellings
 from sgc.preparation.tabular.encoders import UNSEEN, Category
@@ -46,6 +47,20 @@ class Ensemble:
         preprocessors = [group[0].preprocessor for group in self._groups.values()]
         return input_batches(data, preprocessors, notes, self.training_data)
 
+    def features(self, batch: InputBatch, inputs: Inputs, notes: dict[str, None]) -> Features:
+        """Only the user's model knows whether it takes samples of another length. So it is tried on one of them."""
+        try:
+            return batch.features(inputs)
+        except InputError:
+            may_differ = all(member.may_take_other_lengths for member in self.members)
+            if may_differ and isinstance(inputs, ArrayInputs | SeveralInputs) and isinstance(batch.samples, np.ndarray):
+                with suppress(InputError):
+                    features = batch.features(inputs.resized_for(batch.samples))
+                    self.predict_rows(lambda _: features, np.arange(1))
+                    notes[f"The samples of {batch.source} have another size than the training samples."] = None
+                    return features
+            raise
+
     def predict_rows(self, features_of: Callable[[Inputs], Features], rows: Array) -> Array:
         """Return the mean prediction for a few rows."""
         found = []
@@ -70,7 +85,7 @@ class Ensemble:
                     predictions = sum(member.predict_batch(*batch.samples) for member in group)
                     far = 0
                 else:
-                    predictions, far = _sum_of(group, batch.features(preprocessor.inputs))
+                    predictions, far = _sum_of(group, self.features(batch, preprocessor.inputs, notes))
                 total += predictions
             far_out += far
             inputs = preprocessors[-1].inputs

@@ -33,7 +33,9 @@ class Predictor:
         """Return the model with its saved weights, in evaluation mode. For an ensemble, return a `ModuleList`."""
         modules = [member.module for member in self._ensemble.members]
         if modules[1:]:
-            return nn.ModuleList(modules).eval()
+            ensemble = nn.ModuleList(modules)
+            ensemble.training = False  # Each model's own `eval()` has run already.
+            return ensemble
         return modules[0]
 
     @property
@@ -86,7 +88,9 @@ class Predictor:
         from sgc.prediction.export.exporter import export_file
 
         with naming_keywords():
-            export_file(self._ensemble, checked_path(out), data)
+            notes = export_file(self._ensemble, checked_path(out), data).notes
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
 
     def _predictions(self, data: Any) -> Iterator[Array]:
         notes: dict[str, None] = {}

@@ -1,19 +1,18 @@
 """This module rebuilds trained models from a run's folder alone."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import safetensors
-import safetensors.torch
 import torch
 from torch import nn
 
 from sgc.activity import tracked
-from sgc.config.handles import is_handle
+from sgc.config.handles import is_handle, is_user_code
 from sgc.config.run_config import Config
 from sgc.config.settings import ModelSettings
 from sgc.data.dataset import Array
@@ -32,8 +31,9 @@ from sgc.runs.folder import RunFolder, RunManifest, damaged
 from sgc_worker.models import MODELS
 from sgc_worker.train.batch_loader import Inputs, call, take_inputs
 from sgc_worker.train.evaluate import predictions_of
+from sgc_worker.train.saved_model import load_for_evaluation, read_state
 from sgc_worker.train.seeds import derive_seed
-from sgc_worker.usercode import building
+from sgc_worker.usercode import building, importer
 from sgc_worker.usercode.state_scan import StateScan, is_dense
 from sgc_worker.wire.protocol import CodeRef
 
@@ -46,6 +46,12 @@ class LoadedModel:
     module: nn.Module
     """The module holds the exported weights."""
     as_trained: nn.Module
+
+    @property
+    def may_take_other_lengths(self) -> bool:
+        """A built-in model takes one shape, and so does a scaling with its own mean for each position."""
+        is_by_position = any(scaling and len(scaling.shift) > 1 for scaling in self.preprocessor.scalings)
+        return is_user_code(self.settings.model) and not is_by_position
 
     def predictions(self, inputs: Array) -> Array:
         """Return decoded predictions.
@@ -66,7 +72,10 @@ class LoadedModel:
         target = self.preprocessor.target
         with user_code(Setting("model") + f" {self.settings.model}"):
             output = call(self.as_trained, inputs)
-            return target.decode(predictions_of(output, target.problem, samples))[:rows]
+            predictions = predictions_of(output, target.problem, samples)
+            if len(predictions) != samples and target.kind != "other":
+                raise ValueError(f"it returned {len(predictions):,} predictions for {samples:,} samples")
+            return target.decode(predictions)[:rows]
 
 
 def load_models(
@@ -86,17 +95,20 @@ def load_models(
                 else:
                     model = given
                 module = _from_object(model, settings, seed)
+                module.train()  # Workers do this too, before they load any weights.
+                files = {}
                 is_folded = False
             else:
                 architecture, sources = _stored(folder, manifest, index, settings)
                 architecture = sized(architecture, preprocessor)
                 module = building.build_model(architecture, seed, sources.__getitem__)
+                files = importer.namespaces([architecture])
                 is_folded = can_fold(architecture, preprocessor.scalings)
-        as_trained = module.eval()
-        _load(as_trained, folder.weights_of(index))
-        if is_folded:
-            as_trained = copy.deepcopy(module)
-            _load(as_trained, folder.weights_of(index, scaled=True))
+            as_trained = module
+            if is_folded:
+                as_trained = copy.deepcopy(module)
+                _load(as_trained, folder.weights_of(index, scaled=True), files)
+            _load(module, folder.weights_of(index), files)
         members.append(
             LoadedModel(index=index, settings=settings, preprocessor=preprocessor, module=module, as_trained=as_trained)
         )
@@ -145,19 +157,10 @@ def _stored(
     return CodeRef(name, settings.args, key, module), {key: source}
 
 
-def _load(module: nn.Module, path: Path) -> None:
-    """Load the saved tensors into the module. Any other state stays as it was built."""
+def _load(module: nn.Module, path: Path, files: Mapping[str, object]) -> None:
     try:
-        weights = safetensors.torch.load_file(path)
-        for name in weights.keys() - module.state_dict().keys():  # The first forward pass made this buffer.
-            owner, _, own_name = name.rpartition(".")
-            module.get_submodule(owner).register_buffer(own_name, weights[name])
-        for name, buffer in module.named_buffers():
-            if name in weights:
-                buffer.data = weights[name].clone()  # It may have grown in training, or be an expanded view.
-        others = {name: value for name, value in module.state_dict().items() if not is_dense(value)}
-        module.load_state_dict(others | weights)
-    except (OSError, RuntimeError, AttributeError, KeyError, safetensors.SafetensorError):
+        load_for_evaluation(module, read_state(path), files)
+    except (OSError, RuntimeError, AttributeError, KeyError, ValueError, safetensors.SafetensorError):
         raise InputError(
             f"{path} is missing or damaged", remedy="restore it, or write it again with `sgc resume`"
         ) from None

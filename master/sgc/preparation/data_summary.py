@@ -5,7 +5,7 @@ import math
 from sgc.messages import counted, listed
 from sgc.preparation.inputs import ArrayInputs, Inputs, ItemInputs, SeveralInputs, TableInputs
 from sgc.preparation.preprocessor import Preprocessor
-from sgc.preparation.problem_types import BINARY, CROSS_ENTROPY, MSE
+from sgc.preparation.problem_types import BINARY, CROSS_ENTROPY, MSE, REGRESSION_LOSSES
 from sgc.preparation.raw_dataset import RawDataset
 from sgc.preparation.scaling import PIXEL_SCALING
 from sgc.preparation.splitting import SplitIndices, SplitSpec, Splitter
@@ -87,7 +87,7 @@ def _task(target: Target) -> str:
 
 
 def _overruling(raw: RawDataset, target: Target, loss: str) -> str:
-    if raw.labels.names or raw.labels.values is None or loss not in (CROSS_ENTROPY, BINARY, MSE):
+    if raw.labels.names or raw.labels.values is None or loss not in (CROSS_ENTROPY, BINARY, *REGRESSION_LOSSES):
         return "--loss chooses another"
     if target.kind != "amounts":
         return f"for a regression, pass --loss {MSE}"
@@ -128,4 +128,6 @@ def _scaling(preprocessor: Preprocessor) -> list[str]:
         done.append(f"Standardised {' and '.join(scaled)} on the training rows; --no-scale turns that off.")
     elif isinstance(inputs, TableInputs):
         done.append("The numbers are not scaled; --scale standardises them.")
+    if preprocessor.target.scaling and preprocessor.target.loss_power == 0:
+        done.append("In training, a threshold of the loss, such as Huber's delta, counts standard deviations.")
     return [" ".join(done)] if done else []

@@ -48,6 +48,8 @@ class TableInputs(FrozenModel):
     missing_spellings: list[str] | None = None
     """These cells were taken for missing values in training."""
     numeric_codes: bool = False
+    column_names: list[list[str]] | None = None
+    """If the training file had no header, these are the names of its columns, with the targets and without them."""
 
     @functools.cached_property
     def widths(self) -> list[int]:
@@ -141,6 +143,13 @@ class ArrayInputs(FrozenModel):
             return Features(len(array), lambda rows: array[rows].astype(np.float32))
         return Features(len(array), lambda rows: array[rows] / (255.0 if self.form == "pixels" else 1.0), array)
 
+    def resized_for(self, array: Array) -> Self:
+        """Return these inputs with the sizes of the array's samples. Their axes must be the same."""
+        found = array.shape[1:]
+        if len(found) != len(self.given) or sorted(found) == sorted(self.given):
+            return self
+        return self.model_copy(update={"given": found})
+
     def conformed(self, source: str, array: Array) -> Array:
         """Convert other data to the shape and type of the training data, if the conversion is unambiguous."""
         found = array.shape[1:]
@@ -194,6 +203,14 @@ class SeveralInputs(FrozenModel):
 
     def features(self, array: Array) -> Features:
         return Features(len(array), array.__getitem__, array)
+
+    def resized_for(self, array: Array) -> Self:
+        shapes = {name: shape for name, (_, shape) in self.of(array).fields.items()}
+        fields = {
+            name: (kind, shapes[name] if len(shapes.get(name, ())) == len(shape) > 0 else shape)
+            for name, (kind, shape) in self.fields.items()
+        }
+        return self.model_copy(update={"fields": fields})
 
     def conformed(self, source: str, array: Array) -> Array:
         found = SeveralInputs.of(array)

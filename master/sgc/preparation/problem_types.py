@@ -2,7 +2,7 @@
 
 Two rules keep released behaviour.
 A label from 0 up is the position of an output.
-The user's own model or loss gets the targets unchanged.
+The user's own model or loss gets its labels unchanged.
 """
 
 import math
@@ -19,6 +19,8 @@ from sgc.preparation.targets import Target
 CROSS_ENTROPY = "cross-entropy"
 BINARY = "binary-cross-entropy"
 MSE = "mse"
+REGRESSION_LOSSES = {MSE: None, "mae": 1.0, "huber": 0.0, "quantile": 1.0}
+"""Each has its `Problem.loss_power` here."""
 _MAX_CLASSES = 1_000_000
 
 
@@ -64,7 +66,7 @@ def for_built_in_loss(
 ) -> Target:
     """Return the target for a built-in loss. `asked` is true if the user chose the loss."""
     common: dict[str, Any] = {"shape": labels.shape, "outputs": math.prod(labels.shape), "ignored": ignored}
-    if loss == MSE:
+    if loss in REGRESSION_LOSSES:
         return Target(kind="amounts", **common)
     if loss == BINARY:
         return _for_binary(name, labels, common)
@@ -92,8 +94,10 @@ def for_built_in_loss(
     return Target(kind="classes", form="positions" if whole else "kept", **common | _one_hot(labels))
 
 
-def for_custom_loss(labels: Labels, output: Output, *, ignored: int, as_floats: bool) -> Target:
-    """Return the target for the user's own loss. The shapes alone decide the task.
+def for_custom_loss(
+    labels: Labels, output: Output, *, ignored: int, as_floats: bool, is_regression: bool = False
+) -> Target:
+    """Return the target for the user's own loss. The shapes decide the task, unless it is a regression loss.
 
     With `as_floats`, whole-number regression targets reach the loss as floats.
     """
@@ -102,6 +106,8 @@ def for_custom_loss(labels: Labels, output: Output, *, ignored: int, as_floats: 
     if output.matches(labels):
         if labels.nature == "one-hot":
             return Target(kind="classes", **common | _one_hot(labels))
+        if is_regression and not output.probabilities and labels.among(0, 1):  # The outputs are no logits.
+            return Target(kind="amounts", form="floats", **common)
         if labels.nature == "labels":
             return Target(kind="labels", labels=_names(labels), **common)
         if labels.single and labels.values is not None and labels.values.tolist() in ([0, 1], [-1, 1]):

@@ -24,6 +24,7 @@ from sgc.messages import Setting, listed
 from sgc.preparation import validation_data
 from sgc.preparation.inputs import ArrayInputs, Features, Inputs, ItemInputs, SeveralInputs, TableInputs, in_blocks
 from sgc.preparation.labels import MOST_CLUES, Labels
+from sgc.preparation.problem_types import REGRESSION_LOSSES
 from sgc.preparation.scaling import Scaling, is_far_from_one
 from sgc.preparation.tabular.encoders import Category, Number
 from sgc.preparation.tabular.training_table import TableOptions, TrainingTable, read_training_table
@@ -46,7 +47,7 @@ class DataSpec(NamedTuple):
 
     @classmethod
     def of(cls, settings: ModelSettings, *, numeric_codes: bool = False) -> "DataSpec":
-        expects_numbers = settings.has_own_model_or_loss or (settings.loss or "").lower() == "mse"
+        expects_numbers = settings.has_own_model_or_loss or (settings.loss or "").lower() in REGRESSION_LOSSES
         table = TableOptions(
             settings.target,
             settings.drop,
@@ -56,6 +57,8 @@ class DataSpec(NamedTuple):
             wants_numbers=bool(settings.target) and expects_numbers,
             numeric_codes=numeric_codes,
             group=None if is_handle(settings.group) else settings.group,
+            time=settings.time,
+            header=settings.header,
         )
         return cls(settings.data, settings.image_size, table, settings.validation_data, settings.group, settings.time)
 
@@ -64,7 +67,7 @@ class RawDataset:
     def __init__(self, data_spec: DataSpec, objects: Mapping[str, object], reader: TableReader) -> None:
         self.data_spec = data_spec
         self.objects = objects
-        self.reader = reader
+        self.reader = type(reader)(None if data_spec.table.header else [])
         self.name = Path(data_spec.data).name or data_spec.data
         self.read: TrainingTable | Dataset
         with reading_path(data_spec.data):
@@ -160,6 +163,7 @@ class RawDataset:
             spellings=self.data_spec.table.spellings,
             missing_spellings=self.read.missing_spellings,
             numeric_codes=self.data_spec.table.numeric_codes,
+            column_names=self._column_names(self.read),
         )
         width = inputs.shape[0]
         if not width:
@@ -222,6 +226,12 @@ class RawDataset:
             fitted |= {"columns": list(self.labels.columns), "numbers": self.read.target_numbers}
         return target.model_copy(update=fitted)
 
+    def _column_names(self, read: TrainingTable) -> list[list[str]] | None:
+        if self.data_spec.table.header:
+            return None
+        names = read.cells.table.names
+        return [names, [name for name in names if name not in read.labels.columns]]
+
     def _read_table(self, data_spec: DataSpec) -> TrainingTable:
         return read_training_table(locate(data_spec.data), data_spec.table, self.reader)
 
@@ -270,7 +280,7 @@ def _table_of(
     A data frame is a table, even if its targets are given separately. So is a mapping of columns that contains the
     target. With `renames_targets`, separate targets get the name `target` in place of their own.
     """
-    notes = _index_notes(data[0] if is_pair(data) else data)
+    notes = _index_notes(data)
     if is_pair(data) and hasattr(data[0], "columns") and np.ndim(data[1]) == 1:
         if not renames_targets:
             target = str(getattr(data[1], "name", None) or "target")
@@ -285,9 +295,15 @@ def _table_of(
     return replace(table, notes=[*table.notes, *notes]), target
 
 
-def _index_notes(frame: object) -> list[str]:
-    """An index with a name holds more than the rows' numbers."""
-    names = [name for name in getattr(getattr(frame, "index", None), "names", ()) if name is not None]
+def named_indexes(data: Any) -> dict[str, Any]:
+    """Return the values of each level of a frame's index that has a name. It holds more than the rows' numbers."""
+    index: Any = getattr(data[0] if is_pair(data) else data, "index", None)
+    levels = enumerate(getattr(index, "names", ()))
+    return {str(name): index.get_level_values(level) for level, name in levels if name is not None}
+
+
+def _index_notes(data: object) -> list[str]:
+    names = named_indexes(data)
     if not names:
         return []
     return [f"Left out the frame's index {listed(names)}. reset_index() makes a column of it."]

@@ -1,9 +1,10 @@
 """These functions read what decides a row's side of the split: its group, its time, and whether it is a copy."""
 
 import functools
+import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,41 +16,69 @@ from sgc.data.readers import reading_path
 from sgc.data.splits import Rows
 from sgc.errors import InputError
 from sgc.files.values.columns import Cells
-from sgc.messages import Setting, suggestion
-from sgc.preparation.raw_dataset import RawDataset
+from sgc.messages import Setting, counted, suggestion
+from sgc.preparation.raw_dataset import RawDataset, named_indexes
 from sgc.preparation.tabular.encoders import Category, Number
+from sgc.preparation.tabular.time_columns import times_in
 from sgc.preparation.tabular.training_table import TrainingTable
-from sgc.preparation.tabular.type_inference import as_date, as_number
 
 _MOST_COLUMNS = 64
 """This many of an array's columns show whether its rows repeat by chance."""
+_WHOLE_NUMBER = re.compile(r"\+?(?P<sign>-?)(?P<digits>[0-9]+|[0-9]{1,3}(,[0-9]{3})+)([.,]0+)?")
+_SEPARATORS = re.compile(r"(?<=[^\W\d])[ _-]+|[ _-]+(?=[^\W\d])")
+"""Between two digits, a separator counts: 1-23 is not 12-3."""
+_LEADING_ZEROS = re.compile(r"(?<![0-9.,])0+(?=[0-9])")
 
 
-def groups_of(raw: RawDataset) -> Rows | None:
-    """Number the groups in the order of their first rows. A row whose group is missing is a group of its own."""
+class Groups(NamedTuple):
+    of_rows: Rows
+    """The groups are numbered in the order of their first rows."""
+    warnings: list[str]
+
+
+def groups_of(raw: RawDataset) -> Groups | None:
+    """A row whose group is missing is a group of its own.
+
+    Spellings such as 17 and 17.0 stay together. If they are two groups after all, that leaks nothing.
+    """
     if raw.data_spec.group is None:
         return None
     cells, column = _column(raw, "group", raw.data_spec.group)
     words = cells.words(column)
     is_missing = words.each(cells.missing_words(column).__contains__)
-    codes = np.where(is_missing, -1 - np.arange(len(words.codes)), words.codes)
+    warnings = []
+    if is_missing.any():
+        warnings.append(
+            f"Warning: the group is missing in {counted(int(is_missing.sum()), 'row')}, and each counts as a group of "
+            "its own. If some belong together, fill their group in."
+        )
+
+    group_of_word = np.arange(len(words.distinct))
+    if cells.questions_splits and cells.table.holds_text(column):
+        first: dict[str, int] = {}
+        group_of_word = np.array([first.setdefault(_group_key(word), code) for code, word in enumerate(words.distinct)])
+    respelt = np.flatnonzero(group_of_word != np.arange(len(words.distinct)))
+    if len(respelt):
+        pair = " and ".join(repr(words.distinct[code]) for code in (group_of_word[respelt[0]], respelt[0]))
+        warnings.append(f"Groups that are spelt almost alike, such as {pair}, stay on one side of the split together.")
+
+    codes = np.where(is_missing, -1 - np.arange(len(words.codes)), group_of_word[words.codes])
     _, first_rows, numbers = np.unique(codes, return_index=True, return_inverse=True)
-    return np.asarray(first_rows.argsort().argsort()[numbers])
+    return Groups(np.asarray(first_rows.argsort().argsort()[numbers]), warnings)
+
+
+def _group_key(word: str) -> str:
+    """Return a key that ignores case, spacing, zeros before a number, and a fraction of zero."""
+    whole = _WHOLE_NUMBER.fullmatch(word)
+    if whole:
+        return whole["sign"] + (re.sub(r"\D", "", whole["digits"]).lstrip("0") or "0")
+    return _LEADING_ZEROS.sub("", _SEPARATORS.sub("", word.casefold()))
 
 
 def times_of(raw: RawDataset) -> Array | None:
     if raw.data_spec.time is None:
         return None
-    cells, column = _column(raw, "time", raw.data_spec.time)
-    measure = as_number(cells, column) or as_date(cells, column)
-    if measure is None:
-        raise InputError(
-            Setting("time") + f" {cells.table.names[column]!r} holds neither dates nor numbers",
-            remedy="choose another column, or write the dates as year-month-day",
-        )
-    times = measure.values(cells)
-    cells.refuse(column, np.isnan(times), "is no time", "fill it in, or remove the row")
-    return times
+    return times_in(*_column(raw, "time", raw.data_spec.time))
 
 
 def copies_of(raw: RawDataset) -> Rows | None:
@@ -80,18 +109,28 @@ def _some_columns(inputs: Array) -> Iterator[Array]:
 def _column(raw: RawDataset, setting: str, name: str) -> tuple[Cells, int]:
     """Return a table that has the values, and their column in it."""
     read = raw.read
-    if isinstance(read, TrainingTable) and not is_handle(name):
+    indexes = named_indexes(raw.objects.get(raw.data_spec.data))
+    if (
+        isinstance(read, TrainingTable)
+        and not is_handle(name)
+        and (read.cells.table.all_named(name) or name not in indexes)
+    ):
         column = read.cells.table.column(name)
         if read.cells.table.names[column] in raw.labels.columns:
             raise InputError(Setting(setting) + f" {name!r} is the target", remedy="choose another column")
         return read.cells, column
 
-    values: Any = raw.objects[name] if is_handle(name) else _stored_array(raw, setting, name)
+    values: Any = raw.objects[name] if is_handle(name) else indexes.get(name)
+    if values is None:
+        values = _stored_array(raw, setting, name)
     if hasattr(values, "detach"):
         values = values.detach().cpu().numpy()
-    skipped = read.skipped_rows if isinstance(read, TrainingTable) else ()
-    rows = len(raw.labels.parts[0]) + len(skipped)
     shape = getattr(values, "shape", (len(values),) if hasattr(values, "__len__") else ())
+    rows = len(raw.labels.parts[0])
+    skipped: tuple[int, ...] = ()
+    if isinstance(read, TrainingTable):  # The values may or may not count the file's empty rows.
+        skipped = read.unlabelled_rows if shape[:1] == (rows + len(read.unlabelled_rows),) else read.skipped_rows
+    rows += len(skipped)
     if tuple(shape) not in ((rows,), (rows, 1)):
         raise InputError(
             Setting(setting) + f" {name} has the shape {tuple(shape)}, and {raw.name} has {rows:,} training rows",

@@ -41,7 +41,9 @@ class Splitter:
         self._raw = raw
         self._seed = seed
         self._rows = len(raw.labels.parts[0])
-        self._named_groups = groups_of(raw)
+        groups = groups_of(raw)
+        self._named_groups = groups.of_rows if groups else None
+        self._group_warnings = groups.warnings if groups else []
         self._times = times_of(raw)
         self._folds_of_rows = functools.cache(self._assign_folds)
 
@@ -97,7 +99,7 @@ class Splitter:
             return self._new_classes()
         if self.uses_own_split(spec) or spec.share == 0:
             return []
-        return [*self._hints, *self._rare_classes(spec)]
+        return [*self._group_warnings, *self._hints, *self._rare_classes(spec)]
 
     @functools.cached_property
     def _hints(self) -> list[str]:

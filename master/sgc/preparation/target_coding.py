@@ -1,5 +1,6 @@
 """This module encodes targets for a model's loss, and decodes the model's outputs to labels and numbers."""
 
+import math
 from typing import Literal
 
 import numpy as np
@@ -38,6 +39,8 @@ class TargetCoding(FrozenModel):
     scaling: Scaling | None = None
     pixels: bool = False
     """True if the targets are images of bytes, which `scaling` divides by 255 for a loss of the user's own."""
+    loss_power: float | None = None
+    """This has the same meaning as in `Problem`."""
     usual: list[float] = []
     """The training rows give this: the most common label's position, each label's frequency, or each mean."""
     columns: list[str] = []
@@ -45,10 +48,12 @@ class TargetCoding(FrozenModel):
 
     @property
     def problem(self) -> Problem:
-        problem = Problem(self.kind, self.axis, self.probabilities, self.ignored, [], squared_error=not self.pixels)
+        is_squared = not self.pixels and self.loss_power is None
+        problem = Problem(self.kind, self.axis, self.probabilities, self.ignored, [], squared_error=is_squared)
         if not self.scaling:
             return problem
-        return problem._replace(scales=[1 / factor for factor in self.scaling.factor], shifts=self.scaling.shift)
+        scales = [1 / factor for factor in self.scaling.factor]
+        return problem._replace(scales=scales, shifts=self.scaling.shift, loss_power=self.loss_power)
 
     @property
     def metrics(self) -> tuple[Metric, ...]:
@@ -86,10 +91,20 @@ class TargetCoding(FrozenModel):
             predictions = predictions[..., self.codes] + np.finfo(predictions.dtype).tiny
             return np.asarray(predictions / predictions.sum(-1, keepdims=True))
         if self.kind in ("amounts", "labels"):
-            predictions = predictions.reshape(len(predictions), *(self.shape if self.shape != (1,) else ()))
+            predictions = predictions.reshape(len(predictions), *self.shape_of_prediction(predictions.shape[1:]))
         if self.scaling:
             return self.scaling.undo(predictions)
         return predictions
+
+    def shape_of_prediction(self, output_shape: tuple[int, ...]) -> tuple[int, ...]:
+        """Return the shape of one sample's prediction. With a target for each position, it is as long as the sample."""
+        if self.shape in ((), (1,)):
+            return ()
+        if math.prod(output_shape) == math.prod(self.shape):
+            return self.shape
+        if len(output_shape) == len(self.shape):
+            return output_shape
+        return tuple(size for size in output_shape if size != 1)
 
     def choose(self, predictions: Array) -> Array:
         """Return the likeliest class's position, whether each label is likelier than not, or the numbers."""

@@ -4,6 +4,7 @@ detached/records/NAME.json         where the run stands, and who drives it; see 
 detached/inputs/ID/                the plan, the data, the code and requests to stop; only users write here
 detached/folders/ID/N/             the blocks of the run's folder that attempt N wrote; see `mirror.py`
 detached/attempts/ID/N/            what attempt N shares with its workers, laid out as in `run_store.py`
+detached/moved/ID                  where a run went that has left AWS, until the folder that launched it has read that
 
 Workers may read `attempts/`, and write only its `results/`.
 """
@@ -38,6 +39,10 @@ def plan_key(run_id: str, launch: str) -> str:
 
 def stop_key(run_id: str, launch: str) -> str:
     return f"{INPUTS}{run_id}/stop-{launch}"
+
+
+def moved_key(run_id: str) -> str:
+    return f"detached/moved/{run_id}"
 
 
 def input_key(run_id: str, shared_key: str) -> str:

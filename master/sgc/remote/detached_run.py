@@ -1,5 +1,7 @@
 """A `DetachedRun` is one run in the bucket, as a user's machine sees it."""
 
+import socket
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -7,16 +9,17 @@ from pathlib import Path
 from sgc.errors import InputError, RunError
 from sgc.messages import did_you_mean
 from sgc.remote import mirror
-from sgc.remote.bucket import ATTEMPTS
+from sgc.remote.bucket import ATTEMPTS, moved_key
 from sgc.remote.records import NoRecordError, Pulled, Record
 from sgc.remote.stack_runs import StackRuns
 from sgc.runs import lookup
 from sgc.runs.folder import RunFolder, write_file
-from sgc.runs.link import Link, read_link
+from sgc.runs.link import Link, read_link, write_link
 from sgc.runs.stored_checkpoints import read_stored_checkpoints
 from sgc_worker.wire import frames
 
 _DOWNLOAD_TRIES = 4
+_LONGEST_PLACE = 1000
 
 
 class MisspeltNameError(NoRecordError):
@@ -32,13 +35,25 @@ class DetachedRun:
         self.manifest: mirror.Manifest = {}
 
     @classmethod
-    def linked_from(cls, folder: RunFolder, link: Link) -> "DetachedRun":
-        stack = StackRuns.connect(link.stack, link.region)
+    def linked_from(cls, folder: RunFolder, link: Link, *, is_optional: bool = False) -> "DetachedRun":
+        """If the run has left AWS, the link notes where it went."""
+        if link.gone:
+            raise NoRecordError(link.gone)
+        stack = StackRuns.connect(link.stack, link.region, is_optional=is_optional)
         with suppress(NoRecordError):
             record = stack.records.read(link.name).record
             if record.id == link.id and record.state != "deleting":
                 return cls(stack, record, folder)
-        raise _gone(link.name)
+
+        gone = str(_gone(link.name).problem)
+        with suppress(FileNotFoundError):
+            place = stack.bucket.read(moved_key(link.id))[:_LONGEST_PLACE].decode(errors="replace")
+            gone = f"the run {link.name} is no longer in AWS: it was resumed in {place}"
+        with suppress(OSError):
+            write_link(folder, link.model_copy(update={"gone": gone}))
+            if link.is_origin:
+                stack.bucket.delete(moved_key(link.id))
+        raise NoRecordError(gone)
 
     @classmethod
     def named(cls, stack: StackRuns, name: str) -> "DetachedRun":
@@ -106,6 +121,19 @@ class DetachedRun:
             )
 
         mirror.download_each("Downloading the checkpoints", fetch, stored)
+
+    def link_from(self, folder: RunFolder) -> Link:
+        """Return a new link to the run's current launch."""
+        earlier = read_link(folder)
+        return self.stack.link_to(self.record).model_copy(update={"is_origin": bool(earlier and earlier.is_origin)})
+
+    def move_to(self, folder: RunFolder) -> None:
+        """Delete the run from AWS, and leave word for the folder that launched it. This folder has all of the run."""
+        if not self.link_from(folder).is_origin:
+            place = f"{folder.path} on {socket.gethostname()}, at {time.strftime('%Y-%m-%d %H:%M %Z')}"
+            self.stack.bucket.write(moved_key(self.record.id), place.encode(errors="replace"))
+        self.stack.records.delete(self.record)
+        folder.link.unlink()
 
     def mark_pulled(self, pulled: Pulled) -> None:
         """Let `sgc clean` delete the run. A later launch makes it unpulled again."""

@@ -9,13 +9,17 @@ from sgc.remote.stack_runs import StackRuns
 
 
 class DetachedLeftovers:
-    """Pulled runs may go, and so may the files of an upload that was cut off."""
+    """Pulled runs may go, and so may the files of an upload that was cut off.
+
+    An unfinished run stays until its checkpoints have been pulled too, because it cannot go on without them.
+    """
 
     def __init__(self, deployment: Deployment) -> None:
         self._pulled: list[Record] = []
         self._orphans: set[str] = set()
         self._sizes: dict[str, int] = {}
         self.unpulled: list[str] = []
+        self.unfinished: list[str] = []
         self.live_runs = 0
         if deployment.state_machine:
             self._stack = StackRuns(deployment)
@@ -59,5 +63,7 @@ class DetachedLeftovers:
                 self.live_runs += 1
             elif record.pulled == "no" and record.state != "deleting":
                 self.unpulled.append(record.name)
+            elif record.pulled == "best" and record.summary.stopped and record.state != "deleting":
+                self.unfinished.append(record.name)
             else:
                 self._pulled.append(record)

@@ -1,6 +1,7 @@
 """This module shows the progress of a run in the terminal. Everything goes to stderr."""
 
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import TYPE_CHECKING
@@ -31,9 +32,13 @@ def make_console(*, stderr: bool = False, quiet: bool = False) -> Console:
     return console
 
 
+def can_ask() -> bool:
+    return bool(sys.stdin and sys.stdin.isatty() and sys.stderr.isatty())
+
+
 def agrees(question: str) -> bool:
     """Ask the user for confirmation. The question is asked only on a terminal."""
-    if not (sys.stdin and sys.stdin.isatty() and sys.stderr.isatty()):
+    if not can_ask():
         return True
     try:
         return click.confirm(printable(question), err=True)
@@ -65,6 +70,11 @@ class ConsoleReporter:
     def alert(self, line: str) -> None:
         self.release()
         self.say(line)
+
+    def warn(self, line: str) -> None:
+        if self._console.quiet:
+            warnings.warn(line.removeprefix("Warning: "), stacklevel=2)
+        self._console.print(printable(line), soft_wrap=True, style="bold red")
 
     def approves(self, dollars: float) -> bool:
         """Return whether the run may start.

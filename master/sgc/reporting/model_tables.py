@@ -4,6 +4,7 @@ import math
 import statistics
 from collections import Counter, defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +18,19 @@ _MOST_FAILURES = 5
 _MOST_NAMES = 4
 _MOST_VALUES = 8
 _RANGES = 4
+_FEWEST_FOR_RANGES = 4
 
 
 def model_tables(run: Training) -> list[TextTable]:
-    tables = (_overview(run), _trials(run), _models(run), _failures(run), _settings(run))
+    groups = ranking.groups_of(run)
+    scores = [_trials(run), _models(run)]
+    if len(groups) > 1:
+        scores = [
+            table
+            for number, trials in enumerate(groups[:_MOST_MODELS], 1)
+            for table in _of_one_group(run, trials, number)
+        ]
+    tables = (_overview(run), *scores, _failures(run), _settings(run))
     return [table for table in tables if table.rows]
 
 
@@ -70,11 +80,17 @@ def _basis(run: Training) -> str:
     else:
         text = f"on {low:,} to {high:,} validation rows"
     best = run.models[ranking.best_first(run)[0]]
-    if best.accuracy is None:
+    if best.accuracy is None or len(ranking.groups_of(run)) > 1:
         return text
     count = best.held_out_rows + 4  # This is Agresti and Coull's interval, which stays valid near 100%.
     share = (best.accuracy * best.held_out_rows + 2) / count
     return f"{text}, so the best accuracy is good to ±{196 * math.sqrt(share * (1 - share) / count):.1f} points (95%)"
+
+
+def _of_one_group(run: Training, trials: list[Trial], number: int) -> list[TextTable]:
+    """Scores that cannot be compared stand in tables of their own."""
+    group = replace(run, trials=trials)
+    return [table._replace(title=f"Group {number}: {table.title}") for table in (_trials(group), _models(group))]
 
 
 def _trials(run: Training) -> TextTable:
@@ -179,7 +195,7 @@ def _settings(run: Training) -> TextTable:
     rows = []
     if len(ranking.trials_of(run)) > _MOST_MODELS or len(swept) > 1:
         for name, pairs in swept.items():
-            for place, (values, trials) in enumerate(_groups(name, pairs)):
+            for place, (values, trials) in enumerate(_groups(name, pairs, is_range=name in run.searched_ranges)):
                 scores = [trial.metrics[metric] for trial in trials if metric in trial.metrics]
                 best = None
                 median = None
@@ -191,10 +207,11 @@ def _settings(run: Training) -> TextTable:
     return TextTable(f"{ranking.title(metric)} by setting", ["Setting", "Value", "Trials", "Best", "Median"], rows)
 
 
-def _groups(name: str, pairs: list[tuple[Any, Trial]]) -> list[tuple[str, list[Trial]]]:
+def _groups(name: str, pairs: list[tuple[Any, Trial]], *, is_range: bool) -> list[tuple[str, list[Trial]]]:
     """Group the values of a setting.
 
-    Many numbers are gathered into ranges. Of many words, only the best few are shown.
+    Many numbers, or those that were drawn from a range, are gathered into ranges.
+    Of many words, only the best few are shown.
     """
     values = [setting_value for setting_value, _ in pairs]
     groups = defaultdict(list)
@@ -203,10 +220,10 @@ def _groups(name: str, pairs: list[tuple[Any, Trial]]) -> list[tuple[str, list[T
             groups[ranking.label(name, setting_value)].append(trial)
         return list(groups.items())[:_MOST_VALUES]
     distinct = sorted(set(values))
-    if len(distinct) <= _MOST_VALUES:
-        size = 1
+    if len(distinct) > _MOST_VALUES or (is_range and len(distinct) >= _FEWEST_FOR_RANGES):
+        size = max(2, math.ceil(len(distinct) / _RANGES))
     else:
-        size = math.ceil(len(distinct) / _RANGES)
+        size = 1
     ranges = []
     for start in range(0, len(distinct), size):
         numbers = distinct[start : start + size]

@@ -20,6 +20,7 @@ from sgc.planning.plan_builder import make_plan
 from sgc.planning.simulation import simulate
 from sgc.planning.tuning.offline import tune
 from sgc.planning.tuning.screening import screen
+from sgc.remote.links import require_pulled
 from sgc.reporting import fleet_charts
 from sgc.reporting.charts import Chart, Curve, curves
 from sgc.reporting.model_charts import best_of_each, model_charts
@@ -36,13 +37,15 @@ from sgc.runs.best_predictions import read_predictions
 from sgc.runs.contents import Contents
 from sgc.runs.event_log import read_calls, read_events
 from sgc.runs.folder import COMPARISON, RunFolder, read_result
-from sgc.runs.link import require_pulled
 from sgc.runs.lookup import find_run
 from sgc.scheduling.events import Event
 from sgc.scheduling.instructions import Decode, Instruction
 from sgc.scheduling.scheduler import Scheduler
 from sgc_worker.storage.atomic import replacing
 
+_GENERATOR = b"<title>sgc"
+"""Each report begins with this title."""
+_HEAD_BYTES = 1024
 _ROUNDS_TO_TUNE_ON = 80
 _MOST_CALLS = 2**17
 _ONLY_THE_START = f"From the first {_MOST_CALLS:,} calls."
@@ -63,10 +66,13 @@ def write_report(
     """`say` is told of each file that the page needs and that is missing or short."""
     paths = [path if path.is_file() or (path / COMPARISON).is_file() else find_run(path) for path in paths]
     first = paths[0]
+    is_named = bool(out and not out.is_dir())
     if out is None:
         out = first if first.is_dir() else first.with_name(f"{first.stem}.report.html")
     if out.is_dir():
         out = out / "report.html"
+    if not is_named and out.is_file() and _GENERATOR not in out.read_bytes()[:_HEAD_BYTES]:
+        raise InputError(f"{out} exists, and sgc did not write it", remedy="name the page with " + Setting("out"))
     if out.exists() and out.suffix.lower() not in (".html", ".htm"):
         raise InputError(Setting("out") + f" {out} exists and is no HTML page", remedy="choose another name")
     sections = []

@@ -44,6 +44,10 @@ def read_run(folder: RunFolder, *, curves: bool = True) -> StoredRun:
         result = _finished(folder, config)
     else:
         result = replace(result_so_far(folder, config, manifest), status="running" if is_live else "unfinished")
+    link = read_link(folder)
+    if link and link.gone and result.status != "finished":
+        result = replace(result, status="unfinished")
+        notes.append(f"This folder has only an earlier state, since {link.gone}.")
     if result.status != "finished":
         notes = [*notes, *result.notes, *_advice(folder, manifest, result)]
         result = replace(_with_curves(folder, result) if curves else result, notes=tuple(notes))
@@ -65,7 +69,7 @@ def list_runs(parent: Path) -> RunList:
             folder = RunFolder(path.absolute())
             link = read_link(folder)
             listed = ranking.listed_with(listed, read_run(folder, curves=False).result)
-            if link and not link.has_result:
+            if link and link.is_in_aws:
                 listed = replace(listed, status="detached", stopped=None, detached=link.name)
         except (InputError, OSError) as error:
             notes.append(f"{error}.")

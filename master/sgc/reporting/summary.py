@@ -135,7 +135,7 @@ def fleet_table(run: Simulation) -> TextTable:
             else:
                 what = "gradient error"
             rows.append(["Verified", f"largest relative {what} {run.max_gradient_error:.2e}"])
-    title = f"{run.scheme} on {counted(run.workers, 'worker')}"
+    title = f"{run.scheme} on {counted(run.busy_workers or run.workers, 'worker')}"
     if run.decode == "fleet":
         title += ", reduced by the fleet"
     return TextTable(title, [], rows)

@@ -3,7 +3,7 @@
 A folder of an earlier release has no such list. What it should hold then follows from its result.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
@@ -96,11 +96,12 @@ class Contents:
         `logged_bytes` is the part of the event log that a running run has written to disk.
         """
         folder = self._folder
-        paths = [folder.preprocessors, folder.ledger, *folder.path.glob("code/*"), *self._weights()]
-        paths += [folder.status, folder.scores, *folder.model_logs.glob("*.jsonl")]
+        wanted = [folder.preprocessors, folder.ledger, folder.status, folder.scores]
+        wanted += [folder.code, folder.weights, folder.scaled_weights, folder.model_logs]
         if not is_running:
-            paths += [folder.event_log, folder.trace, folder.result, folder.predictions, folder.out_of_fold]
-            paths += folder.checkpoints.glob("*.safetensors")
+            wanted += [folder.event_log, folder.trace, folder.result, folder.predictions, folder.out_of_fold]
+            wanted.append(folder.checkpoints)
+        paths = [path for path in folder.own_files() if path in wanted or path.parent in wanted]
         sizes = {
             self._name(path): 0 if path.suffix == ".json" else path.stat().st_size for path in paths if path.exists()
         }
@@ -112,9 +113,9 @@ class Contents:
         self._entries.least_bytes = sizes | lost
         write_json(folder.contents, self._entries.model_dump(), FORMAT)
 
-    def _weights(self) -> Iterator[Path]:
-        for folder in (self._folder.weights, self._folder.scaled_weights):
-            yield from sorted(folder.glob("model-*.safetensors"))
+    def _weights(self) -> list[Path]:
+        folder = self._folder
+        return [path for path in folder.own_files() if path.parent in (folder.weights, folder.scaled_weights)]
 
     def _name(self, path: Path) -> str:
         return path.relative_to(self._folder.path).as_posix()

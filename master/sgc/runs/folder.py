@@ -6,8 +6,8 @@ import functools
 import itertools
 import json
 import os
+import re
 import shlex
-import shutil
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -19,20 +19,24 @@ from pydantic import BaseModel, PositiveInt, TypeAdapter, ValidationError
 
 from sgc.config.checking import check
 from sgc.config.run_config import Config
-from sgc.config.settings import ModelSettings, RunSettings
+from sgc.config.settings import FIELDS, MAX_MODELS, ModelSettings, RunSettings
 from sgc.config.sweep import Sweep
-from sgc.errors import InputError, later_format
+from sgc.errors import InputError, later_format, require_local
 from sgc.messages import Message, Setting
 from sgc.results import Result
 from sgc.runs.lookup import CONFIG, find_run, no_such_run
 from sgc.scheduling.config import StackPlan
+from sgc_worker.storage import maintenance
 from sgc_worker.storage.atomic import replacing
+from sgc_worker.storage.folder import FolderStore
 from sgc_worker.train.metrics import Metric
 
 FORMAT = 2
 COMPARISON = "comparison.json"
+CHECKPOINT_NAME = re.compile(r"[0-9]{8}-[0-9a-f]{16}\.safetensors")
+_OF_A_MODEL = r"model-(?P<model>0|[1-9][0-9]{0,3})"
 
-_NEWER_SETTINGS = ("steps", "categorical", "missing", "group", "time")
+_NEWER_SETTINGS = ("steps", "categorical", "missing", "group", "time", "header")
 _NEWER_RUN_SETTINGS = ("debug", "tensorboard", "detach", "efs", "folds", "refit", "direction", "sampler")
 _LOCK_WAIT_SECONDS = 0.2
 """A command that asks whether a run is live holds the lock for a moment."""
@@ -67,6 +71,8 @@ class RunManifest(BaseModel):
     """True if the folder has `contents.json`. The first two releases wrote none."""
     keeps_copies_together: bool = False
     """True if copies of a row stay on one side of the split. The first two releases parted them."""
+    preparation: PositiveInt = 2
+    """The run splits and scales its data by the rules of this format of `preparation.json`, or of an earlier one."""
     size_rule: SizeRule | None = None
     stacks: list[StackPlan | None] = []
     """A model's stack decides its rounding, so a resume keeps it. This is empty until the run trains under `solo`."""
@@ -92,6 +98,11 @@ def write_file(path: Path, content: bytes) -> None:
 
 def write_json(path: Path, fields: Mapping[str, Any], version: int = FORMAT) -> None:
     write_file(path, json_file(fields, version))
+
+
+def remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
 
 
 def damaged(path: Path) -> InputError:
@@ -140,6 +151,7 @@ class RunFolder:
         self.solo_checkpoints = path / "states"
         self.weights = path / "weights"
         self.scaled_weights = path / "scaled-weights"
+        self.code = path / "code"
         self.preprocessors = path / "preparation.json"
         self.ledger = path / "ledger.json"
         self.contents = path / "contents.json"
@@ -163,6 +175,7 @@ class RunFolder:
             stamp = time.strftime("%Y%m%d-%H%M%S")
             names = (Path("runs", f"{stamp}-{number}" if number > 1 else stamp) for number in itertools.count(1))
             out = str(next(name for name in names if not name.exists()))
+        require_local(Setting("out"), out)
         folder = cls(Path(out).expanduser().absolute())
         folder.require_unused()
         return folder
@@ -224,17 +237,38 @@ class RunFolder:
         return 0.0
 
     def is_own_file(self, name: str) -> bool:
-        """Tell whether a run writes a file of this path. Temporary files, and what the user has added, do not count."""
+        """Tell whether some run writes a file of this path. Temporary files do not count."""
         first, slash, second = name.partition("/")
         if not slash:
             return self.path / first in self._files
-        is_plain = "/" not in second and not second.startswith(".") and second not in ("", "partial")
-        return is_plain and self.path / first in self._subfolders
+        pattern = self._subfolders.get(self.path / first)
+        return bool(pattern and pattern.fullmatch(second))
 
     def own_files(self) -> list[Path]:
-        below = (path for folder in self._subfolders if folder.is_dir() for path in folder.iterdir())
-        kept = (path for path in below if self.is_own_file(f"{path.parent.name}/{path.name}"))
-        return [path for path in (*self._files, *kept) if path.is_file()]
+        """Return the files that this run has written. No other file is ever uploaded, replaced or deleted."""
+        models, has_folds = self._extent()
+        paths = [path for path in self._files if has_folds or path != self.out_of_fold]
+        for folder, pattern in self._subfolders.items():
+            for path in sorted(folder.iterdir()) if folder.is_dir() else ():
+                found = pattern.fullmatch(path.name)
+                if found and int(found.groupdict().get("model", 0)) < models:
+                    paths.append(path)
+        return [path for path in paths if path.is_file()]
+
+    def _extent(self) -> tuple[int, bool]:
+        """Return the number of the run's models, and whether it has folds. Without a config, it may have any."""
+        with suppress(OSError, InputError, TypeError, AttributeError):
+            fields = read_json(self.config, "run", "models")
+            return len(fields["models"]), bool(fields["run"].get("folds"))
+        return MAX_MODELS, True
+
+    def clear_scratch(self) -> None:
+        """Delete what local workers have left in their store."""
+        store = FolderStore(self.scratch)
+        with suppress(OSError):
+            maintenance.remove(store, maintenance.stored_bytes_by_name(store))
+        for folder, _, _ in os.walk(self.scratch, topdown=False):
+            remove_if_empty(Path(folder))
 
     @property
     def _files(self) -> tuple[Path, ...]:
@@ -255,9 +289,16 @@ class RunFolder:
         )
 
     @property
-    def _subfolders(self) -> tuple[Path, ...]:
-        folders = (self.checkpoints, self.solo_checkpoints, self.weights, self.scaled_weights, self.model_logs)
-        return (*folders, self.path / "code")
+    def _subfolders(self) -> dict[Path, re.Pattern[str]]:
+        """Return each subfolder with the names that a run gives its files."""
+        return {
+            self.checkpoints: CHECKPOINT_NAME,
+            self.solo_checkpoints: re.compile(rf"{_OF_A_MODEL}\.sgc"),
+            self.weights: re.compile(rf"{_OF_A_MODEL}\.safetensors"),
+            self.scaled_weights: re.compile(rf"{_OF_A_MODEL}\.safetensors"),
+            self.model_logs: re.compile(rf"{_OF_A_MODEL}\.jsonl"),
+            self.code: re.compile(r"[0-9a-f]{64}\.(py|zip)"),
+        }
 
     def checkpoint_of(self, model: int) -> Path:
         return self.solo_checkpoints / f"model-{model}.sgc"
@@ -276,10 +317,8 @@ class RunFolder:
             )
         if any(folder.is_file() for folder in (self.path, *self.path.parents)):
             raise InputError(Setting("out") + f" {self.path} is a file, or below one", remedy="give a folder")
-        # This is not every file of a run. The user's folder may have a `code` of its own, for example.
-        files: tuple[Path, ...] = (self.event_log, self.trace, self.result, self.preprocessors, self.contents)
-        files += (self.status, self.scores, self.predictions, self.out_of_fold, self.model_logs, self.link)
-        for path in (*files, self.checkpoints, self.solo_checkpoints, self.weights, self.scaled_weights, self.scratch):
+        subfolders = [path for path in self._subfolders if path != self.code]  # A project may have a `code` already.
+        for path in (*self._files, self.link, *subfolders, self.scratch):
             if path.exists():
                 raise InputError(
                     f"{path} exists, and a run would overwrite it", remedy="choose another " + Setting("out")
@@ -330,12 +369,20 @@ class RunFolder:
                 yield
             finally:
                 if made and not self.config.exists():
-                    shutil.rmtree(self.path, ignore_errors=True)
+                    self._remove()
+
+    def _remove(self) -> None:
+        self.clear_scratch()
+        with suppress(OSError):
+            for path in (*self.own_files(), self._lock):
+                path.unlink(missing_ok=True)
+        for folder in (*self._subfolders, self.path):
+            remove_if_empty(folder)
 
     def write_config(self, config: Config, manifest: RunManifest) -> None:
         # A run leaves out the newer settings that it does not use, so that its config reads as it always has.
         models = [
-            model.model_dump(exclude={name for name in _NEWER_SETTINGS if getattr(model, name) is None})
+            model.model_dump(exclude={name for name in _NEWER_SETTINGS if getattr(model, name) == FIELDS[name].default})
             for model in config.models
         ]
         defaults = RunSettings()

@@ -4,7 +4,6 @@ from typing import Literal
 
 from pydantic import BaseModel, ValidationError
 
-from sgc.errors import InputError
 from sgc.runs.folder import RunFolder, damaged, read_json, write_json
 
 FORMAT = 1
@@ -18,6 +17,15 @@ class Link(BaseModel):
     region: str
     pulled: Literal["no", "running", "best", "all"] = "no"
     """The folder has nothing of this launch, or a copy from while it ran, or its result."""
+    is_origin: bool = False
+    """The run was launched from this folder."""
+    gone: str | None = None
+    """If the run has left AWS, this says where it went."""
+
+    @property
+    def is_in_aws(self) -> bool:
+        """Tell whether AWS has a later state of the run than the folder."""
+        return not (self.has_result or self.gone)
 
     @property
     def has_result(self) -> bool:
@@ -35,12 +43,3 @@ def read_link(folder: RunFolder) -> Link | None:
 
 def write_link(folder: RunFolder, link: Link) -> None:
     write_json(folder.link, link.model_dump(), FORMAT)
-
-
-def require_pulled(folder: RunFolder, *, with_result: bool) -> Link | None:
-    """Refuse a folder whose files are older than its run."""
-    link = read_link(folder)
-    if link and (link.pulled == "no" or (with_result and not link.has_result)):
-        when = " once it has ended" if with_result else ""
-        raise InputError(f"the run {link.name} is in AWS", remedy=f"run `sgc pull {folder.shown}`{when}")
-    return link

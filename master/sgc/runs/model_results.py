@@ -97,4 +97,4 @@ def evaluations_of(progress: Progress, last: Evaluation | None) -> list[Evaluati
 
 
 def curve_of(progress: Progress, last: Evaluation | None) -> list[dict[str, float]]:
-    return [{"step": step, **finite(metrics)} for step, metrics in evaluations_of(progress, last)]
+    return [{"step": step, **finite(metrics)} for step, metrics, _ in evaluations_of(progress, last)]

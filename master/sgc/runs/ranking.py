@@ -1,12 +1,19 @@
-"""This module ranks a run's trials by their mean score, and groups the scores by each swept setting."""
+"""This module ranks a run's trials by their mean score, and groups the scores by each swept setting.
 
+Trials are ranked only within a comparison group, whose scores are the same measure on the same rows.
+Most runs have one such group.
+"""
+
+import itertools
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from statistics import fmean
 from typing import Any, Literal
 
+from sgc import messages
+from sgc.config.comparability import comparison_key
 from sgc.config.handles import OBJECT_SETTINGS
 from sgc.results import ListedRun, TrainedModel, Training, Trial
 from sgc.runs.uncertainty import standard_error
@@ -14,8 +21,6 @@ from sgc_worker.train.metrics import LESS_IS_BETTER, Direction, direction_of
 
 TITLES = {"loss": "Loss", "accuracy": "Accuracy", "f1": "F1", "auc": "AUC", "rmse": "RMSE", "mae": "MAE", "r2": "R²"}
 _STOPS: tuple[Literal["error", "diverged", "halving"], ...] = ("error", "diverged", "halving")
-SortKey = tuple[bool, float, float]
-"""Less is better. The parts are whether a model has failed, the metric, and the loss to break ties."""
 
 
 def title(metric: str) -> str:
@@ -74,31 +79,50 @@ def value(model: TrainedModel, metric: str) -> float | None:
 
 
 def is_sound(model: TrainedModel) -> bool:
-    return not (model.diverged or model.error)
+    """A model that has failed only in its validation has an error too, but its weights are sound."""
+    return not (model.diverged or model.stopped == "error")
 
 
 def rank_trials(models: Sequence[TrainedModel], metric: str, direction: Direction | None) -> list[Trial]:
-    """Return the trials, best first. A trial that lacks some model's score comes after those that have all."""
-    members = defaultdict(list)
+    """Return the trials, group by group, and the best of each group first. Groups without a score come last."""
+    groups = defaultdict[str, defaultdict[int, list[int]]](lambda: defaultdict(list))
     for index, model in enumerate(models):
         if not model.is_refit:
-            members[index if model.trial is None else model.trial].append(index)
-    trials = [_trial(number, indices, models) for number, indices in members.items()]
-
-    def key(trial: Trial) -> SortKey:
-        is_whole = all(value(models[index], metric) is not None for index in trial.models)
-        has_failed = not is_whole and trial.stopped in ("diverged", "error")
-        return _key(trial.metrics, metric, direction, has_failed=has_failed)
-
-    return sorted(trials, key=key)
+            groups[comparison_key(model.swept, metric)][index if model.trial is None else model.trial].append(index)
+    ranked = [_ranked(members, models, metric, direction) for members in groups.values()]
+    ranked.sort(key=lambda trials: metric not in trials[0].metrics)
+    return [trial for trials in ranked for trial in trials]
 
 
-def _trial(number: int, indices: list[int], models: Sequence[TrainedModel]) -> Trial:
+def _ranked(
+    members: Mapping[int, list[int]], models: Sequence[TrainedModel], metric: str, direction: Direction | None
+) -> list[Trial]:
+    """A trial that lacks more scores is worse. The loss breaks a tie only if all trials have the same one."""
+    every_model = [models[index] for indices in members.values() for index in indices]
+    scored_folds = defaultdict[str, set[int | None]](set)
+    for model in every_model:
+        for name in scores_of(model):
+            scored_folds[name].add(model.fold)
+    has_one_loss = len({comparison_key(model.swept, "loss") for model in every_model}) == 1
+
+    def key(trial: Trial) -> tuple[int, float, float]:
+        lacking = sum(value(models[index], metric) is None for index in trial.models)
+        score, loss = _key(trial.metrics, metric, direction)
+        return lacking, score, loss if has_one_loss else 0.0
+
+    return sorted((_trial(number, indices, models, scored_folds) for number, indices in members.items()), key=key)
+
+
+def _trial(
+    number: int, indices: list[int], models: Sequence[TrainedModel], scored_folds: Mapping[str, set[int | None]]
+) -> Trial:
+    """A trial has no mean of a metric if it lacks a fold in which another trial has that metric."""
     own = [models[index] for index in indices]
-    by_metric = defaultdict[str, list[tuple[int | None, float]]](list)
+    found = defaultdict[str, list[tuple[int | None, float]]](list)
     for model in own:
         for name, score in scores_of(model).items():
-            by_metric[name].append((model.fold, score))
+            found[name].append((model.fold, score))
+    by_metric = {name: scores for name, scores in found.items() if {fold for fold, _ in scores} == scored_folds[name]}
     errors = {name: standard_error(scores) for name, scores in by_metric.items()}
     reasons = {model.stopped for model in own}
     return Trial(
@@ -112,14 +136,42 @@ def _trial(number: int, indices: list[int], models: Sequence[TrainedModel]) -> T
     )
 
 
-def _key(scores: dict[str, float], metric: str, direction: Direction | None, *, has_failed: bool = False) -> SortKey:
+def _key(scores: dict[str, float], metric: str, direction: Direction | None) -> tuple[float, float]:
+    """Return the metric, and the loss to break ties. Less is better."""
     loss = scores.get("loss", math.inf)
     if metric not in scores:
-        return True, math.inf, loss
-    score = scores[metric]
+        return math.inf, loss
     if (direction or direction_of(metric)) == "maximize":
-        score = -score
-    return has_failed, score, loss
+        return -scores[metric], loss
+    return scores[metric], loss
+
+
+def in_groups(trials: Sequence[Trial], metric: str) -> list[list[Trial]]:
+    """Divide ranked trials into their comparison groups. A group without a score joins the one before it."""
+    groups: list[list[Trial]] = []
+    for _, group in itertools.groupby(trials, lambda trial: comparison_key(trial.settings, metric)):
+        members = list(group)
+        if groups and metric not in members[0].metrics:
+            groups[-1] += members
+        else:
+            groups.append(members)
+    return groups
+
+
+def groups_of(run: Training) -> list[list[Trial]]:
+    return in_groups(trials_of(run), metric_of(run))
+
+
+def note_on_groups(run: Training) -> str | None:
+    """Say why the run has several winners, if it has."""
+    winners = [group[0] for group in groups_of(run)]
+    if len(winners) < 2:
+        return None
+    why = "The trials have different losses, whose values are not compared. Give a --metric that they share."
+    if len({comparison_key(trial.settings) for trial in winners}) > 1:
+        why = "The trials differ in their data, target or split, so each is ranked only among those with the same."
+    names = messages.listed(trial.name for trial in winners)
+    return f"{why} The winners are {names}. Prediction uses the first, unless you choose with --model."
 
 
 def with_trials(run: Training) -> Training:
@@ -137,7 +189,7 @@ def best_first(run: Training) -> list[int]:
     """Return the models, trial by trial, and the best of each trial first. Refitted models come last."""
     metric = metric_of(run)
 
-    def key(index: int) -> SortKey:
+    def key(index: int) -> tuple[float, float]:
         return _key(scores_of(run.models[index]), metric, run.direction)
 
     ranked = [index for trial in trials_of(run) for index in sorted(trial.models, key=key)]
@@ -190,7 +242,12 @@ def listed_with(listed: ListedRun, result: Training) -> ListedRun:
 
 
 def by_setting(run: Training) -> dict[str, list[tuple[Any, Trial]]]:
-    """Return, for each swept setting, the trials that have it and their values of it, best first."""
+    """Return, for each swept setting, the trials that have it and their values of it, best first.
+
+    This is empty if the trials' scores cannot all be compared.
+    """
+    if len(groups_of(run)) > 1:
+        return {}
     found = defaultdict(list)
     for trial in trials_of(run):
         for name, setting_value in trial.settings.items():

@@ -42,7 +42,7 @@ class ScoreLog:
         """Return the evaluations that no earlier call or attempt has seen."""
         now = round(time.time(), 3)
         scores = []
-        for step, metrics in evaluations:
+        for step, metrics, _ in evaluations:
             if (model, step) not in self._known:
                 self._known.add((model, step))
                 scores.append(StoredScore(model, step, finite(metrics), now))

@@ -57,6 +57,14 @@ class ModelPlan:
     wave: int = 0
     """The model starts once all models of earlier waves have ended. Halving compares the trials of one wave."""
     stack: StackPlan | None = None
+    comparison_group: int = 0
+    """Within a wave, halving compares only the trials of one group. They are scored alike, on the same data."""
+    loss_breaks_ties: bool = True
+    """This is false if the trials of the group have different losses."""
+
+    @property
+    def contest(self) -> tuple[int, int]:
+        return self.wave, self.comparison_group
 
     @property
     def step_seconds(self) -> float:

@@ -11,6 +11,11 @@ from statistics import fmean
 from sgc.scheduling.config import ModelPlan
 from sgc_worker.train.progress import WORST_RANK, Progress, Rank
 
+Contest = tuple[int, int]
+"""A contest is a wave and a comparison group. Its trials compete with each other."""
+TrialRank = tuple[float, ...]
+"""Less is better."""
+
 
 def place_rungs(steps: int, trials: int, factor: float) -> tuple[int, ...]:
     """Between F and F squared trials pass the last rung, because an early score predicts the winner only roughly."""
@@ -20,31 +25,31 @@ def place_rungs(steps: int, trials: int, factor: float) -> tuple[int, ...]:
 
 def decide_for_plans(
     progress: Sequence[Progress], model_plans: Sequence[ModelPlan], stopped: Container[int], factor: float
-) -> tuple[dict[int, int], set[int]]:
-    """Return how many rungs of each wave are decided, and the models of the trials that lost at them."""
+) -> tuple[dict[Contest, int], set[int]]:
+    """Return how many rungs of each contest are decided, and the models of the trials that lost at them."""
     decided = {}
     losers: set[int] = set()
-    for wave, trials in trials_by_wave(model_plans).items():
+    for contest, trials in trials_by_contest(model_plans).items():
         standings = [_standing(models, progress, model_plans, stopped) for models in trials]
-        decided[wave], lost = decide([ranks for ranks, _ in standings], [reach for _, reach in standings], factor)
+        decided[contest], lost = decide([ranks for ranks, _ in standings], [reach for _, reach in standings], factor)
         losers.update(model for trial in lost for model in trials[trial])
     return decided, losers
 
 
-def trials_by_wave(model_plans: Sequence[ModelPlan]) -> dict[int, list[list[int]]]:
-    """Return the models of each trial of each wave."""
-    waves = defaultdict[int, defaultdict[int, list[int]]](lambda: defaultdict(list))
+def trials_by_contest(model_plans: Sequence[ModelPlan]) -> dict[Contest, list[list[int]]]:
+    """Return the models of each trial of each contest."""
+    contests = defaultdict[Contest, defaultdict[int, list[int]]](lambda: defaultdict(list))
     for model, model_plan in enumerate(model_plans):
-        waves[model_plan.wave][model if model_plan.trial is None else model_plan.trial].append(model)
-    return {wave: list(trials.values()) for wave, trials in waves.items()}
+        contests[model_plan.contest][model if model_plan.trial is None else model_plan.trial].append(model)
+    return {contest: list(trials.values()) for contest, trials in contests.items()}
 
 
 def _standing(
     models: Sequence[int], progress: Sequence[Progress], model_plans: Sequence[ModelPlan], stopped: Container[int]
-) -> tuple[list[Rank], int]:
+) -> tuple[list[TrialRank], int]:
     """Return a trial's mean rank at each rung where that is known, and how many rungs any of its models can reach.
 
-    A model that has failed gives its trial the worst rank from then on.
+    A model that has failed has no score from then on.
     """
     reach = 0
     ranks = []
@@ -57,11 +62,18 @@ def _standing(
             known += (WORST_RANK,) * (len(rungs) - len(known))
         reach = max(reach, own_reach)
         ranks.append(known)
-    means = [(fmean(rank[0] for rank in each), fmean(rank[1] for rank in each)) for each in zip(*ranks, strict=False)]
-    return means, reach
+    loss_breaks_ties = model_plans[models[0]].loss_breaks_ties
+    return [_mean(each, loss_breaks_ties=loss_breaks_ties) for each in zip(*ranks, strict=False)], reach
 
 
-def decide(ranks: Sequence[Sequence[Rank]], reaches: Sequence[int], factor: float) -> tuple[int, set[int]]:
+def _mean(ranks: Sequence[Rank], *, loss_breaks_ties: bool) -> TrialRank:
+    """A trial that lacks more scores is worse. The means decide only between trials that lack the same ones."""
+    lacking = [position for position, rank in enumerate(ranks) if rank == WORST_RANK]
+    score, loss = map(fmean, zip(*([rank for rank in ranks if rank != WORST_RANK] or [WORST_RANK]), strict=True))
+    return len(lacking), *lacking, score, loss if loss_breaks_ties else 0.0
+
+
+def decide(ranks: Sequence[Sequence[TrialRank]], reaches: Sequence[int], factor: float) -> tuple[int, set[int]]:
     """Return how many rungs are decided, and which trials lost at them.
 
     `reaches` says how many rungs each trial can reach.

@@ -54,7 +54,7 @@ class SchedulerState:
         self._halving_factor = halving_factor
         self._progress = [replace(model_progress) for model_progress in progress]
         """Only the scores in these count. Steps and stops have their own fields."""
-        self._rungs_decided: dict[int, int] = {}
+        self._rungs_decided: dict[tuple[int, int], int] = {}
         self._wave = 0
         self._in_later_waves: list[int] = []
 
@@ -166,7 +166,7 @@ class SchedulerState:
     def step_limit(self, model: int) -> int:
         """Return the step at which the model ends, or must wait at a rung."""
         plan = self._plans[model]
-        rung = self._rungs_decided.get(plan.wave, 0)
+        rung = self._rungs_decided.get(plan.contest, 0)
         return min([plan.steps, *plan.eval_schedule.rungs[rung : rung + 1]])
 
     def take_next_model(self) -> int:

@@ -4,6 +4,7 @@ from sgc.coding.specs import describe
 from sgc.estimates.workload import Workload
 from sgc.messages import counted
 from sgc.planning.plan import Plan
+from sgc.planning.simulation import workers_with_models
 from sgc.scheduling.config import models_by_call
 from sgc.training.prepared_run import PreparedRun
 
@@ -17,7 +18,7 @@ def announcement(plan: Plan, workload: Workload, steps_left: int) -> str:
     if max(sizes) > min(sizes):
         samples += f" to {max(sizes)}"
     models = counted(len(plan.model_plans), "model")
-    workers = counted(workload.workers, "worker")
+    workers = counted(workers_with_models(plan.spec, workload) or workload.workers, "worker")
     parts = [f"Scheme: {scheme_name(plan, workload)} on {workers}"]
     if steps_left or not plan.later_models:
         parts.append(f"{steps} of {samples} samples to do, over {models}{_in_stacks(plan)}")

@@ -3,7 +3,6 @@
 The driver goes on from there. A detached launch uploads the folder instead.
 """
 
-import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -139,7 +138,7 @@ class Attempt:
             write_file(self.folder.path / name, content)
         self.contents.write(is_running=True)
         self._write_config(workload)
-        shutil.rmtree(self.folder.scratch, ignore_errors=True)
+        self.folder.clear_scratch()
         self._has_begun = True
 
     def add_models(self, config: Config, checkpoints: CheckpointManager, meter: Meter) -> None:
@@ -176,7 +175,7 @@ class Attempt:
     def remove_scratch(self) -> None:
         """Delete the local workers' store, once they are gone, unless a resume will need a checkpoint from it."""
         if self._has_begun and not self.fleet.run_store.keep_checkpoints:
-            shutil.rmtree(self.folder.scratch, ignore_errors=True)
+            self.folder.clear_scratch()
 
     def monitor(self, checkpoints: CheckpointManager, meter: Meter) -> RunMonitor:
         def result_so_far(models: list[TrainedModel]) -> Training:
@@ -192,6 +191,7 @@ class Attempt:
     def result(self, models: list[TrainedModel], state: RunState, usage: Usage, workload: Workload) -> Training:
         """Return the run's result as it is now. Any thread may call this."""
         plan = self.prepared.plan
+        sweep = self.prepared.sweep
         loop = self.loop
         spec = loop.scheduler.spec if loop else plan.spec
         decode = loop.scheduler.decode if loop else None
@@ -207,6 +207,7 @@ class Attempt:
             stopped="max-cost" if loop and loop.over_budget else None,
             metric=plan.settings.metric_name,
             direction=plan.settings.direction,
+            searched_ranges=sweep.searched_ranges if sweep else [],
             wall_seconds=time.monotonic() - self._started_at,
         )
         return ranking.with_trials(result)

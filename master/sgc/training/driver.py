@@ -15,7 +15,7 @@ from sgc.estimates.workload import Workload
 from sgc.models.checks.profiling import step_times
 from sgc.planning.plan import Plan
 from sgc.planning.simulation import workload_under
-from sgc.results import TrainedModel, Training
+from sgc.results import Training
 from sgc.runs import ranking
 from sgc.runs.event_log import EventLog
 from sgc.runs.folder import write_json
@@ -24,7 +24,7 @@ from sgc.training.announcements import announcement, scheme_name, wave_announcem
 from sgc.training.attempt import Attempt, strategy_for
 from sgc.training.baseline_warning import no_better_than_guessing
 from sgc.training.checkpointing.saved_weights import SavedWeights
-from sgc.training.final_weights import save_models, save_predictions
+from sgc.training.final_weights import save_models
 from sgc.training.loop import TrainingLoop, stopping_on_signals
 from sgc.training.monitoring.recorder import Recorder
 from sgc.training.out_of_fold import save_out_of_fold
@@ -32,6 +32,7 @@ from sgc.training.prepared_run import PreparedRun
 from sgc.training.search.next_wave import next_wave
 from sgc.training.strategy import Strategy, TrainContext
 from sgc.training.winner import finished_refit, remarks_on_ranking
+from sgc.training.winner_check import check_winner
 
 
 class Driver:
@@ -168,15 +169,23 @@ class Driver:
         checkpoints = context.checkpoints
         folder = context.folder
         meter = context.budget.meter
-        models = save_models(prepared, checkpoints, folder, self._reporter.say, self._raise_if_interrupted)
+        saved = save_models(prepared, checkpoints, folder, self._reporter.say, self._raise_if_interrupted)
+        models = [model.result for model in saved]
         self._attempt.contents.note_weights([model.steps for model in models])
         context.recorder.finished(models)
         result = self._attempt.result(models, checkpoints.state, checkpoints.state.usage, meter.workload)
         result = replace(result, refit=finished_refit(result))
         best = ranking.best_first(result)[0]
-        save_predictions(prepared, checkpoints, folder, best, models[best])
-        notes = [*remarks_on_ranking(result), *save_out_of_fold(prepared, checkpoints, folder, result)]
-        return replace(result, notes=self._closing_notes(models, notes, loop, meter))
+        warnings = check_winner(prepared, folder, best, saved[best].evaluation if models[best].metrics else None)
+        for warning in warnings:
+            self._reporter.warn(warning)
+        notes = [
+            *no_better_than_guessing(result),
+            *remarks_on_ranking(result, prepared.config),
+            *save_out_of_fold(prepared, folder, result),
+            *warnings,
+        ]
+        return replace(result, notes=self._closing_notes(notes, loop, meter))
 
     def pause(self, reason: SgcError) -> None:
         """Note that the caller closes the budget. `run` then raises `reason`, and a later attempt saves the models.
@@ -219,10 +228,8 @@ class Driver:
         except OverBudgetError:
             budget.closed = True
 
-    def _closing_notes(
-        self, models: list[TrainedModel], remarks: list[str], loop: TrainingLoop, meter: Meter
-    ) -> tuple[str, ...]:
-        notes = [*self._attempt.notes, *no_better_than_guessing(models), *remarks]
+    def _closing_notes(self, remarks: list[str], loop: TrainingLoop, meter: Meter) -> tuple[str, ...]:
+        notes = [*self._attempt.notes, *remarks]
         if self._fleet.clock == "simulated":
             notes = [*self._prepared.plan.notes_after(meter.usage.rounds), *notes]
         if loop.over_budget:

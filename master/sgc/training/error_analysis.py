@@ -10,7 +10,7 @@ from sgc.runs.best_predictions import BestPredictions, Series
 from sgc_worker.train.batch_loader import call, micro_batches
 from sgc_worker.train.evaluate import predictions_of
 from sgc_worker.train.metrics import Array
-from sgc_worker.train.trainer import Trainer
+from sgc_worker.train.validator import Validator
 
 _MOST_ROWS = 4096
 _MOST_POINTS = 2000
@@ -19,11 +19,11 @@ _MOST_SERIES = 4
 
 
 def validation_batches(
-    definition: ModelDefinition, trainer: Trainer, most_rows: int | None = None
+    definition: ModelDefinition, validator: Validator, most_rows: int | None = None
 ) -> Iterator[tuple[Array, Array]]:
     """Yield the predictions and the truth of each micro-batch of the validation rows."""
     problem = definition.problem
-    loader, rows = trainer.validation_data()
+    rows = validator.rows
     size = definition.settings.micro_batch
     if most_rows:
         rows = _spread(rows, most_rows)
@@ -31,13 +31,13 @@ def validation_batches(
         size = 1  # A `collate_fn` may reorder its batch, which matters only if every row's prediction is wanted.
     for start, stop in micro_batches(0, len(rows), size, pairs=size > 1):
         batch = np.resize(rows[start:stop], max(2, stop - start))
-        inputs, targets = loader.plain(batch)
+        inputs, targets = validator.loader.plain(batch)
         with torch.no_grad():
-            predictions = predictions_of(call(trainer.model.eval(), inputs), problem, len(batch))
+            predictions = predictions_of(call(validator.model, inputs), problem, len(batch))
         yield predictions[: stop - start], problem.truth(targets.numpy(), predictions)[: stop - start]
 
 
-def predict_validation(definition: ModelDefinition, trainer: Trainer) -> BestPredictions | None:
+def predict_validation(definition: ModelDefinition, validator: Validator) -> BestPredictions | None:
     """Return None for a task that only the user's own loss defines."""
     problem = definition.problem
     if problem.kind == "other":
@@ -45,7 +45,7 @@ def predict_validation(definition: ModelDefinition, trainer: Trainer) -> BestPre
 
     truths = []
     guesses = []
-    for predictions, truth in validation_batches(definition, trainer, _MOST_ROWS):
+    for predictions, truth in validation_batches(definition, validator, _MOST_ROWS):
         if problem.kind == "classes":
             truths.append(truth.reshape(-1))
             guesses.append(predictions.argmax(-1).reshape(-1))

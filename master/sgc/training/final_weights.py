@@ -1,37 +1,38 @@
 """This module writes each model's final weights to the run's folder, and describes its result."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
-from torch import Tensor
-
-from sgc.activity import activity, tracked
+from sgc.activity import tracked
 from sgc.errors import InputError
 from sgc.models.definition import ModelDefinition
 from sgc.models.error_context import user_code
 from sgc.models.fold_scaling import can_fold, folded
 from sgc.results import TrainedModel
-from sgc.runs.best_predictions import write_predictions
 from sgc.runs.folder import RunFolder
 from sgc.runs.model_results import Evaluations, curve_of
+from sgc.scheduling.config import ModelPlan
 from sgc.training.checkpointing.files import write_tensors
 from sgc.training.checkpointing.manager import CheckpointManager
-from sgc.training.error_analysis import predict_validation
 from sgc.training.prepared_run import PreparedRun
 from sgc.training.reporter import Say
 from sgc_worker.storage.atomic import replacing
-from sgc_worker.train.checkpoint import weights_of
 from sgc_worker.train.progress import Evaluation, Progress
-from sgc_worker.train.trainer import Trainer
-from sgc_worker.usercode.building import named_tensors
-from sgc_worker.usercode.extra_state import overwrite
-from sgc_worker.usercode.user_errors import USER_ERRORS
+from sgc_worker.train.saved_model import EXTRA, State, file_contents, read_state
+from sgc_worker.train.validator import Validator
+
+
+class SavedModel(NamedTuple):
+    result: TrainedModel
+    evaluation: Evaluation | None
+    """The saved weights got this score."""
 
 
 def save_models(
     run: PreparedRun, checkpoints: CheckpointManager, folder: RunFolder, say: Say, before_each: Callable[[], None]
-) -> list[TrainedModel]:
+) -> list[SavedModel]:
     """`before_each` may raise an error, in order to end the saving between two models."""
     models = []
     definitions = tracked("Saving the models", run.definitions)
@@ -42,71 +43,53 @@ def save_models(
         progress = checkpoints.progress[definition.index]
         facts = run.model_facts[definition.index]
         if definition.failure:
-            models.append(facts.so_far(progress))
+            models.append(SavedModel(facts.so_far(progress), None))
             continue
-        trainer = definition.trainer(model_plan, checkpoint)
-        weights = weights_of(trainer.model)
-
-        last = None
-        if model_plan.validation_rows:
-            last = _last_evaluation(definition, trainer, progress, say)
+        state = definition.trainer(model_plan, checkpoint).state(whole=True)
+        last, problem = _last_evaluation(definition, model_plan, state, progress)
         evaluations = Evaluations.of(progress, last, model_plan.eval_schedule)
         if checkpoint and evaluations.saved is not last:
-            weights |= checkpoint.part("best")
-
-        path = _write_weights(definition, weights, folder)
-        models.append(facts.describe(progress, evaluations, str(path), curve_of(progress, last)))
+            state.pop(EXTRA, None)
+            state |= checkpoint.part("best")
+        path = _write_weights(definition, state, folder)
+        model = facts.describe(progress, evaluations, str(path), curve_of(progress, last))
+        if problem:
+            say(f"Model {definition.index} is saved, but {problem}")
+            model = replace(model, error=problem)
+        models.append(SavedModel(model, evaluations.saved))
     return models
 
 
-def save_predictions(
-    run: PreparedRun, checkpoints: CheckpointManager, folder: RunFolder, index: int, model: TrainedModel
-) -> None:
-    """Save what the model's saved weights predict on the validation data, if they could be evaluated."""
-    folder.predictions.unlink(missing_ok=True)
-    if not model.metrics:
-        return
-    found = None
-    with activity("Predicting the validation data"), suppress(*USER_ERRORS):  # The report does without it.
-        found = predict_validation(run.definitions[index], trainer_as_saved(run, checkpoints, index, model))
-    if found:
-        write_predictions(folder, found)
+def validator_from_file(run: PreparedRun, folder: RunFolder, index: int) -> Validator:
+    """Return a validator whose model is the one that `sgc predict` would load."""
+    definition = run.definitions[index]
+    path = folder.weights_of(index, scaled=can_fold(definition.architecture, definition.scalings))
+    return definition.validator(run.plan.model_plans[index], read_state(path))
 
 
-def trainer_as_saved(run: PreparedRun, checkpoints: CheckpointManager, index: int, model: TrainedModel) -> Trainer:
-    """Return a trainer whose model has the saved weights. Under early stopping, those are the best ones."""
-    model_plan = run.plan.model_plans[index]
-    checkpoint = checkpoints.read(index)
-    trainer = run.definitions[index].trainer(model_plan, checkpoint)
-    if checkpoint and model_plan.eval_schedule.patience and model.best_step != model.steps:
-        best = checkpoint.part("best")
-        for name, tensor in named_tensors(trainer.model).items():
-            if name in best:
-                overwrite(tensor, best[name])
-    return trainer
-
-
-def _last_evaluation(definition: ModelDefinition, trainer: Trainer, progress: Progress, say: Say) -> Evaluation | None:
-    """The master evaluates the final weights only if no worker has."""
-    if progress.stopped in ("diverged", "error"):
-        return None
+def _last_evaluation(
+    definition: ModelDefinition, model_plan: ModelPlan, state: State, progress: Progress
+) -> tuple[Evaluation | None, str | None]:
+    """Return the score of the final weights, or why they have none. The master computes it only if no worker has."""
+    if progress.stopped in ("diverged", "error") or not model_plan.validation_rows:
+        return None, None
     if progress.score and progress.score.step == progress.steps:
-        return progress.score
+        return progress.score, None
     try:
-        with user_code(f"Model {definition.index} is saved, but on the validation data it"):
-            return Evaluation(progress.steps, trainer.validation_metrics())
+        with user_code("on the validation data it"):
+            return definition.validator(model_plan, state).evaluate(progress.steps), None
     except InputError as error:
-        say(str(error))
-        return None
+        return None, str(error)
 
 
-def _write_weights(definition: ModelDefinition, weights: dict[str, Tensor], folder: RunFolder) -> Path:
+def _write_weights(definition: ModelDefinition, state: State, folder: RunFolder) -> Path:
+    weights, metadata = file_contents(state)
     path = folder.weights_of(definition.index)
     if can_fold(definition.architecture, definition.scalings):
         # Predictions use the weights as trained. Once folded in float32, they would lose a feature such as 10⁹ ± 1.
         with replacing(folder.weights_of(definition.index, scaled=True)) as partial:
-            write_tensors(partial, weights)
+            write_tensors(partial, weights, metadata)
         weights = folded(weights, definition.scalings)
     with replacing(path) as partial:
-        write_tensors(partial, weights)
+        write_tensors(partial, weights, metadata)
     return path

@@ -15,9 +15,8 @@ from sgc.results import Training
 from sgc.runs import ranking
 from sgc.runs.folder import RunFolder
 from sgc.runs.preparation_file import read_preparation_file
-from sgc.training.checkpointing.manager import CheckpointManager
 from sgc.training.error_analysis import validation_batches
-from sgc.training.final_weights import trainer_as_saved
+from sgc.training.final_weights import validator_from_file
 from sgc.training.prepared_run import PreparedRun
 from sgc_worker.storage.atomic import replacing
 from sgc_worker.usercode.user_errors import USER_ERRORS, Failure
@@ -30,13 +29,13 @@ class _UnwritableError(Exception):
     pass
 
 
-def save_out_of_fold(
-    run: PreparedRun, checkpoints: CheckpointManager, folder: RunFolder, result: Training
-) -> list[str]:
+def save_out_of_fold(run: PreparedRun, folder: RunFolder, result: Training) -> list[str]:
     """Return a note on the file. With repeats, a row gets the mean of its fold's models."""
+    if not run.plan.settings.folds:
+        return []
     folder.out_of_fold.unlink(missing_ok=True)
     scored = [index for index in ranking.trials_of(result)[0].models if result.models[index].metrics]
-    if not (run.plan.settings.folds and scored):
+    if not scored:
         return []
     stored = read_preparation_file(folder.preprocessors, len(run.definitions))
     by_fold = defaultdict[int, list[Array]](list)
@@ -47,9 +46,9 @@ def save_out_of_fold(
                 definition = run.definitions[index]
                 fields = stored.preparations[stored.models[index]]["target"]
                 target = TargetCoding(**{name: fields[name] for name in fields.keys() & TargetCoding.model_fields})
-                trainer = trainer_as_saved(run, checkpoints, index, result.models[index])
+                validator = validator_from_file(run, folder, index)
                 fold = definition.place.fold or 0
-                by_fold[fold].append(_decoded(definition, target, validation_batches(definition, trainer)))
+                by_fold[fold].append(_decoded(definition, target, validation_batches(definition, validator)))
                 rows[fold] = _positions_in_data(definition)
     except _UnwritableError as error:
         return [f"No out-of-fold predictions were saved, because {error}."]

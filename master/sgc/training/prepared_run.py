@@ -1,7 +1,6 @@
 """A `PreparedRun` is what the first part of a run hands to the second."""
 
 import functools
-import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -69,7 +68,6 @@ class PreparedRun:
         swept = swept_settings(self.config)
         facts = []
         for definition, model_plan in zip(self.definitions, self.plan.model_plans, strict=True):
-            problem = definition.problem
             facts.append(
                 ModelFacts(
                     settings=definition.settings,
@@ -79,7 +77,7 @@ class PreparedRun:
                     validation_rows=model_plan.validation_rows,
                     classes=definition.classes,
                     baseline=definition.baseline,
-                    loss_factor=statistics.fmean(each**2 for each in problem.scales) if problem.rescales_loss else 1,
+                    loss_factor=definition.problem.loss_factor,
                 )
             )
         return facts

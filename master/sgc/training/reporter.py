@@ -18,6 +18,9 @@ class Reporter(Protocol):
     def alert(self, line: str) -> None:
         """Show this line at once, even while lines are held back."""
 
+    def warn(self, line: str) -> None:
+        """Show this line even to a user who has asked for quiet."""
+
     def approves(self, dollars: float) -> bool:
         """Return whether a run with this estimate may start."""
 

@@ -197,7 +197,7 @@ class Service:
 
     def _fetch_data(self, specs: Sequence[TrainerSpec], request: Request) -> None:
         """Fetch the data before the model runs, so that a failure of the store is not blamed on the model."""
-        keys = tuple(dict.fromkeys(key for spec in specs for key in (*spec.train, *spec.validation)))
+        keys = tuple(dict.fromkeys(key for spec in specs for key in spec.array_keys))
         self._data_cache.note_use(keys)  # Making room for one of them must not remove another.
         for key in keys:
             self._opener(request)(key)

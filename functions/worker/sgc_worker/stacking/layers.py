@@ -1,4 +1,4 @@
-"""Under `torch.vmap`, two of PyTorch's layers need another `forward`. Each computes the same as before."""
+"""Under `torch.vmap`, three of PyTorch's layers need another `forward`. Each computes the same as before."""
 
 import functools
 from contextlib import AbstractContextManager, nullcontext
@@ -16,6 +16,8 @@ class AdaptedLayers:
                 vars(module).setdefault("forward", functools.partial(self._linear, module))
             elif type(module) is nn.Dropout:
                 vars(module).setdefault("forward", functools.partial(self._dropout, module))
+            elif type(module) is nn.Embedding and module.max_norm is None and not module.scale_grad_by_freq:
+                vars(module).setdefault("forward", functools.partial(self._embedding, module))
 
     def _linear(self, layer: nn.Linear, inputs: Tensor) -> Tensor:
         """PyTorch's rule for this layer multiplies two tensors by one, which takes as long as the layer's product."""
@@ -23,6 +25,17 @@ class AdaptedLayers:
         if layer.bias is None:
             return product
         return product.add_(layer.bias)
+
+    def _embedding(self, layer: nn.Embedding, indices: Tensor) -> Tensor:
+        """PyTorch's rule for this layer joins the tables of all models.
+
+        Only the first model would keep its padding row, and an index past one table's end would read the next table.
+        """
+        rows = layer.weight.gather(0, indices.reshape(-1, 1).expand(-1, layer.weight.shape[1]))
+        vectors = rows.reshape(*indices.shape, -1)
+        if layer.padding_idx is None:
+            return vectors
+        return vectors.detach().where((indices == layer.padding_idx).unsqueeze(-1), vectors)
 
     def _dropout(self, layer: nn.Dropout, inputs: Tensor) -> Tensor:
         """Dropout draws in the order of its input's memory, but under `torch.vmap` in the order of its axes.

@@ -12,8 +12,9 @@ from contextlib import contextmanager
 
 from sgc_worker.stacking.stack import Losses, Stack
 from sgc_worker.stacking.stacked_model import StackedModel
-from sgc_worker.stacking.validation import validation_metrics
+from sgc_worker.stacking.validation import can_evaluate_together, evaluate_together
 from sgc_worker.train.checkpoint import Checkpoint
+from sgc_worker.train.progress import Evaluation
 from sgc_worker.train.segment_loop import MOST_EVALUATIONS, LossSamples, SegmentOutput, with_stop_reason
 from sgc_worker.train.trainer import Trainer
 from sgc_worker.usercode import output
@@ -104,6 +105,7 @@ class StackLoop:
         self._slots = slots
         self._read = read
         self._model = StackedModel(members[0].trainer.spec, read)
+        self._evaluates_together = can_evaluate_together(members[0].trainer)
 
     def run(self, due: float, between_steps: Callable[[], bool | None]) -> None:
         """Train until the time `due`, but for at least one step. End early if too few slots are left.
@@ -179,23 +181,21 @@ class StackLoop:
         due = [slot for slot, member in members.items() if member.needs_evaluation]
         if not due:
             return
-        metrics = {}
-        if not members[due[0]].trainer.spec.metric:  # The user's metric gets each model's whole output.
-            metrics = self._metrics_together(stack, due)
+        scores = self._scores_together(stack, due) if self._evaluates_together else {}
         for slot in due:
             stack.write_back_weights(slot)
-            if metrics:
-                members[slot].trainer.record_evaluation(metrics[slot])
+            if scores:
+                members[slot].trainer.record_evaluation(scores[slot])
             else:
                 members[slot].evaluate_alone()
 
-    def _metrics_together(self, stack: Stack, slots: Sequence[int]) -> dict[int, dict[str, float]]:
+    def _scores_together(self, stack: Stack, slots: Sequence[int]) -> dict[int, Evaluation]:
         """Return nothing if the models fail or print. Evaluating each alone then shows which of them does."""
         capture = Capture(_ROOM_FOR_WARNINGS)
         try:
             with output.into(capture):
                 output.at(0, "validation")
-                metrics = validation_metrics(stack, slots, self._read)
+                scores = evaluate_together(stack, slots, self._read)
         except USER_ERRORS:
             return {}
         lines = capture.take()
@@ -203,7 +203,7 @@ class StackLoop:
             return {}
         for line in lines:
             output.add(line.kind, line.text)
-        return metrics
+        return scores
 
 
 def _update(stack: Stack, slot: int, member: Member, losses: Losses) -> None:

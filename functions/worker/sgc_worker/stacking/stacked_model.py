@@ -8,8 +8,7 @@ from torch import Tensor
 
 from sgc_worker.stacking.layers import AdaptedLayers
 from sgc_worker.train.batch_loader import Inputs, call, each_input
-from sgc_worker.train.evaluate import required_scores
-from sgc_worker.train.losses import for_stacks
+from sgc_worker.train.losses import for_stacks, scores_of
 from sgc_worker.train.seeds import derive_seed
 from sgc_worker.usercode import building, output
 from sgc_worker.usercode.importer import ReadSource
@@ -40,7 +39,7 @@ class StackedModel:
     def __init__(self, spec: TrainerSpec, read: ReadSource) -> None:
         with output.muted():
             self.module = building.build_model(spec.architecture, derive_seed(spec.seed, spec.index), read)
-            self._loss = for_stacks(building.build_loss(spec.loss, read, self.module))
+            self.loss = for_stacks(building.build_loss(spec.loss, read, self.module))
         self.layers = AdaptedLayers(self.module)
         names = {id(tensor): name for name, tensor in building.named_tensors(self.module).items()}
         self._places: list[tuple[dict[str, Any], str, str]] = []
@@ -48,6 +47,11 @@ class StackedModel:
         for module in self.module.modules():
             for table in (module._parameters, module._buffers):
                 self._places += [(table, key, names[id(each)]) for key, each in table.items() if id(each) in names]
+
+    def use(self, tensors: Mapping[str, Tensor]) -> None:
+        """Put these in the place of the module's parameters and buffers."""
+        for table, key, name in self._places:
+            table[key] = tensors[name]
 
     def forward(
         self,
@@ -61,15 +65,13 @@ class StackedModel:
 
         def one_model(inputs: Inputs, targets: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
             own = dict(zip(tensors, values, strict=True))
-            for table, key, name in self._places:
-                table[key] = own[name]
+            self.use(own)
             result = call(self.module, inputs)
-            total, weight = self._loss(result, targets)
+            total, weight = self.loss(result, targets)
             if any(table[key] is not own[name] for table, key, name in self._places):
                 raise RuntimeError("the model replaces one of its buffers")
             found = (total.reshape(()), torch.as_tensor(weight).reshape(()))
-            if with_scores:
-                return (*found, required_scores(result))
-            return found
+            scores = scores_of(result) if with_scores else None
+            return found if scores is None else (*found, scores)
 
         return StackedOutput(*torch.vmap(one_model, randomness=randomness)(*batch, *tensors.values()))

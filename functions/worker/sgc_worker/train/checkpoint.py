@@ -5,13 +5,12 @@ file. The tensors' names begin with `model/`, `optimizer/`, `best/` or, for extr
 that are as the user gave them are left out.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 import safetensors.torch
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from sgc_worker.train.progress import Progress
 from sgc_worker.wire import frames
@@ -43,10 +42,3 @@ class Checkpoint:
 def joined(**parts: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Copy the tensors of all parts into one dict, so that later steps leave them alone."""
     return {f"{part}/{name}": copy_of(tensor) for part, tensors in parts.items() for name, tensor in tensors.items()}
-
-
-def weights_of(model: nn.Module, apart_from: Collection[str] = ()) -> dict[str, Tensor]:
-    """Return a copy of what `load_state_dict` takes, without the sparse buffers, which safetensors cannot hold."""
-    tensors = {name: value for name, value in model.state_dict().items() if isinstance(value, Tensor)}
-    dense = {name: tensor for name, tensor in tensors.items() if tensor.layout is torch.strided}
-    return {name: copy_of(tensor) for name, tensor in dense.items() if name not in apart_from}

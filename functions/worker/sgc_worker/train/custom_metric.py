@@ -9,13 +9,18 @@ from torch import Tensor
 from torch.nn import functional
 from torch.utils import _pytree
 
-from sgc_worker.train.losses import logits_of
+from sgc_worker.train.custom_loss import takes_targets_first
+from sgc_worker.train.losses import have_one_shape, logits_of
 from sgc_worker.train.metrics import Problem
 
 
 class CustomMetric:
-    def __init__(self, name: str, function: Callable[[Any, Tensor], Any], problem: Problem) -> None:
+    def __init__(
+        self, name: str, function: Callable[[Any, Tensor], Any], problem: Problem, given_targets: Tensor | None
+    ) -> None:
+        """Undoing a standardisation leaves rounding errors. So `given_targets` has the targets from before it."""
         self.name = name
+        self._given_targets = given_targets
         self._function = function
         self._problem = problem
         self._outputs: list[Any] = []
@@ -28,11 +33,12 @@ class CustomMetric:
     def value(self) -> float:
         outputs = _pytree.tree_map(lambda *pieces: _joined(pieces, 0), *self._outputs)
         targets = _joined(self._targets, self._problem.ignored)
-        if isinstance(outputs, Tensor) and outputs.squeeze().shape == targets.squeeze().shape:
+        if isinstance(outputs, Tensor) and have_one_shape(outputs, targets):
             # Subtracting a shape of (n,) from (n, 1) would compare every sample with every other.
             outputs = self._in_own_units(outputs.reshape(targets.shape))
-            targets = self._in_own_units(targets)
-        value = self._function(outputs, targets)
+            targets = self._in_own_units(targets) if self._given_targets is None else self._given_targets
+        arguments = (targets, outputs) if takes_targets_first(self._function) else (outputs, targets)
+        value = self._function(*arguments)
         shape = tuple(getattr(value, "shape", ()))
         if math.prod(shape) != 1 or not hasattr(value, "__float__"):
             found = f"a shape of {shape}" if shape else type(value).__name__

@@ -1,17 +1,21 @@
 """These functions compute a model's predictions, and its metrics on the validation data."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _NormBase
 from torch.nn.modules.dropout import _DropoutNd
 
-from sgc_worker.train.batch_loader import BatchLoader, call, micro_batches
-from sgc_worker.train.custom_metric import CustomMetric
-from sgc_worker.train.losses import Loss, scores_of
+from sgc_worker.train.batch_loader import micro_batches
+from sgc_worker.train.losses import scores_of
 from sgc_worker.train.metrics import Array, MetricAccumulator, Problem
+from sgc_worker.train.progress import Evaluation
 from sgc_worker.train.sampler import Rows
-from sgc_worker.usercode.user_errors import USER_ERRORS
+
+CHECKED_ROWS = 16
+_CHECKED_VALUES = 32
 
 
 def disable_stochastic_layers(model: nn.Module) -> None:
@@ -29,22 +33,47 @@ class ValidationTotals:
         self._accumulator = MetricAccumulator(problem.kind, problem.scales)
         self._total = 0.0
         self._weight = 0.0
+        self._outputs: tuple[float, ...] | None = None
 
     def add_output(self, output: object, targets: Tensor) -> None:
-        predictions = predictions_of(output, self._problem, len(targets))
-        self._accumulator.add(predictions, self._problem.truth(targets.numpy(), predictions))
+        if self._outputs is None:
+            self._outputs = some_outputs(output, len(targets))
+        if self._problem.kind != "other":
+            predictions = predictions_of(output, self._problem, len(targets))
+            self._accumulator.add(predictions, self._problem.truth(targets.numpy(), predictions))
 
-    def add_loss(self, total: float, weight: float) -> None:
-        self._total += total
-        self._weight += weight
+    def add_loss(self, total: Tensor, weight: Tensor | float) -> None:
+        self._total += float(total)
+        self._weight += float(weight)
 
-    def metrics(self) -> dict[str, float]:
+    def evaluation(self, step: int) -> Evaluation:
         metrics = self._accumulator.metrics()
-        if not self._weight:
-            return metrics
-        if self._problem.rescales_loss:
-            return {"loss": metrics["rmse"] ** 2} | metrics
-        return {"loss": self._total / self._weight} | metrics
+        if self._weight and self._problem.scales and self._problem.squared_error:
+            metrics = {"loss": metrics["rmse"] ** 2} | metrics
+        elif self._weight:
+            metrics = {"loss": self._total / self._weight} | metrics
+        return Evaluation(step, metrics, self._outputs or ())
+
+
+def some_outputs(output: object, rows: int) -> tuple[float, ...]:
+    """Return a few of the numbers that the model gives the first rows of a batch."""
+    scores = scores_of(output)
+    if scores is None or scores.shape[:1] != (rows,):
+        return ()
+    values = scores[:CHECKED_ROWS].reshape(-1)
+    places = np.linspace(0, len(values) - 1, min(len(values), _CHECKED_VALUES)).astype(int)
+    return tuple(float(f"{value:.7g}") for value in values[places].float().nan_to_num().tolist())
+
+
+def in_own_units(problem: Problem, output: Any, targets: Tensor) -> tuple[Any, Tensor]:
+    """Return the arguments of the validation loss. It depends only on their difference, so no shift is undone."""
+    if problem.loss_power is None:
+        return output, targets
+    scales = torch.tensor(problem.scales)
+    scores, targets = (
+        (each.reshape(len(targets), -1) * scales).reshape(each.shape) for each in (required_scores(output), targets)
+    )
+    return scores, targets
 
 
 def validation_batches(rows: Rows, micro_batch: int) -> list[Rows]:
@@ -52,38 +81,6 @@ def validation_batches(rows: Rows, micro_batch: int) -> list[Rows]:
     if len(rows) == 1:
         rows = np.repeat(rows, 2)
     return [rows[start:stop] for start, stop in micro_batches(0, len(rows), micro_batch, pairs=True)]
-
-
-@torch.no_grad()
-def evaluate(
-    model: nn.Module,
-    loss: Loss,
-    problem: Problem,
-    loader: BatchLoader,
-    validation: Rows,
-    micro_batch: int,
-    custom: CustomMetric | None = None,
-) -> dict[str, float]:
-    """Return the metrics by name, in the targets' own units."""
-    totals = ValidationTotals(problem)
-    for rows in validation_batches(validation, micro_batch):
-        inputs, targets = loader.plain(rows)
-        output = call(model.eval(), inputs)
-        if custom:
-            custom.add(output, targets)
-        if problem.kind != "other":
-            totals.add_output(output, targets)
-        try:
-            piece_loss, piece_weight = loss(output, targets)
-        except USER_ERRORS:  # It may need an output that the model gives only in training, such as a second head's.
-            disable_stochastic_layers(model.train())
-            inputs, targets = loader.plain(rows)
-            piece_loss, piece_weight = loss(call(model, inputs), targets)
-        totals.add_loss(float(piece_loss), float(piece_weight))
-    metrics = totals.metrics()
-    if custom:
-        metrics[custom.name] = custom.value()
-    return metrics
 
 
 def predictions_of(output: object, problem: Problem, rows: int) -> Array:

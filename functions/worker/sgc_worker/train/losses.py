@@ -2,10 +2,10 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
-from torch import Tensor, nn
+import torch
+from torch import Tensor
 from torch.nn import functional
 
 from sgc_worker.train.metrics import IGNORED
@@ -30,6 +30,11 @@ def scores_of(output: object) -> Tensor | None:
     return found
 
 
+def have_one_shape(first: Tensor, second: Tensor) -> bool:
+    """Tell whether the shapes differ only by axes of size 1, as (n, 1) and (n,) do."""
+    return [size for size in first.shape if size != 1] == [size for size in second.shape if size != 1]
+
+
 def cross_entropy(
     output: Any,
     target: Tensor,
@@ -45,10 +50,10 @@ def cross_entropy(
     )
     if target.is_floating_point():  # The targets are probabilities instead of labels.
         return total, target.numel() / target.shape[1]
-    return total, _weight_of_labels(target, class_weights, ignore_index)
+    return total, weight_of_labels(target, class_weights, ignore_index)
 
 
-def _weight_of_labels(labels: Tensor, class_weights: Tensor | None, ignore_index: int) -> Tensor:
+def weight_of_labels(labels: Tensor, class_weights: Tensor | None, ignore_index: int) -> Tensor:
     """This selects nothing by a mask, because `torch.vmap` cannot."""
     counted = labels != ignore_index
     if class_weights is None:
@@ -89,36 +94,37 @@ def mse(output: Any, target: Tensor) -> tuple[Tensor, float]:
     return functional.mse_loss(*_alike(output, target), reduction="sum"), target.numel()
 
 
+def mae(output: Any, target: Tensor) -> tuple[Tensor, float]:
+    return functional.l1_loss(*_alike(output, target), reduction="sum"), target.numel()
+
+
+def huber(output: Any, target: Tensor, delta: float = 1.0) -> tuple[Tensor, float]:
+    """`delta` is that of `torch.nn.HuberLoss`."""
+    return functional.huber_loss(*_alike(output, target), reduction="sum", delta=delta), target.numel()
+
+
+def pinball(output: Any, target: Tensor, quantile: float = 0.5) -> tuple[Tensor, float]:
+    """This loss is lowest where the share `quantile` of the targets lies below the output."""
+    if not 0 < quantile < 1:
+        raise ValueError(f"quantile is {quantile}, and must be above 0 and below 1")
+    output, target = _alike(output, target)
+    errors = target - output
+    return torch.maximum(quantile * errors, (quantile - 1) * errors).sum(), target.numel()
+
+
 def _alike(output: Any, target: Tensor) -> tuple[Tensor, Tensor]:
     """Broadcasting (n, 1) against (n,) would compare every sample with every other."""
     output = logits_of(output)
-    if output.squeeze().shape != target.squeeze().shape:
+    if not have_one_shape(output, target):
         raise ValueError(f"the output has shape {tuple(output.shape)} and the target {tuple(target.shape)}")
     return output, target.reshape(output.shape).to(output.dtype)
-
-
-@dataclass(frozen=True)
-class MeanLossAdapter:
-    """This adapts a loss that returns a mean, as PyTorch's do, or each sample's loss, or a sum and its weight."""
-
-    loss: Callable[..., Any]
-
-    def __call__(self, output: Any, target: Tensor, **keywords: Any) -> Any:
-        loss = self.loss
-        of_torch = str(getattr(getattr(loss, "func", loss), "__module__", "")).startswith("torch.")
-        result = loss(logits_of(output) if of_torch else output, target, **keywords)
-        if not isinstance(result, Tensor):
-            return result
-        if result.ndim:
-            return result.sum(), result.numel()
-        if isinstance(loss, nn.NLLLoss | nn.CrossEntropyLoss) and not target.is_floating_point():
-            weight = _weight_of_labels(target, loss.weight, loss.ignore_index)
-            return (result * weight).where(weight > 0, 0.0), weight  # The mean over no labels is NaN.
-        return result * len(target), len(target)
 
 
 LOSSES: dict[str, Callable[..., tuple[Tensor, Tensor | float]]] = {
     "cross-entropy": cross_entropy,
     "binary-cross-entropy": binary_cross_entropy,
     "mse": mse,
+    "mae": mae,
+    "huber": huber,
+    "quantile": pinball,
 }

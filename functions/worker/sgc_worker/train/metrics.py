@@ -50,10 +50,17 @@ class Problem(NamedTuple):
     """The loss of scaled targets is their squared error, so it can be reported in their own units."""
     shifts: Sequence[float] = ()
     """These were subtracted from the targets before they were divided by `scales`."""
+    loss_power: float | None = None
+    """Any other loss of scaled targets has this. Errors k times as large give `k ** loss_power` times the loss.
+
+    It is 0 if no power does that, as for Huber's loss.
+    """
 
     @property
-    def rescales_loss(self) -> bool:
-        return bool(self.scales) and self.squared_error
+    def loss_factor(self) -> float:
+        """Return what converts a training loss to the targets' own units."""
+        power = 2 if self.squared_error else self.loss_power or 0
+        return float(np.mean(np.asarray(self.scales or [1.0]) ** power))
 
     def truth(self, targets: Array, predictions: Array) -> Array:
         """Return the targets in the form that `MetricAccumulator` takes. A class below zero does not count."""

@@ -1,6 +1,7 @@
 """`Progress` records a model's steps, losses and evaluations, and why it stopped. It needs no torch."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Self
 
@@ -23,6 +24,16 @@ class Evaluation(NamedTuple):
 
     step: int
     metrics: dict[str, float]
+    outputs: tuple[float, ...] = ()
+    """These are a few of the model's outputs, against which the master checks the saved model."""
+
+    @classmethod
+    def from_json(cls, fields: Sequence[Any]) -> "Evaluation":
+        evaluation = cls(*fields)
+        return evaluation._replace(outputs=tuple(evaluation.outputs))
+
+    def without_outputs(self) -> "Evaluation":
+        return self._replace(outputs=())
 
     def rank(self, schedule: "EvalSchedule") -> Rank:
         loss = self.metrics.get("loss", math.nan)
@@ -78,10 +89,10 @@ class Progress:
     def from_json(cls, fields: dict[str, Any]) -> Self:
         typed: dict[str, Any] = {
             "error": fields["error"] and Failure(*fields["error"]),
-            "score": fields["score"] and Evaluation(*fields["score"]),
-            "best": fields["best"] and Evaluation(*fields["best"]),
+            "score": fields["score"] and Evaluation.from_json(fields["score"]),
+            "best": fields["best"] and Evaluation.from_json(fields["best"]),
             "ranks": tuple(map(tuple, fields["ranks"])),
-            "curve": tuple(Evaluation(*each) for each in fields["curve"]),
+            "curve": tuple(map(Evaluation.from_json, fields["curve"])),
         }
         return cls(**fields | typed)
 
@@ -111,14 +122,13 @@ class Progress:
     def needs_evaluation(self, eval_schedule: EvalSchedule) -> bool:
         return not self.stopped and self.scored < self.steps and eval_schedule.is_due(self.steps)
 
-    def record_evaluation(self, metrics: dict[str, float], eval_schedule: EvalSchedule) -> None:
-        """Record the metrics of the current weights, and stop early if the patience has run out."""
+    def record_evaluation(self, score: Evaluation, eval_schedule: EvalSchedule) -> None:
+        """Record the score of the current weights, and stop early if the patience has run out."""
         step = self.steps
         self.scored = step
-        score = Evaluation(step, metrics)
         self.score = score
         if not self.curve or (step - self.curve[-1].step) * _CURVE_SPACING >= step:
-            self.curve += (score,)
+            self.curve += (score.without_outputs(),)
         if eval_schedule.is_regular(step):
             self.stale += 1
             if score.beats(self.best, eval_schedule):

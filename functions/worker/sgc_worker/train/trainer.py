@@ -2,17 +2,16 @@
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from sgc_worker.train.batch_loader import BatchLoader, Inputs, call
-from sgc_worker.train.checkpoint import Checkpoint, joined, weights_of
-from sgc_worker.train.custom_metric import CustomMetric
+from sgc_worker.train.checkpoint import Checkpoint, joined
 from sgc_worker.train.custom_optimizer import make_optimizer
-from sgc_worker.train.evaluate import evaluate
 from sgc_worker.train.progress import Evaluation, Progress
 from sgc_worker.train.sampler import BatchSampler, OpenArray, Rows
+from sgc_worker.train.saved_model import State, state_of
 from sgc_worker.train.seeds import derive_seed, seed_generators
+from sgc_worker.train.validator import Validator, use_layout, validation_data
 from sgc_worker.usercode import building, importer, output
 from sgc_worker.usercode.extra_state import ExtraState, overwrite
 from sgc_worker.usercode.importer import ReadSource
@@ -34,11 +33,8 @@ class Trainer:
         model, given, _ = building.build_with_given(spec.architecture, self._seed, read)
         self.model = model
         self._given = {name: checksum(building.tensor_at(model, name)) for name in given}
-        self._loss = building.build_loss(spec.loss, read, model)
-        if spec.channels_last:
-            for parameter in model.parameters():
-                if parameter.ndim == 4:
-                    parameter.data = parameter.data.to(memory_format=torch.channels_last)
+        self.loss = building.build_loss(spec.loss, read, model)
+        use_layout(model, spec)
         inputs, targets, rows = map(open_array, spec.train)
         self.loader = building.build_loader(inputs, targets, spec.augment, read, spec.collate, spec.batch_scaling)
         self._extra_state = ExtraState(model, importer.namespaces((spec.architecture, spec.loss, spec.augment)))
@@ -78,7 +74,7 @@ class Trainer:
         """Leave the next batch's gradient in `.grad`, and return its summed loss and its weight."""
         inputs, targets = self.next_batch()
         seed_generators(self.pass_seed())
-        total, weight = self._loss(call(self.model, inputs), targets)
+        total, weight = self.loss(call(self.model, inputs), targets)
         weight = float(weight)
         if weight > 0 and total.requires_grad:
             (total / weight).backward()
@@ -102,49 +98,38 @@ class Trainer:
         """Return a new trainer with this one's weights and extra state, and with a new optimizer."""
         return Trainer(self.spec, self._read, self._open_array, self._weights())
 
-    def validation_metrics(self) -> dict[str, float]:
-        """This leaves the model in evaluation mode, and so unfit for further steps."""
-        spec = self.spec
-        output.at(self.progress.steps, "validation")
-        custom = None
-        if spec.metric:
-            seed_generators(self._seed)  # The metric may draw random numbers.
-            custom = CustomMetric(spec.metric.name, importer.resolve(spec.metric, self._read), spec.problem)
-        return evaluate(self.model, self._loss, spec.problem, *self.validation_data(), spec.micro_batch, custom)
+    def state(self, *, whole: bool = False) -> State:
+        """Return what predicting needs. Unless it is `whole`, it lacks the frozen parameters that every build has."""
+        return state_of(self.model, self._extra_state, () if whole else self._as_given())
 
     def validation_data(self) -> tuple[BatchLoader, Rows]:
-        spec = self.spec
-        inputs, targets, rows = map(self._open_array, spec.validation)
-        loader = building.build_loader(inputs, targets, None, self._read, spec.collate, spec.batch_scaling)
-        if spec.collate:
-            seed_generators(self._seed)  # A `collate_fn` may draw random numbers.
-        return loader, rows
+        return validation_data(self.spec, self._read, self._open_array)
 
     def evaluate_if_due(self) -> None:
-        """Evaluate a copy of the model, so that evaluating cannot change how it trains."""
         spec = self.spec
         progress = self.progress
         if not progress.needs_evaluation(spec.eval_schedule):
             return
-        weights = self._weights()
-        output.pause()  # Building the copy would print what building the model has printed.
+        state = self.state()
+        output.pause()  # Building the validator's model would print what building this one has printed.
         try:
-            metrics = Trainer(spec, self._read, self._open_array, weights).validation_metrics()
+            evaluation = Validator(spec, self._read, self._open_array, state).evaluate(progress.steps)
         except USER_ERRORS as error:
             output.record_failure(error)
             progress.scored = progress.steps
             if spec.eval_schedule.patience or progress.steps in spec.eval_schedule.rungs:
                 progress.fail(Failure.of(error))
         else:
-            self.record_evaluation(metrics)
+            self.record_evaluation(evaluation, state)
         self.accept_globals()
 
-    def record_evaluation(self, metrics: dict[str, float]) -> None:
+    def record_evaluation(self, evaluation: Evaluation, state: State | None = None) -> None:
+        """`state` is the one that was evaluated, if the caller has a copy of it already."""
         progress = self.progress
-        progress.record_evaluation(metrics, self.spec.eval_schedule)
-        self.evaluations.append(Evaluation(progress.steps, metrics))
+        progress.record_evaluation(evaluation, self.spec.eval_schedule)
+        self.evaluations.append(evaluation.without_outputs())
         if progress.keeps_as_best(self.spec.eval_schedule):
-            self._best = weights_of(self.model, apart_from=self._as_given())
+            self._best = state or self.state()
 
     def accept_globals(self) -> None:
         """Do not blame this model's steps for what has changed in the user's files so far."""

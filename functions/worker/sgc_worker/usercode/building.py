@@ -16,7 +16,8 @@ from torch.nn.utils import parametrize
 from sgc_worker.models import MODELS
 from sgc_worker.train.batch_loader import BatchLoader
 from sgc_worker.train.collating import CollatingLoader, padding
-from sgc_worker.train.losses import LOSSES, Loss, MeanLossAdapter
+from sgc_worker.train.custom_loss import CustomLoss, takes_targets_first
+from sgc_worker.train.losses import LOSSES, Loss
 from sgc_worker.train.seeds import seed_generators
 from sgc_worker.train.standardising import StandardisedArray
 from sgc_worker.usercode import importer
@@ -117,7 +118,12 @@ def fitting(model: nn.Module, weights: Mapping[str, Tensor]) -> dict[str, Tensor
 def build_loss(ref: CodeRef, read: ReadSource, model: nn.Module | None = None) -> Loss:
     if not ref.source:
         return functools.partial(LOSSES[ref.name], **ref.args)
-    return functools.partial(MeanLossAdapter(importer.resolve(ref, read, model)), **ref.args)
+    loss = importer.resolve(ref, read, model)
+    keywords = ref.args
+    if isinstance(loss, type) and issubclass(loss, nn.Module):
+        loss = loss(**keywords)
+        keywords = {}
+    return functools.partial(CustomLoss(loss, tuple(ref.conversions), takes_targets_first(loss)), **keywords)
 
 
 def named_tensors(model: nn.Module) -> dict[str, Tensor]:

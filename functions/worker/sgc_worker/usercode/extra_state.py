@@ -5,7 +5,8 @@ saved is refused by name. An attribute that holds some other new object, such as
 `_Lost`. That is harmless if the next step sets the attribute before reading it.
 """
 
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from types import CellType, MappingProxyType
 from typing import Any, NoReturn
 
@@ -19,6 +20,7 @@ from sgc_worker.wire.tensor_trees import SCALARS, Tagged
 from sgc_worker.wire.tensors import copy_of
 
 _ONTO_THE_MODULE = "move it from the file or the class onto the module"
+_THROUGH_CODE = re.compile(r"(^|\.)(class|globals)\.")
 _SAVED_TYPES = (dict, list, tuple, set, torch.Size)
 
 
@@ -90,10 +92,28 @@ class ExtraState:
         return changes, tensors
 
     def restore(self, changes: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
+        self._restore(changes, tensors, {"same": self._objects.__getitem__, "lost": _Lost})
+
+    def save_attributes(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """Save only the model's own attributes. Its classes and their globals are the user's when it predicts."""
+        changes, tensors = self.save()
+        return (
+            {path: members for path, members in changes.items() if not _THROUGH_CODE.search(f"{path}.")},
+            {path: tensor for path, tensor in tensors.items() if not _THROUGH_CODE.search(path)},
+        )
+
+    def restore_attributes(self, changes: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> list[str]:
+        """Return the places that this model lacks. An object that could not be saved becomes None."""
+        known = {path: members for path, members in changes.items() if path in self._model_scan.containers}
+        self._restore(known, tensors, {"same": self._objects.get, "lost": lambda path: None})
+        return [plain_name(path) for path in changes if path not in known]
+
+    def _restore(
+        self, changes: Mapping[str, Any], tensors: Mapping[str, Tensor], tags: dict[str, Callable[[Any], Any]]
+    ) -> None:
         for path, tensor in self._model_scan.tensors.items():
             if path in tensors:
                 overwrite(tensor, tensors[path])
-        tags = {"same": self._objects.__getitem__, "lost": _Lost}
         for path, members in changes.items():
             decoded = [(name, [tensor_trees.decode(each, tensors, tags) for each in value]) for name, *value in members]
             _set(self._model_scan.containers[path], decoded)

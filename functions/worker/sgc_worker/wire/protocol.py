@@ -38,7 +38,7 @@ from sgc_worker.train.metrics import Problem
 from sgc_worker.train.progress import EvalSchedule
 from sgc_worker.wire import frames
 
-VERSION = 11
+VERSION = 12
 PAYLOAD_LIMIT_BYTES = 6_291_456
 _ENVELOPE_BYTES = 1024
 SEGMENT_SHARE = 0.4
@@ -56,6 +56,7 @@ FEWEST_STACKED = 3
 
 WireDtype = Literal["float32", "float16", "bfloat16"]
 StoreKind = Literal["store", "mount"]
+Conversion = Literal["reshape_target", "reshape_output", "squeeze_target", "float_target", "long_target"]
 Span = tuple[int, int, float]
 """A span is the positions start to stop of a batch, and the coefficient of their gradient."""
 
@@ -150,6 +151,8 @@ class CodeRef(NamedTuple):
     """The callable is in this file of the source. It is None if the callable was pickled."""
     init: str | None = None
     """A model may have this key of its initial weights."""
+    conversions: tuple[Conversion, ...] = ()
+    """The user's loss needs these changes to its arguments."""
 
     @property
     def suffix(self) -> str:
@@ -275,6 +278,12 @@ class TrainerSpec:
     batch_scaling: str | None = None
     metric: CodeRef | None = None
     """This is the user's own metric."""
+    given_targets: str | None = None
+    """If the stored targets are standardised, the user's metric gets this array in their place."""
+
+    @property
+    def array_keys(self) -> list[str]:
+        return [key for key in (*self.train, *self.validation, self.given_targets) if key]
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Self:

@@ -24,10 +24,12 @@ _DELIMITERS = ",\t;|"
 _START_LINES = 500
 
 
-def open_delimited(path: Path, wanted: Sequence[str], limit: Limit | None) -> Grid:
+def open_delimited(path: Path, wanted: Sequence[str] | None, limit: Limit | None) -> Grid:
     file = TextFile(path, limit, code_page=True)
     start = "".join(itertools.islice(file.lines(), _START_LINES))
-    headers = {mark: best_header(_until_broken(_Parser(path, [start], mark)), wanted) for mark in _DELIMITERS}
+    # Without a header, commas are tried last. Beside another delimiter, they may mark decimals.
+    marks = _DELIMITERS[::-1] if wanted is None else _DELIMITERS
+    headers = {mark: best_header(_until_broken(_Parser(path, [start], mark)), wanted) for mark in marks}
     delimiter = max(headers, key=headers.__getitem__)
     return Grid(str(path), iter(_Parser(path, file.blocks(), delimiter)), -headers[delimiter][2], file.notes, delimiter)
 

@@ -26,17 +26,22 @@ class Block(NamedTuple):
         return enumerate(map(list, cells), self.first_line)
 
 
-def best_header(rows: Iterable[Row], wanted: Sequence[str]) -> tuple[int, int, int]:
+def best_header(rows: Iterable[Row], wanted: Sequence[str] | None) -> tuple[int, int, int]:
     """Find the row with most of the wanted names, and then most words.
 
     Return those two counts and its negated line number, or zeros if there is no row.
+    `wanted` is None for a file with no header. The row is then the first, with the count of rows that are as wide.
     """
-    keys = set(map(name_key, wanted))
+    filled = itertools.islice((row for row in rows if not is_blank(row[1])), _HEADER_WITHIN_ROWS)
+    candidates = [(line, cells) for line, cells in filled if not tidy(cells[0]).lower().startswith("sep=")]
+    if wanted is None and candidates:
+        line, first = candidates[0]
+        return 0, sum(len(cells) == len(first) > 1 for _, cells in candidates), -line
+    keys = set(map(name_key, wanted or ()))
     best = (-1, 0, 0)
-    for line, cells in itertools.islice((row for row in rows if not is_blank(row[1])), _HEADER_WITHIN_ROWS):
-        if not tidy(cells[0]).lower().startswith("sep="):
-            words = sum(not _FIGURES.fullmatch(tidy(cell)) for cell in cells)
-            best = max(best, (len(keys.intersection(map(name_key, cells))), words, -line))
+    for line, cells in candidates:
+        words = sum(not _FIGURES.fullmatch(tidy(cell)) for cell in cells)
+        best = max(best, (len(keys.intersection(map(name_key, cells))), words, -line))
     return best if best[2] else (0, 0, 0)
 
 

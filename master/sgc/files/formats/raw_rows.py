@@ -30,6 +30,24 @@ class Grid(NamedTuple):
     delimiter: str = ""
     typed_column: Callable[[Sequence[str]], typed.TypedColumn] | None = None
     """This makes a column of cells that know their types."""
+    has_header: bool = True
+
+    def with_names(self, choices: Sequence[list[str]]) -> "Grid":
+        """Put a header above a grid that has none. Of any `choices`, it is the one that fits the first row."""
+        if not self.header_line:
+            return self
+        rows = itertools.dropwhile(lambda row: row[0] < self.header_line, self.rows)
+        first = next(rows)
+        width = len(first[1])
+        by_width = {len(names): names for names in choices or [[str(position) for position in range(width)]]}
+        if width not in by_width:
+            raise InputError(
+                f"{self.source} has {width:,} columns, and the training table had no header and {max(by_width):,}",
+                remedy="give the same columns in the same order, with or without the target",
+            )
+        if list(map(tidy, first[1])) == by_width[width]:
+            self.notes.append(f"Row {self.header_line} looks like a header, and was read as data.")
+        return self._replace(rows=itertools.chain([(self.header_line, by_width[width]), first], rows), has_header=False)
 
 
 class _Piece(NamedTuple):
@@ -43,6 +61,7 @@ class RawRows:
             raise InputError(f"{grid.source} is empty", remedy="it needs a header row and data")
         self._grid = grid
         self._notes = grid.notes
+        self._empty_lines: list[int] = []
         rows = itertools.dropwhile(lambda row: row[0] < grid.header_line, grid.rows)
         self._header: list[str] = next(rows)[1]
         self._names = list(map(tidy, self._header))
@@ -73,10 +92,13 @@ class RawRows:
             if not is_block and is_blank(cells) and not (keep_empty_rows and len(cells) == width == 1):
                 if len(cells) <= 1 and width != 1:
                     continue  # A blank line is no row with empty cells, so it gets no note.
-                if keep_empty_rows and self._grid.delimiter and len(cells) >= width:
+                is_row = self._grid.delimiter and len(cells) >= width
+                if is_row and keep_empty_rows:
                     waiting.append(line)
-                else:
-                    empty.append(line)
+                    continue
+                empty.append(line)
+                if is_row:
+                    self._empty_lines.append(line)
             elif is_block or not self._is_decoration(cells):
                 yield from ((each, [""] * width) for each in waiting)
                 waiting.clear()
@@ -86,7 +108,8 @@ class RawRows:
             self._notes.append(f"Rows with every cell empty were passed over: {len(empty):,}, from row {empty[0]}.")
 
     def _is_decoration(self, cells: list[str]) -> bool:
-        return cells == _MARKDOWN_FENCE or (cells[-1] == self._header[-1] and [*map(tidy, cells)] == self._names)
+        may_be_header = self._grid.has_header and cells[-1] == self._header[-1]
+        return cells == _MARKDOWN_FENCE or (may_be_header and [*map(tidy, cells)] == self._names)
 
     def _in_plain_blocks(self) -> Iterator[Row | Block]:
         """Tidy each block. One that has a blank row, a header or another width is split into its rows."""
@@ -143,7 +166,16 @@ class RawRows:
                 names.append(name)
                 columns.append(column)
         is_typed = grid.typed_column is not None
-        return Table(grid.source, names, columns, piece.lines, grid.delimiter, self._notes, is_typed)
+        return Table(
+            grid.source,
+            names,
+            columns,
+            piece.lines,
+            grid.delimiter,
+            self._notes,
+            is_typed,
+            empty_lines=self._empty_lines,
+        )
 
     def _nameless(self, line: int) -> InputError:
         remedy = "name the column"

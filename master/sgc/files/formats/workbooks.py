@@ -21,7 +21,7 @@ _MOST_CELLS = 2**26
 
 
 @contextmanager
-def open_workbook(path: Path, wanted: Sequence[str], limit: Limit | None) -> Iterator[Grid]:
+def open_workbook(path: Path, wanted: Sequence[str] | None, limit: Limit | None) -> Iterator[Grid]:
     """Open the first sheet of those that have most of the wanted columns."""
     with _reading(path), zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())

@@ -68,6 +68,9 @@ DATES = ColumnParser(
 class Cells:
     """Each column is parsed once. `earlier` is the piece before this one, whose evidence carries over."""
 
+    questions_splits = True
+    """A split joins the spellings of a group, and refuses times whose order is in doubt."""
+
     def __init__(self, table: Table, earlier: "Cells | None" = None, spellings: Sequence[str] | None = None) -> None:
         """`spellings` are those of a missing value, if the user has listed them."""
         self.table = table
@@ -176,14 +179,24 @@ class Cells:
             is_missing = typed.nulls(cells)
         values = found.values
         if self.spellings:
-            listed = bulk.read_numbers(pa.array(self.spellings, typed.TEXT)).values[0]
             is_missing = is_missing | is_among(self.table.texts(column), self.spellings)
             if kind is not DATES:
-                is_missing |= np.isin(values[0], listed)
+                is_missing |= self._are_listed(kind, column, values)
             values = np.where(is_missing, np.nan, values)
         if values.flags.writeable:
             values.clip(-2 * _LARGEST, 2 * _LARGEST, out=values)
         return ParsedColumn(values, found.units, is_missing)
+
+    def _are_listed(self, kind: ColumnParser, column: int, values: Floats) -> Mask:
+        """Tell which numbers the user has listed as missing. They may be written under either convention."""
+        listed = bulk.read_numbers(pa.array(self.spellings, typed.TEXT)).values[0]
+        matches = np.isin(values, listed)
+        doubtful = matches.any(0) & (np.abs(values[0] - values[1]) > 0)
+        if not doubtful.any():
+            return np.asarray(matches.any(0))
+        whole = type(self)(self.table)
+        whole.readings(kind, column)
+        return np.where(doubtful, matches[whole._convention(kind, column, None) or 0], matches.any(0))
 
     def _convention(self, kind: ColumnParser, column: int, trained: int | None) -> int | None:
         shown = self._evidence[kind, column] or self._in_table(kind)

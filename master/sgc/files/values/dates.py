@@ -46,10 +46,7 @@ def read_date(cell: str) -> Reading | None:
 
 def split_date(cell: str) -> tuple[Reading, float | None] | None:
     """Return the time as written, and its zone's hours east of UTC. Stored runs depend on the result."""
-    cell = cell.lower()
-    found = None
-    if len(cell) <= _LONGEST:
-        found = next(filter(None, (form.fullmatch(cell) for form in _FORMS)), None)
+    found = _match(cell)
     if not found:
         return None
     hours = read_clock(found["time"] or "0:00")
@@ -69,6 +66,18 @@ def split_date(cell: str) -> tuple[Reading, float | None] | None:
     if math.isnan(first) and math.isnan(second):
         return None
     return Reading(first + hours / 24, second + hours / 24), _zone_hours(found)
+
+
+def has_short_year(cell: str) -> bool:
+    found = _match(cell)
+    return bool(found and len(found["year"]) == 2)
+
+
+def _match(cell: str) -> re.Match[str] | None:
+    if len(cell) > _LONGEST:
+        return None
+    cell = cell.lower()
+    return next(filter(None, (form.fullmatch(cell) for form in _FORMS)), None)
 
 
 def _zone_hours(found: re.Match[str]) -> float | None:

@@ -64,7 +64,7 @@ def segment_results_of(header: dict[str, Any]) -> list[SegmentResult]:
             progress=Progress.from_json(model["progress"]),
             key=model["key"],
             losses=[*map(tuple, model["losses"])],
-            evaluations=[Evaluation(*each) for each in model["evaluations"]],
+            evaluations=list(map(Evaluation.from_json, model["evaluations"])),
             output=[Line(*line) for line in lines],
         )
         for model, lines in zip(models, header.get("output") or [[]] * len(models), strict=True)

@@ -1,7 +1,7 @@
 """This module runs a model on the master before any money is spent, and refuses a model that no scheme can train."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -70,6 +70,15 @@ def close(first: Tensor | float, second: Tensor | float, tolerance: float = 1e-4
     return a.shape == b.shape and (a.equal(b) or bool((a - b).norm() <= tolerance * max(a.norm(), b.norm()) + 1e-9))
 
 
+@torch.no_grad()
+def fill_zeros(parameters: Iterable[Tensor], seed: int) -> None:
+    """Give random values to the parameters that start at zero, which would hide whatever comes before them."""
+    noise = torch.Generator().manual_seed(seed)
+    for parameter in parameters:
+        if not parameter.any():
+            parameter.normal_(std=0.05, generator=noise)
+
+
 class DryRun:
     """A dry run holds one freshly built model, with a few samples to run it on."""
 
@@ -95,7 +104,7 @@ class DryRun:
         with user_code(_loader_name(self.definition)):
             return self.built.loader.take(self._rows[list(positions)], [(0, len(positions))], 0)
 
-    def _batch(self, positions: Sequence[int]) -> tuple[Inputs, Tensor]:
+    def batch(self, positions: Sequence[int]) -> tuple[Inputs, Tensor]:
         if not self.built.loader.can_slice:
             # The loader seeds the generators, and the checks watch them for draws by the model and the loss.
             with preserve_global_state():
@@ -209,7 +218,7 @@ class DryRun:
         for name, buffer in self.model.named_buffers():
             if name in self.initial:
                 buffer.data = self.initial[name].clone()
-        inputs, _ = self._batch(positions)
+        inputs, _ = self.batch(positions)
         seed_generators(0)
         with user_code(self.name, hint=f"it was given {_described(inputs)}"):
             output = call(self.model, inputs)
@@ -220,10 +229,10 @@ class DryRun:
 
     def loss(self, output: Any, positions: Sequence[int], cut: slice | None = None) -> tuple[Tensor, float]:
         """With `cut`, the output is that part of the output for these positions."""
-        _, targets = self._batch(positions)
+        _, targets = self.batch(positions)
         if cut:
             is_by_sample = targets.shape[:1] == (len(positions),)
-            targets = targets[cut] if is_by_sample else self._batch(positions[cut])[1]
+            targets = targets[cut] if is_by_sample else self.batch(positions[cut])[1]
         shape = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
         hint = f"the model's output is {shape} and the targets are {tuple(targets.shape)}"
         with user_code(self.loss_name, hint=hint):

@@ -41,7 +41,8 @@ def try_metric(definition: ModelDefinition, text: str) -> None:
         chosen = np.union1d(chosen, np.unique(data.validation.targets[rows], return_index=True)[1])
     sample = replace(definition, data=replace(data, validation_rows=rows[chosen]))
     with user_code(Setting("metric") + f" {text}", hint="it is called as metric(outputs, targets), with tensors"):
-        sample.trainer(ModelPlan(steps=1, batch_size=SAMPLES)).validation_metrics()
+        model_plan = ModelPlan(steps=1, batch_size=SAMPLES)
+        sample.validator(model_plan, sample.trainer(model_plan).state()).evaluate(0)
 
 
 def failure_warnings(definitions: Sequence[ModelDefinition]) -> list[str]:

@@ -1,29 +1,40 @@
-"""These checks decide whether models may train in a stack. Each compares the stack with the models alone."""
+"""These checks decide whether models may train in a stack.
 
+A stack runs one module's code on all of its models' parameters and buffers. So that code must be safe there,
+and all else that the models hold must be equal. A comparison with the models alone then only confirms that.
+"""
+
+import functools
 import io
 import logging
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any
 
+import cloudpickle
 import torch
 from torch import Tensor
 
+from sgc.models.checks.dry_run import fill_zeros
 from sgc.models.checks.profiling import share_of_time
+from sgc.models.checks.stackable_operations import unsafe_operation
 from sgc_worker.stacking.stack import Stack
 from sgc_worker.stacking.stacked_model import StackedModel
 from sgc_worker.train.seeds import generator_states, seed_generators
 from sgc_worker.train.trainer import Trainer
 from sgc_worker.usercode.building import hooks_of, named_tensors
-from sgc_worker.wire.tensors import relative_distance
+from sgc_worker.usercode.importer import is_users
+from sgc_worker.usercode.state_scan import StateScan, plain_name
+from sgc_worker.usercode.user_errors import USER_ERRORS
+from sgc_worker.wire.tensors import checksum, relative_distance
 
 _SAME = 1e-4
 
 
-def obstacle(trainer: Trainer) -> str | None:
+def obstacle(trainer: Trainer, model: StackedModel) -> str | None:
     """Take a backward pass. Return what the model does in it that a stack cannot do for each of its models."""
     if trainer.spec.collate:
         return "its batches are collated, and may differ in shape"
@@ -47,11 +58,63 @@ def obstacle(trainer: Trainer) -> str | None:
     others = [name for name in before.tensors if name not in buffers and not name.startswith("optimizer/")]
     if after.carried or not all(torch.equal(before.tensors[name], after.tensors[name]) for name in others):
         return "its forward pass changes something other than a buffer"
-    return None
+    return unsafe_operation(trainer, model)
+
+
+def constants_of(trainer: Trainer) -> dict[str, object]:
+    """Describe all that the model and its loss hold, apart from the values of parameters and buffers."""
+    named = set(map(id, named_tensors(trainer.model).values()))
+    users_loss = getattr(getattr(trainer.loss, "func", None), "loss", None)
+    scan = StateScan({"": trainer.model, "loss": users_loss})
+
+    def member(value: object) -> object:
+        return scan.paths.get(id(value)) or repr(value)
+
+    def described(path: str, thing: Any) -> object:
+        if path in scan.tensors:
+            return thing.shape, thing.dtype, thing.requires_grad, None if id(thing) in named else checksum(thing)
+        if isinstance(thing, tuple):
+            return list(map(member, thing))
+        if isinstance(thing, set):
+            return sorted(map(repr, thing))
+        if path in scan.containers:
+            tracked = scan.containers[path]
+            is_hooks = path.endswith(("_hooks", "_with_kwargs", "_always_called"))  # Their keys differ in each build.
+            keys = [] if is_hooks else list(map(repr, tracked.members))
+            return keys, [member(value) for value in tracked.members.values() if value is not trainer.model]
+        return _content_of(thing)
+
+    return {
+        path: (type(thing).__qualname__, getattr(thing, "__code__", None), described(path, thing))
+        for path, thing in scan.objects.items()
+    }
+
+
+def _content_of(thing: object) -> object:
+    """Describe another library's object. One that cannot be pickled equals only itself."""
+    if isinstance(thing, functools.partial) or is_users(type(thing).__module__):
+        return None  # The scan has its parts.
+    if hasattr(thing, "__name__"):
+        return getattr(thing, "__module__", None), thing.__name__
+    try:
+        return cloudpickle.dumps(thing)
+    except USER_ERRORS:
+        return id(thing)
+
+
+def first_difference(constants: Mapping[str, object], others: Mapping[str, object]) -> str | None:
+    """Return the reason why models with these constants cannot share a stack, if they cannot."""
+    differing = [path for path in {**constants, **others} if constants.get(path) != others.get(path)]
+    if not differing:
+        return None
+    place = f"in {plain_name(differing[0])!r}" if differing[0] else "in an attribute"
+    return f"its models differ {place}, which is no parameter or buffer, so they would give other results in a stack"
 
 
 def agreeing(trainers: Sequence[Trainer], model: StackedModel) -> list[bool]:
     """Tell for each new trainer whether the stack gives it the loss, the gradient and the buffers that it has alone."""
+    for trainer in trainers:
+        fill_zeros(trainer.parameters, trainer.pass_seed())
     stack = Stack(trainers, model)
     losses = stack.backward()
     verdicts = []

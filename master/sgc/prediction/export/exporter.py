@@ -15,7 +15,7 @@ from sgc.errors import InputError, writing
 from sgc.messages import Setting, in_bytes
 from sgc.models.global_state import preserve_global_state
 from sgc.prediction.ensemble import Ensemble
-from sgc.prediction.export import description, formats
+from sgc.prediction.export import description, formats, lengths
 from sgc.prediction.export.graph import PredictionGraph, shared_inputs
 from sgc.prediction.export.inputs import Example, examples_from, random_examples
 from sgc.prediction.export.paths import description_of
@@ -45,10 +45,11 @@ def export_file(ensemble: Ensemble, out: Path, data: Any) -> Export:
     with writing(out, remedy), replacing(out) as partial, activity("Exporting the model"), preserve_global_state():
         partial.touch()
         with _explaining("torch.export cannot trace the model", "see PyTorch's guide to torch.export"):
-            graph = PredictionGraph(ensemble, first.keywords).eval()
+            graph = PredictionGraph(ensemble, first.keywords)
             program = formats.trace(graph, first.inputs, free_lengths=isinstance(inputs, ItemInputs))
             shapes = formats.input_shapes(program)
             output_shape = formats.output_shape(program)
+        examples = [example for example in examples if lengths.fits(example, shapes)]
         other = "try a .pt2 file" if suffix == ".onnx" else "try an .onnx file"
         with _explaining(f"the model cannot be written as {suffix}", other):
             run = formats.WRITERS[suffix](program, partial, names, output)
@@ -71,8 +72,10 @@ def export_file(ensemble: Ensemble, out: Path, data: Any) -> Export:
             | description.meaning_of_output(ensemble.target),
             checked_on=checked_on,
             largest_error=error,
+            notes=tuple(lengths.fixed_lengths(ensemble, first, shapes)),
         )
-        fields = {name: getattr(result, name) for name in ("models", "inputs", "output", "checked_on", "largest_error")}
+        described = ("models", "inputs", "output", "checked_on", "largest_error", "notes")
+        fields = {name: getattr(result, name) for name in described}
         write_json(description_of(out), {"file": out.name, **fields}, description.FORMAT)
     return result
 

@@ -55,6 +55,7 @@ class PredictionGraph(nn.Module):
 
     def __init__(self, ensemble: Ensemble, keywords: list[str] | None) -> None:
         super().__init__()
+        self.training = False  # Each model's own `eval()` has run already.
         shared = shared_inputs(ensemble)
         self.members = nn.ModuleList(_Member(member, shared, keywords) for member in ensemble.members)
 
@@ -136,7 +137,7 @@ class _Member(nn.Module):
             labelled = predictions[..., target.codes] + torch.finfo(torch.float32).tiny
             return labelled / labelled.sum(-1, keepdim=True)
         if target.kind in ("amounts", "labels"):
-            predictions = predictions.reshape(rows, *(target.shape if target.shape != (1,) else ()))
+            predictions = predictions.reshape(rows, *target.shape_of_prediction(predictions.shape[1:]))
         if self.target_scaling:
             return self.target_scaling.undo(predictions)
         return predictions

@@ -1,7 +1,10 @@
 """This module makes the inputs of an exported model: from the user's data, or at random in order to check it."""
 
+import functools
+import inspect
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +38,7 @@ def transform(ensemble: Ensemble, data: Any, notes: dict[str, None]) -> tuple[Ar
             "this model takes padded or collated batches, which transform does not make",
             remedy="give the exported model what your collate_fn returns, without the targets",
         )
-    all_features = (batch.features(inputs) for batch in ensemble.batches(data, notes))
+    all_features = (ensemble.features(batch, inputs, notes) for batch in ensemble.batches(data, notes))
     pieces = [_arrays(ensemble, features, np.arange(features.rows)) for features in all_features]
     return tuple(map(np.concatenate, zip(*pieces, strict=True)))
 
@@ -47,7 +50,7 @@ def examples_from(ensemble: Ensemble, data: Any) -> list[Example]:
     if isinstance(inputs, ItemInputs):
         collated = (batch.samples for batch in itertools.islice(batches, _CHECKED_BATCHES))
         return [_of_collated(ensemble, batch) for batch in collated if isinstance(batch, Collated)]
-    return list(_of_features(ensemble, next(batches).features))
+    return list(_of_features(ensemble, functools.partial(ensemble.features, next(batches), notes={})))
 
 
 def random_examples(ensemble: Ensemble) -> list[Example]:
@@ -104,18 +107,18 @@ def _of_random_table(shared: TableInputs, first: Inputs, drawn: Array) -> Callab
 def _of_features(ensemble: Ensemble, features_of: Callable[[Inputs], Features]) -> Iterator[Example]:
     features = features_of(shared_inputs(ensemble))
     names = features.array.dtype.names if features.array is not None else None
-    keywords = list(names) if names and names[0] != "0" else None
+    keywords = _as_forward_takes(ensemble, names) if names and names[0] != "0" else None
     for size in (CHECKED_ROWS, 1):
         rows = np.arange(size) % features.rows
         yield Example(_arrays(ensemble, features, rows), ensemble.predict_rows(features_of, rows), keywords)
 
 
 def _of_collated(ensemble: Ensemble, batch: Collated) -> Example:
-    arguments = arguments_of(batch.inputs)
+    arguments = _arguments(ensemble, batch.inputs)
     if not all(isinstance(each, Tensor) for each in arguments):
         raise InputError("an exported model takes only tensors, and this one's collate_fn returns other objects")
     predictions = [member.predict_batch(batch.inputs, batch.samples, batch.samples) for member in ensemble.members]
-    keywords = list(batch.inputs) if isinstance(batch.inputs, dict) else None
+    keywords = _as_forward_takes(ensemble, batch.inputs) if isinstance(batch.inputs, dict) else None
     return Example(tuple(each.contiguous().numpy() for each in arguments), np.mean(predictions, axis=0), keywords)
 
 
@@ -124,7 +127,21 @@ def _arrays(ensemble: Ensemble, features: Features, rows: Array) -> tuple[Array,
     is_whole = isinstance(inputs, ArrayInputs) and inputs.form == "whole"
     if features.array is None or (takes_float64(ensemble) and not is_whole):
         return (np.ascontiguousarray(features.take(rows), np.float64 if takes_float64(ensemble) else np.float32),)
-    arrays = tuple(each.contiguous().numpy() for each in arguments_of(take_inputs(features.array, rows)))
+    arrays = tuple(each.contiguous().numpy() for each in _arguments(ensemble, take_inputs(features.array, rows)))
     if is_whole and arrays[0].dtype.kind == "f":
         raise InputError("the data has fractions, and the model was trained on whole numbers", remedy="round them")
     return arrays
+
+
+def _arguments(ensemble: Ensemble, inputs: Any) -> list[Any]:
+    if isinstance(inputs, dict):
+        return [inputs[name] for name in _as_forward_takes(ensemble, inputs)]
+    return arguments_of(inputs)
+
+
+def _as_forward_takes(ensemble: Ensemble, names: Collection[str]) -> list[str]:
+    """Return the inputs' names in the order of the arguments of `forward`. Those that it does not name come last."""
+    order: list[str] = []
+    with suppress(TypeError, ValueError):  # A scripted module has no signature.
+        order = list(inspect.signature(ensemble.members[0].as_trained.forward).parameters)
+    return [name for name in dict.fromkeys([*order, *names]) if name in names]

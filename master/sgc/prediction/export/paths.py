@@ -3,13 +3,14 @@
 import os
 from pathlib import Path
 
-from sgc.errors import InputError, require_packages
+from sgc.errors import InputError, require_local, require_packages
 from sgc.messages import Setting
 
 _PACKAGES = {".pt2": (), ".onnx": ("onnx", "onnxscript", "onnxruntime")}
 
 
 def checked_path(given: str | os.PathLike[str]) -> Path:
+    require_local(Setting("out"), given)
     out = Path(given).expanduser()
     suffix = out.suffix.lower()
     if suffix not in _PACKAGES or out.is_dir() or description_of(out).is_dir():

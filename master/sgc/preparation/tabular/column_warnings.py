@@ -10,7 +10,7 @@ from sgc.files.values.parsed import Mask
 from sgc.messages import counted
 from sgc.preparation.labels import Labels
 from sgc.preparation.tabular import leakage
-from sgc.preparation.tabular.encoders import Category, Column, Date, Number
+from sgc.preparation.tabular.encoders import Category, Column, Date, Number, is_like_a_time
 from sgc.preparation.tabular.target_columns import label_words, other_spellings
 
 _FAR_IN_SPREADS = 10
@@ -20,8 +20,10 @@ _DOMINANT = 5
 _ROWS_FOR_QUANTILES = 100_000
 
 
-def warnings(cells: Cells, columns: Sequence[Column], targets: Sequence[Number], labels: Labels) -> Iterator[str]:
-    yield from _leaks(cells, columns, labels)
+def warnings(
+    cells: Cells, columns: Sequence[Column], targets: Sequence[Number], labels: Labels, time: str | None
+) -> Iterator[str]:
+    yield from _leaks(cells, columns, labels, time)
     measures = [column for column in columns if not isinstance(column, Category)]
     for column in [*measures, *(targets if labels.nature == "amounts" else ())]:
         yield from _outliers(cells, column)
@@ -33,7 +35,8 @@ def warnings(cells: Cells, columns: Sequence[Column], targets: Sequence[Number],
             yield f"Warning: the labels {usual!r} and {rare!r} are two classes. If they are one, spell them alike."
 
 
-def _leaks(cells: Cells, columns: Sequence[Column], labels: Labels) -> Iterator[str]:
+def _leaks(cells: Cells, columns: Sequence[Column], labels: Labels, time: str | None) -> Iterator[str]:
+    time_columns = cells.table.all_named(time) if time else []
     rows = leakage.sample_rows(len(cells.table))
     targets = labels.parts[0].reshape(len(cells.table), -1)[rows].T
     for column in columns:
@@ -42,6 +45,9 @@ def _leaks(cells: Cells, columns: Sequence[Column], labels: Labels) -> Iterator[
             values = cells.words(column.index_in(cells.table)).codes
         else:
             values = column.values(cells)
+        if is_like_a_time(column) or column.index_in(cells.table) in time_columns:
+            # A target with a trend follows the time, which is known in advance. Only a missing time can give it away.
+            values = np.isnan(values)
         for name, target in zip(labels.columns, targets, strict=True):
             if leakage.leaks_target(values[rows], target, categories=categories, classes=labels.nature != "amounts"):
                 yield (

@@ -1,6 +1,7 @@
 """A model can learn from these types of column. Each type parses its cells, and encodes them as inputs."""
 
 import math
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -11,6 +12,7 @@ from pydantic import Field
 
 from sgc.data.dataset import Array
 from sgc.data.splits import Rows
+from sgc.files.names import words_of
 from sgc.files.tables import Table
 from sgc.files.values.columns import DATES, MULTIPLES, NUMBERS, Cells, ColumnParser
 from sgc.files.values.dates import UTC
@@ -23,6 +25,7 @@ _FEW_CATEGORIES = 20
 """In a column with more categories than this, a category that appears only once counts as unseen."""
 _MOST_CATEGORIES = 1000
 _CELLS_OF_CATEGORIES = 2**26
+_NAMES_TIMES = re.compile(r"(.* )?(t|time|timestamp|datetime|date|day|week|month|year|period|step)")
 _DAYS_PER_YEAR = 365.2425
 
 
@@ -221,3 +224,9 @@ class Category(_Column):
 
 
 Column = Annotated[Number | Date | Category, Field(discriminator="kind")]
+
+
+def is_like_a_time(column: Column) -> bool:
+    """Tell whether the column holds dates, or numbers under a name such as `year`."""
+    is_named = _NAMES_TIMES.fullmatch(" ".join(words_of(column.name)))
+    return isinstance(column, Date) or bool(isinstance(column, Number) and is_named)

@@ -1,6 +1,7 @@
 """These warnings name a column by which a table looks grouped or ordered in time. A random split then leaks."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,14 +10,13 @@ from sgc.data.splits import Rows
 from sgc.files.names import words_of
 from sgc.files.values.columns import NUMBERS
 from sgc.preparation.labels import roughness
-from sgc.preparation.tabular import leakage
-from sgc.preparation.tabular.encoders import Date, Number
+from sgc.preparation.tabular import leakage, time_columns
+from sgc.preparation.tabular.encoders import Date, is_like_a_time
 from sgc.preparation.tabular.training_table import TrainingTable
 
 _NAMES_GROUPS = re.compile(
     r"(.* )?(id|uuid|guid)|(patient|subject|participant|person|user|customer|session|speaker|group)( (no|nr|number))?"
 )
-_NAMES_TIMES = re.compile(r"(.* )?(t|time|timestamp|datetime|date|day|week|month|year|period|step)")
 _FEWEST_NAMED_GROUPS = 10
 _FEWEST_GROUPS = 30
 _FEWEST_TIMES = 10
@@ -64,27 +64,33 @@ def of_time(table: TrainingTable) -> list[str]:
     """
     rows = leakage.sample_rows(len(table.cells.table))
     target = _target_of(table)[rows]
-    for column in table.columns:
-        is_named = bool(_NAMES_TIMES.fullmatch(" ".join(words_of(column.name))))
-        if not (isinstance(column, Date) or (isinstance(column, Number) and is_named)):
-            continue
-        times = column.values(table.cells)
+    for name, times, is_date in _possible_times(table):
         if len(np.unique(times[rows])) < _FEWEST_TIMES:
             continue
         steps = np.sign(np.diff(times[~np.isnan(times)]))
         is_sorted = max((steps > 0).sum(), (steps < 0).sum()) >= _SORTED * np.count_nonzero(steps)
         drifts = roughness(target[np.argsort(times[rows], kind="stable")]) < min(_SMOOTH, 1 - 3 / len(rows) ** 0.5)
-        if isinstance(column, Date):
+        if is_date:
             is_time = is_sorted or drifts
         else:
             is_time = is_sorted and drifts
         if is_time:
-            name = column.name
             return [
                 f"Warning: the rows look ordered in time by {name!r}, so a random split may overrate a model. "
                 f"To validate on the latest rows, pass --time {name!r} (time={name!r} in Python)."
             ]
     return []
+
+
+def _possible_times(table: TrainingTable) -> Iterator[tuple[str, Array, bool]]:
+    """Yield the name and the values of each column that may be the time, and whether it holds dates or periods."""
+    cells = table.cells
+    for column in filter(is_like_a_time, table.columns):
+        yield column.name, column.values(cells), isinstance(column, Date)
+    for index, name in enumerate(cells.table.names[:_MOST_UNNAMED_COLUMNS]):
+        periods = time_columns.periods_of(cells, index)
+        if periods is not None:
+            yield name, periods, True
 
 
 def _target_of(table: TrainingTable) -> Array:

@@ -38,6 +38,8 @@ class TableOptions(NamedTuple):
     """The user's own model takes each column of codes as one number."""
     group: str | None = None
     """This column is no feature unless the user keeps it, because new rows belong to new groups."""
+    time: str | None = None
+    header: bool = True
 
     @property
     def spellings(self) -> list[str] | None:
@@ -58,8 +60,10 @@ class TrainingTable:
     target_numbers: list[Number] = field(default_factory=list)
     missing_spellings: list[str] = field(default_factory=list)
     """These cells were taken for missing values."""
+    unlabelled_rows: tuple[int, ...] = ()
+    """The table's rows at these positions have no target, and were left out."""
     skipped_rows: tuple[int, ...] = ()
-    """The data's rows at these positions have no target, and were left out."""
+    """This counts as pandas does, so it has the positions of the file's empty rows too."""
     validation_cells: Cells | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -80,7 +84,7 @@ def read_training_table(data: Path | Table, options: TableOptions, reader: Table
     table, notes = labelled_rows(every_row.table, unlabelled)
     cells = every_row if table is every_row.table else reader.cells(table, spellings=options.spellings)
 
-    if options.group and table.column(options.group) not in (*kept, *dropped):
+    if options.group and table.find(options.group) not in (None, *kept, *dropped):
         dropped.append(table.column(options.group))
         notes.append(f"The groups' column {options.group!r} is no feature. --keep NAME makes it one.")
     features = {index for index in range(len(table.names)) if index not in {*targets, *dropped}}
@@ -124,11 +128,30 @@ def read_training_table(data: Path | Table, options: TableOptions, reader: Table
         columns=[column for _, column in sorted((columns | idle).items())],
         labels=labels,
         target_numbers=numbers,
-        skipped_rows=tuple(np.flatnonzero(np.any(list(unlabelled.values()), axis=0)).tolist()),
+        unlabelled_rows=_positions_left_out(table, every_row.table.lines),
+        skipped_rows=_positions_left_out(table, np.sort(np.append(every_row.table.lines, table.empty_lines))),
         missing_spellings=sorted({word for words in spellings.values() for word in words}),
         notes=(*table.notes, *notes, *cells.notes),
-        warnings=tuple(column_warnings.warnings(cells, list(columns.values()), numbers, labels)),
+        warnings=(
+            *_header_warnings(table, options),
+            *column_warnings.warnings(cells, list(columns.values()), numbers, labels, options.time),
+        ),
     )
+
+
+def _positions_left_out(table: Table, all_lines: Array) -> tuple[int, ...]:
+    if len(all_lines) == len(table):
+        return ()
+    return tuple(np.flatnonzero(~np.isin(all_lines, table.lines)).tolist())
+
+
+def _header_warnings(table: Table, options: TableOptions) -> list[str]:
+    if not options.header or 2 * table.names_like_data() <= len(table.names):
+        return []
+    return [
+        f"Warning: the header of {Path(table.source).name} looks like data. If the file has no header, "
+        "pass --no-header (header=False in Python), and name its columns 0, 1, 2."
+    ]
 
 
 def open_table(

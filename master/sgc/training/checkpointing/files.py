@@ -18,6 +18,7 @@ from torch import Tensor
 
 from sgc.errors import InputError
 from sgc.estimates.cost.usage import Usage
+from sgc.runs.folder import CHECKPOINT_NAME
 from sgc.scheduling.events import Clock
 from sgc_worker.train.progress import Progress
 
@@ -69,7 +70,7 @@ class CheckpointFiles:
         self._last_good: Path | None = None
 
     def _files(self) -> list[Path]:
-        return sorted(self._folder.glob(f"{'[0-9]' * 8}-*{_SUFFIX}"))
+        return sorted(path for path in self._folder.glob(f"*{_SUFFIX}") if CHECKPOINT_NAME.fullmatch(path.name))
 
     def exist(self) -> bool:
         return bool(self._files())
@@ -78,7 +79,7 @@ class CheckpointFiles:
         tensors = {f"{index}/{name}": tensor for index, model in enumerate(models) for name, tensor in model.items()}
         self._folder.mkdir(exist_ok=True)
         old = self._files()
-        partial = self._folder / "partial"
+        partial = self._folder / ".sgc.partial"
         try:
             write_tensors(partial, tensors, {"format": str(FORMAT), "position": state.model_dump_json()})
             number = int(old[-1].name[:8]) + 1 if old else 1

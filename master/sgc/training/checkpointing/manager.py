@@ -4,7 +4,6 @@ A data-parallel run keeps all its models inside the run's checkpoint file. A `so
 model in `states/`. A run that has changed its scheme may have both, and then the one with more steps counts.
 """
 
-import shutil
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -17,7 +16,7 @@ from sgc.messages import listed
 from sgc.models.definition import ModelDefinition
 from sgc.planning.model_plans import require_not_behind
 from sgc.runs.event_log import read_events
-from sgc.runs.folder import RunFolder, write_file
+from sgc.runs.folder import RunFolder, remove_if_empty, write_file
 from sgc.scheduling import halving
 from sgc.scheduling.config import ModelPlan
 from sgc.training.checkpointing.files import CheckpointFiles, Format1Defaults, RunState
@@ -191,7 +190,10 @@ class CheckpointManager:
         self._embedded = dict(enumerate(checkpoints))
         self._in_own_file = set()
         self.progress = [checkpoint.progress for checkpoint in checkpoints]
-        shutil.rmtree(self._folder, ignore_errors=True)
+        if self._folder.is_dir():
+            for index in range(len(checkpoints)):
+                self._path(index).unlink(missing_ok=True)
+            remove_if_empty(self._folder)
 
     def _checkpoint(self, index: int) -> Checkpoint:
         if index in self._in_own_file:

@@ -18,6 +18,7 @@ from sgc.errors import InputError
 from sgc.messages import Setting
 from sgc.models.checks import data_parallelism, dependencies
 from sgc.models.checks.dry_run import NeedsSoloError
+from sgc.models.checks.loss_fit import fit_loss
 from sgc.models.definition import ModelDefinition
 from sgc.models.global_state import preserve_global_state
 from sgc.models.packaging import pickling
@@ -114,7 +115,7 @@ class UserModule:
         collate = self.code.collate_spec(self._data.train)
         if collate and collate.function:
             refs["collate"] = collate.function
-        return ModelDefinition(
+        definition = ModelDefinition(
             index=self._index,
             place=ModelPlace(self._index, self._index),
             run_seed=self._run_seed,
@@ -125,6 +126,8 @@ class UserModule:
             collate=collate,
             data=self._data,
         )
+        with preserve_global_state():
+            return replace(definition, loss=fit_loss(definition).loss)
 
     def _outline(self) -> int:
         sent = PrebuiltModule.of(self._module, keeps_modes=True), self._objects.get(str(self._settings.loss))

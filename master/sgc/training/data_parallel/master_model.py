@@ -12,10 +12,11 @@ from sgc.models.checks.data_parallelism import SplitAnalysis
 from sgc.models.definition import ModelDefinition
 from sgc.scheduling.config import ModelPlan
 from sgc.training.data_parallel.aggregation import BatchGradient
-from sgc_worker.train.checkpoint import Checkpoint, joined, weights_of
+from sgc_worker.train.checkpoint import Checkpoint, joined
 from sgc_worker.train.custom_optimizer import make_optimizer
 from sgc_worker.train.progress import Progress
 from sgc_worker.train.sampler import BatchSampler, Rows
+from sgc_worker.train.saved_model import state_of
 from sgc_worker.train.seeds import derive_seed
 from sgc_worker.usercode import building
 from sgc_worker.usercode.extra_state import overwrite
@@ -128,7 +129,7 @@ class OptimizedModel(MasterModel):
         """Record a worker's evaluation of the current weights."""
         self.progress = replace(progress)
         if progress.keeps_as_best(self.model_plan.eval_schedule):
-            self._best = weights_of(self.model, apart_from=self.given)
+            self._best = state_of(self.model, apart_from=self.given)
 
     def weights(self) -> Checkpoint:
         return Checkpoint(replace(self.progress), joined(model=self._saved))

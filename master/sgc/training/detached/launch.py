@@ -143,7 +143,7 @@ def _upload_inputs(prepared: PreparedRun, bucket: Bucket, run_id: str) -> None:
 
 
 def _start(attempt: Attempt, stack: StackRuns, record: Record) -> None:
-    write_link(attempt.folder, stack.link_to(record))
+    write_link(attempt.folder, stack.link_to(record).model_copy(update={"is_origin": True}))
     try:
         stack.start(record)
     except SgcError:

@@ -25,6 +25,9 @@ class LogReporter:
     def alert(self, line: str) -> None:
         self.say(line)
 
+    def warn(self, line: str) -> None:
+        self.say(line)
+
     def approves(self, dollars: float) -> bool:
         return True
 

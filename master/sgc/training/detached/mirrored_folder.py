@@ -7,6 +7,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
+from sgc.config.settings import MAX_MODELS
 from sgc.errors import failed
 from sgc.estimates import detached_master
 from sgc.remote import mirror
@@ -48,6 +49,10 @@ class MirroredFolder(RunFolder):
     @property
     def session(self) -> str:
         return f"{ATTEMPTS}{self._id}/{self._lease.attempt}"
+
+    def _extent(self) -> tuple[int, bool]:
+        """Nobody else writes to this folder, so no checkpoint needs to read the config."""
+        return MAX_MODELS, True
 
     def restore(self) -> None:
         """Make the folder what the bucket has. A warm function still has most of it from its last call."""

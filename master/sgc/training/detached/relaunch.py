@@ -63,8 +63,9 @@ def relaunch(detached: DetachedRun, config: Config, result: Training, reporter: 
         record.summary = replace(record.summary, stopped=None)
 
     record = stack.records.change(seen.name, restart).record
+    detached.record = record
     if detached.folder:
-        write_link(detached.folder, stack.link_to(record))
+        write_link(detached.folder, detached.link_from(detached.folder))
     stack.start(record)
     return launched_as(result, record.name, detached.folder.shown if detached.folder else record.name)
 

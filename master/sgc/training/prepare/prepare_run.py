@@ -13,13 +13,14 @@ from sgc.models.checks.memory import MemoryCheck
 from sgc.models.definition import ModelDefinition
 from sgc.models.model_set import ModelSet, ResumeInfo
 from sgc.models.prepared_data import PreparedData
-from sgc.models.stacking import ModelToStack, Stacks, plan_stacks
+from sgc.models.stacking import ModelToStack, Stacks, plan_stacks, safe_stacks
 from sgc.planning.model_plans import is_papers_cnn
 from sgc.planning.plan import Plan
 from sgc.planning.plan_builder import with_a_worker_for_each_model, within_quota
 from sgc.preparation.inputs import TableInputs
 from sgc.preparation.preprocessor import preparation_file
 from sgc.runs.folder import RunFolder, RunManifest
+from sgc.runs.preparation_file import FORMAT
 from sgc.training.prepare.scheme_selection import Selection, requires_data_parallel, select_scheme
 from sgc.training.prepare.unused_settings import unused_settings
 from sgc.training.prepared_run import PreparedRun
@@ -118,7 +119,8 @@ def _stacks(models: ModelSet, selection: Selection, fleet: Fleet) -> Stacks:
     candidates = list(map(ModelToStack, selection.sized.definitions, plan.model_plans, models.stats))
     workers = min(plan.spec.workers, fleet.priced(selection.workload).workers)
     new = plan_stacks(candidates[len(kept) :], plan.settings, workers)
-    return new._replace(of_models=[*kept, *new.of_models])
+    old = safe_stacks(candidates, kept)
+    return Stacks([*old.of_models, *new.of_models], [*old.notes, *new.notes])
 
 
 def _stacked(selection: Selection, stacks: Stacks) -> Selection:
@@ -132,7 +134,9 @@ def _manifest(models: ModelSet, selection: Selection, stacks: Stacks) -> RunMani
     rungs = []
     if plan.settings.halving:
         rungs = [list(model_plan.eval_schedule.rungs) for model_plan in plan.model_plans]
-    manifest = models.manifest or RunManifest(fingerprint={}, prepared=True, keeps_copies_together=True)
+    manifest = models.manifest or RunManifest(
+        fingerprint={}, prepared=True, keeps_copies_together=True, preparation=FORMAT
+    )
     layouts = manifest.channels_last or list(selection.channels_last)
     if layouts:
         layouts = layouts + [False] * (plan.models - len(layouts))

@@ -39,7 +39,7 @@ def unused_settings(config: Config, plan: Plan, models: ModelSet, fleet: Fleet) 
             reasons[name] = given[0][name]
     flags_of: dict[str, list[str]] = {}
     for name, why in reasons.items():
-        flags_of.setdefault(why, []).append(flag(name))
+        flags_of.setdefault(why, []).append(flag(f"no_{name}" if name == "header" else name))
     return [f"Not used, because {why}: {', '.join(flags)}." for why, flags in flags_of.items()]
 
 
@@ -52,6 +52,8 @@ def _of_run(plan: Plan, fleet: Fleet) -> Iterator[_Unused]:
         yield ("stack_models",), "only --scheme solo stacks models"
     elif plan.settings.debug:
         yield ("stack_models",), "--debug runs one model at a time"
+    if not (plan.later_models or any(model_plan.eval_schedule.rungs for model_plan in plan.model_plans)):
+        yield ("halving",), "no two trials have the same data and the same measure"
     if not plan.auto:
         yield ("probe_rounds", "fixed_workers"), "the scheme is not auto"
         if not plan.spec.data_parallel:
@@ -71,7 +73,7 @@ def _of_run(plan: Plan, fleet: Fleet) -> Iterator[_Unused]:
 def _of_model(definition: ModelDefinition, preprocessor: Preprocessor, objects: Mapping[str, Any]) -> Iterator[_Unused]:
     settings = definition.settings
     if not isinstance(preprocessor.inputs, TableInputs):
-        yield LIST_SETTINGS, "the data is no table"
+        yield (*LIST_SETTINGS, "header"), "the data is no table"
         if not settings.data.lower().endswith(".npy"):  # There, the target names a file.
             yield ("target",), "the data is no table"
     if not (Path(settings.data).is_dir() and preprocessor.inputs.shape[-2:] == (settings.image_size,) * 2):

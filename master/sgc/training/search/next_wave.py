@@ -23,10 +23,13 @@ def next_wave(run: PreparedRun, progress: Sequence[Progress]) -> Config | None:
     if not (config.sweep and settings.adds_models):
         return None
     models = [facts.so_far(each) for facts, each in zip(run.model_facts, progress, strict=True)]
-    trials = ranking.rank_trials(models, settings.metric_name or "loss", settings.direction)
+    metric = settings.metric_name or "loss"
+    trials = ranking.rank_trials(models, metric, settings.direction)
     waves = wave_sizes(settings, config.sweep)
     if waves:
-        return config.with_wave(_draws(config.sweep, settings.seed, trials, progress, waves[0]))
+        return config.with_wave(
+            _draws(config.sweep, settings.seed, ranking.in_groups(trials, metric), progress, waves[0])
+        )
 
     best = trials[0]
     if not (settings.refit and all(ranking.is_sound(models[index]) for index in best.models)):
@@ -39,14 +42,18 @@ def next_wave(run: PreparedRun, progress: Sequence[Progress]) -> Config | None:
 
 
 def _draws(
-    sweep: Sweep, seed: int, trials: Sequence[Trial], progress: Sequence[Progress], counts: Sequence[int]
+    sweep: Sweep, seed: int, groups: Sequence[list[Trial]], progress: Sequence[Progress], counts: Sequence[int]
 ) -> list[Draw]:
     from sgc.training.search import tpe  # Optuna is optional.
 
-    def standing(trial: Trial) -> tuple[bool, bool, int]:
+    # Scores of different comparison groups do not compare, so a trial counts by its place within its own.
+    trials = [trial for group in groups for trial in group]
+    places = {trial.number: (place + 0.5) / len(group) for group in groups for place, trial in enumerate(group)}
+
+    def standing(trial: Trial) -> tuple[bool, bool, int, float]:
         """Scores after different numbers of steps do not compare, so a trial that lost at an earlier rung is worse."""
         rungs = max(len(progress[index].ranks) for index in trial.models) if trial.stopped == "halving" else 0
-        return trial.stopped in ("error", "diverged"), trial.stopped == "halving", -rungs
+        return trial.stopped in ("error", "diverged"), trial.stopped == "halving", -rungs, places[trial.number]
 
     order = {trial.number: position for position, trial in enumerate(sorted(trials, key=standing))}
     return [
@@ -58,18 +65,26 @@ def _draws(
 
 
 def _refit_settings(run: PreparedRun, best: Trial, models: Sequence[TrainedModel]) -> ModelSettings:
-    """The refit has no validation rows. In place of early stopping, it trains for the trial's mean best epoch."""
+    """The refit has no validation rows. So it trains for as long as the models whose scores have won.
+
+    With early stopping, that is their mean best epoch. Halving may have stopped them early too.
+    """
     settings = run.definitions[best.models[0]].settings
     changes: dict[str, object] = {
         "name": (settings.name or "")[: MAX_NAME - len(_REFIT_SUFFIX)] + _REFIT_SUFFIX,
         "patience": None,
         "eval_every": None,
     }
-    if settings.patience:
-        all_rows = len(refit_template(run, best.number).definition.data.train_rows)
-        steps = fmean(
-            (models[index].best_step or models[index].steps) * all_rows / len(run.definitions[index].data.train_rows)
-            for index in best.models
-        )
+    all_rows = len(refit_template(run, best.number).definition.data.train_rows)
+
+    def steps_that_won(index: int) -> float:
+        model = models[index]
+        steps = model.best_step if settings.patience and model.best_step else model.steps
+        if settings.patience or settings.epochs:
+            return steps * all_rows / len(run.definitions[index].data.train_rows)
+        return steps
+
+    if settings.patience or best.stopped == "halving":
+        steps = fmean(map(steps_that_won, best.models))
         changes |= {"steps": min(MAX_JOBS, max(1, round(steps))), "epochs": None}
     return settings.model_copy(update=changes)
