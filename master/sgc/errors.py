@@ -58,8 +58,9 @@ def as_sgc_error(error: BaseException) -> SgcError:
         return error
     if isinstance(error, KeyboardInterrupt):
         return Interrupted("interrupted")
-    remedy = "free some disk space" if is_disk_full(error) else ""
-    return RunError(str(error) or type(error).__name__, remedy=remedy)
+    if is_disk_full(error):
+        return RunError(f"the disk is full ({error})", remedy="free some disk space")
+    return RunError(str(error) or type(error).__name__)
 
 
 def later_format(what: object, version: int) -> InputError:
@@ -88,7 +89,10 @@ def require_local(subject: Text, path: object) -> None:
 
 
 def is_disk_full(error: BaseException) -> bool:
-    return isinstance(error, OSError) and error.errno == errno.ENOSPC
+    """NumPy reports a write that was cut short only in words."""
+    if not isinstance(error, OSError):
+        return False
+    return error.errno in (errno.ENOSPC, errno.EDQUOT) or bool(re.search(r"requested and \d+ written", str(error)))
 
 
 @contextmanager

@@ -160,9 +160,9 @@ def test_tables_ensembles_and_the_users_models():
     export("tags", "tags.npz")
     assert_match(expected | {"tags": sgc.load("tags").predict_proba(ids)})
     assert [each["name"] for each in json.loads(Path("two.onnx.json").read_text())["inputs"]] == [
-        "extra",
         "ids",
         "mask",
+        "extra",
     ]
 
 

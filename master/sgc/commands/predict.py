@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -98,7 +99,8 @@ def _choose(run: Training, wanted: str) -> list[int]:
 
 def predict(run: str, data: str, out: Path | None, model: str) -> Prediction:
     """`out` is replaced only once every row has its prediction."""
-    out = out.expanduser() if out else _default_out()
+    is_named = out is not None
+    out = out.expanduser() if out else Path("predictions.csv")
     _check_out(out, data, RunFolder.existing(run))
     notes = dict[str, None]()
     ensemble = load_ensemble(run, model, notes.setdefault)
@@ -116,6 +118,8 @@ def predict(run: str, data: str, out: Path | None, model: str) -> Prediction:
         writer = csv.writer(file)
         for batch, predictions in ensemble.predictions(data, notes):
             if not count:
+                if not is_named:
+                    _require_ours(out)
                 writer.writerow(csv_output.header(ensemble, batch, predictions))
             writer.writerows(csv_output.rows(ensemble, batch, predictions))
             evaluator.add(batch, predictions)
@@ -128,16 +132,11 @@ def predict(run: str, data: str, out: Path | None, model: str) -> Prediction:
     )
 
 
-def _default_out() -> Path:
+def _require_ours(out: Path) -> None:
     """The user has not named this file, so only earlier predictions may be replaced."""
-    out = Path("predictions.csv")
-    if out.is_file():
-        with out.open("rb") as file:
-            if not _HEADER.match(file.readline(100)):
-                raise InputError(
-                    f"{out} exists, and sgc did not write it", remedy="name the file with " + Setting("out")
-                )
-    return out
+    with suppress(FileNotFoundError), out.open("rb") as file:
+        if not _HEADER.match(file.readline(100)):
+            raise InputError(f"{out} exists, and sgc did not write it", remedy="name the file with " + Setting("out"))
 
 
 def _check_out(out: Path, data: str, folder: RunFolder) -> None:

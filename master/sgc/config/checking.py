@@ -31,8 +31,8 @@ def check(kind: type[_Checked], values: Mapping[str, Any], origin: Callable[[str
 def _what_it_takes(name: str) -> str:
     """Many settings are stored as text, and take a name, a path or an object."""
     description = (FIELDS[name].description or "").partition(" Default")[0].rstrip(".")
-    kinds = "text, or a class or a function" if name in (*CODE_SETTINGS, "metric") else "text"
-    return f"it takes {kinds}. {description}"
+    kinds = "a class, a function or text" if name in (*CODE_SETTINGS, "metric") else "text"
+    return f"it must be {kinds} ({description})"
 
 
 def two_lengths(first: Text, second: Text) -> InputError:

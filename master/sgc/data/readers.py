@@ -23,7 +23,7 @@ def reading_path(name: object) -> Iterator[None]:
         yield
     except OSError as error:
         if is_disk_full(error):
-            remedy = "free some disk space"
+            remedy = "the disk is full, so free some disk space"
         else:
             remedy = "check the path"
         raise InputError(f"cannot read {error.filename or name}: {error.strerror or error}", remedy=remedy) from None

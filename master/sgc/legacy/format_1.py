@@ -32,7 +32,7 @@ from sgc_worker.wire.protocol import CodeRef
 
 
 class DataPreparerV2(DataPreparer):
-    """Until preparation 3, no loss of the user's counted as a regression loss, so none got standardised targets."""
+    """With reader 2, no loss of the user's counted as a regression loss, so none got standardised targets."""
 
     def _power_of(self, loss: CodeRef, data_spec: DataSpec, output: Output | None) -> None:
         return None
@@ -85,11 +85,11 @@ def data_history(folder: RunFolder, manifest: RunManifest, models: int) -> DataH
     """Return how a run of any format prepared its data."""
     if manifest.prepared:
         preprocessors = read_preprocessors(folder.preprocessors, models)
-        is_current = manifest.preparation > TableReaderV2.version
+        is_current = manifest.reader > TableReaderV2.version
         return DataHistory(
             preprocessors,
             preparer_type=DataPreparer if is_current else DataPreparerV2,
-            table_reader=reader_of((preprocessor.inputs for preprocessor in preprocessors), manifest.preparation),
+            table_reader=reader_of((preprocessor.inputs for preprocessor in preprocessors), manifest.reader),
             keeps_copies_together=manifest.keeps_copies_together,
         )
     return _FORMAT_1

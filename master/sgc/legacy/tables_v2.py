@@ -1,4 +1,4 @@
-"""This module reads tables as preparation 2 did. So a run keeps the rows and the split that it began with."""
+"""This module reads tables as version 2 of the reader did. So a run keeps the rows and the split that it began with."""
 
 from collections.abc import Sequence
 

@@ -37,18 +37,32 @@ class LossProbe(NamedTuple):
     model: nn.Module | None = None
     """A loss may refer to the model, as a weight penalty does."""
 
-    def fitted_to(self, output: Any, targets: Tensor, *, are_classes: bool) -> "LossProbe | None":
-        """Return the loss with the fewest conversions under which it runs without broadcasting, if there are any."""
+    def fitted_to(self, output: Any, targets: Tensor, *, are_whole: bool) -> "LossProbe | None":
+        """Return the loss with the fewest conversions under which it runs without broadcasting, if there are any.
+
+        `are_whole` says that all targets of the data are whole numbers.
+        """
         casts: list[tuple[Conversion, ...]] = [(), ("float_target",)]
-        if are_classes:
+        if are_whole:
             casts.append(("long_target",))
+        as_given = self.verdict(output, targets)
+        if as_given in ("runs", "has no gradient"):
+            return self
         for reshaping, cast in itertools.product(_RESHAPINGS, casts):
             converted = self._replace(ref=self.ref._replace(conversions=(*reshaping, *cast)))
-            verdict = converted.verdict(output, targets)
-            # A conversion may turn an error into a constant, as with the cross-entropy of a single output.
-            if verdict == "runs" or (verdict == "has no gradient" and not (reshaping or cast)):
+            if converted.verdict(output, targets) != "runs":
+                continue
+            if as_given == "broadcasts" or converted._learns_from_one_row(output, targets):
                 return converted
         return None
+
+    def _learns_from_one_row(self, output: Any, targets: Tensor) -> bool:
+        """A conversion may only hide an error. Cross-entropy takes a vector of outputs for one sample's classes."""
+
+        def cut(row: int) -> Any:
+            return _pytree.tree_map_only(Tensor, lambda each: each[row : row + 1] if each.ndim else each, output)
+
+        return any(self.verdict(cut(row), targets[row : row + 1]) == "runs" for row in range(len(targets)))
 
     def verdict(self, output: Any, targets: Tensor) -> Verdict:
         leaves = _pytree.tree_map_only(Tensor, _as_leaf, output)
@@ -90,7 +104,7 @@ class LossProbe(NamedTuple):
         noise = torch.Generator().manual_seed(0)
         errors = torch.randn(targets.shape, generator=noise)
         zeros = torch.zeros_like(targets)
-        fitted = self.fitted_to(errors.reshape(-1, *shape), targets, are_classes=False)
+        fitted = self.fitted_to(errors.reshape(-1, *shape), targets, are_whole=False)
         if fitted is None:
             return None
 

@@ -78,4 +78,4 @@ def _takes(loss: LossProbe, width: int, targets: Array, *, as_classes: bool) -> 
     output = with_noise(torch.ones(len(some), width))
     if not as_classes:
         some = some.float()
-    return loss.fitted_to(output, some, are_classes=as_classes) is not None
+    return loss.fitted_to(output, some, are_whole=as_classes) is not None

@@ -24,7 +24,7 @@ from sgc.preparation.tabular.training_table import TrainingTable
 
 _MOST_COLUMNS = 64
 """This many of an array's columns show whether its rows repeat by chance."""
-_WHOLE_NUMBER = re.compile(r"\+?(?P<sign>-?)(?P<digits>[0-9]+|[0-9]{1,3}(,[0-9]{3})+)([.,]0+)?")
+_WHOLE_NUMBER = re.compile(r"\+?(?P<sign>-?)(?P<digits>[0-9]{1,3}(,[0-9]{3})+|[0-9]+)([.,]0+)?")
 _SEPARATORS = re.compile(r"(?<=[^\W\d])[ _-]+|[ _-]+(?=[^\W\d])")
 """Between two digits, a separator counts: 1-23 is not 12-3."""
 _LEADING_ZEROS = re.compile(r"(?<![0-9.,])0+(?=[0-9])")

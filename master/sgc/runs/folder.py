@@ -21,7 +21,7 @@ from sgc.config.checking import check
 from sgc.config.run_config import Config
 from sgc.config.settings import FIELDS, MAX_MODELS, ModelSettings, RunSettings
 from sgc.config.sweep import Sweep
-from sgc.errors import InputError, later_format, require_local
+from sgc.errors import InputError, is_disk_full, later_format, require_local
 from sgc.messages import Message, Setting
 from sgc.results import Result
 from sgc.runs.lookup import CONFIG, find_run, no_such_run
@@ -71,8 +71,8 @@ class RunManifest(BaseModel):
     """True if the folder has `contents.json`. The first two releases wrote none."""
     keeps_copies_together: bool = False
     """True if copies of a row stay on one side of the split. The first two releases parted them."""
-    preparation: PositiveInt = 2
-    """The run splits and scales its data by the rules of this format of `preparation.json`, or of an earlier one."""
+    reader: PositiveInt = 2
+    """The run began with this version of `TableReader`, or an earlier one. It keeps that time's splits and scaling."""
     size_rule: SizeRule | None = None
     stacks: list[StackPlan | None] = []
     """A model's stack decides its rounding, so a resume keeps it. This is empty until the run trains under `solo`."""
@@ -348,7 +348,9 @@ class RunFolder:
             ) from None
         except OSError as error:
             remedy = "choose another " + Setting("out")
-            if os.path.exists(self.config):
+            if is_disk_full(error):
+                remedy = "the disk is full, so free some disk space, or " + remedy
+            elif os.path.exists(self.config):
                 remedy = Message("make it writable, or copy it to a place where you may write, and resume the copy")
             raise InputError(f"cannot write to {self.path}: {error.strerror}", remedy=remedy) from None
         try:

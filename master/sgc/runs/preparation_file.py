@@ -13,8 +13,8 @@ from pydantic import BaseModel, ConfigDict, NonNegativeInt, ValidationError
 
 from sgc.runs.folder import damaged, json_file, read_json
 
-FORMAT = 3
-"""The earlier formats lack some fields, and their defaults describe them."""
+FORMAT = 2
+"""Earlier files lack some fields, and their defaults describe them."""
 
 
 class PreparationFile(BaseModel):

@@ -21,6 +21,7 @@ from sgc.training.reporter import Say
 from sgc_worker.storage.atomic import replacing
 from sgc_worker.train.progress import Evaluation, Progress
 from sgc_worker.train.saved_model import EXTRA, State, file_contents, read_state
+from sgc_worker.train.trainer import Trainer
 from sgc_worker.train.validator import Validator
 
 
@@ -45,8 +46,9 @@ def save_models(
         if definition.failure:
             models.append(SavedModel(facts.so_far(progress), None))
             continue
-        state = definition.trainer(model_plan, checkpoint).state(whole=True)
-        last, problem = _last_evaluation(definition, model_plan, state, progress)
+        trainer = definition.trainer(model_plan, checkpoint)
+        state = trainer.state(whole=True)
+        last, problem = _last_evaluation(trainer, model_plan, state, progress)
         evaluations = Evaluations.of(progress, last, model_plan.eval_schedule)
         if checkpoint and evaluations.saved is not last:
             state.pop(EXTRA, None)
@@ -68,7 +70,7 @@ def validator_from_file(run: PreparedRun, folder: RunFolder, index: int) -> Vali
 
 
 def _last_evaluation(
-    definition: ModelDefinition, model_plan: ModelPlan, state: State, progress: Progress
+    trainer: Trainer, model_plan: ModelPlan, state: State, progress: Progress
 ) -> tuple[Evaluation | None, str | None]:
     """Return the score of the final weights, or why they have none. The master computes it only if no worker has."""
     if progress.stopped in ("diverged", "error") or not model_plan.validation_rows:
@@ -77,7 +79,7 @@ def _last_evaluation(
         return progress.score, None
     try:
         with user_code("on the validation data it"):
-            return definition.validator(model_plan, state).evaluate(progress.steps), None
+            return trainer.score(state), None
     except InputError as error:
         return None, str(error)
 

@@ -68,7 +68,7 @@ _REMEDY_OF_NAME: dict[str, Text] = {
     MISSING_FILE: "the function and the master must share one store: check SGC_STORE and " + Setting("store"),
     DeadlineError.__name__: _LONGER_CALLS,
     ModelDeadlineError.__name__: _LONGER_CALLS,
-    DiskFullError.__name__: "free some disk space, or on Lambda, raise the stack's ScratchSize",
+    DiskFullError.__name__: "the disk is full, so free some disk space, or on Lambda, raise the stack's ScratchSize",
     BAD_CERTIFICATE: "if a proxy signs with its own certificate, name that in AWS_CA_BUNDLE",
     FunctionTimeoutError.__name__: _LONGER_FUNCTION,
     "Sandbox.Timedout": _LONGER_FUNCTION,

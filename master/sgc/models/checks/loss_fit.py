@@ -3,6 +3,7 @@
 from contextlib import suppress
 from typing import NamedTuple
 
+from sgc.data.dataset import blocks
 from sgc.errors import InputError
 from sgc.models.checks.dry_run import BATCH, DryRun, fill_zeros
 from sgc.models.definition import ModelDefinition
@@ -29,7 +30,9 @@ def _fit(definition: ModelDefinition, dry_run: DryRun) -> LossFit:
     output = with_noise(dry_run.forward(BATCH))
     _, targets = dry_run.batch(BATCH)
     probe = LossProbe(definition.loss, definition.sources.__getitem__, dry_run.model)
-    fitted = probe.fitted_to(output, targets, are_classes=definition.problem.kind == "classes")
+    stored = definition.data.train.targets
+    are_whole = stored.dtype.kind != "f" or not any((block % 1).any() for _, block in blocks(stored))
+    fitted = probe.fitted_to(output, targets, are_whole=are_whole and not (targets.float() % 1).any())
     if fitted is None and probe.verdict(output, targets) == "broadcasts":
         warning = (
             f"Warning: the loss {definition.settings.loss} compares each output with the targets of all samples, "

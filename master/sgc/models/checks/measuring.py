@@ -41,8 +41,8 @@ def try_metric(definition: ModelDefinition, text: str) -> None:
         chosen = np.union1d(chosen, np.unique(data.validation.targets[rows], return_index=True)[1])
     sample = replace(definition, data=replace(data, validation_rows=rows[chosen]))
     with user_code(Setting("metric") + f" {text}", hint="it is called as metric(outputs, targets), with tensors"):
-        model_plan = ModelPlan(steps=1, batch_size=SAMPLES)
-        sample.validator(model_plan, sample.trainer(model_plan).state()).evaluate(0)
+        trainer = sample.trainer(ModelPlan(steps=1, batch_size=SAMPLES))
+        trainer.score(trainer.state())
 
 
 def failure_warnings(definitions: Sequence[ModelDefinition]) -> list[str]:

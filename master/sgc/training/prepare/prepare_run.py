@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from sgc.config.run_config import Config
 from sgc.config.settings import ModelSettings
+from sgc.files.reading import TableReader
 from sgc.fleets.base import Fleet
 from sgc.legacy.format_1 import data_history
 from sgc.models import fingerprints
@@ -20,7 +21,6 @@ from sgc.planning.plan_builder import with_a_worker_for_each_model, within_quota
 from sgc.preparation.inputs import TableInputs
 from sgc.preparation.preprocessor import preparation_file
 from sgc.runs.folder import RunFolder, RunManifest
-from sgc.runs.preparation_file import FORMAT
 from sgc.training.prepare.scheme_selection import Selection, requires_data_parallel, select_scheme
 from sgc.training.prepare.unused_settings import unused_settings
 from sgc.training.prepared_run import PreparedRun
@@ -135,7 +135,7 @@ def _manifest(models: ModelSet, selection: Selection, stacks: Stacks) -> RunMani
     if plan.settings.halving:
         rungs = [list(model_plan.eval_schedule.rungs) for model_plan in plan.model_plans]
     manifest = models.manifest or RunManifest(
-        fingerprint={}, prepared=True, keeps_copies_together=True, preparation=FORMAT
+        fingerprint={}, prepared=True, keeps_copies_together=True, reader=TableReader.version
     )
     layouts = manifest.channels_last or list(selection.channels_last)
     if layouts:

@@ -1,0 +1,2 @@
+def absolute(output, target):
+    return (output.view(-1) - target).abs().mean()
