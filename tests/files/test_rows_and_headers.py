@@ -58,7 +58,7 @@ def test_a_table_without_a_header_trains_and_predicts_as_one_with_numbers_for_na
 
 
 def test_a_row_that_equals_the_columns_numbers_is_data():
-    Path("table.csv").write_text("0,1\n1,0\n" * 20)
+    Path("table.csv").write_text("A title\n" + "0,1\n1,0\n" * 20)
     assert (
         main(["train", "--fleet", "local", "--data", "table.csv", "--no-header", "--target", "1", "--steps", "1"]) == 0
     )

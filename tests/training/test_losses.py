@@ -210,3 +210,12 @@ def test_a_metric_gets_the_targets_exactly_as_given(split):
 def test_a_metric_of_scikit_learn_gets_the_truth_first():
     run = train(**held_out(PRICES), metric=metrics.r2_score, direction="maximize", steps=5)
     assert run.models[0].metrics["r2_score"] == pytest.approx(run.models[0].metrics["r2"], abs=1e-4)
+
+
+@pytest.mark.parametrize("axis", [None, 1])
+def test_a_metric_that_broadcasts_is_named(axis):
+    def error(outputs, targets):
+        return (outputs - (targets.unsqueeze(axis) if axis else targets)).abs().mean()
+
+    run = train(data=(X, AMOUNTS), model=regressor, metric=error, direction="minimize", steps=1)
+    assert ("compares each output with the targets of all samples" in notes_of(run)) == bool(axis)

@@ -40,7 +40,7 @@ def load_ensemble(
         raise InputError(
             f"the run in {run} has not finished, and has no result.json", remedy="finish it with `sgc resume`"
         )
-    result = read_result(folder.result, Training)
+    result = ranking.with_trials(read_result(folder.result, Training))
     if len(result.models) != len(config.models):
         raise damaged(folder.result)
     wanted = str(model).strip()

@@ -114,7 +114,8 @@ class Table:
             problem = f"has no column {name!r}"
             remedy: Text = suggestion(name, filter(None, self.names))
             has_no_letter = not (self.has_nulls or any(map(str.isalpha, "".join(self.names))))
-            if has_no_letter or self.names_like_data():
+            are_positions = self.names == [str(position) for position in range(len(self.names))]
+            if not are_positions and (has_no_letter or self.names_like_data()):
                 problem += ", and its first row looks like data"
                 remedy += ". If it has no header, pass " + Setting("header", False) + ", and name columns 0, 1, 2"
             raise TableError(self.source, problem, remedy=remedy)

@@ -6,7 +6,6 @@ That is the shapes and types that it takes, whether it is a regression loss, and
 import itertools
 import math
 import warnings
-from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any, Literal, NamedTuple
 
@@ -16,7 +15,7 @@ from torch import Tensor, nn
 from torch.utils import _pytree
 
 from sgc.data.dataset import Array
-from sgc_worker.stacking.random_draws import EagerDispatchMode
+from sgc.models.broadcasting import BroadcastWatcher
 from sgc_worker.train.batch_loader import take
 from sgc_worker.train.losses import scores_of
 from sgc_worker.train.seeds import seed_generators
@@ -71,7 +70,7 @@ class LossProbe(NamedTuple):
         if not tensors and scores is not None and scores.requires_grad:  # The output is an object of the user's.
             tensors = [scores]
         targets = targets.clone()
-        watcher = _BroadcastWatcher(tensors, targets)
+        watcher = BroadcastWatcher(tensors, targets)
         try:
             with watcher:
                 total = self._total(_pytree.tree_map_only(Tensor, Tensor.clone, leaves), targets)
@@ -157,35 +156,3 @@ def _as_leaf(tensor: Tensor) -> Tensor:
 
 def _are_close(first: float, second: float) -> bool:
     return math.isclose(first, second, rel_tol=_SAME)
-
-
-class _BroadcastWatcher(EagerDispatchMode):
-    """This notices an operation that compares each output with many targets, as `(n, 1) - (n,)` does."""
-
-    def __init__(self, outputs: Iterable[Tensor], targets: Tensor) -> None:
-        super().__init__()
-        self._origins = {id(each): (each, {"output"}) for each in outputs}
-        """Each tensor's id maps to the tensor, and to the arguments of the loss from which it was computed."""
-        self._origins[id(targets)] = targets, {"target"}
-        self.has_broadcast = False
-
-    def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = operation(*args, **(kwargs or {}))
-        known = [self._origins[id(each)] for each in _pytree.tree_leaves(args) if id(each) in self._origins]
-        for each in _pytree.tree_leaves(result):
-            if isinstance(each, Tensor) and known:
-                self._origins[id(each)] = each, set().union(*(origins for _, origins in known))
-
-        outputs = [tensor for tensor, origins in known if origins == {"output"}]
-        targets = [tensor for tensor, origins in known if origins == {"target"}]
-        is_elementwise = torch.Tag.pointwise in operation.tags
-        for output, target in itertools.product(outputs, targets):
-            if is_elementwise and output.ndim != target.ndim:
-                self.has_broadcast |= result.numel() > max(output.numel(), target.numel())
-            elif output.shape == target.shape:  # PyTorch's own losses expand both first.
-                self.has_broadcast |= _is_expanded(output) and _is_expanded(target)
-        return result
-
-
-def _is_expanded(tensor: Tensor) -> bool:
-    return any(size > 1 and not stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))

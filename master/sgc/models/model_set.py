@@ -72,14 +72,14 @@ class ModelSet:
             self.definitions = [model.definition for model in models]
             self.prepared = [model.prepared for model in models]
             self.metric = self._resolver.metric.text if self._resolver.metric else config.run.metric
-            self._try_metric()
+            metric_warnings = list(self._try_metric())
             self.sweep = config.sweep and config.sweep.with_failures(self._failures)
             self.templates = list(self._templates(self.sweep)) if self.sweep and config.run.adds_models else []
 
         dry_runs = [self._dry_runs[definition.signature] for definition in self.definitions]
         self.stats = [stats for stats, _ in dry_runs]
         self.warnings = [line for model in models for line in model.warnings]
-        self.warnings += [*file_warnings, *(line for _, lines in dry_runs for line in lines)]
+        self.warnings += [*file_warnings, *metric_warnings, *(line for _, lines in dry_runs for line in lines)]
         self.warnings += measuring.failure_warnings(self.definitions[self.stored_models :])
 
     def analyses(self) -> list[SplitAnalysis]:
@@ -143,11 +143,11 @@ class ModelSet:
             _once(self._analyses, definition, data_parallelism.analyse)
         _once(self._dry_runs, definition, measuring.measure)
 
-    def _try_metric(self) -> None:
+    def _try_metric(self) -> Iterator[str]:
         kinds = {(each.settings.model, each.settings.data): each for each in self.definitions if not each.failure}
         for definition in kinds.values():
             if definition.metric:
-                measuring.try_metric(definition, str(self._config.run.metric))
+                yield from measuring.try_metric(definition, str(self._config.run.metric))
 
     def _templates(self, sweep: Sweep) -> Iterator[tuple[Template, Preprocessor]]:
         """Resolve what the run's later models may need. A choice that cannot be resolved fails once it is drawn."""

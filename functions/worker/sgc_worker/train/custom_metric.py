@@ -30,13 +30,17 @@ class CustomMetric:
         self._outputs.append(logits_of(output))
         self._targets.append(targets)
 
-    def value(self) -> float:
+    def arguments(self) -> tuple[Any, Tensor]:
+        """Return all outputs and all targets."""
         outputs = _pytree.tree_map(lambda *pieces: _joined(pieces, 0), *self._outputs)
         targets = _joined(self._targets, self._problem.ignored)
         if isinstance(outputs, Tensor) and have_one_shape(outputs, targets):
             # Subtracting a shape of (n,) from (n, 1) would compare every sample with every other.
             outputs = self._in_own_units(outputs.reshape(targets.shape))
             targets = self._in_own_units(targets) if self._given_targets is None else self._given_targets
+        return outputs, targets
+
+    def value(self, outputs: Any, targets: Tensor) -> float:
         arguments = (targets, outputs) if takes_targets_first(self._function) else (outputs, targets)
         value = self._function(*arguments)
         shape = tuple(getattr(value, "shape", ()))

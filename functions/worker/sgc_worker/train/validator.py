@@ -59,7 +59,7 @@ class Validator:
         spec = self._spec
         batches = validation_batches(self.rows, spec.micro_batch)
         totals = ValidationTotals(spec.problem)
-        custom = self._custom_metric(batches)
+        custom = self.custom_metric(batches)
         for rows in batches:
             inputs, targets = self.loader.plain(rows)
             result = call(self.model, inputs)
@@ -73,7 +73,7 @@ class Validator:
 
         evaluation = totals.evaluation(step)
         if custom:
-            evaluation.metrics[custom.name] = custom.value()
+            evaluation.metrics[custom.name] = custom.value(*custom.arguments())
         return evaluation
 
     def _loss_in_training_mode(self, rows: Rows) -> tuple[Tensor, Tensor | float]:
@@ -85,7 +85,8 @@ class Validator:
         self.model.eval()
         return result
 
-    def _custom_metric(self, batches: list[Rows]) -> CustomMetric | None:
+    def custom_metric(self, batches: list[Rows]) -> CustomMetric | None:
+        """Return the user's metric, if there is one, ready for these batches."""
         spec = self._spec
         if spec.metric is None:
             return None

@@ -30,12 +30,13 @@ def best_header(rows: Iterable[Row], wanted: Sequence[str] | None) -> tuple[int,
     """Find the row with most of the wanted names, and then most words.
 
     Return those two counts and its negated line number, or zeros if there is no row.
-    `wanted` is None for a file with no header. The row is then the first, with the count of rows that are as wide.
+    `wanted` is None for a file with no header. The row is then the first with several cells,
+    and the second count is that of the rows which are as wide.
     """
     filled = itertools.islice((row for row in rows if not is_blank(row[1])), _HEADER_WITHIN_ROWS)
     candidates = [(line, cells) for line, cells in filled if not tidy(cells[0]).lower().startswith("sep=")]
     if wanted is None and candidates:
-        line, first = candidates[0]
+        line, first = next((row for row in candidates if len(row[1]) > 1), candidates[0])
         return 0, sum(len(cells) == len(first) > 1 for _, cells in candidates), -line
     keys = set(map(name_key, wanted or ()))
     best = (-1, 0, 0)

@@ -63,6 +63,8 @@ def obstacle(trainer: Trainer, model: StackedModel) -> str | None:
 
 def constants_of(trainer: Trainer) -> dict[str, object]:
     """Describe all that the model and its loss hold, apart from the values of parameters and buffers."""
+    if not (trainer.spec.architecture.source or trainer.spec.loss.source):
+        return {}  # What a built-in model holds follows from its arguments.
     named = set(map(id, named_tensors(trainer.model).values()))
     users_loss = getattr(getattr(trainer.loss, "func", None), "loss", None)
     scan = StateScan({"": trainer.model, "loss": users_loss})
