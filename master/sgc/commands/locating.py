@@ -36,15 +36,17 @@ def locate(run: str, stack: str | None) -> "RunFolder | DetachedRun":
     except InputError as not_here:
         return _only_in_aws(run, stack, not_here)
     link = read_link(folder)
-    if not (link and link.is_in_aws):
+    if link is None or link.has_result:
         return folder
     from sgc.remote.detached_run import DetachedRun
     from sgc.remote.records import NoRecordError
 
     try:
         return DetachedRun.linked_from(folder, link)
-    except NoRecordError:
-        return folder
+    except (SgcError, OSError) as error:
+        if link.gone or isinstance(error, NoRecordError):
+            return folder
+        raise
 
 
 def locate_detached(run: str, stack: str | None) -> "DetachedRun":

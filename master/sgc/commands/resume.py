@@ -73,7 +73,7 @@ def _locate(path: str, stack: str | None, reporter: ConsoleReporter) -> "RunFold
         if link.pulled != "all":
             reporter.say(f"The run goes on from what this folder has, since {error.problem}.")
     except (SgcError, OSError):
-        if link.pulled != "all":
+        if link.pulled != "all" and not link.gone:
             raise
     return folder
 

@@ -38,7 +38,7 @@ def list_all_runs(parent: Path | None, stack: str | None) -> RunList:
     links = {out: link for out, link in found.items() if link}
     lists_all = bool(stack) or (parent is None and may_have_a_stack())
     stacks: list[_Stack] = [(stack, None)] if lists_all else []
-    stacks += dict.fromkeys((link.stack, link.region) for link in links.values() if link.is_in_aws)
+    stacks += dict.fromkeys((link.stack, link.region) for link in links.values() if not link.has_result)
     notes = list(here.notes)
     records = _records_in(stacks, notes, is_expected=expects_a_stack(stack))
 

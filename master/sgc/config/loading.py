@@ -33,21 +33,8 @@ from sgc.files.toml import read_toml
 from sgc.messages import Setting, Text, shortened, suggestion
 
 DEFAULT_MODELS = 4
-_NO_PATHS = (
-    "digits",
-    "mnist",
-    "cnn",
-    "mlp",
-    "resnet18",
-    TABULAR,
-    "mse",
-    "mae",
-    "huber",
-    "quantile",
-    "",
-    *OPTIMIZERS,
-    *SCHEDULES,
-)
+_LOSSES = ("mse", "mae", "huber", "quantile")
+_NO_PATHS = ("digits", "mnist", "cnn", "mlp", "resnet18", TABULAR, "", *_LOSSES, *OPTIMIZERS, *SCHEDULES)
 _NEVER_SWEPT = ("categorical", "missing")
 _MAY_BE_NUMBERS = ("target", *LIST_SETTINGS, *ROW_SETTINGS)
 """A table without a header has numbers for its columns' names."""

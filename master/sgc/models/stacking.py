@@ -140,8 +140,8 @@ class _Planner:
 
         try:
             obstacle = first.obstacle()
-        except USER_ERRORS:
-            return None
+        except USER_ERRORS as error:
+            obstacle = f"it fails when its parameters are replaced ({_first_sentence(error)})"
         if obstacle:
             self._note(first, obstacle, would_save_time=True)
             return None

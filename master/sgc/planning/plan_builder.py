@@ -13,7 +13,7 @@ from sgc.config.run_config import Config
 from sgc.config.settings import MAX_WORKERS, ModelSettings, RunSettings
 from sgc.config.sweep import Sweep
 from sgc.config.waves import later_models
-from sgc.errors import InputError, require_local
+from sgc.errors import InputError
 from sgc.estimates import detached_master
 from sgc.estimates.cost.budget import start_usd
 from sgc.estimates.cost.timeouts import COLD_START_SECONDS
@@ -69,7 +69,6 @@ def make_plan(
     if run.trace:
         filled_in["trace"] = os.path.abspath(run.trace)
     if run.store and not run.store.startswith("s3://"):
-        require_local(Setting("store"), run.store)
         filled_in["store"] = os.path.abspath(run.store)
     settings = run.model_copy(update=filled_in)
     return Plan(

@@ -110,11 +110,8 @@ def _column(raw: RawDataset, setting: str, name: str) -> tuple[Cells, int]:
     """Return a table that has the values, and their column in it."""
     read = raw.read
     indexes = named_indexes(raw.objects.get(raw.data_spec.data))
-    if (
-        isinstance(read, TrainingTable)
-        and not is_handle(name)
-        and (read.cells.table.all_named(name) or name not in indexes)
-    ):
+    names_values = is_handle(name) or name in indexes
+    if isinstance(read, TrainingTable) and (read.cells.table.all_named(name) or not names_values):
         column = read.cells.table.column(name)
         if read.cells.table.names[column] in raw.labels.columns:
             raise InputError(Setting(setting) + f" {name!r} is the target", remedy="choose another column")

@@ -36,16 +36,19 @@ class DetachedRun:
 
     @classmethod
     def linked_from(cls, folder: RunFolder, link: Link, *, is_optional: bool = False) -> "DetachedRun":
-        """If the run has left AWS, the link notes where it went."""
-        if link.gone:
-            raise NoRecordError(link.gone)
+        """If the run has left AWS, the link notes where it went.
+
+        AWS is asked each time, because another account's stack of the same name would lack the run too.
+        """
         stack = StackRuns.connect(link.stack, link.region, is_optional=is_optional)
         with suppress(NoRecordError):
             record = stack.records.read(link.name).record
             if record.id == link.id and record.state != "deleting":
+                if link.gone:
+                    write_link(folder, link.model_copy(update={"gone": None}))
                 return cls(stack, record, folder)
 
-        gone = str(_gone(link.name).problem)
+        gone = link.gone or str(_gone(link.name).problem)
         with suppress(FileNotFoundError):
             place = stack.bucket.read(moved_key(link.id))[:_LONGEST_PLACE].decode(errors="replace")
             gone = f"the run {link.name} is no longer in AWS: it was resumed in {place}"

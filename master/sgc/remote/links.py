@@ -10,7 +10,7 @@ from sgc.runs.link import Link, read_link
 def checked_link(folder: RunFolder) -> Link | None:
     """Return the folder's link, after asking AWS whether the run is still there."""
     link = read_link(folder)
-    if not (link and link.is_in_aws):
+    if link is None or link.has_result:
         return link
     from sgc.remote.detached_run import DetachedRun
 

@@ -128,3 +128,15 @@ def test_the_first_folder_opens_and_says_where_the_run_went(stack, capsys, first
     np.save("rows.npy", np.zeros((2, 6), np.float32))
     assert [says_where("predict", "run", "rows.npy"), says_where("pull", "run"), says_where("attach", "run")] == [2] * 3
     assert says_where("resume", "run") == 0
+
+
+def test_a_run_that_once_seemed_gone_is_found_again(stack, capsys):
+    sgc.train(detach=True, **sweep(steps=4))
+    stack.wait_for_end()
+    key = "detached/records/run.json"
+    record = stack.runs.bucket.read(key)
+    stack.runs.bucket.delete(key)  # Another account's stack would look like this.
+    assert sgc.read("run").status == "unfinished"
+    stack.runs.bucket.write(key, record)
+    assert sgc.read("run").status == "finished"
+    assert command(capsys, "pull", "run")["status"] == "finished"

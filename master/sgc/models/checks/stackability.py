@@ -70,7 +70,7 @@ def constants_of(trainer: Trainer) -> dict[str, object]:
     scan = StateScan({"": trainer.model, "loss": users_loss})
 
     def member(value: object) -> object:
-        return scan.paths.get(id(value)) or repr(value)
+        return scan.paths[id(value)] if id(value) in scan.paths else repr(value)
 
     def described(path: str, thing: Any) -> object:
         if path in scan.tensors:
@@ -83,7 +83,7 @@ def constants_of(trainer: Trainer) -> dict[str, object]:
             tracked = scan.containers[path]
             is_hooks = path.endswith(("_hooks", "_with_kwargs", "_always_called"))  # Their keys differ in each build.
             keys = [] if is_hooks else list(map(repr, tracked.members))
-            return keys, [member(value) for value in tracked.members.values() if value is not trainer.model]
+            return keys, list(map(member, tracked.members.values()))
         return _content_of(thing)
 
     return {

@@ -5,6 +5,7 @@ that changes its own attributes or draws from Python's generator is not stacked.
 """
 
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -20,6 +21,7 @@ from sgc_worker.train.batch_loader import call
 from sgc_worker.train.trainer import Trainer
 from sgc_worker.usercode.building import named_tensors
 from sgc_worker.usercode.state_scan import is_dense
+from sgc_worker.usercode.user_errors import USER_ERRORS
 
 _SAFE_TAGS = {torch.Tag.pointwise, torch.Tag.reduction}
 """Every elementwise operation, reduction and view is safe too."""
@@ -68,7 +70,7 @@ def unsafe_operation(trainer: Trainer, model: StackedModel) -> str | None:
     if can_evaluate_together(trainer):
         model.module.eval()
         inputs, targets = trainer.next_batch()
-        with operations, autograd_uses, torch.no_grad():
+        with suppress(*USER_ERRORS), operations, autograd_uses, torch.no_grad():  # The run reports a failure.
             call(model.module, inputs)
     return next(iter([*operations.found, *autograd_uses.found, *_own_gradients(total)]), None)
 
