@@ -50,7 +50,7 @@ def _lines_in(
     config, manifest = folder.read_config()
     link = read_link(folder)
     if link and link.gone:
-        say(f"This folder has only an earlier state, since {link.gone}.")
+        say(link.note_on_state())
     pairs = zip(config.models, config.places, strict=True)
     indexes = _chosen([(settings.name or "") + fold_suffix(place.fold) for settings, place in pairs], model)
     for loss in Contents(folder, manifest).faults([folder.log_of(index) for index in indexes]):

@@ -51,7 +51,7 @@ def list_all_runs(parent: Path | None, stack: str | None) -> RunList:
             link = checked_link(RunFolder(Path(run.out)))
             if link and link.gone:
                 runs[place] = replace(run, status="unfinished", detached=None)
-                notes.append(f"{run.name} has only an earlier state, since {link.gone}.")
+                notes.append(link.note_on_state(run.name))
     if lists_all:
         runs += map(_listed, records.values())
     runs.sort(key=lambda run: run.changed, reverse=True)

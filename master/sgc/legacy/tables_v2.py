@@ -13,7 +13,7 @@ from sgc.files.values.parsed import Floats, Mask
 
 
 class CellsV2(Cells):
-    questions_splits = False
+    checks_groups_and_times = False
 
     def _are_listed(self, kind: ColumnParser, column: int, values: Floats) -> Mask:
         """A number with a decimal comma never matched."""

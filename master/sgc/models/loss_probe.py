@@ -56,7 +56,10 @@ class LossProbe(NamedTuple):
         return None
 
     def _learns_from_one_row(self, output: Any, targets: Tensor) -> bool:
-        """A conversion may only hide an error. Cross-entropy takes a vector of outputs for one sample's classes."""
+        """Tell whether a batch of one row has a gradient, since a conversion can make a wrong loss run.
+
+        For example, cross-entropy takes flattened outputs for the classes of one sample. One row then has no gradient.
+        """
 
         def cut(row: int) -> Any:
             return _pytree.tree_map_only(Tensor, lambda each: each[row : row + 1] if each.ndim else each, output)
@@ -74,9 +77,9 @@ class LossProbe(NamedTuple):
         try:
             with watcher:
                 total = self._total(_pytree.tree_map_only(Tensor, Tensor.clone, leaves), targets)
-            gradients = (
-                torch.autograd.grad(total, tensors, allow_unused=True) if tensors and total.requires_grad else ()
-            )
+            gradients: tuple[Tensor | None, ...] = ()
+            if tensors and total.requires_grad:
+                gradients = torch.autograd.grad(total, tensors, allow_unused=True)
         except USER_ERRORS:
             return "fails"
         if watcher.has_broadcast:

@@ -54,7 +54,7 @@ def size_models(models: ModelSet, plan: Plan, *, for_solo: bool, as_adam: bool =
         models.metric if run.has_own_metric else _ranking_metric(definitions, run.metric, mixes_losses=mixes_losses)
     )
     if run.refit and not manifest:
-        _require_one_winner(definitions, models.sweep, str(metric))
+        _require_one_winner(definitions, models.sweep, str(metric), mixes_losses=mixes_losses)
     watched = manifest.watched if manifest else None
     if any(model.patience for model in defaulted) and not run.metric and not (mixes_losses and run.halving):
         # Accuracy on a few rows moves in jumps, and stands still for long while a rare class is learnt.
@@ -110,11 +110,13 @@ def _mixes_losses(definitions: Sequence[ModelDefinition], sweep: Sweep | None) -
     return _count_groups(definitions, "loss") > _count_groups(definitions) or _searches(sweep, LOSS_SETTINGS)
 
 
-def _require_one_winner(definitions: Sequence[ModelDefinition], sweep: Sweep | None, metric: str) -> None:
+def _require_one_winner(
+    definitions: Sequence[ModelDefinition], sweep: Sweep | None, metric: str, *, mixes_losses: bool
+) -> None:
     problem = Setting("refit") + " trains the best trial again, and these trials cannot be compared"
     if _count_groups(definitions) > 1 or _searches(sweep, DATA_SETTINGS):
         raise InputError(problem + ", because their data differs", remedy="give each data set a run of its own")
-    if metric == "loss" and _mixes_losses(definitions, sweep):
+    if metric == "loss" and mixes_losses:
         raise InputError(
             problem + " by their different losses", remedy="give a " + Setting("metric") + " that they share"
         )

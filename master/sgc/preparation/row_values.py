@@ -54,7 +54,7 @@ def groups_of(raw: RawDataset) -> Groups | None:
         )
 
     group_of_word = np.arange(len(words.distinct))
-    if cells.questions_splits and cells.table.holds_text(column):
+    if cells.checks_groups_and_times and cells.table.holds_text(column):
         first: dict[str, int] = {}
         group_of_word = np.array([first.setdefault(_group_key(word), code) for code, word in enumerate(words.distinct)])
     respelt = np.flatnonzero(group_of_word != np.arange(len(words.distinct)))

@@ -131,7 +131,10 @@ class DetachedRun:
         return self.stack.link_to(self.record).model_copy(update={"is_origin": bool(earlier and earlier.is_origin)})
 
     def move_to(self, folder: RunFolder) -> None:
-        """Delete the run from AWS, and leave word for the folder that launched it. This folder has all of the run."""
+        """Delete the run from AWS, because this folder has all of it.
+
+        If another folder launched the run, a note in the bucket tells that folder where it went.
+        """
         if not self.link_from(folder).is_origin:
             place = f"{folder.path} on {socket.gethostname()}, at {time.strftime('%Y-%m-%d %H:%M %Z')}"
             self.stack.bucket.write(moved_key(self.record.id), place.encode(errors="replace"))

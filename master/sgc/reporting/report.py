@@ -43,7 +43,7 @@ from sgc.scheduling.instructions import Decode, Instruction
 from sgc.scheduling.scheduler import Scheduler
 from sgc_worker.storage.atomic import replacing
 
-_GENERATOR = b"<title>sgc"
+_TITLE_START = b"<title>sgc"
 """Each report begins with this title."""
 _HEAD_BYTES = 1024
 _ROUNDS_TO_TUNE_ON = 80
@@ -71,7 +71,7 @@ def write_report(
         out = first if first.is_dir() else first.with_name(f"{first.stem}.report.html")
     if out.is_dir():
         out = out / "report.html"
-    if not is_named and out.is_file() and _GENERATOR not in out.read_bytes()[:_HEAD_BYTES]:
+    if not is_named and out.is_file() and _TITLE_START not in out.read_bytes()[:_HEAD_BYTES]:
         raise InputError(f"{out} exists, and sgc did not write it", remedy="name the page with " + Setting("out"))
     if out.exists() and out.suffix.lower() not in (".html", ".htm"):
         raise InputError(Setting("out") + f" {out} exists and is no HTML page", remedy="choose another name")

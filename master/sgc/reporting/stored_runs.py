@@ -47,7 +47,7 @@ def read_run(folder: RunFolder, *, curves: bool = True) -> StoredRun:
     link = read_link(folder)
     if link and link.gone and result.status != "finished":
         result = replace(result, status="unfinished")
-        notes.append(f"This folder has only an earlier state, since {link.gone}.")
+        notes.append(link.note_on_state())
     if result.status != "finished":
         notes = [*notes, *result.notes, *_advice(folder, manifest, result)]
         result = replace(_with_curves(folder, result) if curves else result, notes=tuple(notes))

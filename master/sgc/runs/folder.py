@@ -246,7 +246,7 @@ class RunFolder:
 
     def own_files(self) -> list[Path]:
         """Return the files that this run has written. No other file is ever uploaded, replaced or deleted."""
-        models, has_folds = self._extent()
+        models, has_folds = self._model_count_and_folds()
         paths = [path for path in self._files if has_folds or path != self.out_of_fold]
         for folder, pattern in self._subfolders.items():
             for path in sorted(folder.iterdir()) if folder.is_dir() else ():
@@ -255,7 +255,7 @@ class RunFolder:
                     paths.append(path)
         return [path for path in paths if path.is_file()]
 
-    def _extent(self) -> tuple[int, bool]:
+    def _model_count_and_folds(self) -> tuple[int, bool]:
         """Return the number of the run's models, and whether it has folds. Without a config, it may have any."""
         with suppress(OSError, InputError, TypeError, AttributeError):
             fields = read_json(self.config, "run", "models")

@@ -22,6 +22,10 @@ class Link(BaseModel):
     gone: str | None = None
     """If the run has left AWS, this says where it went."""
 
+    def note_on_state(self, subject: str = "This folder") -> str:
+        """Tell the user that the run has left AWS, and where it went."""
+        return f"{subject} has only an earlier state, since {self.gone}."
+
     @property
     def is_in_aws(self) -> bool:
         """Tell whether AWS has a later state of the run than the folder."""

@@ -54,7 +54,7 @@ class SchedulerState:
         self._halving_factor = halving_factor
         self._progress = [replace(model_progress) for model_progress in progress]
         """Only the scores in these count. Steps and stops have their own fields."""
-        self._rungs_decided: dict[tuple[int, int], int] = {}
+        self._rungs_decided: dict[halving.Contest, int] = {}
         self._wave = 0
         self._in_later_waves: list[int] = []
 

@@ -8,7 +8,7 @@ from sgc.runs import ranking
 _Z_95 = 1.64
 """This many standard errors give 95% confidence, one-sided."""
 _MOST_NAMED = 8
-_STAND_INS = {
+_SUBSTITUTE_METRICS = {
     "r2": ("rmse",),
     "mse": ("rmse",),
     "huber": ("rmse", "mae"),
@@ -21,7 +21,9 @@ _STAND_INS = {
 def no_better_than_guessing(run: Training) -> list[str]:
     models = run.models
     metric = ranking.metric_of(run)
-    judging = {index: _judging(model, metric) for index, model in enumerate(models) if model.stopped != "halving"}
+    judging = {
+        index: _metrics_to_judge_by(model, metric) for index, model in enumerate(models) if model.stopped != "halving"
+    }
     judged = {index: names for index, names in judging.items() if names}
     poor = [
         index for index, names in judged.items() if not any(_is_clearly_better(models[index], name) for name in names)
@@ -50,10 +52,14 @@ def no_better_than_guessing(run: Training) -> list[str]:
     return [f"{who} no better than always guessing {guess_of(models[poor[0]].baseline)}{beyond}.{advice}"]
 
 
-def _judging(model: TrainedModel, metric: str) -> list[str]:
+def _metrics_to_judge_by(model: TrainedModel, metric: str) -> list[str]:
     """Return the metrics by which the model is judged. It passes if it is better in any of them."""
     measure = model.loss_name if metric == "loss" else metric
-    return [name for name in _STAND_INS.get(measure, (measure,)) if name in model.baseline and name in model.metrics]
+    return [
+        name
+        for name in _SUBSTITUTE_METRICS.get(measure, (measure,))
+        if name in model.baseline and name in model.metrics
+    ]
 
 
 def _gain(model: TrainedModel, metric: str) -> float:

@@ -23,10 +23,10 @@ def can_evaluate_together(trainer: Trainer) -> bool:
 
     So PyTorch's own versions of those must be in use. The user's metric needs each model's whole output.
     """
-    return not (trainer.spec.metric or any(map(_changes_how_it_is_served, trainer.model.modules())))
+    return not (trainer.spec.metric or any(map(_overrides_eval_or_saving, trainer.model.modules())))
 
 
-def _changes_how_it_is_served(module: nn.Module) -> bool:
+def _overrides_eval_or_saving(module: nn.Module) -> bool:
     methods = [getattr(module, name) for name in _METHODS]
     hooks = [getattr(hook, "hook", hook) for name in _HOOKS for hook in getattr(module, name).values()]
     return not all(str(getattr(each, "__module__", "")).startswith("torch.nn.") for each in (*methods, *hooks))

@@ -66,7 +66,10 @@ def some_outputs(output: object, rows: int) -> tuple[float, ...]:
 
 
 def in_own_units(problem: Problem, output: Any, targets: Tensor) -> tuple[Any, Tensor]:
-    """Return the arguments of the validation loss. It depends only on their difference, so no shift is undone."""
+    """Return the output and the targets with their scaling undone, for a regression loss.
+
+    Such a loss depends only on their difference, so the mean need not be added back.
+    """
     if problem.loss_power is None:
         return output, targets
     scales = torch.tensor(problem.scales)

@@ -11,7 +11,7 @@ from sgc_worker.train.progress import Evaluation, Progress
 from sgc_worker.train.sampler import BatchSampler, OpenArray, Rows
 from sgc_worker.train.saved_model import State, state_of
 from sgc_worker.train.seeds import derive_seed, seed_generators
-from sgc_worker.train.validator import evaluate, use_layout, validation_data
+from sgc_worker.train.validator import Validator, use_layout, validation_data
 from sgc_worker.usercode import building, importer, output
 from sgc_worker.usercode.extra_state import ExtraState, overwrite
 from sgc_worker.usercode.importer import ReadSource
@@ -107,7 +107,7 @@ class Trainer:
 
     def score(self, state: State) -> Evaluation:
         """Evaluate a new model that has this state. The trainer's own model stays as it is."""
-        return evaluate(self.spec, self._read, self._open_array, state, self.progress.steps)
+        return Validator(self.spec, self._read, self._open_array, state).evaluate(self.progress.steps)
 
     def evaluate_if_due(self) -> None:
         spec = self.spec

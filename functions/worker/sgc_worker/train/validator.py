@@ -94,10 +94,3 @@ class Validator:
         if spec.given_targets:
             given_targets = take(self._open_array(spec.given_targets), np.concatenate(batches)).float()
         return CustomMetric(spec.metric.name, importer.resolve(spec.metric, self._read), spec.problem, given_targets)
-
-
-def evaluate(
-    spec: TrainerSpec, read: ReadSource, open_array: OpenArray, state: Mapping[str, Tensor], step: int
-) -> Evaluation:
-    """Return the score of a saved state, which has taken `step` steps."""
-    return Validator(spec, read, open_array, state).evaluate(step)

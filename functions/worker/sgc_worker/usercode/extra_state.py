@@ -20,7 +20,7 @@ from sgc_worker.wire.tensor_trees import SCALARS, Tagged
 from sgc_worker.wire.tensors import copy_of
 
 _ONTO_THE_MODULE = "move it from the file or the class onto the module"
-_THROUGH_CODE = re.compile(r"(^|\.)(class|globals)\.")
+_IN_A_CLASS_OR_GLOBAL = re.compile(r"(^|\.)(class|globals)\.")
 _SAVED_TYPES = (dict, list, tuple, set, torch.Size)
 
 
@@ -98,8 +98,8 @@ class ExtraState:
         """Save only the model's own attributes. Its classes and their globals are the user's when it predicts."""
         changes, tensors = self.save()
         return (
-            {path: members for path, members in changes.items() if not _THROUGH_CODE.search(f"{path}.")},
-            {path: tensor for path, tensor in tensors.items() if not _THROUGH_CODE.search(path)},
+            {path: members for path, members in changes.items() if not _IN_A_CLASS_OR_GLOBAL.search(f"{path}.")},
+            {path: tensor for path, tensor in tensors.items() if not _IN_A_CLASS_OR_GLOBAL.search(path)},
         )
 
     def restore_attributes(self, changes: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> list[str]:

@@ -68,7 +68,7 @@ DATES = ColumnParser(
 class Cells:
     """Each column is parsed once. `earlier` is the piece before this one, whose evidence carries over."""
 
-    questions_splits = True
+    checks_groups_and_times = True
     """A split joins the spellings of a group, and refuses times whose order is in doubt."""
 
     def __init__(self, table: Table, earlier: "Cells | None" = None, spellings: Sequence[str] | None = None) -> None:

@@ -72,7 +72,7 @@ def unsafe_operation(trainer: Trainer, model: StackedModel) -> str | None:
         inputs, targets = trainer.next_batch()
         with suppress(*USER_ERRORS), operations, autograd_uses, torch.no_grad():  # The run reports a failure.
             call(model.module, inputs)
-    return next(iter([*operations.found, *autograd_uses.found, *_own_gradients(total)]), None)
+    return next(iter([*operations.found, *autograd_uses.found, *_custom_autograd_functions(total)]), None)
 
 
 def _address(tensor: Tensor) -> int:
@@ -122,7 +122,7 @@ class _AutogradUses(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
-def _own_gradients(total: Tensor) -> Iterator[str]:
+def _custom_autograd_functions(total: Tensor) -> Iterator[str]:
     waiting: list[Any] = [total.grad_fn]
     seen = set()
     while waiting:

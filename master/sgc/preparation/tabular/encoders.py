@@ -26,7 +26,7 @@ _FEW_CATEGORIES = 20
 _MOST_CATEGORIES = 1000
 _CELLS_OF_CATEGORIES = 2**26
 _NAMES_TIMES = re.compile(r"(.* )?(t|time|timestamp|datetime|date|day|week|month|year|period|step)")
-_DAYS_PER_YEAR = 365.2425
+DAYS_PER_YEAR = 365.2425
 
 
 def loosely(word: str) -> str:
@@ -173,7 +173,7 @@ class Date(_Measure):
         return self._fitted(days, mark_missing=mark_missing).model_copy(update={"has_time": bool((days % 1 > 0).any())})
 
     def _inputs(self, values: Array) -> list[Array]:
-        angles = [2 * np.pi * (values / period % 1) for period in (_DAYS_PER_YEAR, 1)[: 1 + self.has_time]]
+        angles = [2 * np.pi * (values / period % 1) for period in (DAYS_PER_YEAR, 1)[: 1 + self.has_time]]
         # Machines differ in the last bit of a sine, and a resumed run checks its inputs. So the values are rounded.
         waves = [wave(angle).round(4) for angle in angles for wave in (np.sin, np.cos)]
         return [values, *waves, np.floor(values)[:, None] % 7 == np.arange(7)]

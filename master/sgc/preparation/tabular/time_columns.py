@@ -10,7 +10,7 @@ from sgc.files.values.columns import DATES, Cells
 from sgc.files.values.dates import has_short_year
 from sgc.files.values.periods import read_period
 from sgc.messages import Setting
-from sgc.preparation.tabular.encoders import Date
+from sgc.preparation.tabular.encoders import DAYS_PER_YEAR, Date
 from sgc.preparation.tabular.type_inference import as_date, as_number
 
 _DAY = r"(?P<day>0[1-9]|[12][0-9]|3[01])"
@@ -27,7 +27,6 @@ _DATES_AS_NUMBERS = [
         rf"{_YEAR}[.,](?P<month>[1-9]|1[0-2])",
     )
 ]
-_DAYS_PER_YEAR = 365.2425
 _REMEDY = "write the dates as year-month-day"
 
 
@@ -45,7 +44,7 @@ def times_in(cells: Cells, index: int) -> Array:
         times = measure.values(cells)
     cells.refuse(index, np.isnan(times), "is no time", "fill it in, or remove the row")
 
-    if measure and cells.questions_splits:
+    if measure and cells.checks_groups_and_times:
         check = _require_clear_century if isinstance(measure, Date) else _require_plain_numbers
         check(cells, index, times)
     return times
@@ -60,10 +59,13 @@ def periods_of(cells: Cells, index: int) -> Array | None:
 
 
 def _require_clear_century(cells: Cells, index: int, days: Array) -> None:
-    """Two-digit years are read as 1969 to 2068. That is in doubt if the dates would lie as close with another cut."""
+    """Two-digit years are read as 1969 to 2068.
+
+    That is in doubt if another span of 100 years would bring the dates as close together.
+    """
     distinct = np.unique(days)
-    gap_at_the_cut = 100 * _DAYS_PER_YEAR - np.ptp(distinct)
-    if gap_at_the_cut > np.diff(distinct).max(initial=_DAYS_PER_YEAR):
+    gap_outside_the_dates = 100 * DAYS_PER_YEAR - np.ptp(distinct)
+    if gap_outside_the_dates > np.diff(distinct).max(initial=DAYS_PER_YEAR):
         return
     is_short = cells.words(index).each(has_short_year)
     if is_short.any():

@@ -50,7 +50,7 @@ class MirroredFolder(RunFolder):
     def session(self) -> str:
         return f"{ATTEMPTS}{self._id}/{self._lease.attempt}"
 
-    def _extent(self) -> tuple[int, bool]:
+    def _model_count_and_folds(self) -> tuple[int, bool]:
         """Nobody else writes to this folder, so no checkpoint needs to read the config."""
         return MAX_MODELS, True
 
