@@ -1,9 +1,11 @@
 """What programs written against a release rely on. A name may join these lists, and may never leave them."""
 
+import dataclasses
 import inspect
 import json
 import re
 import typing
+from pathlib import Path
 
 import pytest
 
@@ -108,12 +110,16 @@ LATER_FIELDS = {
 }
 
 
+# Release 9a2c39d listed its own interface in this file.
+THIRD = json.loads(Path(__file__).with_name("9a2c39d").joinpath("interface.json").read_text())
+
+
 def first_word(value):
     return str(value).split()[0]
 
 
 def test_the_public_names():
-    assert set(sgc.__all__) >= set(NAMES.split())
+    assert set(sgc.__all__) >= {*NAMES.split(), *THIRD["names"]}
     assert all(hasattr(sgc, name) for name in sgc.__all__)
     codes = {sgc.RunError: 1, sgc.InputError: 2, sgc.Interrupted: 130}
     assert {kind: kind.exit_code for kind in codes if issubclass(kind, sgc.SgcError)} == codes
@@ -129,12 +135,36 @@ def test_each_functions_keywords(name, released):
     assert {*parameters, *typing.get_type_hints(settings)} >= set(keywords.split())
 
 
+@pytest.mark.parametrize(("name", "released"), THIRD["keywords"].items(), ids=first_word)
+def test_each_functions_arguments_in_9a2c39d(name, released):
+    parameters = inspect.signature(getattr(sgc, name)).parameters
+    positional = [key for key, each in parameters.items() if each.kind is each.POSITIONAL_OR_KEYWORD]
+    assert positional[: len(released["positional"].split())] == released["positional"].split()
+    named = set(parameters)
+    if "settings" in parameters:
+        named |= set(typing.get_type_hints(*typing.get_args(parameters["settings"].annotation)))
+    assert named >= set(released["named"].split())
+
+
+@pytest.mark.parametrize(("name", "fields"), THIRD["fields"].items(), ids=first_word)
+def test_each_results_fields_in_9a2c39d(name, fields):
+    assert {field.name for field in dataclasses.fields(getattr(sgc, name))} >= set(fields.split())
+
+
+def flags_of(command, capsys):
+    assert main([command, "--help"]) == 0
+    return set(" ".join(re.findall(r"(?m)^  (--[\w-]+(?: / --[\w-]+)?)", capsys.readouterr().out)).split())
+
+
+@pytest.mark.parametrize("command", THIRD["flags"])
+def test_each_commands_flags_in_9a2c39d(command, capsys):
+    assert flags_of(command, capsys) >= set(THIRD["flags"][command].split())
+
+
 @pytest.mark.parametrize(("command", "flags"), [*FLAGS.items(), *LATER_FLAGS.items()], ids=first_word)
 def test_each_commands_flags(command, flags, capsys):
-    assert main([command, "--help"]) == 0
-    listed = " ".join(re.findall(r"(?m)^  (--[\w-]+(?: / --[\w-]+)?)", capsys.readouterr().out)).split()
     expected = {f"--{name.replace('prices', 'price').replace('_', '-')}" for name in flags.split()}
-    assert set(listed) >= expected | {"--json"}
+    assert flags_of(command, capsys) >= expected | {"--json"}
 
 
 def paths(value, prefix=""):

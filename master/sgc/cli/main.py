@@ -35,6 +35,7 @@ from sgc.reporting.run_tables import side_by_side
 from sgc.reporting.summary import print_summary, print_tables
 from sgc.results import Result, Training
 from sgc.runs.ranking import is_sound
+from sgc.version import VERSION
 
 _Result = TypeVar("_Result", bound=Result)
 
@@ -82,7 +83,7 @@ def _fail_if_every_model_failed(result: Training) -> None:
     subcommand_metavar="COMMAND [ARGS]...",
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
 )
-@click.version_option(package_name="sgc")
+@click.version_option(VERSION)
 @click.pass_context
 def sgc(context: click.Context) -> None:
     """Train PyTorch models on AWS Lambda with exact gradients, even when workers are slow or dead."""

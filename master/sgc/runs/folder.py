@@ -26,6 +26,7 @@ from sgc.messages import Message, Setting
 from sgc.results import Result
 from sgc.runs.lookup import CONFIG, find_run, no_such_run
 from sgc.scheduling.config import StackPlan
+from sgc.version import VERSION
 from sgc_worker.storage import maintenance
 from sgc_worker.storage.atomic import replacing
 from sgc_worker.storage.folder import FolderStore
@@ -394,7 +395,9 @@ class RunFolder:
         if config.run.prices.state_transition == defaults.prices.state_transition:
             del run["prices"]["state_transition"]
         sweep = {"sweep": config.sweep.model_dump()} if config.sweep else {}
-        write_json(self.config, {"run": run, "models": models, **sweep, **manifest.model_dump()})
+        write_json(
+            self.config, {"sgc_version": VERSION, "run": run, "models": models, **sweep, **manifest.model_dump()}
+        )
 
     def read_config(self) -> tuple[Config, RunManifest]:
         fields = read_json(self.config, "run", "models", "fingerprint")
