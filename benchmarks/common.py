@@ -8,9 +8,9 @@ from pathlib import Path
 from unittest import mock
 
 from sgc.commands.train import start_run
-from sgc.config.loading import load_config
+from sgc.engine.monitoring.recorder import Recorder
 from sgc.reporting.console import ConsoleReporter
-from sgc.training.monitoring.recorder import Recorder
+from sgc.sweeps.expansion import load_config
 from tests.support.project import TRACES
 from tests.support.training import as_flags
 

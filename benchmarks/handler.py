@@ -11,7 +11,7 @@ from pathlib import Path
 from torch.nn.functional import cross_entropy
 
 from benchmarks.common import show
-from sgc_worker.storage.folder import FolderStore
+from sgc_worker.storage.folder_store import FolderStore
 from tests.support.workbench import Workbench
 
 

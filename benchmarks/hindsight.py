@@ -7,8 +7,8 @@ from pathlib import Path
 
 import sgc
 from benchmarks.common import PAPER_SIZE, show
-from sgc.estimates.latency.trace_files import read_trace
 from sgc.estimates.latency.traces import write_trace
+from sgc.planning.trace_reader import read_trace
 from tests.support.project import TRACES
 
 if not TRACES.is_dir():

@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks.common import peak_mb, train
 from sgc.config.settings import RunSettings
-from sgc.estimates.latency.trace_files import read_trace
+from sgc.planning.trace_reader import read_trace
 from sgc.reporting.report import write_report
 from sgc.runs.event_log import EventLog
 from sgc.runs.folder import RunFolder

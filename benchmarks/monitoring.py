@@ -51,10 +51,10 @@ def measure(tensorboard):
     from rich.live import Live
 
     import sgc
+    from sgc.engine import driver
+    from sgc.engine.monitoring.monitor import RunMonitor
+    from sgc.engine.monitoring.recorder import Recorder
     from sgc.reporting import live_view
-    from sgc.training import driver
-    from sgc.training.monitoring.monitor import RunMonitor
-    from sgc.training.monitoring.recorder import Recorder
 
     parts = {
         "the status": [(RunMonitor, name) for name in ("_status", "_store", "observe")],

@@ -22,15 +22,15 @@ from unittest import mock
 
 import sgc
 from benchmarks.common import show, show_agreement
-from sgc.config.loading import load_config
 from sgc.estimates.latency.store_latency import TransferTimes, bytes_per_second
 from sgc.planning.plan_builder import make_plan
 from sgc.planning.simulation import simulate
 from sgc.scheduling import config
 from sgc.scheduling.events import Dispatched, Ended
 from sgc.scheduling.instructions import Decode
+from sgc.sweeps.expansion import load_config
 from sgc_worker.runtime.service import Service
-from sgc_worker.storage.folder import FolderStore
+from sgc_worker.storage.folder_store import FolderStore
 from sgc_worker.wire import protocol
 from tests.support.endpoint import Endpoint
 

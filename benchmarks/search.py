@@ -4,10 +4,10 @@ import statistics
 import time
 
 from benchmarks.common import PAPER_SIZE, show, whole_process
-from sgc.config.loading import load_config
 from sgc.estimates.latency.call_latency import built_in_trace
 from sgc.planning.plan_builder import make_plan
 from sgc.planning.tuning.offline import tune
+from sgc.sweeps.expansion import load_config
 
 
 def seconds(rounds, code):

@@ -14,7 +14,6 @@ import torch
 
 from benchmarks.common import show
 from benchmarks.plain import prepare
-from sgc.config.loading import load_config
 from sgc.fleets.local.processes import WorkerProcess
 from sgc.fleets.store.run_store import RunStore, segment_results_of
 from sgc.models.checks.profiling import step_times
@@ -22,8 +21,9 @@ from sgc.models.model_set import ModelSet
 from sgc.models.sizing import size_models
 from sgc.planning.plan_builder import make_plan
 from sgc.scheduling.instructions import Segment, SegmentCall
+from sgc.sweeps.expansion import load_config
 from sgc.training.uploads import upload_for_segments
-from sgc_worker.storage.folder import FolderStore
+from sgc_worker.storage.folder_store import FolderStore
 from sgc_worker.wire import protocol
 
 BATCH_SIZE = 128

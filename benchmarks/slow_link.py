@@ -13,9 +13,9 @@ from contextlib import ExitStack, closing
 
 import sgc
 from benchmarks.common import show_agreement
-from sgc.config.loading import load_config
 from sgc.estimates.latency.store_latency import TransferTimes
 from sgc.planning.plan_builder import make_plan
+from sgc.sweeps.expansion import load_config
 from tests.support.cloud import Cloud
 from tests.support.endpoint import Endpoint
 from tests.support.network import Lane, Relay

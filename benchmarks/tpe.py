@@ -13,14 +13,14 @@ from statistics import fmean, stdev
 import optuna
 
 from benchmarks.common import train
-from sgc.config.loading import load_config
-from sgc.config.sweep import with_values
-from sgc.config.waves import later_models
+from sgc.config.run_config import with_values
 from sgc.fleets.local.processes import cores
 from sgc.models.checks.memory import MemoryCheck
-from sgc.models.packaging.bundle import CodeBundle
 from sgc.models.resolver import DataHistory, Resolver
 from sgc.scheduling.config import ModelPlan
+from sgc.sweeps.expansion import load_config
+from sgc.sweeps.waves import later_models
+from sgc.usercode.bundle import CodeBundle
 from tests.support.project import TABLES
 
 TRIALS = 64

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import sgc
 from benchmarks.common import recorded_trace, show_agreement
-from sgc.config.loading import load_config
 from sgc.estimates.latency.store_latency import TransferTimes
 from sgc.fleets.local.processes import WorkerProcess
 from sgc.planning.plan_builder import make_plan
+from sgc.sweeps.expansion import load_config
 from tests.support.endpoint import Endpoint
 from tests.support.project import run_sgc
 from tests.support.training import as_flags, code, make_data

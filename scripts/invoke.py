@@ -8,8 +8,8 @@ from pathlib import Path
 
 from sgc.fleets.local.worker_main import invoke
 from sgc.fleets.store.run_store import RunStore
-from sgc.training.data_parallel.smoke_test import SmokeTest
-from sgc_worker.storage.folder import FolderStore
+from sgc.training.data_parallel.worker_check import SmokeTest
+from sgc_worker.storage.folder_store import FolderStore
 from sgc_worker.wire import protocol
 from sgc_worker.wire.tensors import unpack_partials
 

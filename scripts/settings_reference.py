@@ -4,7 +4,7 @@ from typing import get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from sgc.config.settings import EXPOSURES, FIELDS, Commands, Group, ModelSettings, choices
+from sgc.config.settings import DECLARED, FIELDS, Commands, Group, ModelSettings, choices
 from sgc.messages import flag
 
 _INTRODUCTION = """\
@@ -41,20 +41,20 @@ def _values(field: FieldInfo) -> str:
 
 def _row(name: str) -> list[str]:
     field = FIELDS[name]
-    exposure = EXPOSURES[name]
+    declared = DECLARED[name]
     meaning, _, default = (field.description or "").partition(" Default: ")
     if isinstance(field.default, bool):
         default = f"`{str(field.default).lower()}`"
     elif isinstance(field.default, str | int | float):
         default = f"`{field.default}`"
     return [
-        f"`{flag(name)}`" if exposure.group else "",
+        f"`{flag(name)}`" if declared.group else "",
         f"`{name}`",
         meaning,
         default.removesuffix("."),
         _values(field),
         "yes" if name in ModelSettings.model_fields else "",
-        ", ".join(str(command.name).lower() for command in Commands if command & exposure.uses),
+        ", ".join(str(command.name).lower() for command in Commands if command & declared.uses),
     ]
 
 
@@ -62,7 +62,7 @@ def page() -> str:
     sections = [_INTRODUCTION]
     for group in (*Group, None):
         rows = [list(_COLUMNS), ["---"] * len(_COLUMNS)]
-        rows += [_row(name) for name, exposure in EXPOSURES.items() if exposure.group is group]
+        rows += [_row(name) for name, declared in DECLARED.items() if declared.group is group]
         heading = group.value if group else "Only in a config file or in Python"
         sections.append(f"## {heading}\n\n" + "".join(f"| {' | '.join(row)} |\n" for row in rows))
     return "\n".join(sections)

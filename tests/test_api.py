@@ -10,7 +10,7 @@ from torch import nn
 
 import sgc
 from sgc.cli.main import main
-from sgc.config.loading import load_config
+from sgc.sweeps.expansion import load_config
 from tests.support.scoring import AMOUNTS, CLASSES, X, regressor, train
 from tests.support.training import assert_same_weights, small_run, weights_of
 

@@ -13,7 +13,9 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
-from sgc.config.handles import OBJECT_SETTINGS, has_objects, is_handle
+from sgc.config.handles import is_handle
+from sgc.config.loading import has_objects
+from sgc.config.settings import Trait, having
 from sgc.errors import InputError, naming_keywords
 from sgc.messages import Setting, suggestion
 from sgc.results import Score, Simulation, Training, Tuning
@@ -201,7 +203,7 @@ def resume(
     with naming_keywords():
         objects: dict[str, object] = {}
         changes = dict(settings)
-        again = {key: changes.pop(key) for key in OBJECT_SETTINGS if has_objects({key: changes.get(key)})}
+        again = {key: changes.pop(key) for key in having(Trait.OBJECT) if has_objects({key: changes.get(key)})}
         _with_handles(again, objects)
         reporter = ConsoleReporter(quiet=quiet, on_score=on_score)
         return resume_run(os.fspath(run), changes, reporter, _remembered(run) | objects)
@@ -252,7 +254,7 @@ def connect(
 
 def simulate(config: StrPath | None = None, *, quiet: bool = False, **settings: Unpack[PlanSettings]) -> Simulation:
     """Estimate the time and cost of one scheme on a simulated clock. No gradient is computed."""
-    from sgc.commands.simulate import run_simulation
+    from sgc.commands.planning import run_simulation
     from sgc.config.loading import names_models
 
     with naming_keywords():
@@ -261,7 +263,7 @@ def simulate(config: StrPath | None = None, *, quiet: bool = False, **settings: 
 
 def tune(config: StrPath | None = None, *, quiet: bool = False, **settings: Unpack[PlanSettings]) -> Tuning:
     """Rank every scheme, at its best parameters, by simulation. This tunes no hyperparameters."""
-    from sgc.commands.tune import run_tuning
+    from sgc.commands.planning import run_tuning
     from sgc.config.loading import names_models
 
     with naming_keywords():
@@ -269,7 +271,7 @@ def tune(config: StrPath | None = None, *, quiet: bool = False, **settings: Unpa
 
 
 def _config(path: StrPath | None, settings: Mapping[str, Any]) -> "Config":
-    from sgc.config.loading import load_config
+    from sgc.sweeps.expansion import load_config
 
     objects: dict[str, object] = {}
     return replace(load_config(path, _with_handles(_as_given(settings), objects)), objects=objects)
@@ -282,7 +284,7 @@ def _as_given(settings: Mapping[str, Any]) -> dict[str, Any]:
         if name.startswith("args."):
             # A list is one value here, and in `args` it would be a sweep.
             given["args"] = {**given.get("args", {}), name.removeprefix("args."): [given.pop(name)]}
-        elif name in OBJECT_SETTINGS and is_handle(value):
+        elif name in having(Trait.OBJECT) and is_handle(value):
             found = {id(objects[value]): objects[value] for objects in _recent.values() if value in objects}
             if len(found) != 1:
                 raise InputError(
@@ -295,7 +297,7 @@ def _as_given(settings: Mapping[str, Any]) -> dict[str, Any]:
 def _with_handles(settings: Mapping[str, Any], objects: dict[str, object]) -> Mapping[str, Any]:
     if not has_objects(settings):
         return settings
-    from sgc.models.packaging.python_objects import with_handles
+    from sgc.usercode.python_objects import with_handles
 
     return with_handles(settings, objects)
 

@@ -20,3 +20,15 @@ def memory_bytes() -> int:
 
 def this_python() -> str:
     return "{}.{}".format(*sys.version_info)
+
+
+def config_folder() -> Path:
+    return _below("XDG_CONFIG_HOME", ".config")
+
+
+def cache_folder() -> Path:
+    return _below("XDG_CACHE_HOME", ".cache")
+
+
+def _below(variable: str, default: str) -> Path:
+    return Path(os.environ.get(variable) or os.path.expanduser(f"~/{default}"), "sgc")

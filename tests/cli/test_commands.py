@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from sgc.cli.main import main
-from sgc.estimates.latency.trace_files import read_trace
+from sgc.planning.trace_reader import read_trace
 from tests.support.project import ROOT, run_sgc
 from tests.support.training import as_flags, code, small_run
 

@@ -14,9 +14,8 @@ import pytest
 
 import sgc
 from sgc.cli.main import main
-from sgc.estimates.latency.trace_files import read_trace
-from sgc.files import tables
-from sgc.files.formats import parquet
+from sgc.data.tables import parquet, table
+from sgc.planning.trace_reader import read_trace
 from sgc.reporting import progress_charts, report
 from sgc.runs import event_log
 from sgc.runs.folder import RunFolder
@@ -92,7 +91,7 @@ def test_rounds_that_are_taken_again_after_a_crash_get_rows_of_their_own():
 
 
 def test_a_trace_is_read_in_pieces_in_any_order(monkeypatch):
-    monkeypatch.setattr(tables, "_PIECE_CELLS", 1)
+    monkeypatch.setattr(table, "_PIECE_CELLS", 1)
     seconds = np.random.default_rng(0).random((100, 7))
     lines = [f"{row},{worker},1,{seconds[row, worker]}\n" for row, worker in np.ndindex(seconds.shape)]
     np.random.default_rng(0).shuffle(lines)

@@ -10,7 +10,7 @@ import torch
 import sgc
 from sgc.cli.main import main
 from sgc.cli.main import sgc as command_group
-from sgc.config.loading import load_config
+from sgc.sweeps.expansion import load_config
 from tests.support.training import THREE_WAYS, as_flags, assert_same_weights, plain_pytorch, small_run, weights_of
 
 pytestmark = pytest.mark.usefixtures("quick_workers")

@@ -12,7 +12,7 @@ import sgc
 from sgc.cli.main import main
 from sgc.fleets.aws import heartbeat
 from sgc_worker.storage.factory import open_store
-from sgc_worker.storage.folder import FolderStore
+from sgc_worker.storage.folder_store import FolderStore
 from tests.support.masters import master, training
 from tests.support.training import FREE_EFS, small_run
 

@@ -7,11 +7,10 @@ from pathlib import Path
 import pytest
 
 from sgc import api
-from sgc.config.handles import OBJECT_SETTINGS
-from sgc.config.loading import load_config
-from sgc.config.settings import FIELDS, Commands, choices, taken_by
+from sgc.config.settings import FIELDS, Commands, Trait, choices, having, taken_by
 from sgc.errors import InputError
 from sgc.estimates.cost.prices import Prices
+from sgc.sweeps.expansion import load_config
 
 SWEEP = """
 lr = 0.5
@@ -89,9 +88,9 @@ def plain_kinds(annotation):
 )
 def test_the_apis_types_are_those_of_the_settings(typed, use):
     hints = typing.get_type_hints(typed)
-    assert hints.keys() - OBJECT_SETTINGS == set(taken_by(use)) - set(OBJECT_SETTINGS)
+    assert hints.keys() - having(Trait.OBJECT) == set(taken_by(use)) - set(having(Trait.OBJECT))
     assert hints.keys() >= set(taken_by(use))
-    for name in hints.keys() - OBJECT_SETTINGS:
+    for name in hints.keys() - having(Trait.OBJECT):
         assert plain_kinds(hints[name]) == plain_kinds(FIELDS[name].annotation), name
     for name, hint in hints.items():
         assert typing.get_origin(hint) is not typing.Literal or typing.get_args(hint) == choices(

@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from sgc.cli.main import main
-from sgc.config.loading import load_config
 from sgc.errors import InputError
+from sgc.sweeps.expansion import load_config
 
 
 def models(text, **overrides):

@@ -15,10 +15,10 @@ import pytest
 from sgc import machine
 from sgc.cli.main import main
 from sgc.config.settings import RunSettings
-from sgc.fleets.factory import find_deployment
+from sgc.detached.bucket import Bucket
+from sgc.detached.records import Records
 from sgc.fleets.layer_packages import lacking_on_lambda
-from sgc.remote.bucket import Bucket
-from sgc.remote.records import Records
+from sgc.fleets.opening import find_deployment
 from sgc_worker.storage.factory import open_store
 from tests.support.detached import any_record
 from tests.support.project import ROOT, need_tool

@@ -10,8 +10,8 @@ import pytest
 import sgc
 from sgc.cli.main import main
 from sgc.config.settings import RunSettings
-from sgc.fleets.factory import find_deployment
 from sgc.fleets.local.processes import WorkerProcess
+from sgc.fleets.opening import find_deployment
 from sgc_worker.storage.factory import open_store
 from tests.support import policies, talkative
 from tests.support.cloud import translated

@@ -7,11 +7,11 @@ import subprocess
 import pytest
 
 from sgc.config.settings import RunSettings
+from sgc.detached.master.serving import BucketUnreachableError
+from sgc.detached.records import LEASE_SECONDS
 from sgc.estimates import detached_master
 from sgc.estimates.data_placement import SCRATCH_MB
 from sgc.estimates.workload import MEMORY_MB
-from sgc.remote.records import LEASE_SECONDS
-from sgc.training.detached.master import BucketUnreachableError
 from tests.support.cloud import resolved
 
 

@@ -9,13 +9,13 @@ import pyarrow as pa
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from sgc.data.cells import bulk
+from sgc.data.cells.dates import read_date
+from sgc.data.cells.numbers import read_number
+from sgc.data.tables import delimited
+from sgc.data.tables.header import Block
+from sgc.data.tables.table_reader import TableReader
 from sgc.files import text
-from sgc.files.formats import delimited
-from sgc.files.formats.header import Block
-from sgc.files.reading import TableReader
-from sgc.files.values import bulk
-from sgc.files.values.dates import read_date
-from sgc.files.values.numbers import read_number
 from tests.support.tables import saved
 
 NUMBER_PARTS = [

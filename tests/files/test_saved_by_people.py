@@ -10,11 +10,11 @@ import pandas as pd
 import pytest
 
 import sgc
-from sgc.config.loading import load_config
+from sgc.data.tables import table_reader
 from sgc.errors import InputError
-from sgc.estimates.latency.trace_files import read_trace
-from sgc.files import reading
 from sgc.files.text import Limit
+from sgc.planning.trace_reader import read_trace
+from sgc.sweeps.expansion import load_config
 from tests.support.tables import definition, mixed_frame, said, saved
 
 TABLE = "length,width,kind\n1.5,-2,café\n0.125,3e2,tea\n7,1.250,café\n"
@@ -130,7 +130,7 @@ def test_a_file_that_is_cut_off_is_named(name):
 
 
 def test_a_packed_table_past_the_limit_is_refused(monkeypatch):
-    monkeypatch.setattr(reading, "_LIMIT", Limit(2**20, "use fewer rows"))
+    monkeypatch.setattr(table_reader, "_LIMIT", Limit(2**20, "use fewer rows"))
     with pytest.raises(InputError, match="more than the limit of 1 MiB"):
         definition(saved(gzip.compress(b"a,label\n" + b"1,2\n" * 2**19), "large.csv.gz"))
 

@@ -7,16 +7,16 @@ import random
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sgc.config.loading import load_config
 from sgc.estimates.cost.budget import Budget
-from sgc.estimates.cost.checkpoint_interval import with_download_interval
 from sgc.estimates.cost.timeouts import Timeouts
 from sgc.estimates.cost.usage import Meter
 from sgc.fleets.budget_gate import BudgetGate
 from sgc.planning.plan_builder import make_plan
+from sgc.planning.simulation import with_download_interval
 from sgc.scheduling.events import Dispatched, Ended, Fetched, Tick, drive
 from sgc.scheduling.instructions import Cancel, Decode, DownloadCheckpoint, Fetch, PublishTerms, SegmentResult, Start
 from sgc.scheduling.scheduler import Scheduler
+from sgc.sweeps.expansion import load_config
 from sgc_worker.train.progress import Progress
 from sgc_worker.wire.protocol import TERMS_POLL_SECONDS, TERMS_WAIT_SECONDS
 

@@ -5,11 +5,11 @@ import pytest
 
 import sgc
 from sgc.commands.train import start_run
-from sgc.config.loading import load_config
 from sgc.estimates.latency.call_latency import built_in_trace, fit_slope
-from sgc.estimates.latency.trace_files import read_trace
 from sgc.estimates.latency.traces import Trace, write_trace
+from sgc.planning.trace_reader import read_trace
 from sgc.reporting.console import ConsoleReporter
+from sgc.sweeps.expansion import load_config
 from tests.support.training import small_run
 
 FREE = dict.fromkeys(("lambda_gb_second", "lambda_request", "data_out_gb", "s3_write", "s3_read", "logs_gb"), 0)

@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sgc.planning.stack_sizes import Group, best_size
+from sgc.models.stacking import Group, best_size
 from sgc.scheduling.config import StackCost
 
 COST = StackCost(fixed=1.5, each=0.1)

@@ -13,7 +13,7 @@ from sklearn import metrics
 
 import sgc
 from sgc.cli.main import main
-from sgc.files.formats import parquet, raw_rows
+from sgc.data.tables import parquet, raw_rows
 from tests.support import heads
 from tests.support.files import write_trees
 from tests.support.project import ROOT

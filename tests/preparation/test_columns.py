@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sgc.data.cells.dates import read_date
+from sgc.data.cells.numbers import read_number
 from sgc.errors import InputError
-from sgc.files.values.dates import read_date
-from sgc.files.values.numbers import read_number
 from tests.support.tables import definition, inputs, mixed_frame, one_column, said, saved
 
 

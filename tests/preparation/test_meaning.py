@@ -7,8 +7,8 @@ import pytest
 from torch import nn
 
 import sgc
-from sgc.config.loading import load_config
-from sgc.files.values.numbers import read_number
+from sgc.data.cells.numbers import read_number
+from sgc.sweeps.expansion import load_config
 from tests.support.tables import definition, inputs, one_column, said, saved
 
 pytestmark = pytest.mark.usefixtures("quick_workers")

@@ -84,7 +84,7 @@ def test_a_run_that_parted_copies_keeps_its_split(monkeypatch):
     pd.concat([patients(50, 1)] * 2).to_csv("t.csv", index=False)
     settings = QUICK | {"data": "t.csv", "target": "label"}
     with monkeypatch.context() as released:
-        released.setattr("sgc.preparation.splitting.copies_of", lambda raw: None)
+        released.setattr("sgc.data.preprocessing.holdout.copies_of", lambda raw: None)
         whole = sgc.train(**settings)
         sgc.train(**settings | {"steps": 10, "out": "run"})
     config = Path("run/config.json")

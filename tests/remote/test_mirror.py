@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
+from sgc.detached import mirror
+from sgc.detached.bucket import FOLDERS, Bucket
+from sgc.detached.records import Records, new_id
 from sgc.errors import InputError, RunError
-from sgc.remote import mirror
-from sgc.remote.bucket import FOLDERS, Bucket
-from sgc.remote.records import Records, new_id
 from sgc.runs.folder import RunFolder
 from tests.support.detached import any_record
 

@@ -9,8 +9,8 @@ import pytest
 from rich.console import Console
 
 import sgc
+from sgc.engine.monitoring import monitor
 from sgc.reporting import live_view
-from sgc.training.monitoring import monitor
 from tests.support.training import small_run
 
 pytestmark = pytest.mark.usefixtures("quick_workers")

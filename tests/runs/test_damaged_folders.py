@@ -15,10 +15,10 @@ import pytest
 
 import sgc
 from sgc.cli.main import main
+from sgc.engine.checkpoints.manager import CheckpointManager
+from sgc.engine.checkpoints.run_state import CheckpointFiles
+from sgc.engine.monitoring.recorder import Recorder
 from sgc.runs.contents import Contents
-from sgc.training.checkpointing.files import CheckpointFiles
-from sgc.training.checkpointing.manager import CheckpointManager
-from sgc.training.monitoring.recorder import Recorder
 from tests.support.training import assert_same_weights, make_data, small_run, weights_of
 
 pytestmark = pytest.mark.usefixtures("quick_workers")

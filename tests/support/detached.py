@@ -7,9 +7,9 @@ from contextlib import chdir, contextmanager
 from pathlib import Path
 
 from sgc.cli.main import main
+from sgc.detached.records import Place, Record, new_id
+from sgc.detached.stack_runs import StackRuns
 from sgc.estimates.cost.prices import Prices
-from sgc.remote.records import Place, Record, new_id
-from sgc.remote.stack_runs import StackRuns
 from sgc.results import ListedRun
 from tests.support import masters  # noqa: F401  It makes the forks start from a process that has loaded torch.
 from tests.support.master_function import MEMORY_MB

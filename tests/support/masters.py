@@ -14,7 +14,7 @@ from tests.support.training import as_flags
 
 _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(
-    ["sgc.training.driver", "sgc.training.prepare.prepare_run", "sgc.fleets.aws.fleet", "sgc.cli.main"]
+    ["sgc.engine.driver", "sgc.training.setup.decisions", "sgc.fleets.aws.lambda_fleet", "sgc.cli.main"]
 )
 OUTPUT = Path("master.out")
 ERRORS = Path("master.err")

@@ -7,10 +7,10 @@ from torch import nn
 import sgc
 from sgc.cli.main import main
 from sgc.results import TrainedModel
-from sgc.runs.ranking import rank_trials
 from sgc.scheduling import halving
 from sgc.scheduling.config import ModelPlan
-from sgc.training.search import tpe
+from sgc.sweeps import tpe
+from sgc.sweeps.ranking import rank_trials
 from sgc_worker.train.progress import WORST_RANK, EvalSchedule, Progress
 from tests.support.scoring import AMOUNTS, CLASSES, X, notes_of, regressor, train
 

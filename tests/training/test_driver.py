@@ -13,7 +13,7 @@ def packages_loaded_by(module):
 
 
 def test_importing_the_driver_loads_neither_arrow_nor_matplotlib():
-    loaded = packages_loaded_by("sgc.training.driver")
+    loaded = packages_loaded_by("sgc.engine.driver")
     assert "torch" in loaded
     assert not loaded & HEAVY
 

@@ -19,7 +19,7 @@ from torch.nn import functional
 import sgc
 from sgc.cli.main import main
 from sgc.fleets.store.run_store import RunStore
-from sgc.runs import uncertainty
+from sgc.sweeps import ranking
 from sgc_worker.train.sampler import BatchSampler
 from sgc_worker.train.seeds import derive_seed
 from tests.support.searches import wavy
@@ -166,7 +166,7 @@ def test_the_test_between_two_trials_is_the_corrected_t_test(folds):
     noise -= noise.mean()
     threshold = stats.t.ppf(0.975, folds - 1) * np.sqrt((1 / folds + 1 / (folds - 1)) * noise.var(ddof=1))
     zeros = list(enumerate([0.0] * folds))
-    found = [uncertainty.can_be_told_apart(list(enumerate(noise + share * threshold)), zeros) for share in (0.99, 1.01)]
+    found = [ranking.can_be_told_apart(list(enumerate(noise + share * threshold)), zeros) for share in (0.99, 1.01)]
     assert found == [False, True]
 
 

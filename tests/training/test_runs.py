@@ -10,9 +10,9 @@ import sgc
 from sgc import api
 from sgc.config.settings import ModelSettings, RunSettings
 from sgc.data.readers import load_dataset
-from sgc.estimates.latency.trace_files import read_trace
+from sgc.planning.trace_reader import read_trace
 from sgc_worker.models import cnn
-from sgc_worker.storage.folder import FolderStore
+from sgc_worker.storage.folder_store import FolderStore
 from tests.support.files import write_cifar_100
 from tests.support.project import ROOT
 from tests.support.training import small_run

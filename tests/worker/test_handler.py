@@ -11,7 +11,7 @@ from torch.nn.functional import cross_entropy
 from sgc.fleets.local.worker_main import invoke
 from sgc_worker.gradients import replica
 from sgc_worker.runtime import cancellation, dispatch
-from sgc_worker.storage.folder import FolderStore
+from sgc_worker.storage.folder_store import FolderStore
 from sgc_worker.wire import protocol
 from tests.support.workbench import Workbench
 

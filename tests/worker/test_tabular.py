@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import sgc
-from sgc.preparation.knots import fit_knots
+from sgc.data.preprocessing.scaling import fit_knots
 from sgc_worker.tabular import Tabular
 from tests.support.training import assert_same_weights, weights_of
 

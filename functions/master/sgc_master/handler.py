@@ -20,8 +20,8 @@ def handler(event: dict[str, Any], context: "LambdaContext") -> dict[str, Any]:
     ends_at = time.monotonic() + context.get_remaining_time_in_millis() / 1000
     lambda_layer.activate()
     lambda_layer.activate(lambda_layer.MASTER_PACKAGES)
-    from sgc.training.detached.invocation import Invocation
-    from sgc.training.detached.master import serve
+    from sgc.detached.master.lease import Invocation
+    from sgc.detached.master.serving import serve
 
     invocation = Invocation(
         store=os.environ["SGC_STORE"],

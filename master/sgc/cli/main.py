@@ -26,7 +26,7 @@ from sgc.cli.options import (
     stack_option,
     whole_numbers,
 )
-from sgc.config.loading import load_config, names_models
+from sgc.config.loading import names_models
 from sgc.config.settings import Commands
 from sgc.errors import RunError
 from sgc.messages import Setting, counted, printable
@@ -34,7 +34,8 @@ from sgc.reporting.console import ConsoleReporter
 from sgc.reporting.run_tables import side_by_side
 from sgc.reporting.summary import print_summary, print_tables
 from sgc.results import Result, Training
-from sgc.runs.ranking import is_sound
+from sgc.sweeps.expansion import load_config
+from sgc.sweeps.ranking import is_sound
 from sgc.version import VERSION
 
 _Result = TypeVar("_Result", bound=Result)
@@ -249,7 +250,7 @@ def logs(run: str, model: str | None, follow: bool, stack: str | None, as_json: 
 @json_option
 def simulate(config: str | None, as_json: bool, **settings: Any) -> None:
     """Estimate the time and cost of one scheme, without training."""
-    from sgc.commands.simulate import run_simulation
+    from sgc.commands.planning import run_simulation
 
     _show(lambda: run_simulation(load_config(config, settings), from_flags=names_models(settings)), as_json)
 
@@ -264,7 +265,7 @@ def tune(config: str | None, as_json: bool, **settings: Any) -> None:
     A scheme is the way that workers share the work. Without --steps or --jobs, each candidate takes as many steps
     as the trace has rounds.
     """
-    from sgc.commands.tune import run_tuning
+    from sgc.commands.planning import run_tuning
 
     _show(lambda: run_tuning(load_config(config, settings), from_flags=names_models(settings)), as_json)
 

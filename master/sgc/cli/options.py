@@ -13,14 +13,12 @@ from typing import Any, TypeVar, get_args
 
 import click
 
-from sgc.config.handles import ROW_SETTINGS
-from sgc.config.settings import EXPOSURES, FIELDS, LIST_SETTINGS, Commands, Group, ModelSettings, choices, taken_by
+from sgc.config.settings import DECLARED, FIELDS, Commands, Group, ModelSettings, Trait, choices, having, taken_by
 from sgc.errors import require_local
 from sgc.messages import flag, shortened
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
 _HARMLESS = ("as_json", "help")
-_NEVER_SWEPT = (*LIST_SETTINGS, *ROW_SETTINGS)
 _SWEEPING = Commands.TRAIN | Commands.SIMULATE | Commands.TUNE
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
@@ -54,7 +52,7 @@ class Command(click.Command):
         _, _, given = self.make_parser(ctx).parse_args(list(args))
         for option, count in Counter(given).items():
             if count > 1 and isinstance(option, click.Option) and not option.multiple and option.name not in _HARMLESS:
-                hint = " To give several, separate them with commas." if option.name in LIST_SETTINGS else ""
+                hint = " To give several, separate them with commas." if option.name in having(Trait.COMMAS) else ""
                 click.echo(f"{option.opts[0]} is given {count} times, and the last one counts.{hint}", err=True)
         return super().parse_args(ctx, args)
 
@@ -76,9 +74,13 @@ def setting_options(use: Commands, *, without: Collection[str] = ()) -> Callable
 
     def decorate(command: _Command) -> _Command:
         for name in reversed(taken_by(use)):
-            group = EXPOSURES[name].group
+            group = DECLARED[name].group
             if group and name not in without:
-                swept = bool(use & _SWEEPING) and name in ModelSettings.model_fields and name not in _NEVER_SWEPT
+                swept = (
+                    bool(use & _SWEEPING)
+                    and name in ModelSettings.model_fields
+                    and name not in having(Trait.COMMAS | Trait.PER_ROW)
+                )
                 command = _option(name, group, swept=swept)(command)
         return command
 

@@ -5,13 +5,13 @@ from contextlib import suppress
 from dataclasses import replace
 
 from sgc.commands.locating import locate_detached
+from sgc.detached.detached_run import DetachedRun
+from sgc.detached.master_log import MasterLog
 from sgc.errors import InputError, Interrupted, RunError
 from sgc.fleets.rpc.retry import LAMBDA_WAIT_SECONDS
-from sgc.remote.detached_run import DetachedRun
 from sgc.reporting.console import ConsoleReporter
 from sgc.reporting.remote_view import RemoteView, viewing
 from sgc.results import Training
-from sgc.runs.master_log import MasterLog
 from sgc.runs.status import read_status
 
 _POLL_SECONDS = 1.0

@@ -7,11 +7,11 @@ from collections.abc import Iterable
 from contextlib import closing, suppress
 
 from sgc.config.settings import RunSettings
+from sgc.detached.leftovers import DetachedLeftovers
 from sgc.errors import InputError, RunError
 from sgc.fleets.aws import deployment, heartbeat, stack_config
 from sgc.fleets.aws.client import AwsClient
 from sgc.messages import counted, listed
-from sgc.remote.leftovers import DetachedLeftovers
 from sgc.reporting.console import ConsoleReporter, agrees, can_ask
 from sgc.results import Cleaning
 from sgc_worker.storage import maintenance

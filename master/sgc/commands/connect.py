@@ -10,22 +10,22 @@ from typing import Any
 from torch import nn
 
 from sgc.coding.specs import describe
-from sgc.config.loading import load_config
+from sgc.engine import preflight
 from sgc.errors import InputError, as_sgc_error
 from sgc.estimates.cost.usage import Meter
 from sgc.estimates.data_placement import StoredArray
-from sgc.fleets.factory import open_fleet, using
+from sgc.fleets.opening import open_fleet, using
 from sgc.messages import Setting, shortened
-from sgc.models.checks import dependencies
-from sgc.models.packaging.python_objects import with_handles
 from sgc.planning.plan import Plan
 from sgc.planning.plan_builder import make_plan, within_quota
 from sgc.reporting.console import ConsoleReporter
 from sgc.runs.ledger import Ledger
-from sgc.training import preflight
+from sgc.sweeps.expansion import load_config
 from sgc.training.connect.connection import Connection
 from sgc.training.connect.user_module import UserModule, as_given
 from sgc.training.uploads import upload_for_gradients
+from sgc.usercode import dependencies
+from sgc.usercode.python_objects import with_handles
 
 
 def open_connection(

@@ -8,15 +8,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from sgc.deploying import existing_stack, parameters, sources
-from sgc.deploying.existing_stack import ExistingStack
-from sgc.deploying.sam import Sam
+from sgc.deploying import parameters, sources
+from sgc.deploying.sam import ExistingStack, Sam, look_up
 from sgc.errors import InputError
 from sgc.fleets.aws import remembered_stack, stack_config
 from sgc.fleets.aws.remembered_stack import RememberedStack
 from sgc.fleets.aws.stack_config import StackConfig
+from sgc.machine import cache_folder
 from sgc.messages import shortened
-from sgc.user_folders import cache_folder
 
 _STACK_NAME = re.compile(r"[A-Za-z][A-Za-z0-9-]{0,127}")
 _LEAST_SCRATCH_MB = 2048
@@ -57,7 +56,7 @@ def deploy(choice: StackChoice, changes: StackChanges, say: Callable[[str], None
     sam = Sam(meant, session, choice.config_env)
     if shutil.which("make") is None:
         raise InputError("SAM builds the layer with `make`, which is not on the PATH", remedy="install make")
-    existing = existing_stack.look_up(meant, session)
+    existing = look_up(meant, session)
     overrides, flags = parameters.split_overrides(changes.sam_flags, meant.sam_settings.get("parameter_overrides"))
     values = (existing.parameters if existing else {}) | parameters.values_in(overrides)
     ours = _own_values(meant, changes, values)

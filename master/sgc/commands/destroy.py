@@ -4,12 +4,11 @@ import time
 from collections.abc import Callable, Sequence
 
 from sgc.commands.deploy import StackChoice
-from sgc.deploying import existing_stack
-from sgc.deploying.sam import Sam
+from sgc.deploying.sam import Sam, look_up
+from sgc.detached.bucket import RECORDS, Bucket
+from sgc.detached.records import LEASE_SECONDS, Record, Records
 from sgc.errors import InputError
 from sgc.fleets.aws import remembered_stack
-from sgc.remote.bucket import RECORDS, Bucket
-from sgc.remote.records import LEASE_SECONDS, Record, Records
 
 
 def destroy(
@@ -17,7 +16,7 @@ def destroy(
 ) -> None:
     meant = choice.resolve()
     session = meant.session()
-    existing = existing_stack.look_up(meant, session)
+    existing = look_up(meant, session)
     if existing is None:
         say(f"There is no stack {meant.stack!r} in {meant.region}, so nothing was deleted.")
         remembered_stack.forget(meant.stack, meant.region)

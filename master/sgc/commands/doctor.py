@@ -10,13 +10,13 @@ from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError
 
 from sgc.config.settings import RunSettings
+from sgc.detached.records import cause_of
 from sgc.errors import RunError, SgcError
 from sgc.fleets.aws import deployment, stack_config
 from sgc.fleets.aws.client import AwsClient
 from sgc.fleets.aws.deployment import Deployment
 from sgc.fleets.store.run_store import RunStore
 from sgc.planning.plan_builder import DEFAULT_WORKERS
-from sgc.remote.causes import cause_of
 from sgc_worker.storage import maintenance
 from sgc_worker.wire import protocol
 
@@ -122,8 +122,8 @@ def _workers_stores(client: AwsClient, run_store: RunStore) -> str:
 
 
 def _gradient(client: AwsClient, run_store: RunStore) -> str:
-    from sgc.models.global_state import preserve_global_state
-    from sgc.training.data_parallel.smoke_test import SmokeTest
+    from sgc.training.data_parallel.worker_check import SmokeTest
+    from sgc.usercode.global_state import preserve_global_state
 
     with preserve_global_state():
         run_store.copy_data(apart_from=())

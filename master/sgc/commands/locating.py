@@ -6,14 +6,14 @@ boto3 takes long to import, so it is loaded only for a run that is not here.
 import os
 from typing import TYPE_CHECKING
 
+from sgc.detached.link import read_link
 from sgc.errors import InputError, SgcError
 from sgc.fleets.aws import remembered_stack
 from sgc.messages import Setting
 from sgc.runs.folder import RunFolder
-from sgc.runs.link import read_link
 
 if TYPE_CHECKING:
-    from sgc.remote.detached_run import DetachedRun
+    from sgc.detached.detached_run import DetachedRun
 
 _CREDENTIAL_VARIABLES = ("AWS_ACCESS_KEY_ID", "AWS_PROFILE", "AWS_DEFAULT_PROFILE", "AWS_WEB_IDENTITY_TOKEN_FILE")
 _CREDENTIAL_FILES = {"AWS_CONFIG_FILE": "~/.aws/config", "AWS_SHARED_CREDENTIALS_FILE": "~/.aws/credentials"}
@@ -38,8 +38,8 @@ def locate(run: str, stack: str | None) -> "RunFolder | DetachedRun":
     link = read_link(folder)
     if link is None or link.has_result:
         return folder
-    from sgc.remote.detached_run import DetachedRun
-    from sgc.remote.records import NoRecordError
+    from sgc.detached.detached_run import DetachedRun
+    from sgc.detached.records import NoRecordError
 
     try:
         return DetachedRun.linked_from(folder, link)
@@ -50,9 +50,9 @@ def locate(run: str, stack: str | None) -> "RunFolder | DetachedRun":
 
 
 def locate_detached(run: str, stack: str | None) -> "DetachedRun":
-    from sgc.remote.detached_run import DetachedRun
-    from sgc.remote.records import NoRecordError
-    from sgc.remote.stack_runs import StackRuns
+    from sgc.detached.detached_run import DetachedRun
+    from sgc.detached.records import NoRecordError
+    from sgc.detached.stack_runs import StackRuns
 
     try:
         folder = RunFolder.existing(run)
@@ -75,9 +75,9 @@ def locate_detached(run: str, stack: str | None) -> "DetachedRun":
 def _only_in_aws(run: str, stack: str | None, not_here: InputError) -> "DetachedRun":
     if not (stack or may_have_a_stack()):
         raise not_here
-    from sgc.remote.detached_run import DetachedRun, MisspeltNameError
-    from sgc.remote.records import NoRecordError
-    from sgc.remote.stack_runs import StackRuns
+    from sgc.detached.detached_run import DetachedRun, MisspeltNameError
+    from sgc.detached.records import NoRecordError
+    from sgc.detached.stack_runs import StackRuns
 
     try:
         runs = StackRuns.connect(stack, is_optional=not stack)

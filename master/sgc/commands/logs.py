@@ -5,14 +5,14 @@ import time
 from collections.abc import Callable, Iterator
 
 from sgc.commands.locating import locate
+from sgc.detached.link import read_link
 from sgc.errors import InputError
 from sgc.messages import printable_lines, suggestion
 from sgc.reporting.stored_runs import read_run
 from sgc.runs.contents import Contents
 from sgc.runs.folder import RunFolder
-from sgc.runs.link import read_link
 from sgc.runs.model_logs import LogReader
-from sgc.runs.ranking import fold_suffix
+from sgc.sweeps.ranking import fold_suffix
 from sgc_worker.usercode.output import Line
 
 _FOLLOW_SECONDS = 0.3

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sgc.activity import LOADING_PYTORCH, activity
+from sgc.detached.link import require_pulled
 from sgc.errors import InputError, writing
 from sgc.messages import Setting, suggestion
-from sgc.remote.links import require_pulled
 from sgc.results import Prediction, Training
-from sgc.runs import ranking
 from sgc.runs.contents import Contents
 from sgc.runs.folder import RunFolder, damaged, read_result
+from sgc.sweeps import ranking
 from sgc_worker.storage.atomic import replacing
 
 if TYPE_CHECKING:

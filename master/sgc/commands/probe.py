@@ -13,7 +13,7 @@ from sgc.config.settings import MAX_BATCH_SIZE
 from sgc.errors import InputError, RunError
 from sgc.estimates.latency.call_latency import fit_slope
 from sgc.estimates.latency.traces import TraceRow, from_calls, trace_row_of, write_trace
-from sgc.fleets.factory import find_deployment
+from sgc.fleets.opening import find_deployment
 from sgc.fleets.replay import Replay
 from sgc.messages import Setting
 from sgc.planning.plan import Plan

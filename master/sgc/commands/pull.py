@@ -7,17 +7,18 @@ from pathlib import Path
 
 from sgc.commands.locating import locate_detached
 from sgc.config.settings import MAX_JOBS
+from sgc.detached.detached_run import DetachedRun
+from sgc.detached.link import read_link, write_link
+from sgc.detached.records import Pulled as Extent
 from sgc.errors import InputError, require_packages
 from sgc.messages import Setting
-from sgc.models.sweep_labels import swept_settings
-from sgc.remote.detached_run import DetachedRun
-from sgc.remote.records import Pulled as Extent
 from sgc.results import Pulled, Status, Training
-from sgc.runs import lookup, ranking
+from sgc.runs import lookup
 from sgc.runs.folder import RunFolder, read_result
 from sgc.runs.ledger import Ledger
-from sgc.runs.link import read_link, write_link
 from sgc.runs.status import read_status, write_status
+from sgc.sweeps import ranking
+from sgc.sweeps.trial_names import swept_settings
 
 
 def pull(run: str, out: Path | None, stack: str | None, *, everything: bool) -> Pulled:
@@ -121,8 +122,8 @@ def _write_tensorboard(detached: DetachedRun, folder: RunFolder) -> list[str]:
         require_packages(Setting("tensorboard"), "tensorboard")
     except InputError as error:
         return [f"{error}, and pull again."]
-    from sgc.training.detached.relaunch import read_launched
-    from sgc.training.monitoring.tensorboard import TensorBoardFiles
+    from sgc.detached.resuming import read_launched
+    from sgc.engine.monitoring.tensorboard import TensorBoardFiles
 
     run = read_launched(detached).run
     config, _ = folder.read_config()

@@ -8,24 +8,19 @@ from typing import TYPE_CHECKING, Any
 from sgc.commands.locating import locate
 from sgc.commands.train import refuse_callbacks, run_attempt
 from sgc.config.checking import check, check_count, two_lengths
-from sgc.config.lengths import jobs_as_steps, with_length
 from sgc.config.run_config import Config
-from sgc.config.settings import LENGTH_SETTINGS, Commands, RunSettings, taken_by
-from sgc.config.waves import later_models, random_wave
+from sgc.config.settings import Commands, RunSettings, Trait, having, taken_by
+from sgc.detached.link import read_link
 from sgc.errors import InputError, SgcError
 from sgc.legacy.searches import sweep_of_released_search
 from sgc.messages import Setting
 from sgc.reporting.console import ConsoleReporter
 from sgc.results import Training
 from sgc.runs.folder import RunFolder
-from sgc.runs.link import read_link
+from sgc.sweeps.waves import jobs_as_steps, later_models, random_wave, with_length
 
 if TYPE_CHECKING:
-    from sgc.remote.detached_run import DetachedRun
-
-
-_CHECKED_WITH_THE_MODELS = {"scheme", "code", "decode", "wire", "stack_models"}
-"""A change of these is prepared again, which needs the run's data and code on this machine."""
+    from sgc.detached.detached_run import DetachedRun
 
 
 def resume_run(
@@ -63,9 +58,9 @@ def _locate(path: str, stack: str | None, reporter: ConsoleReporter) -> "RunFold
     link = read_link(folder)
     if link is None:
         return folder
+    from sgc.detached.detached_run import DetachedRun
+    from sgc.detached.records import NoRecordError
     from sgc.fleets.aws.deployment import NoStackError
-    from sgc.remote.detached_run import DetachedRun
-    from sgc.remote.records import NoRecordError
 
     try:
         return DetachedRun.linked_from(folder, link)
@@ -94,17 +89,19 @@ def _resume_detached(
     detached: "DetachedRun", changes: dict[str, Any], reporter: ConsoleReporter, objects: Mapping[str, object]
 ) -> Training:
     from sgc.commands.pull import folder_for, pull_into
-    from sgc.remote.stack_runs import require_ended
+    from sgc.detached.stack_runs import require_ended
     from sgc.reporting.remote_view import viewing
 
     require_ended(detached.record)
     with viewing(detached) as view:
         stored = view.read()
     config = _changed(stored.config, dict(changes))
-    needs_preparing = changes.keys() & _CHECKED_WITH_THE_MODELS or len(config.models) > len(stored.config.models)
+    needs_preparing = changes.keys() & having(Trait.CHECKED_WITH_MODELS) or len(config.models) > len(
+        stored.config.models
+    )
     config.run.check_fleet()
     if config.run.detach and not needs_preparing:
-        from sgc.training.detached.relaunch import relaunch
+        from sgc.detached.resuming import relaunch
 
         refuse_callbacks(reporter)
         return relaunch(detached, config, stored.result, reporter)
@@ -122,7 +119,7 @@ def _resume_detached(
 
 def _changed(stored: Config, changes: dict[str, Any]) -> Config:
     """A new length takes the place of the old one, whichever setting gave that."""
-    lengths = [name for name in LENGTH_SETTINGS if name in changes]
+    lengths = [name for name in having(Trait.LENGTH) if name in changes]
     if len(lengths) > 1:
         raise two_lengths(Setting(lengths[0]), Setting(lengths[1]))
     config = stored

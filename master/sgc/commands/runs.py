@@ -5,16 +5,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sgc.commands.locating import expects_a_stack, locate, may_have_a_stack
+from sgc.detached.link import Link, checked_link, read_link
 from sgc.errors import SgcError
-from sgc.remote.links import checked_link
 from sgc.reporting.stored_runs import StoredRun, iso_time, list_runs, read_run
 from sgc.results import ListedRun, RunList
 from sgc.runs import lookup
 from sgc.runs.folder import RunFolder
-from sgc.runs.link import Link, read_link
 
 if TYPE_CHECKING:
-    from sgc.remote.records import Record
+    from sgc.detached.records import Record
 
 _Stack = tuple[str | None, str | None]
 """This is a stack's name and region. None stands for the usual one."""
@@ -67,7 +66,7 @@ def _records_in(stacks: list[_Stack], notes: list[str], *, is_expected: bool) ->
     """Return the records by their ids. A stack that cannot be asked gets a note."""
     if not stacks:
         return {}
-    from sgc.remote.stack_runs import StackRuns
+    from sgc.detached.stack_runs import StackRuns
 
     records: dict[str, Record] = {}
     asked: set[_Stack] = set()

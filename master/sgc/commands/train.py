@@ -10,7 +10,7 @@ from sgc.config.run_config import Config
 from sgc.data.formats.array_headers import require_whole
 from sgc.errors import InputError, require_packages
 from sgc.estimates.cost.budget import OverBudgetError
-from sgc.fleets.factory import open_fleet, using
+from sgc.fleets.opening import open_fleet, using
 from sgc.messages import Setting
 from sgc.planning.plan_builder import plan_of
 from sgc.reporting.console import ConsoleReporter
@@ -79,10 +79,10 @@ def run_attempt(
         else:
             run_scope.enter_context(reporter.showing_activities())
         with activity(LOADING_PYTORCH):
-            from sgc.models.global_state import preserve_global_state
-            from sgc.training.attempt import Attempt
-            from sgc.training.driver import Driver
-            from sgc.training.prepare.prepare_run import prepare_run
+            from sgc.engine.attempt import Attempt
+            from sgc.engine.driver import Driver
+            from sgc.training.setup.decisions import prepare_run
+            from sgc.usercode.global_state import preserve_global_state
 
         run_scope.enter_context(preserve_global_state())
         prepared = prepare_run(config, plan, folder, manifest, fleet, reporter, must_simulate=simulated)
@@ -95,6 +95,6 @@ def run_attempt(
         run_scope.push(fleet_scope.pop_all())  # Local workers must be gone before their store is.
         if not config.run.detach:
             return Driver(attempt).run()
-        from sgc.training.detached.launch import launch
+        from sgc.detached.launch import launch
 
         return launch(attempt)

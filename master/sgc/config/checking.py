@@ -5,8 +5,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from sgc.config.handles import CODE_SETTINGS
-from sgc.config.settings import FIELDS, MAX_MODELS
+from sgc.config.settings import FIELDS, MAX_MODELS, Trait, having
 from sgc.errors import InputError
 from sgc.messages import Text, shortened
 
@@ -31,7 +30,7 @@ def check(kind: type[_Checked], values: Mapping[str, Any], origin: Callable[[str
 def _what_it_takes(name: str) -> str:
     """Many settings are stored as text, and take a name, a path or an object."""
     description = (FIELDS[name].description or "").partition(" Default")[0].rstrip(".")
-    kinds = "a class, a function or text" if name in (*CODE_SETTINGS, "metric") else "text"
+    kinds = "a class, a function or text" if name in (*having(Trait.CODE), "metric") else "text"
     return f"it must be {kinds} ({description})"
 
 

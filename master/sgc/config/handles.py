@@ -1,16 +1,7 @@
 """A setting that was given as a Python object holds a handle, such as `<Net>`. The object is kept apart."""
 
 import itertools
-import numbers
-import os
 import re
-from collections.abc import Mapping
-from typing import Any
-
-CODE_SETTINGS = ("model", "loss", "optimizer", "schedule", "augment")
-ROW_SETTINGS = ("group", "time")
-"""Each of these names a column, or holds one value for each row. So a list of them is no sweep."""
-OBJECT_SETTINGS = (*CODE_SETTINGS, "data", "init", "validation", *ROW_SETTINGS, "metric")
 
 
 def is_handle(text: object) -> bool:
@@ -37,18 +28,3 @@ def handle_for(thing: object, objects: dict[str, object]) -> str:
     handle = next(handle for handle in handles if handle not in objects)
     objects[handle] = thing
     return handle
-
-
-def has_objects(settings: Mapping[str, Any]) -> bool:
-    """Tell whether any setting holds a Python object. This does not import torch."""
-
-    def holds_one(key: str, value: Any) -> bool:
-        if key == "model" and isinstance(value, Mapping):
-            return has_objects(value)
-        if isinstance(value, list) and key not in ROW_SETTINGS:
-            return any(holds_one(key, each) for each in value)
-        if key == "validation" and isinstance(value, numbers.Number):
-            return False
-        return not (value is None or isinstance(value, str | os.PathLike))
-
-    return any(holds_one(key, settings.get(key)) for key in OBJECT_SETTINGS)

@@ -1,157 +1,43 @@
-"""`load_config` turns a TOML file and overrides into a checked `Config`, with each sweep expanded."""
+"""This module reads settings from a TOML file or from keywords, and corrects their spelling and their paths."""
 
-import itertools
-import math
+import numbers
 import os
 import re
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import replace
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from sgc.config import search
-from sgc.config.checking import check, check_count
-from sgc.config.handles import OBJECT_SETTINGS, ROW_SETTINGS
-from sgc.config.lengths import jobs_as_steps
+from sgc.config.checking import check_count
 from sgc.config.model_defaults import TABULAR
-from sgc.config.run_config import Config
-from sgc.config.search_checks import checked_search
-from sgc.config.settings import (
-    FIELDS,
-    LENGTH_SETTINGS,
-    LIST_SETTINGS,
-    OPTIMIZERS,
-    SCHEDULES,
-    ModelSettings,
-    RunSettings,
-)
-from sgc.config.sweep import Draw, Search, Sweep
-from sgc.config.waves import random_wave
+from sgc.config.settings import FIELDS, OPTIMIZERS, SCHEDULES, ModelSettings, Trait, having
 from sgc.errors import InputError
 from sgc.estimates.cost.prices import Prices
 from sgc.files.toml import read_toml
-from sgc.messages import Setting, Text, shortened, suggestion
+from sgc.messages import Setting, shortened, suggestion
 
-DEFAULT_MODELS = 4
 _LOSSES = ("mse", "mae", "huber", "quantile")
 _NO_PATHS = ("digits", "mnist", "cnn", "mlp", "resnet18", TABULAR, "", *_LOSSES, *OPTIMIZERS, *SCHEDULES)
-_NEVER_SWEPT = ("categorical", "missing")
-_MAY_BE_NUMBERS = ("target", *LIST_SETTINGS, *ROW_SETTINGS)
-"""A table without a header has numbers for its columns' names."""
-_MODEL_KEYS = ModelSettings.model_fields.keys()
 
 Values = dict[str, Any]
-_PATH_SETTINGS = {*OBJECT_SETTINGS, "trace"}
-
-
-def load_config(path: str | os.PathLike[str] | None, overrides: Mapping[str, Any]) -> Config:
-    """An override beats the file, its `[[model]]` tables included. None leaves a setting as it is."""
-    shared: Values = {}
-    tables: list[Values] = []
-    if path:
-        shared, tables = _read(Path(path))
-    given, given_tables = _split({key: value for key, value in overrides.items() if value is not None}, "")
-
-    def origin(key: str) -> Text:
-        if path and key not in given:
-            return f"{path}: {key}"
-        return Setting(key)
-
-    if given.keys() & LENGTH_SETTINGS:
-        for table in (shared, *tables):
-            for key in LENGTH_SETTINGS:
-                table.pop(key, None)
-    values = _merge(shared, given)
-    if isinstance(values.get("batch_size"), list):
-        del values["batch_size"]
-    run = check(RunSettings, {key: value for key, value in values.items() if key in RunSettings.model_fields}, origin)
-    run.check_metric()
-
-    entries = _entries(run, shared, given_tables or tables or [{}], given, origin)
-    searches: list[Search] = []
-    trials = 0
-    for entry, space in entries:
-        points = _grid({key: entry[key] for key in entry if key in _MODEL_KEYS})
-        draws = run.trials if space else None
-        trials += len(points) * (draws or 1)
-        check_count(trials)
-        searches += [checked_search(run, point, space, origin) for point in points]
-
-    is_sweep = trials > 1 or given_tables or tables or run.trials or run.folds
-    count = run.models or (trials if is_sweep else DEFAULT_MODELS)
-    if count % trials:
-        raise InputError(
-            origin("models") + f" is {count} and the sweep has {trials}", remedy="use a multiple, or omit it"
-        )
-    check_count(count * (run.folds or 1) + run.refit)
-    sweep = Sweep(searches=searches, repeats=count // trials)
-    config = Config(run, [], sweep=sweep).with_wave(random_wave(run, sweep))
-    assert config.sweep is not None
-    config = replace(config, sweep=with_absolute_paths(config.sweep))
-    return jobs_as_steps(config) if run.adds_models else config
 
 
 def names_models(overrides: Mapping[str, Any]) -> bool:
     return any(overrides.get(key) is not None for key in ("model", "data"))
 
 
-def _entries(
-    run: RunSettings, shared: Values, tables: list[Values], given: Values, origin: Callable[[str], Text]
-) -> list[tuple[Values, Values]]:
-    """Return each table's settings, and what is left to draw for it once the overrides have fixed theirs."""
-    shared_space = search.read_space(run.search)
-    entries = []
-    is_searched = bool(shared_space)
-    for table in tables:
-        own_space = search.read_space(check(RunSettings, {"search": table.get("search", {})}, origin).search)
-        is_searched |= bool(own_space)
-        space = {name: options for name, options in (shared_space | own_space).items() if not _sets(given, name)}
-        entry = _merge(_with_table(shared, table, own_space), given)
-        for name in space:
-            if _sets(table if name in own_space else entry, name):
-                raise InputError(f"{name} is both set and in [search]", remedy="keep one")
-        entries.append((entry, space))
-
-    if not is_searched and (run.trials or run.sampler == "tpe"):
-        setting = Setting("trials") if run.trials else Setting("sampler", "tpe")
-        raise InputError(setting + " needs a [search] table in the config, such as lr = {low = 1e-4, high = 0.1}")
-    if is_searched and not run.trials:
-        raise InputError(
-            "[search] needs a number of draws", remedy="give " + Setting("trials") + " N, or trials = N above the table"
-        )
-    if is_searched and not any(space for _, space in entries):
-        raise InputError(
-            "every setting in [search] is also given a value, so the trials would be alike", remedy="drop one"
-        )
-    return entries
-
-
-def _sets(values: Values, name: str) -> bool:
-    setting, dot, key = name.partition(".")
-    return setting in values and not (dot and isinstance(values[setting], dict) and key not in values[setting])
-
-
-def _read(path: Path) -> tuple[Values, list[Values]]:
+def read_config_file(path: Path) -> tuple[Values, list[Values]]:
     document, text = read_toml(path)
     if not text.strip():
         raise InputError(f"{path} is empty", remedy="put settings in it, or leave out " + Setting("config"))
-    shared, tables = _split(document, f"{path}: ")
+    shared, tables = split_tables(document, f"{path}: ")
     spaces = [values["search"] for values in (shared, *tables) if isinstance(values.get("search"), dict)]
     for values in (shared, *tables, *spaces):
-        for key in values.keys() & _PATH_SETTINGS:
-            values[key] = _beside(path.parent, key, values[key])
+        values |= with_paths_in(path.parent, values)
     return shared, tables
 
 
-def with_absolute_paths(sweep: Sweep) -> Sweep:
-    """Return the sweep as a run stores it, so that more trials can be drawn from any working folder."""
-
-    def absolute(values: Values) -> Values:
-        return values | {key: _beside(Path.cwd(), key, values[key]) for key in values.keys() & _PATH_SETTINGS}
-
-    searches = [Search(base=absolute(each.base), space=absolute(each.space)) for each in sweep.searches]
-    draws = [Draw(search=draw.search, values=absolute(draw.values)) for draw in sweep.draws]
-    return sweep.model_copy(update={"searches": searches, "draws": draws})
+def with_paths_in(folder: Path, values: Values) -> Values:
+    return values | {key: _beside(folder, key, values[key]) for key in values.keys() & having(Trait.PATH)}
 
 
 def _beside(folder: Path, key: str, value: Any) -> Any:
@@ -160,14 +46,14 @@ def _beside(folder: Path, key: str, value: Any) -> Any:
         return [_beside(folder, key, each) for each in value]
     if not isinstance(value, str) or value.lower() in _NO_PATHS:
         return value
-    if (key in ROW_SETTINGS and not value.lower().endswith(".npy")) or (key == "metric" and ":" not in value):
+    if (key in having(Trait.PER_ROW) and not value.lower().endswith(".npy")) or (key == "metric" and ":" not in value):
         return value
     if os.path.exists(folder / re.sub(r"(?<=\.py):\w+$", "", value)):
         return str(folder / value)
     return value
 
 
-def _split(document: Mapping[str, Any], where: str) -> tuple[Values, list[Values]]:
+def split_tables(document: Mapping[str, Any], where: str) -> tuple[Values, list[Values]]:
     """Return the shared settings, and the `[[model]]` tables."""
     values = _spelt(document, FIELDS, where)
     if isinstance(values.get("prices"), Mapping):
@@ -180,7 +66,7 @@ def _split(document: Mapping[str, Any], where: str) -> tuple[Values, list[Values
     del values["model"]
     check_count(len(tables))
     tables = [_spelt(table, FIELDS, f"{where}[[model]]: ") for table in tables]
-    misplaced = [key for table in tables for key in table if key not in (*_MODEL_KEYS, "search")]
+    misplaced = [key for table in tables for key in table if key not in (*ModelSettings.model_fields, "search")]
     if misplaced:
         raise InputError(
             f"{where}{misplaced[0]} is the same for all models", remedy="move it above the first [[model]]"
@@ -199,57 +85,25 @@ def _spelt(values: Mapping[str, Any], known: Collection[str], where: str) -> Val
             raise InputError(f"{where}{key} is set twice", remedy="keep one")
         if isinstance(value, os.PathLike):
             spelt[key] = os.fspath(value)
-        elif key in _NEVER_SWEPT and isinstance(value, list | tuple):
+        elif key in having(Trait.NEVER_SWEPT) and isinstance(value, list | tuple):
             spelt[key] = ",".join(map(str, value))
-        elif (key == "missing" and type(value) is float) or (key in _MAY_BE_NUMBERS and type(value) is int):
+        elif (key == "missing" and type(value) is float) or (key in having(Trait.COLUMNS) and type(value) is int):
             spelt[key] = str(value)
         else:
             spelt[key] = value
     return spelt
 
 
-def _with_table(shared: Values, table: Values, own_space: Values) -> Values:
-    """What a `[[model]]` table sets or searches takes the place of the same setting at the top of the file.
+def has_objects(settings: Mapping[str, Any]) -> bool:
+    """Tell whether any setting holds a Python object. This does not import torch."""
 
-    Its `steps` or `epochs` takes the place of either.
-    """
-    replaced = set(own_space)
-    if {*table, *own_space} & set(LENGTH_SETTINGS):
-        replaced.update(LENGTH_SETTINGS)
-    shared = {key: value for key, value in shared.items() if key not in replaced}
-    if isinstance(shared.get("args"), dict):
-        shared["args"] = {key: value for key, value in shared["args"].items() if f"args.{key}" not in replaced}
-    return _merge(shared, table)
+    def holds_one(key: str, value: Any) -> bool:
+        if key == "model" and isinstance(value, Mapping):
+            return has_objects(value)
+        if isinstance(value, list) and key not in having(Trait.PER_ROW):
+            return any(holds_one(key, each) for each in value)
+        if key == "validation" and isinstance(value, numbers.Number):
+            return False
+        return not (value is None or isinstance(value, str | os.PathLike))
 
-
-def _merge(base: Values, changes: Values) -> Values:
-    merged = base | changes
-    for key, value in changes.items():
-        if isinstance(value, dict) and isinstance(base.get(key), dict):
-            merged[key] = base[key] | value
-    return merged
-
-
-def _grid(entry: Values) -> list[Values]:
-    """Return every combination of the lists. Lists in `loss_args`, such as class weights, stay lists."""
-    args = entry["args"] if isinstance(entry.get("args"), dict) else {}
-    axes = {
-        (key, inner): values
-        for inner, table in ((False, entry), (True, args))
-        for key, values in table.items()
-        if isinstance(values, list)
-    }
-    for (key, _), values in axes.items():
-        if not values:
-            raise InputError(f"{key} is an empty list", remedy="give it at least one value")
-    check_count(math.prod(map(len, axes.values())))
-    points = []
-    for choice in itertools.product(*axes.values()):
-        point = dict(entry)
-        if args:
-            point["args"] = dict(args)
-        for (key, inner), value in zip(axes, choice, strict=True):
-            table = point["args"] if inner else point
-            table[key] = value
-        points.append(point)
-    return points
+    return any(holds_one(key, settings.get(key)) for key in having(Trait.OBJECT))

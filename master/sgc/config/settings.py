@@ -1,8 +1,9 @@
-"""Every setting is declared here once, with its limits, its help and the commands that take it.
+"""Every setting is declared here once, with its limits, its help, its traits and the commands that take it.
 
 A default of None means that the value follows from the other settings.
 """
 
+import functools
 from dataclasses import dataclass
 from enum import Enum, Flag, auto
 from typing import Any, Literal, get_args, get_origin
@@ -25,10 +26,6 @@ MAX_FOLDS = 100
 MAX_NAME = 200
 MAX_JOBS = 10_000_000
 MAX_BATCH_SIZE = 2**22
-LENGTH_SETTINGS = ("steps", "jobs", "epochs")
-"""Each of these says how long to train, so a model may have only one."""
-LIST_SETTINGS = ("drop", "keep", "categorical", "missing")
-"""Each of these is one text that lists several names or cells, separated by commas."""
 
 OPTIMIZERS = ("adam", "adamw", "sgd")
 SCHEDULES = ("constant", "linear", "cosine")
@@ -67,17 +64,71 @@ _CONNECTED = _PROBED | Commands.DOCTOR
 _DEPLOYED = _CONNECTED | Commands.CLEAN
 
 
+class Trait(Flag):
+    """Code that treats some settings alike asks for their trait with `having`, and keeps no list of names."""
+
+    NONE = 0
+    CODE = auto()
+    """The setting may name the user's code for a model."""
+    OBJECT = auto()
+    """It may be a Python object."""
+    PATH = auto()
+    PER_ROW = auto()
+    """It names a column, or holds one value for each row. So a list is no sweep."""
+    COMMAS = auto()
+    """It is one text that lists several names or cells, separated by commas."""
+    NEVER_SWEPT = auto()
+    """A list in a config file is one value."""
+    COLUMNS = auto()
+    """It may be a number, because a table without a header has numbers for its columns' names."""
+    PREPARED = auto()
+    """Each value is prepared on the user's machine, because it names files or changes the arrays."""
+    ROWS_SCORED = auto()
+    """It decides which rows a model is scored on, or what it predicts there."""
+    LOSS = auto()
+    LENGTH = auto()
+    """It says how long to train. A model may have only one such setting."""
+    SPLITS_BATCHES = auto()
+    """Only a data-parallel scheme uses it."""
+    ROUNDS = auto()
+    """Only a scheme with rounds uses it."""
+    CHECKED_WITH_MODELS = auto()
+    """A resume that changes it needs the run's data and code on this machine."""
+    ONE_COMMAND = auto()
+    """A resume does not inherit it."""
+    STORED_IF_SET = auto()
+    """`config.json` leaves out its default. Give this trait to every new setting."""
+
+
+_INPUT = Trait.OBJECT | Trait.PATH | Trait.PREPARED
+_CODE = _INPUT | Trait.CODE
+_COLUMN_LIST = Trait.COMMAS | Trait.COLUMNS | Trait.PREPARED
+_ROW_VALUES = _INPUT | Trait.PER_ROW | Trait.COLUMNS | Trait.ROWS_SCORED | Trait.STORED_IF_SET
+
+
 @dataclass(frozen=True)
-class CliExposure:
-    """This says where a setting is offered. A setting with no group has no flag."""
+class Declaration:
+    """This is all that is known about a setting, beyond its type, its limits and its help."""
 
     group: Group | None
+    """A setting with no group has no flag."""
     uses: Commands
+    traits: Trait
+    order: int
+    """Python objects get their handles in this order. Runs store the handles, so it must never change."""
 
 
-def _setting(default: Any, group: Group | None, text: str, uses: Commands = Commands.TRAIN, **limits: Any) -> Any:
+def _setting(
+    default: Any,
+    group: Group | None,
+    text: str,
+    uses: Commands = Commands.TRAIN,
+    traits: Trait = Trait.NONE,
+    order: int = 0,
+    **limits: Any,
+) -> Any:
     field = Field(default, description=text, **limits)
-    field.metadata.append(CliExposure(group, uses))
+    field.metadata.append(Declaration(group, uses, traits, order))
     return field
 
 
@@ -122,16 +173,24 @@ class ModelSettings(_Batched):
         Group.FIRST,
         "A file or a folder; or digits (5,000 built-in images), or mnist (downloaded).",
         _MEASURED,
+        traits=_INPUT | Trait.ROWS_SCORED,
+        order=6,
         min_length=1,
     )
     target: str | None = _setting(
-        None, Group.FIRST, "The column of a table to predict. Separate several with commas.", _MEASURED
+        None,
+        Group.FIRST,
+        "The column of a table to predict. Separate several with commas.",
+        _MEASURED,
+        traits=Trait.COLUMNS | Trait.PREPARED | Trait.ROWS_SCORED,
     )
     model: str | None = _setting(
         None,
         Group.FIRST,
         "cnn, mlp, resnet18, tabular, FILE.py:NAME or package.module:NAME. Default: cnn for images, else mlp.",
         _MEASURED,
+        traits=_CODE,
+        order=1,
     )
     args: dict[str, JsonValue] = _setting(
         {}, Group.FIRST, "A keyword argument for the model, such as hidden=64. Repeat a name to sweep it.", _PLANNED
@@ -142,35 +201,54 @@ class ModelSettings(_Batched):
         "cross-entropy, binary-cross-entropy, mse, mae, huber, quantile or FILE.py:NAME. "
         "Default: whichever suits the targets.",
         _MEASURED,
+        traits=_CODE | Trait.LOSS,
+        order=2,
     )
-    loss_args: dict[str, JsonValue] = _setting({}, None, "Keyword arguments for the loss.")
-    drop: str | None = _setting(None, Group.DATA, "A table's columns to leave out, separated by commas.", _MEASURED)
+    loss_args: dict[str, JsonValue] = _setting({}, None, "Keyword arguments for the loss.", traits=Trait.LOSS)
+    drop: str | None = _setting(
+        None, Group.DATA, "A table's columns to leave out, separated by commas.", _MEASURED, traits=_COLUMN_LIST
+    )
     keep: str | None = _setting(
-        None, Group.DATA, "A table's columns to use even though they look like identifiers or free text.", _MEASURED
+        None,
+        Group.DATA,
+        "A table's columns to use even though they look like identifiers or free text.",
+        _MEASURED,
+        traits=_COLUMN_LIST,
     )
     categorical: str | None = _setting(
-        None, Group.DATA, "A table's columns that hold categories, even if they look like numbers.", _MEASURED
+        None,
+        Group.DATA,
+        "A table's columns that hold categories, even if they look like numbers.",
+        _MEASURED,
+        traits=_COLUMN_LIST | Trait.NEVER_SWEPT | Trait.STORED_IF_SET,
     )
     missing: str | None = _setting(
         None,
         Group.DATA,
         "The cells of a table that mean a missing value, separated by commas. Default: NA, null, ? and the like.",
         _MEASURED,
+        traits=_COLUMN_LIST | Trait.NEVER_SWEPT | Trait.ROWS_SCORED | Trait.STORED_IF_SET,
     )
     header: bool = _setting(
-        True, Group.DATA, "With --no-header, a table's first row is data, and its columns are named 0, 1, 2.", _MEASURED
+        True,
+        Group.DATA,
+        "With --no-header, a table's first row is data, and its columns are named 0, 1, 2.",
+        _MEASURED,
+        traits=Trait.PREPARED | Trait.ROWS_SCORED | Trait.STORED_IF_SET,
     )
     scale: bool | None = _setting(
         None,
         Group.DATA,
         "Standardise the inputs and the regression targets. Default: for a built-in model, where they need it.",
         _MEASURED,
+        traits=Trait.PREPARED,
     )
     image_size: int | None = _setting(
         None,
         Group.DATA,
         "Crop and scale a folder's images to a square with this many pixels on each side.",
         _MEASURED,
+        traits=Trait.PREPARED,
         ge=1,
         le=4096,
     )
@@ -179,23 +257,44 @@ class ModelSettings(_Batched):
         Group.DATA,
         "The share of the rows to keep for validation, 0 for none, or the path of the validation data. "
         "Default: the data's own split, else 0.1.",
+        traits=_INPUT | Trait.ROWS_SCORED,
+        order=8,
     )
     group: str | None = _setting(
         None,
         Group.DATA,
         "A column, such as a patient's id. Rows with one value in it stay on one side of the split.",
+        traits=_ROW_VALUES,
+        order=9,
         min_length=1,
     )
     time: str | None = _setting(
-        None, Group.DATA, "A column of dates or numbers. The latest rows are kept for validation.", min_length=1
+        None,
+        Group.DATA,
+        "A column of dates or numbers. The latest rows are kept for validation.",
+        traits=_ROW_VALUES,
+        order=10,
+        min_length=1,
     )
     init: str | None = _setting(
-        None, Group.LEARNING, "A file of initial weights: safetensors, or a state dict from torch.save.", min_length=1
+        None,
+        Group.LEARNING,
+        "A file of initial weights: safetensors, or a state dict from torch.save.",
+        traits=_INPUT,
+        order=7,
+        min_length=1,
     )
     augment: str | None = _setting(
-        None, Group.DATA, "FILE.py:NAME of a function that changes each training batch.", min_length=1
+        None,
+        Group.DATA,
+        "FILE.py:NAME of a function that changes each training batch.",
+        traits=_CODE,
+        order=5,
+        min_length=1,
     )
-    optimizer: str = _setting("adam", Group.LEARNING, "The optimizer: adam, adamw, sgd or FILE.py:NAME.")
+    optimizer: str = _setting(
+        "adam", Group.LEARNING, "The optimizer: adam, adamw, sgd or FILE.py:NAME.", traits=_CODE, order=3
+    )
     lr: float = _setting(0.003, Group.FIRST, "The learning rate.", ge=0, le=1e30)
     momentum: float | None = _setting(
         None, Group.LEARNING, "SGD's momentum (default 0), or Adam's first beta (0.9).", ge=0, lt=1
@@ -204,7 +303,11 @@ class ModelSettings(_Batched):
         None, Group.LEARNING, "The optimizer's weight decay. Default: 0.01 for adamw, else 0.", ge=0, le=1e6
     )
     schedule: str = _setting(
-        "constant", Group.LEARNING, "The learning-rate schedule: constant, linear, cosine or FILE.py:NAME."
+        "constant",
+        Group.LEARNING,
+        "The learning-rate schedule: constant, linear, cosine or FILE.py:NAME.",
+        traits=_CODE,
+        order=4,
     )
     warmup: int = _setting(0, Group.LEARNING, "The learning rate rises to its full value over this many steps.", ge=0)
     clip: float | None = _setting(None, Group.LEARNING, "Clip each gradient to this L2 norm.", gt=0)
@@ -220,6 +323,7 @@ class ModelSettings(_Batched):
         Group.FIRST,
         "How many steps each model takes. It is the same as --jobs with this many for each model.",
         _PLANNED | Commands.RESUME,
+        traits=Trait.LENGTH | Trait.STORED_IF_SET,
         ge=1,
         le=MAX_JOBS,
     )
@@ -228,6 +332,7 @@ class ModelSettings(_Batched):
         Group.LEARNING,
         "How many passes each model makes over its data, in place of --steps.",
         _PLANNED | Commands.RESUME,
+        traits=Trait.LENGTH,
         gt=0,
         le=1e9,
     )
@@ -298,12 +403,14 @@ class RunSettings(_Batched):
         "A name alone gets parameters that suit --workers. "
         "Default: m-sgc on the digits (hedged for one model); on other data, sgc chooses.",
         Commands.TRAIN | Commands.RESUME | Commands.SIMULATE,
+        traits=Trait.CHECKED_WITH_MODELS,
     )
     code: CodeName = _setting(
         "groups",
         Group.SCHEME,
         "The gradient code, which decides the chunks that each worker computes.",
         _PLANNED | Commands.RESUME | Commands.REPORT,
+        traits=Trait.SPLITS_BATCHES | Trait.ROUNDS | Trait.CHECKED_WITH_MODELS,
     )
     decode: Decoding = _setting(
         "auto",
@@ -311,18 +418,21 @@ class RunSettings(_Batched):
         "Where partial gradients are reduced. With fleet, the master downloads one gradient per step. "
         "auto decides by the bandwidth.",
         _PLANNED | Commands.RESUME,
+        traits=Trait.SPLITS_BATCHES | Trait.CHECKED_WITH_MODELS,
     )
     close: Close = _setting(
         "early",
         Group.SCHEME,
         "When a round ends: by the paper's rule, or as early as is safe.",
         _PLANNED | Commands.REPORT,
+        traits=Trait.SPLITS_BATCHES | Trait.ROUNDS,
     )
     mu: float = _setting(
         1.0,
         Group.SCHEME,
         "A straggler is slower than (1 + mu) times the fastest call.",
         _PLANNED | Commands.REPORT,
+        traits=Trait.SPLITS_BATCHES | Trait.ROUNDS,
         ge=0,
         le=1e6,
     )
@@ -349,6 +459,7 @@ class RunSettings(_Batched):
         "The total of steps over all models, as the paper counts. Default: on your own data, until each model stops "
         "improving; otherwise, or with --batch-size, 50 for each model.",
         _PLANNED | Commands.RESUME,
+        traits=Trait.LENGTH,
         ge=1,
         le=MAX_JOBS,
     )
@@ -357,18 +468,23 @@ class RunSettings(_Batched):
         Group.SWEEP,
         "Cross-validate: divide the rows into this many folds, and train one model for each.",
         _PLANNED,
+        traits=Trait.STORED_IF_SET,
         ge=2,
         le=MAX_FOLDS,
     )
-    refit: bool = _setting(False, Group.SWEEP, "Train the best trial once more, on all the rows.", _PLANNED)
+    refit: bool = _setting(
+        False, Group.SWEEP, "Train the best trial once more, on all the rows.", _PLANNED, traits=Trait.STORED_IF_SET
+    )
     metric: str | None = _setting(
         None,
         Group.SWEEP,
         f"What ranks the trials, and what --patience watches: {', '.join(get_args(Metric))} or FILE.py:NAME. "
         "Default: accuracy for classes, else loss.",
+        traits=Trait.OBJECT | Trait.PATH,
+        order=11,
     )
     direction: Direction | None = _setting(
-        None, Group.SWEEP, "Whether a higher or a lower value of your own metric is better."
+        None, Group.SWEEP, "Whether a higher or a lower value of your own metric is better.", traits=Trait.STORED_IF_SET
     )
     trials: int | None = _setting(
         None,
@@ -379,7 +495,11 @@ class RunSettings(_Batched):
         le=MAX_MODELS,
     )
     sampler: Literal["random", "tpe"] = _setting(
-        "random", Group.SWEEP, "How trials are drawn. tpe learns from earlier trials, and needs Optuna.", _PLANNED
+        "random",
+        Group.SWEEP,
+        "How trials are drawn. tpe learns from earlier trials, and needs Optuna.",
+        _PLANNED,
+        traits=Trait.STORED_IF_SET,
     )
     search: dict[str, JsonValue] = _setting(
         {}, None, "A list or a range to draw from, for each setting to search.", _PLANNED
@@ -405,6 +525,7 @@ class RunSettings(_Batched):
         Group.SCHEME,
         "The dtype in which workers send their gradients.",
         _PLANNED | Commands.RESUME | Commands.PROBE,
+        traits=Trait.SPLITS_BATCHES | Trait.CHECKED_WITH_MODELS,
     )
 
     trace: str | None = _setting(
@@ -412,6 +533,7 @@ class RunSettings(_Batched):
         Group.PLANNING,
         "A file of recorded latencies for the simulated clock. Default: a built-in model of Lambda.",
         _PLANNED | Commands.PROBE,
+        traits=Trait.PATH,
     )
     seconds_per_sample: float | None = _setting(
         None,
@@ -448,7 +570,11 @@ class RunSettings(_Batched):
         False, Group.PLANNING, "Simulate a master inside the VPC, in place of a laptop.", _PLANNED
     )
     efs: bool = _setting(
-        True, Group.PLANNING, "With --no-efs, simulate a stack that was deployed with no EFS and no VPC.", _PLANNED
+        True,
+        Group.PLANNING,
+        "With --no-efs, simulate a stack that was deployed with no EFS and no VPC.",
+        _PLANNED,
+        traits=Trait.STORED_IF_SET,
     )
     prices: Prices = _setting(
         Prices(), Group.PLANNING, "Override one of AWS's prices, in dollars.", _PLANNED | Commands.PROBE
@@ -465,6 +591,7 @@ class RunSettings(_Batched):
         "Under solo, the most models that one call trains together. 1 turns stacking off. "
         "By default, a call trains up to 32 where that saves time.",
         _PLANNED | Commands.RESUME,
+        traits=Trait.CHECKED_WITH_MODELS | Trait.STORED_IF_SET,
         ge=1,
         le=64,
     )
@@ -511,6 +638,7 @@ class RunSettings(_Batched):
         Group.RUN,
         "Run the master in AWS too, so that this machine can be switched off.",
         _PLANNED | Commands.RESUME,
+        traits=Trait.ONE_COMMAND | Trait.STORED_IF_SET,
     )
     verify: bool = _setting(
         False, Group.RUN, "Repeat each gradient (under solo, some steps) on this machine, and report the largest error."
@@ -520,12 +648,14 @@ class RunSettings(_Batched):
         Group.RUN,
         "Run the models in this process, one at a time, so that breakpoint() works and errors show a traceback.",
         Commands.TRAIN | Commands.RESUME,
+        traits=Trait.ONE_COMMAND | Trait.STORED_IF_SET,
     )
     tensorboard: bool = _setting(
         False,
         Group.RUN,
         "Write curves and each model's settings to the folder tensorboard in the run's folder.",
         Commands.TRAIN | Commands.RESUME,
+        traits=Trait.STORED_IF_SET,
     )
     max_cost: float | None = _setting(
         None, Group.RUN, "Stop at a checkpoint before spending more dollars than this.", _PROBED | Commands.RESUME, ge=0
@@ -535,9 +665,12 @@ class RunSettings(_Batched):
         Group.RUN,
         "Do not ask before a run that is estimated at over $5, or before deleting.",
         _PROBED | Commands.RESUME | Commands.CLEAN,
+        traits=Trait.ONE_COMMAND,
     )
     checkpoint_seconds: float = _setting(3.0, Group.RUN, "The time between two checkpoints, in seconds.", ge=0)
-    out: str | None = _setting(None, Group.FIRST, "The run's folder. Default: a new one in runs/.", min_length=1)
+    out: str | None = _setting(
+        None, Group.FIRST, "The run's folder. Default: a new one in runs/.", traits=Trait.ONE_COMMAND, min_length=1
+    )
 
     @property
     def has_own_metric(self) -> bool:
@@ -636,8 +769,15 @@ class RunSettings(_Batched):
 
 FIELDS = {name: field for name, field in ModelSettings.model_fields.items() if name not in _Batched.model_fields}
 FIELDS |= RunSettings.model_fields
-EXPOSURES = {name: each for name, field in FIELDS.items() for each in field.metadata if isinstance(each, CliExposure)}
+DECLARED = {name: each for name, field in FIELDS.items() for each in field.metadata if isinstance(each, Declaration)}
 
 
 def taken_by(use: Commands) -> list[str]:
-    return [name for name, exposure in EXPOSURES.items() if exposure.uses & use]
+    return [name for name, declared in DECLARED.items() if declared.uses & use]
+
+
+@functools.cache
+def having(trait: Trait) -> tuple[str, ...]:
+    """Return the settings that have this trait, or any of these."""
+    names = (name for name, declared in DECLARED.items() if declared.traits & trait)
+    return tuple(sorted(names, key=lambda name: DECLARED[name].order))

@@ -1,1 +1,1 @@
-"""These modules read data sets. Each returns arrays whose first axis is the sample."""
+"""This package takes data from its source to arrays whose first axis is the sample."""

@@ -15,7 +15,7 @@ from sgc.activity import tracked
 from sgc.data.batches import Batcher, are_equal, arguments_of
 from sgc.data.dataset import Array, Collation, Dataset, Samples, gathered
 from sgc.data.formats import arrays
-from sgc.data.items import stack_items
+from sgc.data.item_packing import stack_items
 from sgc.data.torch_sources import size_of
 from sgc.errors import InputError
 from sgc_worker.train.batch_loader import Inputs, each_input

@@ -13,7 +13,7 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
-from sgc.files.values.typed_labels import TypedLabel
+from sgc.data.cells.typed_labels import TypedLabel
 from sgc_worker.wire.protocol import BatchLayout
 
 Array = NDArray[Any]

@@ -10,8 +10,8 @@ import numpy as np
 from sgc.data.dataset import BUILT_IN, Array, Dataset, Samples, blocks, fields_of
 from sgc.data.formats import arrays, cifar, idx, image_folders
 from sgc.data.formats.mnist import mnist_folder
+from sgc.data.tables import table_reader
 from sgc.errors import InputError, is_disk_full, require_local
-from sgc.files import reading
 from sgc.messages import Setting, Text
 
 _DATA = Setting("data")
@@ -44,11 +44,11 @@ def locate(name: str, given_as: Text = _DATA) -> Path:
 
 
 def is_table(path: Path) -> bool:
-    return path.suffix.lower() in reading.SUFFIXES and not path.is_dir()
+    return path.suffix.lower() in table_reader.SUFFIXES and not path.is_dir()
 
 
 def unknown_kind(path: Path) -> InputError:
-    kinds = ", ".join(arrays.SUFFIXES + reading.SUFFIXES)
+    kinds = ", ".join(arrays.SUFFIXES + table_reader.SUFFIXES)
     return InputError(f"{path} is of a kind that sgc does not read", remedy=f"give a folder, or one of {kinds}")
 
 

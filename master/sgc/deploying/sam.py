@@ -1,4 +1,4 @@
-"""`Sam` runs AWS's SAM CLI.
+"""`Sam` runs AWS's SAM CLI, and `look_up` finds the stack that it would change.
 
 SAM picks its region by other rules than `sgc` does. So every command is told the region and the profile.
 """
@@ -8,12 +8,16 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import boto3
+from botocore.exceptions import BotoCoreError, ClientError
 
 from sgc.errors import InputError, RunError
-from sgc.fleets.aws.stack_config import StackConfig
+from sgc.fleets.aws import stack_config
+from sgc.fleets.aws.stack_config import QUICK, StackConfig
+from sgc.messages import Setting
 
 _OWN_TOOLS = str(Path(sys.executable).parent)
 """This folder has this Python, and the `sam` of the extra `deploy`."""
@@ -58,3 +62,34 @@ def _profile_in_use(session: boto3.Session) -> str | None:
     if credentials and credentials.method != "env":
         return os.environ.get("AWS_DEFAULT_PROFILE") or os.environ.get("AWS_PROFILE")
     return None
+
+
+@dataclass(frozen=True)
+class ExistingStack:
+    parameters: dict[str, str]
+    resources: dict[str, str]
+    """Each logical name has its physical one. A stack that is half made, or half deleted, has no outputs to go by."""
+
+
+def look_up(meant: StackConfig, session: boto3.Session) -> ExistingStack | None:
+    """Refuse a stack that is not `sgc`'s, such as one that another project's samconfig.toml names."""
+    stack = stack_config.describe(session, meant.stack)
+    if stack is None:
+        return None
+    try:
+        found = session.client("cloudformation", config=QUICK).describe_stack_resources(StackName=meant.stack)
+    except (BotoCoreError, ClientError) as error:
+        problem = f"the resources of the stack {meant.stack!r} cannot be listed ({error})"
+        raise RunError(problem, remedy="check the network and the credentials") from None
+    resources = {
+        each.get("LogicalResourceId", ""): each.get("PhysicalResourceId", "")
+        for each in found["StackResources"]
+        if each["ResourceStatus"] != "DELETE_COMPLETE"
+    }
+    is_ours = (stack.get("Description") or "").startswith("sgc") or {"Worker", "WorkerRole"} <= resources.keys()
+    if resources and not is_ours:
+        raise InputError(
+            f"the stack {meant.stack!r} in {meant.region} was not made by sgc",
+            remedy="name another with " + Setting("stack"),
+        )
+    return ExistingStack(stack_config.parameters_of(stack), resources)

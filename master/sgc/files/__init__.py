@@ -1,1 +1,1 @@
-"""This package reads text and tables as people really save them."""
+"""These modules read small text files as people really save them."""

@@ -1,1 +1,1 @@
-"""Run folders of format 1 are upgraded here, as they are read. No other package knows how they treated data."""
+"""This package reads what earlier releases have stored. No other package knows of them."""

@@ -10,24 +10,23 @@ from pathlib import Path
 from sgc.config.run_config import Config
 from sgc.config.settings import ModelSettings
 from sgc.data.dataset import Dataset
+from sgc.data.preprocessing import problem_types
+from sgc.data.preprocessing.columns.training_table import TrainingTable
+from sgc.data.preprocessing.holdout import SplitSpec
+from sgc.data.preprocessing.input_coding import ArrayInputs, form_of
+from sgc.data.preprocessing.pipeline import DataPreparer, PreparedData
+from sgc.data.preprocessing.preprocessor import Preprocessor, read_preprocessors
+from sgc.data.preprocessing.problem_types import Output
+from sgc.data.preprocessing.raw_dataset import DataSpec, RawDataset
+from sgc.data.preprocessing.table_target import Target
 from sgc.data.readers import Readers, load_dataset, locate
 from sgc.errors import InputError
-from sgc.legacy import readers_v1
-from sgc.legacy.tables_v1 import TableReaderV1, reader_of
-from sgc.legacy.tables_v2 import TableReaderV2
+from sgc.legacy import first_readers
+from sgc.legacy.table_readers import TableReaderV1, TableReaderV2, reader_of
 from sgc.models import fingerprints
-from sgc.models.global_state import preserve_global_state
-from sgc.models.prepared_data import DataPreparer, PreparedData
 from sgc.models.resolver import DataHistory, resolve_models
-from sgc.preparation import problem_types
-from sgc.preparation.inputs import ArrayInputs, form_of
-from sgc.preparation.preprocessor import Preprocessor, read_preprocessors
-from sgc.preparation.problem_types import Output
-from sgc.preparation.raw_dataset import DataSpec, RawDataset
-from sgc.preparation.splitting import SplitSpec
-from sgc.preparation.tabular.training_table import TrainingTable
-from sgc.preparation.targets import Target
 from sgc.runs.folder import RunFolder, RunManifest
+from sgc.usercode.global_state import preserve_global_state
 from sgc_worker.wire.protocol import CodeRef
 
 
@@ -40,10 +39,10 @@ class DataPreparerV2(DataPreparer):
 
 class _Dataset(RawDataset):
     def _read_table(self, data_spec: DataSpec) -> TrainingTable:
-        return readers_v1.read_table(locate(data_spec.data), data_spec.table.target, data_spec.table.drop)
+        return first_readers.read_table(locate(data_spec.data), data_spec.table.target, data_spec.table.drop)
 
     def _read_arrays(self, data_spec: DataSpec) -> Dataset:
-        readers = Readers(readers_v1.is_npy_folder, readers_v1.read_arrays, readers_v1.read_images)
+        readers = Readers(first_readers.is_npy_folder, first_readers.read_arrays, first_readers.read_images)
         return load_dataset(data_spec.data, data_spec.table.target, data_spec.image_size, readers)
 
     @property

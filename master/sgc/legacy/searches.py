@@ -3,12 +3,11 @@
 import re
 from typing import Any
 
-from sgc.config import search
-from sgc.config.run_config import Config
+from sgc.config.run_config import Config, Draw, Search, Sweep, prepared_values
 from sgc.config.settings import ModelSettings
-from sgc.config.sweep import Draw, Search, Sweep, prepared_values
 from sgc.errors import InputError
 from sgc.messages import Setting
+from sgc.sweeps import search_space
 
 
 def sweep_of_released_search(config: Config) -> Sweep:
@@ -18,8 +17,8 @@ def sweep_of_released_search(config: Config) -> Sweep:
     points = [models[start : start + trials] for start in range(0, len(models), trials)]
     space = {}
     drawn: list[dict[str, Any]] = [{} for _ in range(trials)]
-    for name, options in search.read_space(config.run.search).items():
-        values = [search.random_value(name, options, config.run.seed, trial) for trial in range(trials)]
+    for name, options in search_space.read_space(config.run.search).items():
+        values = [search_space.random_value(name, options, config.run.seed, trial) for trial in range(trials)]
         stored = [[_value(name, model) for model in point] for point in points]
         varies = any(value != point[0] for point in stored for value in point)
         # The run has stored a path or a piece of code in another spelling than it was drawn in.

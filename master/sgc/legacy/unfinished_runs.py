@@ -12,11 +12,11 @@ from sgc.coding.specs import parse
 from sgc.config.run_config import Config
 from sgc.errors import InputError
 from sgc.estimates.cost.usage import Usage
-from sgc.models.sweep_labels import swept_settings
 from sgc.results import Training
 from sgc.runs.event_log import read_events
 from sgc.runs.folder import RunFolder, RunManifest, adapter_of
-from sgc.runs.model_results import ModelFacts, curve_of
+from sgc.runs.run_unit import ModelFacts, curve_of
+from sgc.sweeps.trial_names import swept_settings
 from sgc_worker.train.progress import EvalSchedule, Progress
 from sgc_worker.wire import frames
 

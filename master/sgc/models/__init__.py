@@ -1,1 +1,1 @@
-"""This package defines a run's models, bundles the user's code, and checks both before training."""
+"""This package defines a run's models, and checks them before training."""

@@ -4,13 +4,13 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+from sgc.config.run_config import ModelPlace
 from sgc.config.settings import ModelSettings
-from sgc.config.sweep import ModelPlace
 from sgc.data.dataset import Array
+from sgc.data.preprocessing.scaling import Scalings
 from sgc.data.splits import Split
 from sgc.fleets.store.run_store import data_key
 from sgc.messages import Message, Setting
-from sgc.preparation.scaling import Scalings
 from sgc.scheduling.config import ModelPlan
 from sgc_worker.train.checkpoint import Checkpoint
 from sgc_worker.train.metrics import Metric, Problem

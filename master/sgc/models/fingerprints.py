@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from sgc.config.handles import ROW_SETTINGS
+from sgc.config.settings import Trait, having
 from sgc.data.dataset import digest as digest_of
 from sgc.errors import InputError
 from sgc.models.definition import ModelDefinition
@@ -25,7 +25,7 @@ def fingerprint(definitions: Sequence[ModelDefinition]) -> dict[str, str]:
         }
         by_setting |= {setting: digest for setting, digest in definition.digests.items() if digest}
         # The values of these are in no array of the model's, and show only in which rows it trains on.
-        for setting in ROW_SETTINGS:
+        for setting in having(Trait.PER_ROW):
             if getattr(definition.settings, setting):
                 by_setting[setting] = digest_of(definition.data.train_rows)
         bundled = [f"{ref.source}:{ref.module}" if ref and ref.suffix == "zip" else "" for ref in definition.refs]

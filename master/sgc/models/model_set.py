@@ -6,24 +6,24 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
 from sgc.activity import tracked
-from sgc.config import search
-from sgc.config.run_config import Config
+from sgc.config.run_config import Config, Draw, ModelPlace, Sweep, prepared_values
 from sgc.config.settings import MAX_MODELS, MAX_NAME, ModelSettings
-from sgc.config.sweep import Draw, ModelPlace, Sweep, prepared_values
+from sgc.data.preprocessing.preprocessor import Preprocessor
 from sgc.errors import InputError
-from sgc.models.checks import data_parallelism, dependencies, measuring, resumability
+from sgc.models.checks import data_parallelism, measuring, resumability
 from sgc.models.checks.data_parallelism import SplitAnalysis
 from sgc.models.checks.dry_run import NeedsSoloError
 from sgc.models.checks.memory import MemoryCheck
 from sgc.models.definition import ModelDefinition, first_of_each_trial
-from sgc.models.packaging.bundle import CodeBundle
 from sgc.models.resolver import DataHistory, ResolvedModel, Resolver, absolute_paths
-from sgc.models.sweep_labels import name_suffixes, trial_suffixes
 from sgc.models.templates import Template
-from sgc.planning.model_plans import ModelStats
-from sgc.preparation.preprocessor import Preprocessor
+from sgc.planning.unit_plans import ModelStats
 from sgc.runs.folder import RunManifest
 from sgc.scheduling.config import ModelPlan
+from sgc.sweeps import search_space
+from sgc.sweeps.trial_names import name_suffixes, trial_suffixes
+from sgc.usercode import dependencies
+from sgc.usercode.bundle import CodeBundle
 
 _Result = TypeVar("_Result")
 
@@ -175,7 +175,7 @@ def _choices(sweep: Sweep, number: int, *, every_one: bool) -> list[dict[str, An
     if every_one:
         other_values = (points or list(sweep.drawn_in(number).values()))[0]
         space = prepared_values(sweep.searches[number].space)
-        choices = itertools.product(*map(search.distinct, space.values()))
+        choices = itertools.product(*map(search_space.distinct, space.values()))
         points += [other_values | dict(zip(space, choice, strict=True)) for choice in choices]
     first: dict[str, dict[str, Any]] = {}
     for point in points:

@@ -8,26 +8,26 @@ from typing import Any, NamedTuple
 
 import safetensors.torch
 
-from sgc.config.handles import CODE_SETTINGS, ROW_SETTINGS, is_handle
-from sgc.config.settings import MAX_NAME, OPTIMIZERS, SCHEDULES, ModelSettings, RunSettings
-from sgc.config.sweep import ModelPlace
+from sgc.config.handles import is_handle
+from sgc.config.run_config import ModelPlace
+from sgc.config.settings import MAX_NAME, OPTIMIZERS, SCHEDULES, ModelSettings, RunSettings, Trait, having
 from sgc.data.dataset import BUILT_IN
+from sgc.data.preprocessing.holdout import SplitSpec
+from sgc.data.preprocessing.input_coding import has_channels_last
+from sgc.data.preprocessing.pipeline import DataPreparer, PreparedData
+from sgc.data.preprocessing.preprocessor import Preprocessor
+from sgc.data.preprocessing.raw_dataset import DataSpec
+from sgc.data.tables.table_reader import TableReader
 from sgc.errors import InputError
-from sgc.files.reading import TableReader
 from sgc.messages import Setting
 from sgc.models import initial_weights
 from sgc.models.checks.loss_fit import LossFit, fit_loss
 from sgc.models.checks.memory import MemoryCheck
 from sgc.models.definition import ModelDefinition
-from sgc.models.error_context import user_code
 from sgc.models.fold_scaling import can_fold, unfolded
-from sgc.models.packaging.bundle import CodeBundle, ResolvedRef
-from sgc.models.prepared_data import DataPreparer, PreparedData
-from sgc.models.sweep_labels import name_suffixes
-from sgc.preparation.inputs import has_channels_last
-from sgc.preparation.preprocessor import Preprocessor
-from sgc.preparation.raw_dataset import DataSpec
-from sgc.preparation.splitting import SplitSpec
+from sgc.sweeps.trial_names import name_suffixes
+from sgc.usercode.bundle import CodeBundle, ResolvedRef
+from sgc.usercode.error_context import user_code
 from sgc_worker.models import CNN_SMALLEST_SIDE, MODELS
 from sgc_worker.train.losses import LOSSES
 from sgc_worker.usercode import building
@@ -177,7 +177,7 @@ class Resolver:
 
     def _find_code(self, settings: ModelSettings) -> dict[str, ResolvedRef]:
         found = {}
-        for setting in CODE_SETTINGS:
+        for setting in having(Trait.CODE):
             text = getattr(settings, setting)
             if text:
                 found[setting] = self._code.find(setting, text, _BUILT_IN[setting], settings.model)
@@ -217,7 +217,7 @@ def absolute_paths(settings: ModelSettings) -> dict[str, str]:
         paths["data"] = settings.data
     if settings.validation_data and settings.validation_data.lower() not in BUILT_IN:
         paths["validation"] = settings.validation_data
-    for name in ("target", *ROW_SETTINGS):
+    for name in ("target", *having(Trait.PER_ROW)):
         text = getattr(settings, name)
         if text and text.lower().endswith(".npy") and os.path.exists(text):
             paths[name] = text

@@ -4,17 +4,18 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from sgc.config.comparability import DATA_SETTINGS, LOSS_SETTINGS, comparison_key
-from sgc.config.sweep import Sweep
+from sgc.config.run_config import Sweep
+from sgc.config.settings import Trait, having
 from sgc.errors import InputError
 from sgc.messages import Setting
+from sgc.models.defaults import check_against_plan, with_default_sizes, with_optimizer
 from sgc.models.definition import ModelDefinition
 from sgc.models.model_set import ModelSet
-from sgc.models.sizes import check_against_plan, with_default_sizes, with_optimizer
-from sgc.planning.model_plans import with_rungs
 from sgc.planning.plan import Plan
+from sgc.planning.unit_plans import with_rungs
 from sgc.runs.folder import SizeRule
 from sgc.scheduling.config import ModelPlan
+from sgc.sweeps.comparability import comparison_key
 from sgc_worker.train.metrics import METRICS, Metric
 
 
@@ -107,14 +108,14 @@ def _searches(sweep: Sweep | None, settings: Collection[str]) -> bool:
 
 def _mixes_losses(definitions: Sequence[ModelDefinition], sweep: Sweep | None) -> bool:
     """Tell whether two trials of one data set have different losses, or may come to."""
-    return _count_groups(definitions, "loss") > _count_groups(definitions) or _searches(sweep, LOSS_SETTINGS)
+    return _count_groups(definitions, "loss") > _count_groups(definitions) or _searches(sweep, having(Trait.LOSS))
 
 
 def _require_one_winner(
     definitions: Sequence[ModelDefinition], sweep: Sweep | None, metric: str, *, mixes_losses: bool
 ) -> None:
     problem = Setting("refit") + " trains the best trial again, and these trials cannot be compared"
-    if _count_groups(definitions) > 1 or _searches(sweep, DATA_SETTINGS):
+    if _count_groups(definitions) > 1 or _searches(sweep, having(Trait.ROWS_SCORED)):
         raise InputError(problem + ", because their data differs", remedy="give each data set a run of its own")
     if metric == "loss" and mixes_losses:
         raise InputError(

@@ -2,8 +2,12 @@
 
 Models can share a stack if they differ only in their seeds, their rows, and their settings for the optimizer,
 the length and early stopping. They are stacked if that saves enough, is known to be safe, and times faster.
+Larger stacks compute less in all, but leave more workers idle.
+Their sizes follow from counted operations and from no timing, so one command always gives the same sizes.
 """
 
+import heapq
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,17 +15,22 @@ from typing import NamedTuple
 
 from sgc.activity import tracked
 from sgc.config.settings import RunSettings
+from sgc.estimates.workload import Objective
 from sgc.models.checks import stackability
-from sgc.models.checks.step_cost import count_step
+from sgc.models.checks.profiling import count_step
 from sgc.models.definition import ModelDefinition
-from sgc.planning.model_plans import ModelStats
-from sgc.planning.stack_sizes import LEAST_SAVED_SHARE, Group, best_size
-from sgc.scheduling.config import ModelPlan, StackPlan
+from sgc.planning.unit_plans import ModelStats
+from sgc.scheduling.config import ModelPlan, StackCost, StackPlan
 from sgc_worker.stacking.stacked_model import StackedModel
 from sgc_worker.train.trainer import Trainer
 from sgc_worker.usercode.user_errors import USER_ERRORS, Failure
 from sgc_worker.wire.protocol import FEWEST_STACKED
 
+_START_SECONDS = 10.0
+"""A run takes about this long before its first step, whatever its stacks are."""
+_AS_FAST = 1.1
+LEAST_SAVED_SHARE = 0.1
+"""The counts are rough, so a stack must promise to save this share of its models' time."""
 _USUAL_LIMIT = 32
 _LEAST_SAVED_SECONDS = 1.0
 """By default, a smaller saving is not worth the checks."""
@@ -31,6 +40,59 @@ _REQUEST_BYTES = 2**21
 _FEWEST_UNDER_TPE = 4
 _UNCOUNTED_STEP_SECONDS = 0.005
 """A model that cannot be stacked is assumed to take this long. It only keeps a worker busy."""
+
+
+class Group(NamedTuple):
+    """The models of a group can share a stack. Each is given with the seconds that it would train for alone."""
+
+    seconds: dict[int, float]
+    cost: StackCost
+    largest_stack: int
+
+    def divided(self, size: int) -> list[list[int]]:
+        """Return stacks of at most this size. A model that they would not speed up stands alone.
+
+        Neighbours go to different stacks. They have similar settings, so halving would stop them together.
+        """
+        models = list(self.seconds)
+        count = math.ceil(len(models) / min(size, self.largest_stack))
+        stacks = []
+        for stack in (models[first::count] for first in range(count)):
+            if self.seconds_of(stack) <= (1 - LEAST_SAVED_SHARE) * sum(self.seconds[model] for model in stack):
+                stacks.append(stack)
+            else:
+                stacks += [[model] for model in stack]
+        return stacks
+
+    def seconds_of(self, stack: Sequence[int]) -> float:
+        """A stack gets narrower whenever one of its models ends."""
+        lengths = sorted(self.seconds[model] for model in stack)
+        if len(lengths) < FEWEST_STACKED:
+            return sum(lengths)
+        stretches = (later - earlier for earlier, later in zip([0.0, *lengths], lengths, strict=False))
+        return sum(seconds * self.cost.in_single_steps(len(lengths) - ended) for ended, seconds in enumerate(stretches))
+
+
+def best_size(groups: Sequence[Group], other_seconds: Sequence[float], workers: int, objective: Objective) -> int:
+    """Return the size that computes least. For the objective `time`, it must be nearly as fast as the fastest.
+
+    `other_seconds` belong to the models that are in no group.
+    """
+    sizes = range(1, max(group.largest_stack for group in groups) + 1)
+    calls = {size: [group.seconds_of(stack) for group in groups for stack in group.divided(size)] for size in sizes}
+    allowed = list(sizes)
+    if objective == "time":
+        ends = {size: _START_SECONDS + _last_end([*calls[size], *other_seconds], workers) for size in sizes}
+        allowed = [size for size in sizes if ends[size] <= _AS_FAST * min(ends.values())]
+    return min(allowed, key=lambda size: round(sum(calls[size]), 6))
+
+
+def _last_end(seconds: Sequence[float], workers: int) -> float:
+    """Give the longest work first, each to the worker that is free first, and return when all of it is done."""
+    ends = [0.0] * min(workers, len(seconds))
+    for each in sorted(seconds, reverse=True):
+        heapq.heapreplace(ends, ends[0] + each)
+    return max(ends)
 
 
 class ModelToStack(NamedTuple):

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 from pydantic import JsonValue
 
-from sgc.config.settings import ModelSettings
-from sgc.config.sweep import PREPARED_SETTINGS, Draw, ModelPlace, prepared_values
+from sgc.config.run_config import Draw, ModelPlace, prepared_values
+from sgc.config.settings import ModelSettings, Trait, having
 from sgc.errors import InputError
 from sgc.models.definition import ModelDefinition
 
@@ -25,7 +25,7 @@ class Template:
 
     def define(self, index: int, place: ModelPlace, settings: ModelSettings) -> ModelDefinition:
         old = self.definition
-        resolved = {name: getattr(old.settings, name) for name in PREPARED_SETTINGS}
+        resolved = {name: getattr(old.settings, name) for name in having(Trait.PREPARED)}
         from_the_data = {key: value for key, value in old.architecture.args.items() if key not in old.settings.args}
         return replace(
             old,

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sgc.coding.specs import Spec, describe
+from sgc.config.run_config import ModelPlace
 from sgc.config.settings import ModelSettings, RunSettings
-from sgc.config.sweep import ModelPlace
 from sgc.estimates import detached_master
 from sgc.estimates.data_placement import StoredArray
 from sgc.estimates.detached_master import DetachedMaster
 from sgc.estimates.latency.call_latency import DEFAULT_SLOPE, Latencies
 from sgc.estimates.latency.store_latency import bytes_per_second
 from sgc.estimates.workload import MAX_AMPLIFICATION, Size, Workload
-from sgc.planning.model_plans import ModelStats, make_model_plans, require_within_limit
+from sgc.planning.unit_plans import ModelStats, make_model_plans, require_within_limit
 from sgc.scheduling.config import (
     ModelPlan,
     SchedulerConfig,

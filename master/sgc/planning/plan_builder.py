@@ -9,10 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from sgc.coding.specs import names_its_workers, parse
-from sgc.config.run_config import Config
+from sgc.config.run_config import Config, Sweep
 from sgc.config.settings import MAX_WORKERS, ModelSettings, RunSettings
-from sgc.config.sweep import Sweep
-from sgc.config.waves import later_models
 from sgc.errors import InputError
 from sgc.estimates import detached_master
 from sgc.estimates.cost.budget import start_usd
@@ -20,8 +18,9 @@ from sgc.estimates.cost.timeouts import COLD_START_SECONDS
 from sgc.estimates.latency.call_latency import DEFAULT_SLOPE, Latencies, built_in_trace, fit_slope
 from sgc.estimates.latency.traces import Trace
 from sgc.messages import Setting
-from sgc.planning.model_plans import STEPS_PER_MODEL, ModelStats, make_model_plans, require_several_for_halving
 from sgc.planning.plan import NO_SLOPE_NOTE, Plan
+from sgc.planning.unit_plans import STEPS_PER_MODEL, ModelStats, make_model_plans, require_several_for_halving
+from sgc.sweeps.waves import later_models
 
 DEFAULT_WORKERS = 32
 SAMPLES_PER_WORKER = 16
@@ -40,7 +39,7 @@ def make_plan(
     """Build a plan from the settings. It assumes that each model is the paper's CNN until `fitted` is called."""
     run.check_place()
     if trace is None and run.trace:
-        from sgc.estimates.latency.trace_files import read_trace  # Arrow is slow to import, so this waits.
+        from sgc.planning.trace_reader import read_trace  # Arrow is slow to import, so this waits.
 
         trace = read_trace(Path(run.trace))
     usual_workers = min(trace.seconds.shape[1], MAX_WORKERS) if trace else DEFAULT_WORKERS

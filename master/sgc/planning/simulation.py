@@ -2,11 +2,11 @@
 
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from sgc.coding.specs import Spec, describe
-from sgc.estimates.cost.checkpoint_interval import with_download_interval
-from sgc.estimates.cost.usage import Meter, Usage, itemise
+from sgc.estimates.cost.usage import Meter, Usage, dollars, itemise
 from sgc.estimates.latency.call_latency import Latencies
 from sgc.estimates.workload import Workload
 from sgc.fleets.replay import Replay
@@ -18,6 +18,9 @@ from sgc.scheduling.scheduler import Scheduler
 from sgc_worker.train.progress import Progress
 
 Steer = Callable[[Scheduler, Instruction | Event], None]
+_DOWNLOAD_COST_SHARE = 0.1
+"""Downloading unfinished models may add this much to the cost of computing them."""
+_DOWNLOAD_SECONDS = 30.0
 
 
 def simulate(spec: Spec, workload: Workload, latencies: Latencies, steer: Steer | None = None) -> Simulation:
@@ -78,3 +81,19 @@ def summarise(spec: Spec, decode: str | None, workload: Workload, usage: Usage, 
         "cost_usd": sum(costs.values()),
         "costs": costs,
     }
+
+
+def with_download_interval(workload: Workload) -> Workload:
+    """Return the workload, with its scheduler told how often to download checkpoints."""
+    second = dollars(Usage(invocation_seconds=1, leg_seconds=1), workload)
+    if second:
+        per_byte = dollars(Usage(bytes_to_master=1), workload) / second / _DOWNLOAD_COST_SHARE
+    else:
+        per_byte = 0.0
+    at_once = workload.solo_workers
+    segment_config = replace(
+        workload.scheduler_config.segment_config,
+        download_seconds=_DOWNLOAD_SECONDS,
+        download_seconds_per_byte=max(per_byte, at_once * workload.seconds_per_byte),
+    )
+    return replace(workload, scheduler_config=replace(workload.scheduler_config, segment_config=segment_config))

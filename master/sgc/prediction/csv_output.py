@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from sgc.data.dataset import Array
+from sgc.data.preprocessing import prediction_cells
 from sgc.prediction.ensemble import Ensemble
 from sgc.prediction.input_batches import InputBatch
-from sgc.preparation import prediction_cells
 
 
 def header(ensemble: Ensemble, batch: InputBatch, predictions: Array) -> list[str]:

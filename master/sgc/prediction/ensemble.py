@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from sgc.data.cells.column_parser import Cells
 from sgc.data.dataset import Array
+from sgc.data.preprocessing.columns.column_notes import name_spellings
+from sgc.data.preprocessing.columns.encoders import UNSEEN, Category
+from sgc.data.preprocessing.input_coding import ArrayInputs, Features, Inputs, SeveralInputs, TableInputs, in_blocks
+from sgc.data.preprocessing.preprocessor import model_inputs
 from sgc.errors import InputError
-from sgc.files.values.columns import Cells
 from sgc.messages import Setting, listed
 from sgc.prediction.input_batches import InputBatch, input_batches
 from sgc.prediction.item_batches import Collated
 from sgc.prediction.trained_models import LoadedModel
-from sgc.preparation.inputs import ArrayInputs, Features, Inputs, SeveralInputs, TableInputs, in_blocks
-from sgc.preparation.preprocessor import model_inputs
-from sgc.preparation.tabular.column_notes import name_spellings
-from sgc.preparation.tabular.encoders import UNSEEN, Category
 
 _FAR_OUT = 100
 """An input counts as far out of range beyond this many standard deviations."""

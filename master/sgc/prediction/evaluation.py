@@ -7,15 +7,15 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sgc.data.cells.column_parser import NUMBERS, Cells
+from sgc.data.cells.missing import is_missing
+from sgc.data.cells.parsed import Categorical
 from sgc.data.dataset import Array, number_labels
+from sgc.data.preprocessing.columns.encoders import UNSEEN, matcher
+from sgc.data.preprocessing.columns.target_columns import label_words
+from sgc.data.preprocessing.table_target import Target
 from sgc.errors import InputError
-from sgc.files.values.columns import NUMBERS, Cells
-from sgc.files.values.missing import is_missing
-from sgc.files.values.parsed import Categorical
 from sgc.prediction.input_batches import InputBatch
-from sgc.preparation.tabular.encoders import UNSEEN, matcher
-from sgc.preparation.tabular.target_columns import label_words
-from sgc.preparation.targets import Target
 from sgc_worker.train.metrics import MetricAccumulator
 
 

@@ -8,19 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sgc.activity import tracked
+from sgc.data.cells.column_parser import Cells
 from sgc.data.conversion import as_inputs, differ_in_shape
 from sgc.data.dataset import Array, blocks, release
 from sgc.data.formats import arrays, image_folders, pixels
 from sgc.data.in_memory import is_pair
-from sgc.data.readers import inside, is_table, locate, read_standard, reading_path, require_numbers, unknown_kind
-from sgc.data.split_names import VALIDATION_SPLITS
-from sgc.errors import InputError
-from sgc.files.tables import Table, piece_rows
-from sgc.files.values.columns import Cells
-from sgc.legacy.tables_v1 import reader_of
-from sgc.messages import listed
-from sgc.prediction.item_batches import BATCH_SIZE, Collated, as_arrays, collated_batches, comes_as_items
-from sgc.preparation.inputs import (
+from sgc.data.preprocessing.input_coding import (
     ArrayInputs,
     Features,
     Inputs,
@@ -29,7 +22,14 @@ from sgc.preparation.inputs import (
     TableInputs,
     has_channels_last,
 )
-from sgc.preparation.preprocessor import Preprocessor
+from sgc.data.preprocessing.preprocessor import Preprocessor
+from sgc.data.readers import inside, is_table, locate, read_standard, reading_path, require_numbers, unknown_kind
+from sgc.data.split_names import VALIDATION_SPLITS
+from sgc.data.tables.table import Table, piece_rows
+from sgc.errors import InputError
+from sgc.legacy.table_readers import reader_of
+from sgc.messages import listed
+from sgc.prediction.item_batches import BATCH_SIZE, Collated, as_arrays, collated_batches, comes_as_items
 from sgc_worker.train.batch_loader import take_inputs
 
 _IMAGES_PER_BATCH = 64

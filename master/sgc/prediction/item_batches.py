@@ -10,9 +10,9 @@ from torch.utils.data import DataLoader, default_collate
 from sgc.activity import tracked
 from sgc.data.batches import Batcher, arguments_of, target_of
 from sgc.data.conversion import differ_in_shape
+from sgc.data.preprocessing.input_coding import Inputs, ItemInputs, SeveralInputs
 from sgc.data.torch_sources import ItemSource, is_torch_data, open_items, reading_item
 from sgc.errors import InputError
-from sgc.preparation.inputs import Inputs, ItemInputs, SeveralInputs
 from sgc_worker.train import batch_loader
 from sgc_worker.train.collating import split_batch
 from sgc_worker.wire.protocol import BatchLayout

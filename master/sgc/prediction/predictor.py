@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from torch import nn
 
+from sgc.data.cells.typed_labels import decode_labels
 from sgc.data.dataset import Array
 from sgc.errors import InputError, naming_keywords
-from sgc.files.values.typed_labels import decode_labels
 from sgc.prediction.ensemble import Ensemble
-from sgc.prediction.export.inputs import transform
+from sgc.prediction.export.example_inputs import transform
 from sgc.prediction.export.paths import checked_path
 
 

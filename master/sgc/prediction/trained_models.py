@@ -16,18 +16,18 @@ from sgc.config.handles import is_handle, is_user_code
 from sgc.config.run_config import Config
 from sgc.config.settings import ModelSettings
 from sgc.data.dataset import Array
+from sgc.data.preprocessing.preprocessor import Preprocessor
 from sgc.errors import InputError
 from sgc.legacy.format_1 import stored_preprocessors, stored_source
 from sgc.messages import Setting
 from sgc.models import fingerprints
-from sgc.models.error_context import user_code
 from sgc.models.fold_scaling import can_fold
-from sgc.models.global_state import preserve_global_state
-from sgc.models.packaging.bundle import code_key
-from sgc.models.packaging.local_modules import lone_name, read_source
 from sgc.models.resolver import sized
-from sgc.preparation.preprocessor import Preprocessor
 from sgc.runs.folder import RunFolder, RunManifest, damaged
+from sgc.usercode.bundle import code_key
+from sgc.usercode.error_context import user_code
+from sgc.usercode.global_state import preserve_global_state
+from sgc.usercode.local_modules import lone_name, read_source
 from sgc_worker.models import MODELS
 from sgc_worker.train.batch_loader import Inputs, call, take_inputs
 from sgc_worker.train.evaluate import predictions_of

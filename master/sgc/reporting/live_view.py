@@ -18,8 +18,8 @@ from rich.text import Text
 from sgc.messages import counted, printable
 from sgc.reporting.text_table import dollars, duration
 from sgc.results import TrainedModel, Training
-from sgc.runs import ranking
 from sgc.runs.status import RunStatus
+from sgc.sweeps import ranking
 
 _LOG_EVERY_SECONDS = 10
 _MOST_ROWS = 10

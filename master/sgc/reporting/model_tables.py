@@ -11,7 +11,7 @@ from typing import Any
 from sgc.messages import counted
 from sgc.reporting.text_table import Sparkline, TextTable
 from sgc.results import TrainedModel, Training, Trial, guess_of
-from sgc.runs import ranking
+from sgc.sweeps import ranking
 
 _MOST_MODELS = 12
 _MOST_FAILURES = 5

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from sgc.remote.detached_run import DetachedRun
+from sgc.detached.detached_run import DetachedRun
 from sgc.reporting.stored_runs import StoredRun, read_run
 from sgc.runs.folder import RunFolder
 

@@ -9,30 +9,28 @@ import jinja2
 
 from sgc.coding.specs import parse
 from sgc.config.settings import RunSettings
+from sgc.detached.link import require_pulled
 from sgc.errors import InputError, writing
 from sgc.estimates.latency.call_latency import fit_slope
-from sgc.estimates.latency.trace_files import read_trace
 from sgc.estimates.latency.traces import Trace, from_calls
 from sgc.estimates.workload import Workload
 from sgc.messages import Setting
 from sgc.planning.plan import Plan
 from sgc.planning.plan_builder import make_plan
 from sgc.planning.simulation import simulate
+from sgc.planning.trace_reader import read_trace
 from sgc.planning.tuning.offline import tune
 from sgc.planning.tuning.screening import screen
-from sgc.remote.links import require_pulled
 from sgc.reporting import fleet_charts
 from sgc.reporting.charts import Chart, Curve, curves
-from sgc.reporting.model_charts import best_of_each, model_charts
+from sgc.reporting.model_charts import best_of_each, model_charts, prediction_charts
 from sgc.reporting.model_tables import model_tables
-from sgc.reporting.prediction_charts import prediction_charts
 from sgc.reporting.progress_charts import progress_charts
 from sgc.reporting.run_tables import run_names, side_by_side
 from sgc.reporting.stored_runs import StoredRun, read_run
 from sgc.reporting.summary import fleet_table, tables
 from sgc.reporting.text_table import TextTable
 from sgc.results import Comparison
-from sgc.runs import ranking
 from sgc.runs.best_predictions import read_predictions
 from sgc.runs.contents import Contents
 from sgc.runs.event_log import read_calls, read_events
@@ -41,6 +39,7 @@ from sgc.runs.lookup import find_run
 from sgc.scheduling.events import Event
 from sgc.scheduling.instructions import Decode, Instruction
 from sgc.scheduling.scheduler import Scheduler
+from sgc.sweeps import ranking
 from sgc_worker.storage.atomic import replacing
 
 _TITLE_START = b"<title>sgc"

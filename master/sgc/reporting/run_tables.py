@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from sgc.reporting.text_table import TextTable, dollars
 from sgc.results import ListedRun, RunList
-from sgc.runs import ranking
+from sgc.sweeps import ranking
 
 if TYPE_CHECKING:
     from sgc.reporting.stored_runs import StoredRun

@@ -6,16 +6,17 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from sgc.config.run_config import Config
+from sgc.detached.link import read_link
 from sgc.errors import InputError
 from sgc.legacy.unfinished_runs import result_so_far
 from sgc.reporting.live_view import models_of, steps_of, time_left
 from sgc.results import ListedRun, RunList, Training
-from sgc.runs import lookup, ranking
+from sgc.runs import lookup
 from sgc.runs.contents import Contents
 from sgc.runs.folder import RunFolder, RunManifest, damaged, read_result
-from sgc.runs.link import read_link
 from sgc.runs.scores import read_scores
 from sgc.runs.status import RunStatus, read_status
+from sgc.sweeps import ranking
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ from sgc.results import (
     Tuning,
     guess_of,
 )
-from sgc.runs import ranking
+from sgc.sweeps import ranking
 
 
 def tables(result: Result) -> list[TextTable]:

@@ -18,10 +18,10 @@ import filelock
 from pydantic import BaseModel, PositiveInt, TypeAdapter, ValidationError
 
 from sgc.config.checking import check
-from sgc.config.run_config import Config
-from sgc.config.settings import FIELDS, MAX_MODELS, ModelSettings, RunSettings
-from sgc.config.sweep import Sweep
+from sgc.config.run_config import Config, Sweep
+from sgc.config.settings import FIELDS, MAX_MODELS, ModelSettings, RunSettings, Trait, having
 from sgc.errors import InputError, is_disk_full, later_format, require_local
+from sgc.estimates.cost.prices import Prices
 from sgc.messages import Message, Setting
 from sgc.results import Result
 from sgc.runs.lookup import CONFIG, find_run, no_such_run
@@ -29,7 +29,7 @@ from sgc.scheduling.config import StackPlan
 from sgc.version import VERSION
 from sgc_worker.storage import maintenance
 from sgc_worker.storage.atomic import replacing
-from sgc_worker.storage.folder import FolderStore
+from sgc_worker.storage.folder_store import FolderStore
 from sgc_worker.train.metrics import Metric
 
 FORMAT = 2
@@ -37,8 +37,6 @@ COMPARISON = "comparison.json"
 CHECKPOINT_NAME = re.compile(r"[0-9]{8}-[0-9a-f]{16}\.safetensors")
 _OF_A_MODEL = r"model-(?P<model>0|[1-9][0-9]{0,3})"
 
-_NEWER_SETTINGS = ("steps", "categorical", "missing", "group", "time", "header")
-_NEWER_RUN_SETTINGS = ("debug", "tensorboard", "detach", "efs", "folds", "refit", "direction", "sampler")
 _LOCK_WAIT_SECONDS = 0.2
 """A command that asks whether a run is live holds the lock for a moment."""
 _Result = TypeVar("_Result", bound=Result)
@@ -383,16 +381,9 @@ class RunFolder:
             remove_if_empty(folder)
 
     def write_config(self, config: Config, manifest: RunManifest) -> None:
-        # A run leaves out the newer settings that it does not use, so that its config reads as it always has.
-        models = [
-            model.model_dump(exclude={name for name in _NEWER_SETTINGS if getattr(model, name) == FIELDS[name].default})
-            for model in config.models
-        ]
-        defaults = RunSettings()
-        run = config.run.model_dump(
-            exclude={name for name in _NEWER_RUN_SETTINGS if getattr(config.run, name) == getattr(defaults, name)}
-        )
-        if config.run.prices.state_transition == defaults.prices.state_transition:
+        models = list(map(_stored_settings, config.models))
+        run = _stored_settings(config.run)
+        if config.run.prices.state_transition == Prices().state_transition:
             del run["prices"]["state_transition"]
         sweep = {"sweep": config.sweep.model_dump()} if config.sweep else {}
         write_json(
@@ -416,3 +407,8 @@ class RunFolder:
         if sweep and not sweep.is_consistent(len(models)):
             raise damaged(self.config)
         return Config(check(RunSettings, fields["run"], origin), models, sweep=sweep), manifest
+
+
+def _stored_settings(settings: BaseModel) -> dict[str, Any]:
+    unset = {name for name in having(Trait.STORED_IF_SET) if getattr(settings, name, None) == FIELDS[name].default}
+    return settings.model_dump(exclude=unset)

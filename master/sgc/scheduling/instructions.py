@@ -1,15 +1,18 @@
 """A scheduler gives these instructions, which refer to jobs and tasks."""
 
 import math
+import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Generic, Literal, NamedTuple, TypeVar
 
 from sgc.coding.codes import Tally
 from sgc.coding.layout import Layout
 from sgc_worker.train.progress import Evaluation, Progress
 from sgc_worker.usercode.output import Line
 from sgc_worker.wire.protocol import Span
+
+_Note = TypeVar("_Note")
 
 
 @dataclass(eq=False)
@@ -250,3 +253,29 @@ class Prune(NamedTuple):
 Instruction = (
     Start | Cancel | Accept | PublishTerms | Fetch | Decode | RoundEnded | CommitSegment | DownloadCheckpoint | Prune
 )
+
+
+class WorkItemMap(Generic[_Note]):
+    """Every call for the same segment, slice or shard finds the same entry. The entry is deleted when its job ends."""
+
+    def __init__(self) -> None:
+        self._notes = weakref.WeakKeyDictionary[Job | Segment, dict[tuple[int, int], _Note]]()
+
+    def get(self, task: Task) -> _Note | None:
+        if not self._notes:
+            return None
+        whole, part = _piece(task)
+        return self._notes.get(whole, {}).get(part)
+
+    def set(self, task: Task, note: _Note) -> None:
+        whole, part = _piece(task)
+        self._notes.setdefault(whole, {})[part] = note
+
+
+def _piece(task: Task) -> tuple[Job | Segment, tuple[int, int]]:
+    if task.segment_call:
+        return task.first_segment, (0, 0)
+    if task.slice:
+        return task.slice.job, (-1, task.slice.number)
+    job, layer, worker = task.shards[0]
+    return job, (layer, worker)

@@ -21,8 +21,7 @@ from sgc.scheduling.instructions import Instruction, SegmentResult, Shard, Task
 from sgc.scheduling.policies.hedged import HedgedPolicy
 from sgc.scheduling.policies.reduce import ReducePolicy
 from sgc.scheduling.policies.rounds import RoundPolicy
-from sgc.scheduling.policies.segments import SegmentPolicy
-from sgc.scheduling.policies.solo import SoloPolicy
+from sgc.scheduling.policies.segments import SegmentPolicy, SoloPolicy
 from sgc.scheduling.state import SchedulerState
 from sgc_worker.train.progress import Progress
 

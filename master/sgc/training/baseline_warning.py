@@ -3,7 +3,7 @@
 import math
 
 from sgc.results import TrainedModel, Training, guess_of
-from sgc.runs import ranking
+from sgc.sweeps import ranking
 
 _Z_95 = 1.64
 """This many standard errors give 95% confidence, one-sided."""

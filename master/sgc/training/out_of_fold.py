@@ -8,16 +8,16 @@ import numpy as np
 
 from sgc.activity import activity
 from sgc.data.dataset import Array
+from sgc.data.preprocessing import prediction_cells
+from sgc.data.preprocessing.target_coding import TargetCoding
+from sgc.engine.kind import PreparedRun
 from sgc.models.definition import ModelDefinition
-from sgc.preparation import prediction_cells
-from sgc.preparation.target_coding import TargetCoding
 from sgc.results import Training
-from sgc.runs import ranking
 from sgc.runs.folder import RunFolder
 from sgc.runs.preparation_file import read_preparation_file
+from sgc.sweeps import ranking
 from sgc.training.error_analysis import validation_batches
 from sgc.training.final_weights import validator_from_file
-from sgc.training.prepared_run import PreparedRun
 from sgc_worker.storage.atomic import replacing
 from sgc_worker.usercode.user_errors import USER_ERRORS, Failure
 

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 from sgc.activity import tracked
+from sgc.engine.reporter import Say
 from sgc.fleets.store.run_store import RunStore
 from sgc.models.definition import ModelDefinition
 from sgc.scheduling.config import ModelPlan
 from sgc.training.data_parallel.master_model import MasterModel
-from sgc.training.reporter import Say
 
 
 def upload_for_gradients(models: Sequence[MasterModel], run_store: RunStore, say: Say = lambda line: None) -> None:

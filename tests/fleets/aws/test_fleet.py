@@ -11,7 +11,7 @@ import pytest
 
 import sgc
 from sgc.cli.main import main
-from sgc.estimates.latency.trace_files import read_trace
+from sgc.planning.trace_reader import read_trace
 from sgc.runs.event_log import read_events
 from sgc.training.data_parallel.master_model import OptimizedModel
 from tests.support.endpoint import FAULTS, shorten_timeouts

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import sgc
-from sgc.estimates.latency.trace_files import read_trace
+from sgc.planning.trace_reader import read_trace
 from sgc.scheduling import config
 from sgc_worker.storage.factory import open_store
 from sgc_worker.wire.protocol import TERMS_WAIT_SECONDS, result_key

@@ -18,7 +18,7 @@ from sgc.estimates.cost.usage import Usage
 from sgc.fleets.aws import heartbeat, sharing
 from sgc.fleets.rpc.failures import from_worker
 from sgc_worker.storage.factory import open_store
-from sgc_worker.storage.folder import FolderStore
+from sgc_worker.storage.folder_store import FolderStore
 from sgc_worker.wire import protocol
 from tests.support.endpoint import refusal
 from tests.support.masters import exit_code, master, training

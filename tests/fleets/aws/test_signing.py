@@ -6,7 +6,7 @@ from botocore.auth import SigV4Auth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import ReadOnlyCredentials
 
-from sgc.fleets.aws.signing import Signer
+from sgc.fleets.aws.invoker import Signer
 
 
 @pytest.mark.parametrize("token", [None, "a/session+token=="])

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import sgc
-from sgc.fleets import factory
+from sgc.fleets import opening
 from sgc.fleets.store.request_builder import RequestBuilder
 from sgc_worker.wire.protocol import result_key
 from tests.support.masters import exit_code, master, training
@@ -31,7 +31,7 @@ def is_gone(pid):
     ("scheme", "mishaps"), [("solo", ["killed", "exits", "frozen"]), ("m-sgc", ["exits", "sleeps", "in_c"])]
 )
 def test_a_worker_that_is_lost_is_replaced_and_no_weight_changes(request, monkeypatch, scheme, mishaps):
-    monkeypatch.setattr(factory, "cores", lambda: 1)
+    monkeypatch.setattr(opening, "cores", lambda: 1)
     run = sgc.train(quiet=True, **small_run(scheme=scheme, call_timeout=1, **unlucky(*mishaps)))
     assert len(affected_pids()) == len(mishaps)
     assert all(map(is_gone, affected_pids()))

@@ -15,7 +15,7 @@ from torch import nn
 import sgc
 from sgc.activity import tracked
 from sgc.models.checks import memory
-from sgc.reporting import activity_display
+from sgc.reporting.console import showing_activities
 from sgc_worker import models
 from tests.support.training import small_run
 
@@ -90,18 +90,18 @@ def test_a_batch_too_large_for_a_worker_is_refused_before_anything_is_uploaded(e
 
 @pytest.mark.usefixtures("quick_workers")
 def test_fewer_local_workers_run_where_memory_is_short(monkeypatch, capsys):
-    monkeypatch.setattr("sgc.fleets.factory.cores", lambda: 4)
-    monkeypatch.setattr("sgc.fleets.local.fleet.memory_bytes", lambda: 10**9)
+    monkeypatch.setattr("sgc.fleets.opening.cores", lambda: 4)
+    monkeypatch.setattr("sgc.fleets.local.local_fleet.memory_bytes", lambda: 10**9)
     sgc.train(**small_run(scheme="solo"))
     assert "(2 processes, as many as the memory holds)" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("terminal", [False, True])
 def test_only_slow_work_shows_its_progress(monkeypatch, terminal):
-    monkeypatch.setattr(activity_display, "SHOW_AFTER_SECONDS", 0.3)
+    monkeypatch.setattr("sgc.reporting.console.SHOW_AFTER_SECONDS", 0.3)
     shown = io.StringIO()
     console = Console(file=shown, force_terminal=terminal)
-    with activity_display.showing_activities(console):
+    with showing_activities(console):
         list(tracked("Quick", range(3)))
         for item in tracked("Slow \x1b[31m", range(4)):
             while item == 1 and "Slow" not in shown.getvalue():
@@ -112,7 +112,7 @@ def test_only_slow_work_shows_its_progress(monkeypatch, terminal):
 
 @pytest.mark.usefixtures("quick_workers")
 def test_reading_shows_its_progress_before_any_other_line(monkeypatch, capsys):
-    monkeypatch.setattr(activity_display, "SHOW_AFTER_SECONDS", 0.3)
+    monkeypatch.setattr("sgc.reporting.console.SHOW_AFTER_SECONDS", 0.3)
 
     class Slow(torch.utils.data.TensorDataset):
         def __getitem__(self, index):

@@ -12,7 +12,7 @@ import safetensors.torch
 import torch
 
 import sgc
-from sgc.models.packaging import local_modules
+from sgc.usercode import local_modules
 from tests.support import features
 from tests.support.projects import with_relu, write_project
 from tests.support.training import THREE_WAYS, assert_same_weights, by_hand, small_run, weights_of

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import sgc
-from sgc.config.loading import load_config
 from sgc.estimates.latency.call_latency import built_in_trace
 from sgc.estimates.latency.traces import Trace, write_trace
 from sgc.planning.forecasts import measure
 from sgc.planning.plan_builder import make_plan
 from sgc.planning.tuning.screening import screen_hedged, screen_rounds
+from sgc.sweeps.expansion import load_config
 
 pytestmark = pytest.mark.slow
 

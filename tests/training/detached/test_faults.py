@@ -11,8 +11,9 @@ from pathlib import Path
 import pytest
 
 import sgc
+from sgc.detached import terms
+from sgc.detached.master import serving
 from sgc.runs.event_log import read_events
-from sgc.training.detached import master, terms
 from tests.support import emulator, policies, talkative
 from tests.support.detached import Stack, command, sweep
 from tests.support.endpoint import Endpoint, refusal
@@ -211,7 +212,7 @@ def test_a_late_master_changes_nothing(stack, capsys, quick_workers, scheme):
 
 
 def die_while_driving():
-    from sgc.training.driver import Driver
+    from sgc.engine.driver import Driver
 
     Driver.run = lambda self: os._exit(1)
 
@@ -220,7 +221,7 @@ def test_a_master_that_keeps_dying_ends_the_run_with_the_cause(stack, capsys):
     stack.function.prepare = die_while_driving
     sgc.train(detach=True, **sweep(out="runs/run"))
     assert "Runtime.ExitError" in command(capsys, "attach", "run", code=1)
-    assert stack.function.answers.count("Runtime.ExitError") == master.MOST_FAILURES
+    assert stack.function.answers.count("Runtime.ExitError") == serving.MOST_FAILURES
     listing = command(capsys, "runs")
     assert [run["status"] for run in listing["runs"]] == ["failed"]
     assert "4 attempts in a row failed" in listing["notes"][0]
@@ -233,7 +234,7 @@ def test_a_master_that_keeps_dying_ends_the_run_with_the_cause(stack, capsys):
 
 
 def hang_while_driving():
-    from sgc.training.driver import Driver
+    from sgc.engine.driver import Driver
 
     Driver.run = lambda self: time.sleep(3600)
 

@@ -11,12 +11,11 @@ import pytest
 import torch
 
 import sgc
+from sgc.detached import mirror, plan_file
+from sgc.detached.bucket import Bucket, input_key, plan_key, stop_key
+from sgc.detached.records import Records
 from sgc.errors import InputError
 from sgc.estimates import detached_master
-from sgc.remote import mirror
-from sgc.remote.bucket import Bucket, input_key, plan_key, stop_key
-from sgc.remote.records import Records
-from sgc.training.detached import stored_run
 from tests.support import policies
 from tests.support.detached import command, sweep
 from tests.support.project import RELEASES
@@ -65,7 +64,7 @@ def prepared(monkeypatch, quick_workers):
         def keep(self):
             found.append(self._prepared)
 
-        monkeypatch.setattr("sgc.training.driver.Driver.run", keep)
+        monkeypatch.setattr("sgc.engine.driver.Driver.run", keep)
         sgc.train(**sweep(fleet="local", **settings))
         return found[0]
 
@@ -91,8 +90,8 @@ def test_a_stored_run_is_the_prepared_run(prepared, settings):
     shutil.copytree(RELEASES / "d00585c", ".", dirs_exist_ok=True)
     run = prepared(**settings)
     arrays = dict(run.definitions[0].data.arrays)
-    content = stored_run.pack(stored_run.Launched(run, 7, "3.13"))
-    again, quota, _ = stored_run.unpack(content, lambda digest, rows: arrays[digest], run.definitions[0].sources.get)
+    content = plan_file.pack(plan_file.Launched(run, 7, "3.13"))
+    again, quota, _ = plan_file.unpack(content, lambda digest, rows: arrays[digest], run.definitions[0].sources.get)
     assert (quota, again.workload, again.manifest) == (7, run.workload, run.manifest)
     assert replace(again.plan, latencies=None) == replace(run.plan, latencies=None)
     assert again.plan.latencies.typical_seconds(9) == pytest.approx(run.plan.latencies.typical_seconds(9), rel=0.05)
@@ -106,7 +105,7 @@ def test_a_stored_run_is_the_prepared_run(prepared, settings):
 def test_a_large_sweep_stores_its_scaling_once(prepared):
     np.savez("wide.npz", x=np.random.default_rng(0).normal(50, 9, (40, 500)), y=np.arange(40) % 2)
     sizes = [
-        len(zlib.decompress(stored_run.pack(stored_run.Launched(run, None, "3.13"))))
+        len(zlib.decompress(plan_file.pack(plan_file.Launched(run, None, "3.13"))))
         for run in (prepared(model="mlp", data="wide.npz", lr=0.01, models=count) for count in (1, 200))
     ]
     assert sizes[1] - sizes[0] < 200 * sizes[0] / 10
@@ -115,13 +114,13 @@ def test_a_large_sweep_stores_its_scaling_once(prepared):
 @pytest.mark.parametrize("content", [b"", zlib.compress(b'{"format": 2}'), zlib.compress(b'{"format": 1}')])
 def test_a_plan_of_another_release_is_named(content):
     with pytest.raises(InputError, match="another release"):
-        stored_run.unpack(content, print, print)
+        plan_file.unpack(content, print, print)
 
 
 @pytest.mark.slow
 def test_a_stored_run_of_format_1_still_opens(cloud):
     stored = RELEASES / "detached-1"
-    run, quota, _ = stored_run.unpack((stored / "plan").read_bytes(), lambda digest, rows: np.empty((rows, 0)), bytes)
+    run, quota, _ = plan_file.unpack((stored / "plan").read_bytes(), lambda digest, rows: np.empty((rows, 0)), bytes)
     assert quota == 1000
     assert run.plan.spec.family == "m-sgc"
     assert [each.settings.lr for each in run.definitions] == [0.01, 0.1]
@@ -203,7 +202,7 @@ class TestOnAStack:
 
     def test_objects_of_another_python_end_the_run_before_they_are_loaded(self, stack, monkeypatch):
         stack.function.fault = lambda event: None
-        monkeypatch.setattr("sgc.training.detached.launch.this_python", lambda: "3.0")
+        monkeypatch.setattr("sgc.detached.launch.this_python", lambda: "3.0")
         sgc.train(detach=True, **sweep(model=lambda: torch.nn.Linear(6, 3)))
         assert "need Python 3.0" in stack.wait_for_end(state="failed").cause
 

@@ -8,7 +8,7 @@ import pytest
 
 import sgc
 from sgc.cli.main import main
-from sgc.remote import mirror
+from sgc.detached import mirror
 from sgc_worker.train.checkpoint import Checkpoint
 from sgc_worker.train.progress import Progress
 from tests.support.detached import another_machine, command, sweep

@@ -4,8 +4,8 @@ from types import SimpleNamespace
 
 import pytest
 
+from sgc.engine.monitoring import time_left
 from sgc.scheduling.config import ModelPlan
-from sgc.training.monitoring import time_left
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import nn
 
 import sgc
-from sgc.training.search import tpe
+from sgc.sweeps import tpe
 from tests.support.masters import master
 from tests.support.project import ROOT
 from tests.support.searches import SPACE, decisions, outcome, tpe_search

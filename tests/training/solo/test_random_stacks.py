@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 import sgc
-from sgc.models.checks import stackability, step_cost
+from sgc.models.checks import profiling, stackability
 from sgc.runs.event_log import read_events
 from tests.support import awkward
 from tests.support.scoring import AMOUNTS, X, held_out, train
@@ -23,8 +23,8 @@ ROUNDING = 5e-4
 @pytest.fixture(autouse=True)
 def _untimed(monkeypatch):
     """These tests stack models whether or not so few of them gain from it."""
-    monkeypatch.setattr(step_cost, "_SECONDS_TO_SPLIT_A_DRAW", 0.0)
-    monkeypatch.setattr(step_cost, "_STACKED_DISPATCH", 1.0)
+    monkeypatch.setattr(profiling, "_SECONDS_TO_SPLIT_A_DRAW", 0.0)
+    monkeypatch.setattr(profiling, "_STACKED_DISPATCH", 1.0)
     monkeypatch.setattr(stackability, "is_faster", lambda trainers, model: True)
 
 

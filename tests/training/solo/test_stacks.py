@@ -10,7 +10,7 @@ import torch
 
 import sgc
 from sgc.cli.main import main
-from sgc.models.checks import stackability, step_cost
+from sgc.models.checks import profiling, stackability
 from sgc.runs.event_log import read_events
 from tests.support import architectures
 from tests.support.detached import command
@@ -36,8 +36,8 @@ TRIALS = [
 @pytest.fixture(autouse=True)
 def _untimed(monkeypatch):
     """These tests stack models whether or not so few of them, on so busy a machine, gain from it."""
-    monkeypatch.setattr(step_cost, "_SECONDS_TO_SPLIT_A_DRAW", 0.0)
-    monkeypatch.setattr(step_cost, "_STACKED_DISPATCH", 1.5)
+    monkeypatch.setattr(profiling, "_SECONDS_TO_SPLIT_A_DRAW", 0.0)
+    monkeypatch.setattr(profiling, "_STACKED_DISPATCH", 1.5)
     monkeypatch.setattr(stackability, "is_faster", lambda trainers, model: True)
 
 

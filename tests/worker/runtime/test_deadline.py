@@ -7,7 +7,7 @@ from contextlib import closing
 import pytest
 import torch
 
-from sgc_worker.storage.folder import FolderStore
+from sgc_worker.storage.folder_store import FolderStore
 from sgc_worker.wire import protocol
 from tests.support.mishaps import unlucky
 from tests.support.training import make_data

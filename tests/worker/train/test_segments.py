@@ -3,16 +3,16 @@ import json
 import pytest
 import torch
 
-from sgc.config.loading import load_config
 from sgc.fleets.local import worker_main
 from sgc.fleets.store.run_store import RunStore, segment_results_of
 from sgc.models.model_set import ModelSet
 from sgc.models.sizing import size_models
 from sgc.planning.plan_builder import make_plan
 from sgc.scheduling.instructions import Segment, SegmentCall
+from sgc.sweeps.expansion import load_config
 from sgc.training.uploads import upload_for_segments
 from sgc_worker.runtime import cancellation
-from sgc_worker.storage.folder import FolderStore
+from sgc_worker.storage.folder_store import FolderStore
 from sgc_worker.train.checkpoint import Checkpoint
 from sgc_worker.train.trainer import Trainer
 from sgc_worker.wire import protocol

@@ -3,7 +3,7 @@ import json
 import pytest
 import torch
 
-from sgc_worker.storage.folder import FolderStore
+from sgc_worker.storage.folder_store import FolderStore
 from sgc_worker.wire import frames, protocol
 from sgc_worker.wire.tensors import PartialGradient, pack_partials, unpack_partials
 

@@ -17,7 +17,7 @@ from sgc_worker.runtime.segment_action import SegmentAction, output_room
 from sgc_worker.storage.base import Store, in_parallel
 from sgc_worker.storage.data_cache import DataCache
 from sgc_worker.storage.factory import open_store
-from sgc_worker.storage.folder import FolderStore
+from sgc_worker.storage.folder_store import FolderStore
 from sgc_worker.train.checkpoint import Checkpoint
 from sgc_worker.train.sampler import OpenArray
 from sgc_worker.train.trainer import Trainer

@@ -13,9 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sgc_worker.stacking.flat_optimizer import FlatOptimizer, TrainerOptimizer
+from sgc_worker.stacking.flat_optimizer import FlatOptimizer, RowLayout, TrainerOptimizer
 from sgc_worker.stacking.random_draws import DrawsPerModel
-from sgc_worker.stacking.row_layout import RowLayout
 from sgc_worker.stacking.stacked_model import Batch, StackedModel, StackedOutput, stacked_batch
 from sgc_worker.train.batch_loader import each_input
 from sgc_worker.train.optimizer import Optimizer

@@ -1,12 +1,13 @@
 """`StackedModel` runs one module's code on the tensors of many models at once."""
 
+import functools
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from sgc_worker.stacking.layers import AdaptedLayers
 from sgc_worker.train.batch_loader import Inputs, call, each_input
 from sgc_worker.train.losses import for_stacks, scores_of
 from sgc_worker.train.seeds import derive_seed
@@ -75,3 +76,50 @@ class StackedModel:
             return found if scores is None else (*found, scores)
 
         return StackedOutput(*torch.vmap(one_model, randomness=randomness)(*batch, *tensors.values()))
+
+
+class AdaptedLayers:
+    """Creating this changes the model's layers."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self.around_dropout: AbstractContextManager[object] = nullcontext()
+        for module in model.modules():
+            if type(module) is nn.Linear:
+                vars(module).setdefault("forward", functools.partial(self._linear, module))
+            elif type(module) is nn.Dropout:
+                vars(module).setdefault("forward", functools.partial(self._dropout, module))
+            elif type(module) is nn.Embedding and module.max_norm is None and not module.scale_grad_by_freq:
+                vars(module).setdefault("forward", functools.partial(self._embedding, module))
+
+    def _linear(self, layer: nn.Linear, inputs: Tensor) -> Tensor:
+        """PyTorch's rule for this layer multiplies two tensors by one, which takes as long as the layer's product."""
+        product = inputs @ layer.weight.T
+        if layer.bias is None:
+            return product
+        return product.add_(layer.bias)
+
+    def _embedding(self, layer: nn.Embedding, indices: Tensor) -> Tensor:
+        """PyTorch's rule for this layer joins the tables of all models.
+
+        Only the first model would keep its padding row, and an index past one table's end would read the next table.
+        """
+        rows = layer.weight.gather(0, indices.reshape(-1, 1).expand(-1, layer.weight.shape[1]))
+        vectors = rows.reshape(*indices.shape, -1)
+        if layer.padding_idx is None:
+            return vectors
+        return vectors.detach().where((indices == layer.padding_idx).unsqueeze(-1), vectors)
+
+    def _dropout(self, layer: nn.Dropout, inputs: Tensor) -> Tensor:
+        """Dropout draws in the order of its input's memory, but under `torch.vmap` in the order of its axes.
+
+        The two differ for a transposed input, such as the output of attention.
+        """
+        order = sorted(range(inputs.ndim), key=inputs.stride, reverse=True)
+        is_transposed = order != sorted(order)
+        if is_transposed:
+            inputs = inputs.permute(order)
+        with self.around_dropout:
+            dropped = nn.Dropout.forward(layer, inputs)
+        if is_transposed:
+            return dropped.permute([order.index(axis) for axis in range(inputs.ndim)])
+        return dropped

@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 from sgc_worker.runtime.lambda_layer import unpacked_bytes
 from sgc_worker.storage.atomic import creating
 from sgc_worker.storage.base import Store
-from sgc_worker.storage.folder import below
+from sgc_worker.storage.folder_store import below
 
 THRASHING = (
     "Workers keep copying the same data, because their disks do not hold all the data that is in use, "

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sgc_worker.storage.base import Store
-from sgc_worker.storage.folder import FolderStore
+from sgc_worker.storage.folder_store import FolderStore
 
 if TYPE_CHECKING:
     import boto3

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from sgc.activity import tracked
 from sgc.errors import InputError
+from sgc.machine import cache_folder
 from sgc.messages import Setting
-from sgc.user_folders import cache_folder
 from sgc_worker.storage.atomic import replacing
 
 MIRRORS = ("https://ossci-datasets.s3.amazonaws.com/mnist/", "https://storage.googleapis.com/cvdf-datasets/mnist/")

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from sgc.estimates.latency.call_latency import Latencies
 from sgc.estimates.workload import Workload
 from sgc.scheduling.events import Ended
-from sgc.scheduling.instructions import Task
-from sgc.scheduling.work_item_map import WorkItemMap
+from sgc.scheduling.instructions import Task, WorkItemMap
 from sgc_worker.wire.protocol import SEGMENT_SHARE
 
 COLD_START_SECONDS = 10.0

@@ -15,7 +15,7 @@ from sgc.fleets.rpc.event_loop import BackgroundLoop
 from sgc.fleets.rpc.retry import RetryPolicy
 from sgc.fleets.store.retrying import RetryingStore
 from sgc_worker.storage.factory import open_store
-from sgc_worker.storage.folder import FolderStore
+from sgc_worker.storage.folder_store import FolderStore
 from sgc_worker.wire import protocol
 from sgc_worker.wire.protocol import Request
 

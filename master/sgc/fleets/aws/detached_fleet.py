@@ -15,7 +15,7 @@ from sgc.estimates.cost.usage import Meter
 from sgc.estimates.detached_master import DetachedMaster
 from sgc.estimates.workload import Workload
 from sgc.fleets.aws.deployment import Deployment
-from sgc.fleets.aws.fleet import LambdaFleet
+from sgc.fleets.aws.lambda_fleet import LambdaFleet
 from sgc.fleets.layer_packages import lacking_on_lambda
 from sgc.fleets.rpc.event_loop import DaemonExecutor
 from sgc.messages import Setting

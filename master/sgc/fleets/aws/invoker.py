@@ -1,13 +1,16 @@
 """This module calls Lambda's Invoke API over kept-alive connections. It never retries a request."""
 
+import hashlib
+import hmac
 import os
 import resource
 import ssl
 import time
 from contextlib import suppress
-from urllib.parse import quote
+from urllib.parse import quote, urlsplit
 
 import aiohttp
+from botocore.credentials import ReadOnlyCredentials
 from botocore.httpsession import ProxyConfiguration, get_cert_path
 from botocore.utils import get_environ_proxies
 from yarl import URL
@@ -15,7 +18,6 @@ from yarl import URL
 from sgc.errors import InputError
 from sgc.fleets.aws.credentials import RefreshingCredentials
 from sgc.fleets.aws.deployment import Deployment
-from sgc.fleets.aws.signing import Signer
 from sgc.fleets.rpc.calls import Timing
 from sgc.fleets.rpc.clock import unsuspended_time
 from sgc.fleets.rpc.failures import BAD_CERTIFICATE, CallError, FailureKind, from_http, from_worker
@@ -27,6 +29,7 @@ _OPEN_FILES = 10_240
 _OTHER_FILES = 160
 """If there are few files to be had, as in a function, calls leave this many to the store and the run's folder."""
 _NEVER_SENT = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError, aiohttp.ClientHttpProxyError)
+_ALGORITHM = "AWS4-HMAC-SHA256"
 
 
 class LambdaInvoker:
@@ -121,3 +124,46 @@ def _trusting(deployment: Deployment) -> ssl.SSLContext:
         raise InputError(
             f"cannot load the certificates in {bundle} ({error})", remedy="correct AWS_CA_BUNDLE or REQUESTS_CA_BUNDLE"
         ) from None
+
+
+class Signer:
+    """This class signs requests to one fixed URL with AWS Signature Version 4.
+
+    botocore's signer computes the canonical request and the day's key again for every call.
+    A round sends hundreds of calls that differ only in their body, so this signer caches the rest for a second.
+    """
+
+    def __init__(self, url: str, region: str, credentials: ReadOnlyCredentials) -> None:
+        parts = urlsplit(url)
+        self._host = parts.netloc.removesuffix(":443" if parts.scheme == "https" else ":80").lower()
+        self._path = quote(parts.path, safe="/~")
+        self._region = region
+        self.credentials = credentials
+        self._second = -1
+
+    def headers(self, body: bytes, now: float) -> dict[str, str]:
+        if int(now) != self._second:
+            self._prepare(int(now))
+        request = hashlib.sha256((self._canonical + hashlib.sha256(body).hexdigest()).encode()).hexdigest()
+        signature = self._signature.copy()
+        signature.update(request.encode())
+        return {**self._headers, "Authorization": self._authorization + signature.hexdigest()}
+
+    def _prepare(self, second: int) -> None:
+        credentials = self.credentials
+        stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(second))
+        self._second = second
+        self._headers = {"Host": self._host, "X-Amz-Date": stamp}
+        if credentials.token:
+            self._headers["X-Amz-Security-Token"] = credentials.token
+        names = ";".join(self._headers).lower()
+        lines = "".join(f"{name.lower()}:{value}\n" for name, value in self._headers.items())
+        scope = (stamp[:8], self._region, "lambda", "aws4_request")
+        key = f"AWS4{credentials.secret_key}".encode()
+        for part in scope:
+            key = hmac.digest(key, part.encode(), "sha256")
+        self._canonical = f"POST\n{self._path}\n\n{lines}\n{names}\n"
+        self._signature = hmac.new(key, f"{_ALGORITHM}\n{stamp}\n{'/'.join(scope)}\n".encode(), "sha256")
+        self._authorization = (
+            f"{_ALGORITHM} Credential={credentials.access_key}/{'/'.join(scope)}, SignedHeaders={names}, Signature="
+        )

@@ -6,7 +6,7 @@ from pathlib import Path
 from pydantic import BaseModel, ValidationError
 
 from sgc.errors import InputError, later_format
-from sgc.user_folders import config_folder
+from sgc.machine import config_folder
 from sgc_worker.storage.atomic import replacing
 
 FORMAT = 1

@@ -1,28 +1,42 @@
-"""This module runs the real Lambda handler in processes on this machine."""
+"""This module runs the real Lambda handler in processes on this machine.
 
-import asyncio
-import functools
+Workers are forked from a server that has imported PyTorch, so that a run pays for that import only once.
+The server outlives a run, and ends with this process. It runs none of the user's code, so each run has fresh workers.
+"""
+
 import json
 import math
+import sys
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from sgc_worker.usercode.user_errors import traceback_of
+from sgc_worker.wire import protocol
+
+if TYPE_CHECKING:
+    from sgc_worker.runtime.service import Service
+import asyncio
+import atexit
+import functools
 import os
 import queue
 import shutil
 import signal
+import socket
+import subprocess
 import tempfile
 import threading
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from multiprocessing.connection import Pipe, wait
-from pathlib import Path
 from typing import Protocol
 
-from sgc.fleets.local.fork_server import fork_worker
 from sgc.fleets.rpc.calls import Timing
 from sgc.fleets.rpc.clock import unsuspended_time
 from sgc.fleets.rpc.failures import KILLED_HERE, CallError, FailureKind, from_worker
-from sgc_worker.wire import protocol
 
 # Left alone, glibc hands each large tensor back to the kernel, and pays for its pages again.
 ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28)}
@@ -34,6 +48,8 @@ _UNUSUAL_SECONDS = 60.0
 
 Waiting = Callable[[str, float], None]
 """This callback is told that a call has been silent for long, and since when."""
+_READ_AT_IMPORT = ("PYTHON", "LD_", "MALLOC_", "OMP_", "MKL_", "ATEN_", "ONEDNN_", "DNNL_", "TORCH_", "POWERTOOLS_")
+"""A worker whose variables with these prefixes differ from the server's needs a new server."""
 
 
 def cores() -> int:
@@ -186,3 +202,88 @@ class Processes:
             fresh = self._make_worker()
             self._all[self._all.index(dead)] = fresh
             return fresh
+
+
+class _Server:
+    def __init__(self, environment: Mapping[str, str]) -> None:
+        self._control, theirs = socket.socketpair()
+        with theirs:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "sgc.fleets.local.forking", str(theirs.fileno())],
+                env=environment,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                pass_fds=[theirs.fileno()],
+                start_new_session=True,  # Ctrl-C is the master's to handle.
+            )
+        self._owner = os.getpid()
+        self._variables = _read_at_import(environment)
+        atexit.register(self._kill)
+
+    def suits(self, environment: Mapping[str, str]) -> bool:
+        is_running = self._owner == os.getpid() and self._process.poll() is None
+        return is_running and self._variables == _read_at_import(environment)
+
+    def fork(self, descriptors: Sequence[int]) -> None:
+        socket.send_fds(self._control, [b"f"], descriptors)
+
+    def retire(self) -> None:
+        """The server ends once its workers have."""
+        self._control.close()
+
+    def _kill(self) -> None:
+        if self._owner == os.getpid():
+            self._process.kill()
+            self._process.wait()
+
+
+def _read_at_import(environment: Mapping[str, str]) -> dict[str, str]:
+    return {name: value for name, value in environment.items() if name.startswith(_READ_AT_IMPORT)}
+
+
+_lock = threading.Lock()
+_server: _Server | None = None
+
+
+def fork_worker(environment: Mapping[str, str], descriptors: Sequence[int]) -> None:
+    """Ask for a worker, and do not wait for it. `forking.py` says what the descriptors are."""
+    global _server
+    with _lock:
+        if _server is None or not _server.suits(environment):
+            if _server:
+                _server.retire()
+            _server = _Server(environment)
+        _server.fork(descriptors)
+
+
+class InProcessWorker:
+    """Its calls have no deadline, because a person may be stepping through one."""
+
+    def __init__(self, store: Path) -> None:
+        self._store = store
+        self._service: Service | None = None
+
+    def start(self) -> None:
+
+        from sgc_worker.runtime.service import Service
+
+        self._service = self._service or Service(str(self._store), None, self._store / "copies", has_terminal=True)
+
+    def invoke(self, payload: bytes, seconds: float = math.inf, waiting: object = None) -> bytes:
+        self.start()
+        assert self._service is not None
+        try:
+            frame, _ = self._service.act(json.loads(payload), 1, time.monotonic(), math.inf)
+        except Exception as error:
+            print(traceback_of(error), file=sys.stderr)
+            return json.dumps({"errorMessage": str(error), "errorType": type(error).__name__}).encode()
+        response = protocol.to_response(frame, raw=True)
+        assert isinstance(response, bytes)
+        return response
+
+    def kill(self) -> None:
+        """Do nothing, because a thread cannot be killed. Its call ends at the next check of the task list."""
+
+    def close(self) -> None:
+        self._service = None

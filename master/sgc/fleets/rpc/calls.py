@@ -16,8 +16,7 @@ from sgc.fleets.rpc.responses import lost_terms, parse_response
 from sgc.fleets.rpc.retry import FailureStreak, RetryPolicy
 from sgc.fleets.store.run_store import UPLOADED_AGAIN, RunStore, segment_results_of
 from sgc.scheduling.events import BillingStatus, Dispatched, Ended, Fetched, Outcome
-from sgc.scheduling.instructions import SegmentResult, Task
-from sgc.scheduling.work_item_map import WorkItemMap
+from sgc.scheduling.instructions import SegmentResult, Task, WorkItemMap
 from sgc_worker.runtime import cancellation
 from sgc_worker.wire import frames, protocol
 

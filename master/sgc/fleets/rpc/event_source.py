@@ -8,7 +8,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator
 
 from sgc.estimates.cost.timeouts import Timeouts
-from sgc.fleets.base import TaskResult
+from sgc.fleets.interface import TaskResult
 from sgc.fleets.rpc.calls import Calls, Invoker, Report
 from sgc.fleets.rpc.event_loop import BackgroundLoop
 from sgc.fleets.rpc.retry import RetryPolicy

@@ -1,11 +1,16 @@
-"""Under `--decode fleet`, this index says where each partial gradient is stored, and when it can be deleted."""
+"""These classes keep what the calls of a data-parallel step leave: their stored results, and their printed lines."""
 
 import threading
+import weakref
+from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sgc.scheduling.instructions import Job, Shard, Slice, Task
+from sgc_worker.usercode.output import Line
 from sgc_worker.wire.protocol import Term
+
+_MOST_LINES = 1000
 
 
 class _Place(NamedTuple):
@@ -65,3 +70,39 @@ class ResultIndex:
                     del self._jobs[task]
                     spent.append(task)
             return spent
+
+
+class StepOutput:
+    """Several workers compute each chunk, and print the same lines.
+
+    So a line is kept as often as the one forward pass that printed it most often.
+    """
+
+    def __init__(self) -> None:
+        self._lines: weakref.WeakKeyDictionary[Job, list[Line]] = weakref.WeakKeyDictionary()
+        self._lock = threading.Lock()
+
+    def add(self, shards: Sequence[Shard], header: dict[str, Any]) -> None:
+        """Take the output from the header of a response. Any thread may call this."""
+        for shard, part in zip(shards, header.get("output", ()), strict=False):
+            with self._lock:
+                self._merge(shard.job, [Line(shard.job.step, *line[1:]) for line in part])
+
+    def take(self, job: Job) -> list[Line]:
+        with self._lock:
+            return self._lines.pop(job, [])
+
+    def _merge(self, job: Job, lines: list[Line]) -> None:
+        kept = self._lines.setdefault(job, [])
+        known = Counter(kept)
+        has_traceback = any(line.kind == "traceback" for line in kept)
+        for line in lines:
+            if line.kind == "traceback":
+                if not has_traceback:
+                    kept.append(line)
+            elif known[line]:
+                known[line] -= 1
+            elif len(kept) < _MOST_LINES:
+                kept.append(line)
+            elif len(kept) == _MOST_LINES:
+                kept.append(line._replace(kind="cut", text="The other lines of this step were cut."))

@@ -1,7 +1,7 @@
 """This module is the master's side of the store. It holds what one attempt shares with its workers.
 
 An attempt keeps its files under the prefix `runs/ID`. Requests and the ledger call that prefix its `session`.
-A detached attempt has another prefix, which `remote/bucket.py` describes.
+A detached attempt has another prefix, which `detached/bucket.py` describes.
 
 data/DIGEST.npy             kept, so that it is uploaded once
 code/DIGEST.SUFFIX          code and starting weights; kept too
@@ -34,8 +34,7 @@ from sgc.fleets.rpc.failures import CallError, FailureKind
 from sgc.fleets.rpc.retry import FailureStreak, LimitedTries, RetryPolicy, retry
 from sgc.fleets.store.pending_uploads import PendingUploads
 from sgc.fleets.store.request_builder import RequestBuilder, terms_key, weights_key
-from sgc.fleets.store.result_index import ResultIndex
-from sgc.fleets.store.step_output import StepOutput
+from sgc.fleets.store.result_index import ResultIndex, StepOutput
 from sgc.fleets.throughput import Throughput
 from sgc.scheduling.instructions import Job, Segment, SegmentResult, Slice, Task
 from sgc_worker.runtime import cancellation

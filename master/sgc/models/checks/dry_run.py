@@ -15,9 +15,9 @@ from sgc.errors import InputError
 from sgc.estimates.data_placement import StoredArray
 from sgc.messages import Setting, Text, join
 from sgc.models.definition import ModelDefinition
-from sgc.models.error_context import user_code
-from sgc.models.global_state import preserve_global_state
-from sgc.planning.model_plans import ModelStats
+from sgc.planning.unit_plans import ModelStats
+from sgc.usercode.error_context import user_code
+from sgc.usercode.global_state import preserve_global_state
 from sgc_worker.train.batch_loader import BatchLoader, Inputs, call, each_input
 from sgc_worker.train.custom_optimizer import make_optimizer
 from sgc_worker.train.losses import Loss

@@ -4,10 +4,10 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from sgc.data.dataset import blocks
+from sgc.data.preprocessing.loss_probe import LossProbe, with_noise
 from sgc.errors import InputError
 from sgc.models.checks.dry_run import BATCH, DryRun, fill_zeros
 from sgc.models.definition import ModelDefinition
-from sgc.models.loss_probe import LossProbe, with_noise
 from sgc_worker.wire.protocol import CodeRef
 
 

@@ -1,29 +1,35 @@
 """These functions run a model for the first time: one step for its sizes, and one evaluation for the user's metric."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.modules.dropout import _DropoutNd
 
+from sgc.data.preprocessing.loss_probe import BroadcastWatcher
 from sgc.machine import memory_bytes
-from sgc.messages import Setting
-from sgc.models.broadcasting import BroadcastWatcher
-from sgc.models.checks.dry_run import SAMPLES, DryRun
+from sgc.messages import Setting, listed
+from sgc.models.checks.dry_run import BATCH, SAMPLES, DryRun
 from sgc.models.checks.memory import need_of
-from sgc.models.checks.unused_parts import unused_parts
 from sgc.models.definition import ModelDefinition
-from sgc.models.error_context import user_code
-from sgc.planning.model_plans import ModelStats
+from sgc.planning.unit_plans import ModelStats
 from sgc.scheduling.config import ModelPlan
+from sgc.usercode.error_context import user_code
 from sgc_worker.train.batch_loader import call
 from sgc_worker.train.validator import Validator
+from sgc_worker.usercode.state_scan import StateScan, is_dense, plain_name
 from sgc_worker.usercode.user_errors import USER_ERRORS
 
 _ROWS_FOR_THE_METRIC = 1024
 _MOST_FAILURES = 3
+_LOOP_METHODS = ("training_step", "validation_step", "test_step", "predict_step", "optimizer_step", "backward")
+_LOOP_PREFIXES = ("configure_", "on_train_", "on_validation_", "on_before_", "on_after_", "on_fit_")
+_FRAMEWORKS = ("torch.", "lightning", "pytorch_lightning")
 
 
 def measure(definition: ModelDefinition) -> tuple[ModelStats, list[str]]:
@@ -88,3 +94,66 @@ def failure_warnings(definitions: Sequence[ModelDefinition]) -> list[str]:
     if len(lines) > _MOST_FAILURES:
         lines[_MOST_FAILURES:] = [f"Warning: {len(lines) - _MOST_FAILURES:,} more trials failed their dry run."]
     return lines
+
+
+def unused_parts(dry_run: DryRun) -> Iterator[str]:
+    definition = dry_run.definition
+    if not any(ref and ref.source for ref in definition.refs):
+        return
+    model = dry_run.model
+    name = dry_run.name
+    methods = _loop_methods(type(model))
+    if methods:
+        yield (
+            f"Warning: {name} has {listed(methods)}, which sgc does not call. "
+            "It trains the model's forward with --loss, --optimizer and --schedule."
+        )
+    outside = _unregistered_weights(dry_run)
+    if outside:
+        yield (
+            f"Warning: with {name}, the loss depends on {listed(outside, 4)}, which are none of the model's parameters "
+            "and are not trained. Keep layers in an nn.ModuleList or nn.ModuleDict of the model."
+        )
+    modules = dict(model.named_modules())
+    switched = [each for each in dry_run.built.switched if isinstance(modules[each], _BatchNorm | _DropoutNd)]
+    if switched:
+        yield (
+            f"Warning: {name} had {listed(switched, 4)} in evaluation mode, and sgc calls train() on the whole model. "
+            "Override train() to keep that mode."
+        )
+    sparse = [key for key, value in model.state_dict().items() if isinstance(value, Tensor) and not is_dense(value)]
+    if sparse:
+        yield f"The saved weights of {name} lack the sparse {listed(sparse, 4)}, which the model builds itself."
+    reshaping = dry_run.reshaping()
+    if reshaping and len(definition.data.validation_rows) and not dry_run.takes_plain_samples():
+        yield (
+            f"Warning: {definition.named('augment')}{reshaping}. Validation is not augmented, and {name} fails on it. "
+            "Pad or resize the samples back to their shape."
+        )
+
+
+def _loop_methods(kind: type) -> list[str]:
+    """Return the methods that a trainer such as Lightning's would call."""
+    own = (base for base in kind.__mro__ if not base.__module__.startswith(_FRAMEWORKS))
+    names = (name for base in own for name, member in vars(base).items() if callable(member))
+    found = (name for name in names if name in _LOOP_METHODS or name.startswith(_LOOP_PREFIXES))
+    return list(dict.fromkeys(found))
+
+
+def _unregistered_weights(dry_run: DryRun) -> list[str]:
+    """Return the places of the tensors that get a gradient and belong to no registered layer."""
+    leaves = set()
+    seen = set()
+    waiting: list[Any] = [dry_run.total(BATCH).grad_fn]
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            waiting += (following for following, _ in node.next_functions)
+            if hasattr(node, "variable"):
+                leaves.add(id(node.variable))
+    leaves -= set(map(id, dry_run.model.parameters()))
+    if not leaves:
+        return []
+    scan = StateScan({"": dry_run.model, "loss": dry_run.built.loss})
+    return [plain_name(path) for path, tensor in scan.tensors.items() if id(tensor) in leaves]

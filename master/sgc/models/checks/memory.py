@@ -17,7 +17,7 @@ from sgc.errors import InputError
 from sgc.machine import memory_bytes
 from sgc.messages import Message, Setting, Text, in_bytes
 from sgc.models.definition import ModelDefinition
-from sgc.planning.model_plans import ModelStats
+from sgc.planning.unit_plans import ModelStats
 from sgc_worker.usercode import building, importer
 from sgc_worker.usercode.importer import ReadSource
 from sgc_worker.usercode.user_errors import USER_ERRORS

@@ -1,4 +1,8 @@
-"""This module times a model's step on one core, estimates it for a worker, and picks the fastest memory format."""
+"""This module says how long a model's step takes, in the fastest memory format and in a stack.
+
+A single step is timed on one core. A stacked step is counted from the model's operations, and is never timed.
+The seconds of each operation were fitted on one core of the machine that `docs/reference/benchmarks.md` names.
+"""
 
 import functools
 import statistics
@@ -7,15 +11,18 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from sgc.activity import tracked
 from sgc.estimates.latency.call_latency import DEFAULT_SLOPE
 from sgc.models.definition import ModelDefinition, first_of_each_trial
-from sgc.scheduling.config import ModelPlan
+from sgc.scheduling.config import ModelPlan, StackCost
 from sgc_worker import models
+from sgc_worker.stacking.random_draws import EagerDispatchMode, is_random
+from sgc_worker.train.trainer import Trainer
 from sgc_worker.usercode.user_errors import USER_ERRORS
 from sgc_worker.wire.tensors import relative_distance
 
@@ -27,6 +34,26 @@ _PAIRS = 7
 _LEAST_STEPS_TO_TRY_A_LAYOUT = 200
 _LAYOUT_BELOW_SHARE = 0.97
 _SAME_GRADIENT = 1e-4
+_SECONDS_PER_OPERATION = 8e-6
+_SECONDS_PER_STEP = 2.5e-4
+_SECONDS_PER_PRODUCT = 3e-11
+_SECONDS_PER_VALUE = 4e-10
+_SECONDS_PER_RANDOM_VALUE = 4e-9
+_SECONDS_PER_PARAMETER = 2e-9
+
+_STACKED_DISPATCH = 2.2
+"""Python and dispatch take this many times as long for a whole stack as for one model."""
+_STACKED_ARITHMETIC = 1.2
+"""A stack's tensors fit the caches less well."""
+_STACKED_CONVOLUTION = 2.5
+"""A stack's convolution is a grouped one, which PyTorch computes more slowly."""
+_SECONDS_PER_STACKED_MODEL = 7e-5
+_SECONDS_PER_STACKED_DRAW = 2e-5
+_SECONDS_TO_SPLIT_A_DRAW = 3e-4
+"""A stack draws its random numbers in Python, for one model after another."""
+
+_aten = torch.ops.aten
+_MATRIX_PRODUCTS = (_aten.mm.default, _aten.addmm.default, _aten.bmm.default, _aten.baddbmm.default)
 
 
 class StepTime(NamedTuple):
@@ -111,3 +138,47 @@ def _reference_seconds() -> float:
     model = models.cnn()
     inputs = torch.rand(TIMED_BATCH, 1, 28, 28)
     return _fastest(lambda: model(inputs).sum().backward()) / TIMED_BATCH
+
+
+class StepCost(NamedTuple):
+    seconds: float
+    """One model takes this long alone."""
+    in_stack: StackCost
+
+
+def count_step(trainer: Trainer) -> StepCost:
+    with _Counter() as counter:
+        trainer.backward()
+    dispatch = _SECONDS_PER_STEP + counter.operations * _SECONDS_PER_OPERATION
+    arithmetic = counter.seconds + sum(each.numel() for each in trainer.parameters) * _SECONDS_PER_PARAMETER
+    alone = dispatch + arithmetic + counter.convolution_seconds
+    each = _SECONDS_PER_STACKED_MODEL + _STACKED_ARITHMETIC * arithmetic
+    each += _SECONDS_PER_STACKED_DRAW * counter.draws
+    each += _STACKED_CONVOLUTION * counter.convolution_seconds
+    fixed = _STACKED_DISPATCH * dispatch + _SECONDS_TO_SPLIT_A_DRAW * counter.draws
+    return StepCost(alone, StackCost(round(fixed / alone, 4), round(each / alone, 4)))
+
+
+class _Counter(EagerDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.operations = 0
+        self.draws = 0
+        self.seconds = 0.0
+        self.convolution_seconds = 0.0
+
+    def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = operation(*args, **(kwargs or {}))
+        self.operations += 1
+        self.draws += is_random(operation)
+        if operation.is_view:
+            return result
+
+        outputs = result if isinstance(result, tuple | list) else [result]
+        values = sum(each.numel() for each in outputs if isinstance(each, Tensor))
+        self.seconds += values * (_SECONDS_PER_RANDOM_VALUE if is_random(operation) else _SECONDS_PER_VALUE)
+        if operation in _MATRIX_PRODUCTS:
+            self.seconds += values * args[-1].shape[-2] * _SECONDS_PER_PRODUCT
+        elif operation is _aten.convolution.default:  # Its backward pass has two more of the same size.
+            self.convolution_seconds += 3 * values * args[1][0].numel() * _SECONDS_PER_PRODUCT
+        return result

@@ -4,12 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from sgc.data.cells.typed_labels import decode_labels
 from sgc.data.dataset import Array
-from sgc.files.values.typed_labels import decode_labels
+from sgc.data.preprocessing.columns.encoders import Category, Column, Date
+from sgc.data.preprocessing.input_coding import ArrayInputs, Inputs, ItemInputs, TableInputs
+from sgc.data.preprocessing.table_target import Target
 from sgc.prediction.export.formats import BATCH
-from sgc.preparation.inputs import ArrayInputs, Inputs, ItemInputs, TableInputs
-from sgc.preparation.tabular.encoders import Category, Column, Date
-from sgc.preparation.targets import Target
 
 FORMAT = 1
 _WEEKDAYS = ("Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday")

@@ -11,17 +11,17 @@ import numpy as np
 from sgc.activity import activity
 from sgc.config.handles import is_handle
 from sgc.data.dataset import Array
+from sgc.data.preprocessing.input_coding import ItemInputs
 from sgc.errors import InputError, writing
 from sgc.messages import Setting, in_bytes
-from sgc.models.global_state import preserve_global_state
 from sgc.prediction.ensemble import Ensemble
-from sgc.prediction.export import description, formats, lengths
+from sgc.prediction.export import description, example_inputs, formats
+from sgc.prediction.export.example_inputs import Example, examples_from, random_examples
 from sgc.prediction.export.graph import PredictionGraph, shared_inputs
-from sgc.prediction.export.inputs import Example, examples_from, random_examples
 from sgc.prediction.export.paths import description_of
-from sgc.preparation.inputs import ItemInputs
 from sgc.results import Export
 from sgc.runs.folder import write_json
+from sgc.usercode.global_state import preserve_global_state
 from sgc_worker.storage.atomic import replacing
 from sgc_worker.usercode.user_errors import USER_ERRORS, Failure
 
@@ -49,7 +49,7 @@ def export_file(ensemble: Ensemble, out: Path, data: Any) -> Export:
             program = formats.trace(graph, first.inputs, free_lengths=isinstance(inputs, ItemInputs))
             shapes = formats.input_shapes(program)
             output_shape = formats.output_shape(program)
-        examples = [example for example in examples if lengths.fits(example, shapes)]
+        examples = [example for example in examples if example_inputs.fits(example, shapes)]
         other = "try a .pt2 file" if suffix == ".onnx" else "try an .onnx file"
         with _explaining(f"the model cannot be written as {suffix}", other):
             run = formats.WRITERS[suffix](program, partial, names, output)
@@ -72,7 +72,7 @@ def export_file(ensemble: Ensemble, out: Path, data: Any) -> Export:
             | description.meaning_of_output(ensemble.target),
             checked_on=checked_on,
             largest_error=error,
-            notes=tuple(lengths.fixed_lengths(ensemble, first, shapes)),
+            notes=tuple(example_inputs.fixed_lengths(ensemble, first, shapes)),
         )
         described = ("models", "inputs", "output", "checked_on", "largest_error", "notes")
         fields = {name: getattr(result, name) for name in described}

@@ -13,11 +13,12 @@ import numpy as np
 
 from sgc.config.settings import MAX_BATCH_SIZE
 from sgc.data.conversion import as_array
+from sgc.engine.preflight import require_same_python
 from sgc.errors import InputError, RunError, as_sgc_error, naming_keywords
 from sgc.estimates.cost.budget import Budget
 from sgc.estimates.cost.usage import dollars
-from sgc.fleets.base import Fleet
 from sgc.fleets.budget_gate import BudgetGate
+from sgc.fleets.interface import Fleet
 from sgc.messages import Setting, printable_lines
 from sgc.planning.plan import Plan
 from sgc.scheduling.events import drive
@@ -26,7 +27,6 @@ from sgc.scheduling.scheduler import Scheduler
 from sgc.training.connect.user_module import UserModule
 from sgc.training.data_parallel.aggregation import Accumulators, GradientAccumulator
 from sgc.training.data_parallel.executor import OrderedExecutor
-from sgc.training.preflight import require_same_python
 from sgc.training.uploads import upload_for_gradients
 from sgc_worker.train.sampler import Rows
 

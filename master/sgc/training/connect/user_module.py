@@ -8,22 +8,22 @@ import numpy as np
 from torch import nn
 
 from sgc.config.handles import handle_for
+from sgc.config.run_config import ModelPlace
 from sgc.config.settings import ModelSettings
-from sgc.config.sweep import ModelPlace
 from sgc.data.dataset import Array, fields_of
 from sgc.data.in_memory import from_object
 from sgc.data.multi_input import pack_inputs
 from sgc.data.splits import Split
 from sgc.errors import InputError
 from sgc.messages import Setting
-from sgc.models.checks import data_parallelism, dependencies
+from sgc.models.checks import data_parallelism
 from sgc.models.checks.dry_run import NeedsSoloError
 from sgc.models.checks.loss_fit import fit_loss
 from sgc.models.definition import ModelDefinition
-from sgc.models.global_state import preserve_global_state
-from sgc.models.packaging import pickling
-from sgc.models.packaging.bundle import CodeBundle
 from sgc.training.data_parallel.master_model import MasterModel
+from sgc.usercode import dependencies, pickling
+from sgc.usercode.bundle import CodeBundle
+from sgc.usercode.global_state import preserve_global_state
 from sgc_worker.train.losses import LOSSES
 from sgc_worker.train.sampler import is_pixels
 from sgc_worker.usercode.building import PrebuiltModule

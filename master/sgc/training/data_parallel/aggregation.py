@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from sgc.errors import RunError
-from sgc.fleets.base import Fleet
+from sgc.fleets.interface import Fleet
 from sgc.messages import Setting
 from sgc.scheduling.instructions import Accept, Job, Shard
 from sgc.training.data_parallel.executor import OrderedExecutor

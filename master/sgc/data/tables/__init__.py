@@ -1,0 +1,1 @@
+"""These modules read tables as people really save them."""

@@ -1,0 +1,152 @@
+"""A launch uploads a prepared run with its folder, and starts the state machine that drives it."""
+
+import functools
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+
+import numpy as np
+
+from sgc.activity import tracked
+from sgc.detached import mirror, plan_file, terms
+from sgc.detached.bucket import INPUTS, Bucket, input_key, plan_key
+from sgc.detached.link import write_link
+from sgc.detached.records import Record, name_from, new_id
+from sgc.detached.stack_runs import StackRuns
+from sgc.engine import preflight
+from sgc.engine.announcements import announcement
+from sgc.engine.attempt import Attempt
+from sgc.engine.checkpoints.manager import CheckpointManager
+from sgc.engine.kind import PreparedRun
+from sgc.errors import SgcError
+from sgc.estimates.cost.usage import Meter, Usage, dollars
+from sgc.estimates.workload import Workload
+from sgc.fleets.aws.detached_fleet import DetachedFleet
+from sgc.fleets.aws.heartbeat import Heartbeat
+from sgc.fleets.store.run_store import RunStore, data_key
+from sgc.machine import this_python
+from sgc.results import ListedRun, Training
+from sgc.sweeps import ranking
+from sgc_worker.storage.folder_store import FolderStore
+
+_CLOSE_TIMEOUT_SECONDS = 1.0
+
+
+def launch(attempt: Attempt) -> Training:
+    """Return the run's status as it starts."""
+    fleet = attempt.fleet
+    assert isinstance(fleet, DetachedFleet)
+    prepared = attempt.prepared
+    plan = prepared.plan
+    reporter = attempt.reporter
+    with attempt.under_way():
+        workload = fleet.priced(prepared.workload)
+        terms.require_room(prepared, workload)
+        checkpoints = _restore_checkpoints(attempt, workload)
+        attempt.account_for_losses(checkpoints)
+        meter = Meter(workload, replace(checkpoints.state.usage))
+        budget = fleet.budget_for(meter, plan.settings.max_cost, attempt.ledger)
+        ping_usd = fleet.finish_pinging(meter, is_needed=bool(prepared.bytecode))
+        preflight.require_same_python(fleet, prepared.bytecode)
+        preflight.require_memory(prepared.memory_needs, fleet)
+        reporter.release()
+
+        preflight.choose_route(plan, budget, fleet, reporter.say)
+        workload = meter.workload
+        steps_left = checkpoints.steps_left(plan.model_plans)
+        reporter.say(announcement(plan, workload, steps_left))
+        workers_usd = dollars(meter.usage, workload) + ping_usd
+        spent_usd = workers_usd + meter.usage.master_usd
+        limit = terms.agree_on_limit(prepared, workload, spent_usd, round(meter.usage.jobs), steps_left, reporter)
+
+        attempt.write_inputs(workload)
+        status = attempt.monitor(checkpoints, meter).store_status().result
+        stack = StackRuns(fleet.deployment)
+        run_id = new_id()
+        launch_id = new_id()
+        with _uploading(stack.bucket, run_id):
+            _upload_inputs(prepared, stack.bucket, run_id)
+            launched = plan_file.Launched(replace(prepared, workload=workload), fleet.known_quota, this_python())
+            stack.bucket.write(plan_key(run_id, launch_id), plan_file.pack(launched))
+            _, manifest = mirror.Upload(stack.bucket, run_id, 0, {}).of(attempt.folder)
+            record = Record(
+                name=name_from(attempt.folder.path.name),
+                id=run_id,
+                launch=launch_id,
+                launched_at=time.time(),
+                manifest=manifest,
+                summary=ranking.listed_with(ListedRun(name="", out="", status="running", changed=""), status),
+                steps_saved=status.jobs,
+                limit_usd=limit,
+                prices=workload.prices,
+                saving_seconds=terms.saving_seconds(prepared, workload),
+                workers_usd=workers_usd,
+                master_usd=meter.usage.master_usd,
+            )
+            record = stack.records.create(record)
+        _start(attempt, stack, record)
+        with suppress(OSError):  # The folder now has all that earlier attempts had left in the store.
+            for session in attempt.ledger.sessions:
+                fleet.run_store.clear(session)
+    return launched_as(status, record.name, attempt.folder.shown)
+
+
+def launched_as(status: Training, name: str, shown: str) -> Training:
+    """`shown` is how this machine names the run."""
+    notes = (
+        f"The run {name} has started in AWS, and goes on without this machine.",
+        f"To watch it: sgc attach {shown}",
+        f"To fetch its result: sgc pull {shown}",
+    )
+    return replace(status, status="running", stopped=None, detached=name, notes=notes)
+
+
+def _restore_checkpoints(attempt: Attempt, workload: Workload) -> CheckpointManager:
+    """Local workers have their store in the run's folder. They cost nothing, so the limit does not count them."""
+    folder = attempt.folder
+    if not (attempt.prepared.resumed and folder.read_config()[0].run.fleet == "local"):
+        return attempt.restore_checkpoints(workload, attempt.fleet.run_store)
+    checkpoints = attempt.restore_checkpoints(workload, RunStore(FolderStore(folder.scratch), "float32"))
+    checkpoints.state.usage = Usage(jobs=checkpoints.state.usage.jobs)
+    checkpoints.save_usage()
+    return checkpoints
+
+
+@contextmanager
+def _uploading(bucket: Bucket, run_id: str) -> Iterator[None]:
+    """Until the run has its record, a heartbeat keeps `sgc clean` from its files."""
+    session = f"{INPUTS}{run_id}"
+    bucket.write(f"{session}/alive", b"0")
+    heartbeat = Heartbeat(bucket, session)
+    try:
+        yield
+    finally:
+        heartbeat.stop(_CLOSE_TIMEOUT_SECONDS)
+
+
+def _upload_inputs(prepared: PreparedRun, bucket: Bucket, run_id: str) -> None:
+    """Workers read the shared copy, which may expire. Each file crosses the user's connection once at most."""
+    arrays = {data_key(digest): array for each in prepared.possible_definitions for digest, array in each.data.arrays}
+    sources = {key: source for each in prepared.possible_definitions for key, source in each.sources.items()}
+    for key in tracked("Uploading the data and the code", [*arrays, *sources]):
+        own_key = input_key(run_id, key)
+        if key in arrays and bucket.exists(key):  # A master may write the shared code, so that is never copied.
+            bucket.copy(key, own_key)
+            continue
+        if key in arrays:
+            bucket.upload(own_key, functools.partial(np.save, arr=arrays[key]))
+        else:
+            bucket.write(own_key, sources[key])
+        bucket.copy(own_key, key)
+
+
+def _start(attempt: Attempt, stack: StackRuns, record: Record) -> None:
+    write_link(attempt.folder, stack.link_to(record).model_copy(update={"is_origin": True}))
+    try:
+        stack.start(record)
+    except SgcError:
+        with suppress(OSError, SgcError):  # The folder still has all of the run.
+            stack.records.delete(record)
+            attempt.folder.link.unlink()
+        raise

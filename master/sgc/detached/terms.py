@@ -1,0 +1,107 @@
+"""Before a launch, this module refuses a run that the master function cannot hold, and settles the cost limit."""
+
+import math
+
+from sgc.detached.master.supervisor import RESERVE_SECONDS
+from sgc.engine import preflight
+from sgc.engine.checkpoints.in_store import TRANSFERS_AT_ONCE
+from sgc.engine.kind import PreparedRun
+from sgc.engine.reporter import Reporter
+from sgc.errors import InputError
+from sgc.estimates import detached_master
+from sgc.estimates.cost.budget import Budget, OverBudgetError
+from sgc.estimates.cost.timeouts import COLD_START_SECONDS
+from sgc.estimates.cost.usage import Meter, Usage
+from sgc.estimates.workload import Workload
+from sgc.messages import Message, Setting, in_bytes
+from sgc.planning import totals
+from sgc_worker.runtime.lambda_layer import UNPACKED_BYTES
+
+_ESTIMATES_IN_A_LIMIT = 3
+_LEAST_LIMIT_USD = 0.25
+_PROCESS_BYTES = 500 * 2**20
+_CHECKPOINTS_IN_MEMORY = 4.5
+"""A master has each model with its optimizer and its gradients, the checkpoint that it began with, and the next one."""
+_CHECKPOINTS_ON_DISK = 3
+_LOG_BYTES = 2**30
+
+
+def require_room(run: PreparedRun, workload: Workload) -> None:
+    assert workload.detached is not None
+    checkpoints = [model_plan.checkpoint_bytes for model_plan in run.plan.model_plans]
+    sources = {
+        key: len(source) for definition in run.possible_definitions for key, source in definition.sources.items()
+    }
+    growth = 1 + run.plan.later_share
+    if run.plan.spec.data_parallel:
+        held = _CHECKPOINTS_IN_MEMORY * growth * sum(checkpoints)
+        other_remedy = "use " + Setting("scheme", "solo") + ", or "
+    else:
+        held = (TRANSFERS_AT_ONCE + _CHECKPOINTS_IN_MEMORY) * max(checkpoints)
+        other_remedy = Message("leave it out, or ")
+    memory = _PROCESS_BYTES + sum(sources.values()) + held
+    if memory > workload.detached.memory_mb * 2**20:
+        raise InputError(
+            Setting("detach") + f" needs a master with {in_bytes(memory)} of memory, "
+            f"and the stack's has {workload.detached.memory_mb:,} MB",
+            remedy=other_remedy + "raise the stack's MasterMemorySize, up to 10240",
+        )
+
+    data = {digest: array.nbytes for definition in run.possible_definitions for digest, array in definition.data.arrays}
+    disk = sum(data.values()) + 2 * growth * sum(size.weights for size in workload.sizes)
+    if run.plan.spec.data_parallel:
+        disk += _CHECKPOINTS_ON_DISK * growth * sum(checkpoints)
+    room = detached_master.SCRATCH_MB * 2**20 - UNPACKED_BYTES - _LOG_BYTES
+    if disk > room:
+        raise InputError(
+            Setting("detach") + f" needs {in_bytes(disk)} on the master's disk for the data and the weights, "
+            f"and a function has room for {in_bytes(room)}",
+            remedy="use less data or fewer models, or leave it out",
+        )
+
+
+def agree_on_limit(
+    run: PreparedRun, workload: Workload, spent_usd: float, steps_done: int, steps_left: int, reporter: Reporter
+) -> float:
+    """Print the estimate, and return the limit of the run's whole cost. Refuse a limit that allows no start."""
+    assert workload.detached is not None
+    workers = run.plan.busy_workers
+    start_seconds = COLD_START_SECONDS + workload.copy_seconds(workers)
+    estimate = 0.0
+    has_work = bool(steps_left or run.plan.later_models)
+    if has_work:
+        estimate = preflight.approve(run, workload, steps_done, steps_left, start_seconds, reporter)
+
+    limit = run.plan.settings.max_cost
+    if limit is None:
+        earlier_usd = spent_usd if steps_done else 0.0
+        limit = _rounded_up(max(earlier_usd + _LEAST_LIMIT_USD, spent_usd + _ESTIMATES_IN_A_LIMIT * estimate))
+        rule = f"{_ESTIMATES_IN_A_LIMIT} times the estimate, and at least ${_LEAST_LIMIT_USD}"
+        before = ", beyond what the run has cost" if steps_done else ""
+        reporter.say(f"Cost limit: ${limit:,.2f}. The default is {rule}{before}. --max-cost sets another.")
+    else:
+        reporter.say(f"Cost limit: ${limit:g}, including the master.")
+
+    master_seconds = 2 * COLD_START_SECONDS + RESERVE_SECONDS + saving_seconds(run, workload)
+    budget = Budget(Meter(workload, Usage(unseen_usd=spent_usd)), limit)
+    budget.held_back_usd = master_seconds * workload.detached.second_usd(workload.prices)
+    needed = budget.shortfall(workers if has_work else 0, start_seconds)
+    if needed:
+        spent = f"the run has cost up to ${spent_usd:.2g}, and " if steps_done else ""
+        raise OverBudgetError(
+            Setting("max_cost") + f" is ${limit:g}, but {spent}starting a master and {workers} workers "
+            f"needs a limit of ${_rounded_up(needed):g}",
+            remedy="raise it",
+        )
+    return limit
+
+
+def saving_seconds(run: PreparedRun, workload: Workload) -> float:
+    """Return the time that the master needs to save all the models that the run will come to have."""
+    return totals.detached_saving_seconds(workload) * (1 + run.plan.later_share)
+
+
+def _rounded_up(dollars: float) -> float:
+    """Keep two digits."""
+    digits = 1 - math.floor(math.log10(dollars))
+    return round(math.ceil(dollars * 10.0**digits) / 10.0**digits, digits)

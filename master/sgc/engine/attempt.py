@@ -1,0 +1,210 @@
+"""An `Attempt` joins a prepared run to its folder: it restores what is there, and writes what a run begins with.
+
+The driver goes on from there. A detached launch uploads the folder instead.
+"""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+
+from sgc.coding.specs import Spec
+from sgc.config.run_config import Config
+from sgc.config.settings import FIELDS, Trait, having
+from sgc.engine.checkpoints.in_store import StoreCheckpointManager
+from sgc.engine.checkpoints.manager import CheckpointManager
+from sgc.engine.checkpoints.run_state import Format1Defaults, RunState
+from sgc.engine.checkpoints.saved_weights import SavedWeights
+from sgc.engine.kind import PreparedRun
+from sgc.engine.loop import TrainingLoop
+from sgc.engine.monitoring.monitor import RunMonitor
+from sgc.engine.reporter import Reporter
+from sgc.engine.solo import SoloStrategy
+from sgc.engine.strategy import Strategy
+from sgc.errors import Interrupted, RunError, SgcError, as_sgc_error
+from sgc.estimates.cost.usage import Meter, Usage
+from sgc.estimates.workload import Workload
+from sgc.fleets.interface import Fleet
+from sgc.fleets.store.run_store import RunStore
+from sgc.models.checks.measuring import failure_warnings
+from sgc.models.checks.memory import MemoryCheck
+from sgc.planning.simulation import summarise
+from sgc.results import TrainedModel, Training
+from sgc.runs.contents import Contents
+from sgc.runs.folder import RunFolder, write_file
+from sgc.runs.ledger import Ledger
+from sgc.runs.preparation_file import read_preparation_file
+from sgc.sweeps import ranking
+from sgc.training.adding import with_new_models
+from sgc.training.data_parallel.stepping import DataParallelStrategy
+from sgc_worker.train.progress import Progress
+
+
+def strategy_for(spec: Spec) -> type[Strategy]:
+    if spec.data_parallel:
+        return DataParallelStrategy
+    return SoloStrategy
+
+
+class Attempt:
+    """The caller holds the folder's lock, and closes the fleet afterwards."""
+
+    def __init__(
+        self,
+        prepared: PreparedRun,
+        folder: RunFolder,
+        fleet: Fleet,
+        reporter: Reporter,
+        started_at: float,
+        ledger: Ledger | None = None,
+    ) -> None:
+        self.ledger = ledger or Ledger(folder.ledger)
+        self.prepared = prepared
+        self.folder = folder
+        self.fleet = fleet
+        self.reporter = reporter
+        self.notes = list(prepared.warnings)
+        self.contents = Contents(folder, prepared.earlier_manifest)
+        self.loop: TrainingLoop | None = None
+        self._started_at = started_at
+        self._has_begun = False
+
+    @property
+    def how_to_resume(self) -> str:
+        where = " --detach" if self.prepared.plan.settings.detach else ""
+        return f"To continue the run: sgc resume {self.folder.full_name}{where}"
+
+    @contextmanager
+    def under_way(self) -> Iterator[None]:
+        """Once the run has begun, every error ends with the command that resumes it."""
+        try:
+            yield
+        except (SgcError, OSError, KeyboardInterrupt) as error:
+            cause = as_sgc_error(error)
+            if self._has_begun:
+                kind = Interrupted if isinstance(cause, Interrupted) else RunError
+                raise kind(cause.problem, remedy=cause.remedy, next_step=self.how_to_resume) from error
+            if isinstance(error, OSError):
+                raise cause from error
+            raise
+        finally:
+            if self._has_begun:
+                with suppress(OSError):  # The list from the start of this attempt stays true.
+                    self.contents.write(is_running=False)
+
+    def restore_checkpoints(self, workload: Workload, last_store: RunStore) -> CheckpointManager:
+        """The last attempt may have left newer checkpoints in its store than in the folder."""
+        plan = self.prepared.plan
+        fleet = self.fleet
+        format_1 = Format1Defaults(clock="simulated" if fleet.can_simulate else "wall", used_efs=workload.in_region)
+        kind = StoreCheckpointManager if self.folder.keeps_checkpoints_in_store else CheckpointManager
+        checkpoints = kind(self.folder, plan.models, self.reporter.say, format_1)
+        checkpoints.fetch_stored(last_store)
+        can_train_after = strategy_for(plan.spec).can_train_after
+        checkpoints.reconcile(
+            self.prepared.definitions,
+            plan.model_plans,
+            plan.settings.halving,
+            lambda failure: plan.settings.debug or can_train_after(failure),
+        )
+
+        state = checkpoints.state
+        if state.usage.jobs and state.clock not in (None, fleet.clock):
+            state.usage = Usage(jobs=state.usage.jobs)
+            self.notes.append("The run changed its clock, so its time and cost count from this resume.")
+        state.clock = fleet.clock
+        return checkpoints
+
+    def account_for_losses(self, checkpoints: CheckpointManager) -> SavedWeights:
+        """Name what the folder has lost since the last attempt, and refuse to make that worse."""
+        folder = self.folder
+        saved_weights = SavedWeights(folder, self.contents, checkpoints)
+        notes = [*self.contents.faults(), *checkpoints.losses]
+        notes += saved_weights.require_reachable(self.prepared.plan.model_plans)
+        logged_bytes = folder.event_log.stat().st_size if folder.event_log.exists() else 0
+        if self.contents.has_lost(folder.event_log) or logged_bytes < (checkpoints.state.record_bytes or 0):
+            self.contents.note_gap_in_log()
+            notes.append(f"{folder.event_log} lacks some lines, so a report of this run will have a gap.")
+        if self.contents.has_lost(folder.trace):
+            folder.trace.unlink(missing_ok=True)  # The event log writes it again.
+        for note in notes:
+            self.reporter.say(note)
+        self.notes += notes
+        return saved_weights
+
+    def write_inputs(self, workload: Workload) -> None:
+        """From here on, the folder holds a run that can be resumed."""
+        prepared = self.prepared
+        for name, content in prepared.files.items():
+            write_file(self.folder.path / name, content)
+        self.contents.write(is_running=True)
+        self._write_config(workload)
+        self.folder.clear_scratch()
+        self._has_begun = True
+
+    def add_models(self, config: Config, checkpoints: CheckpointManager, meter: Meter) -> None:
+        """Add the models that `config` has beyond the run's. Once the config is written, a resume has them too."""
+        known = len(self.prepared.definitions)
+        preparation = read_preparation_file(self.folder.preprocessors, known)
+        memory = MemoryCheck(self.fleet.worker_memory_mb, self.reporter.say)
+        prepared, preparation = with_new_models(self.prepared, config, preparation, memory)
+        self.prepared = prepared
+        checkpoints.add_models(prepared.definitions)
+        meter.workload = meter.workload.caught_up_with(prepared.workload)
+        write_file(self.folder.preprocessors, preparation.content())
+        self._write_config(meter.workload)
+        self.folder.persist(round(meter.usage.jobs))
+        for warning in failure_warnings(prepared.definitions[known:]):
+            self.reporter.say(warning)
+            self.notes.append(warning)
+
+    def _write_config(self, workload: Workload) -> None:
+        prepared = self.prepared
+        changes = {
+            "fleet": self.fleet.name,
+            "memory_mb": workload.memory_mb,
+            "models": len(prepared.definitions),
+        }
+        changes |= {name: FIELDS[name].default for name in having(Trait.ONE_COMMAND)}
+        settings = (prepared.launched_with or prepared.plan.settings).model_copy(update=changes)
+        self.folder.write_config(replace(prepared.config, run=settings), prepared.manifest)
+
+    def remove_scratch(self) -> None:
+        """Delete the local workers' store, once they are gone, unless a resume will need a checkpoint from it."""
+        if self._has_begun and not self.fleet.run_store.keep_checkpoints:
+            self.folder.clear_scratch()
+
+    def monitor(self, checkpoints: CheckpointManager, meter: Meter) -> RunMonitor:
+        def result_so_far(models: list[TrainedModel]) -> Training:
+            return self.result(models, checkpoints.state, meter.usage, meter.workload)
+
+        def progress_of(model: int) -> Progress:
+            return checkpoints.progress[model]
+
+        return RunMonitor(
+            lambda: self.prepared, self.folder, self.fleet, self.reporter, meter, progress_of, result_so_far
+        )
+
+    def result(self, models: list[TrainedModel], state: RunState, usage: Usage, workload: Workload) -> Training:
+        """Return the run's result as it is now. Any thread may call this."""
+        plan = self.prepared.plan
+        sweep = self.prepared.sweep
+        loop = self.loop
+        spec = loop.scheduler.spec if loop else plan.spec
+        decode = loop.scheduler.decode if loop else None
+        result = Training(
+            **summarise(spec, decode, workload, usage, self.fleet.clock),
+            out=str(self.folder.path),
+            fleet=self.fleet.name,
+            models=models,
+            max_gradient_error=state.max_gradient_error,
+            dispatch_seconds=usage.dispatch_seconds / max(1, usage.rounds),
+            decode_seconds=state.decode_seconds / max(1, usage.jobs),
+            bandwidth_mbps=workload.bandwidth_mbps or self.fleet.bandwidth_mbps(),
+            stopped="max-cost" if loop and loop.over_budget else None,
+            metric=plan.settings.metric_name,
+            direction=plan.settings.direction,
+            searched_ranges=sweep.searched_ranges if sweep else [],
+            wall_seconds=time.monotonic() - self._started_at,
+        )
+        return ranking.with_trials(result)

@@ -1,0 +1,250 @@
+"""The second part of a run takes a `PreparedRun` through its steps, and leaves the result in the run's folder.
+
+The driver knows one strategy at a time, one fleet and one reporter, each through its interface.
+It runs on the user's machine, or in the master function. So it imports neither Arrow nor matplotlib.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+
+from sgc.engine import preflight
+from sgc.engine.announcements import announcement, scheme_name, wave_announcement
+from sgc.engine.attempt import Attempt, strategy_for
+from sgc.engine.checkpoints.saved_weights import SavedWeights
+from sgc.engine.kind import PreparedRun
+from sgc.engine.loop import TrainingLoop, stopping_on_signals
+from sgc.engine.monitoring.recorder import Recorder
+from sgc.engine.strategy import Strategy, TrainContext
+from sgc.errors import SgcError
+from sgc.estimates.cost.budget import Budget, OverBudgetError
+from sgc.estimates.cost.usage import Meter
+from sgc.estimates.workload import Workload
+from sgc.models.checks.profiling import step_times
+from sgc.planning.plan import Plan
+from sgc.planning.simulation import workload_under
+from sgc.results import Training
+from sgc.runs.event_log import EventLog
+from sgc.runs.folder import write_json
+from sgc.sweeps import ranking
+from sgc.sweeps.trial_sources import next_wave
+from sgc.sweeps.winner import finished_refit, remarks_on_ranking
+from sgc.training.baseline_warning import no_better_than_guessing
+from sgc.training.final_weights import check_winner, save_models
+from sgc.training.out_of_fold import save_out_of_fold
+
+
+class Driver:
+    """A driver makes one attempt at a run."""
+
+    def __init__(self, attempt: Attempt) -> None:
+        self._attempt = attempt
+
+        self._fleet = attempt.fleet
+        self._reporter = attempt.reporter
+        self._abort: Callable[[BaseException], None] = attempt.fleet.abort
+        self._is_warm = False
+        self._pause: SgcError | None = None
+        self._interruption: SgcError | None = None
+
+    @property
+    def _prepared(self) -> PreparedRun:
+        """A run gains models with each wave."""
+        return self._attempt.prepared
+
+    def run(self) -> Training:
+        """Take the run from wherever its folder left it to its saved weights."""
+        attempt = self._attempt
+        folder = attempt.folder
+        prepared = self._prepared
+        plan = prepared.plan
+        with attempt.under_way(), ExitStack() as scope:
+            # Find out where the run stands, and whether it may spend money.
+            workload = self._fleet.priced(prepared.workload)
+            checkpoints = attempt.restore_checkpoints(workload, self._fleet.run_store)
+            saved_weights = attempt.account_for_losses(checkpoints)
+            meter = Meter(workload, replace(checkpoints.state.usage))
+            budget = preflight.open_budget(
+                plan, meter, attempt.ledger, self._fleet, prepared.bytecode, resumed=prepared.resumed
+            )
+            preflight.require_memory(prepared.memory_needs, self._fleet)
+            self._reporter.release()
+            steps_left = checkpoints.steps_left(plan.model_plans)
+            if (steps_left or plan.later_models) and not prepared.launched_with:
+                preflight.choose_route(plan, budget, self._fleet, self._reporter.say)
+                preflight.confirm_cost(prepared, budget, self._fleet, steps_left, self._reporter)
+
+            # From here on, the folder holds a run that can be resumed.
+            attempt.write_inputs(meter.workload)
+            monitor = attempt.monitor(checkpoints, meter)
+            scope.enter_context(monitor.attempt())
+            recorder = Recorder(prepared, folder, self._reporter, checkpoints.progress)
+
+            with closing(EventLog(folder, checkpoints.state.record_bytes, plan.workers)) as event_log:
+                context = TrainContext(
+                    run=prepared,
+                    folder=folder,
+                    fleet=self._fleet,
+                    budget=budget,
+                    checkpoints=checkpoints,
+                    contents=attempt.contents,
+                    event_log=event_log,
+                    recorder=recorder,
+                    monitor=monitor,
+                    reporter=self._reporter,
+                )
+                self._announce(plan, context)
+                while True:
+                    loop = self._train(plan, context, saved_weights)
+                    if loop.over_budget:
+                        break
+                    if loop.scheduler.successor:  # `--scheme auto` has moved the run from data parallel to solo.
+                        plan = plan.under(loop.scheduler.successor)
+                        self._announce(plan, context)
+                    elif self._add_wave(context, loop):
+                        context = replace(context, run=self._prepared)
+                        plan = replace(self._prepared.plan, spec=plan.spec, auto=plan.auto)
+                    else:
+                        break
+            if loop.over_budget and self._pause:
+                raise self._pause
+
+            # Leave the weights and the result in the folder, for the summary, the report and prediction.
+            checkpoints.require_a_working_model()
+            saved_weights.require_caught_up()
+            result = self._save(context, loop)
+            write_json(folder.result, result.to_dict())
+            monitor.publish(result)
+            return result
+
+    def _train(self, plan: Plan, context: TrainContext, saved_weights: SavedWeights) -> TrainingLoop:
+        """Take the models that the run has now to their ends, under one strategy."""
+        attempt = self._attempt
+        budget = context.budget
+        meter = budget.meter
+        strategy_type = strategy_for(plan.spec)
+        plan = strategy_type.adapt(plan, meter.workload)
+        meter.workload = workload_under(plan.spec, meter.workload)
+        strategy = strategy_type(context)
+        if context.checkpoints.has_work(context.model_plans) and not budget.closed:
+            if not saved_weights.behind():  # The models are about to move on from the result.
+                context.folder.result.unlink(missing_ok=True)
+            strategy.upload()
+            self._fleet.timeouts.kinds = [definition.signature for definition in self._prepared.definitions]
+            if not self._is_warm:
+                self._warm_up(plan, budget)
+
+        context.event_log.start(scheme_name(plan, meter.workload), self._fleet.clock, meter.usage.seconds)
+        strategy.start()
+        loop = TrainingLoop(plan, context, strategy, earlier=attempt.loop)
+        attempt.loop = loop
+        with self._interruptible(strategy):
+            loop.run()
+            if strategy.can_save:
+                strategy.save(loop.snapshot())
+        if strategy.failure:
+            raise strategy.failure
+        attempt.notes += loop.tuner.switches
+        return loop
+
+    def _add_wave(self, context: TrainContext, loop: TrainingLoop) -> bool:
+        """Add the models that follow from the scores so far, and tell whether there are any."""
+        checkpoints = context.checkpoints
+        checkpoints.require_a_working_model()
+        config = next_wave(self._prepared, checkpoints.progress)
+        if config is None:
+            return False
+        if context.budget.closed:
+            loop.over_budget = True
+            return False
+        context.monitor.wave_has_ended()
+        self._attempt.add_models(config, checkpoints, context.budget.meter)
+        context.recorder.add_models(self._prepared)
+        self._reporter.say(wave_announcement(self._prepared))
+        return True
+
+    def _save(self, context: TrainContext, loop: TrainingLoop) -> Training:
+        prepared = self._prepared
+        checkpoints = context.checkpoints
+        folder = context.folder
+        meter = context.budget.meter
+        saved = save_models(prepared, checkpoints, folder, self._reporter.say, self._raise_if_interrupted)
+        models = [model.result for model in saved]
+        self._attempt.contents.note_weights([model.steps for model in models])
+        context.recorder.finished(models)
+        result = self._attempt.result(models, checkpoints.state, checkpoints.state.usage, meter.workload)
+        result = replace(result, refit=finished_refit(result))
+        best = ranking.best_first(result)[0]
+        warnings = check_winner(prepared, folder, best, saved[best].evaluation if models[best].metrics else None)
+        for warning in warnings:
+            self._reporter.warn(warning)
+        notes = [
+            *no_better_than_guessing(result),
+            *remarks_on_ranking(result, prepared.config),
+            *save_out_of_fold(prepared, folder, result),
+            *warnings,
+        ]
+        return replace(result, notes=self._closing_notes(notes, loop, meter))
+
+    def pause(self, reason: SgcError) -> None:
+        """Note that the caller closes the budget. `run` then raises `reason`, and a later attempt saves the models.
+
+        Any thread may call this, and `interrupt` too.
+        """
+        self._pause = reason
+
+    def interrupt(self, reason: SgcError) -> None:
+        """End the attempt as Ctrl-C would."""
+        self._interruption = reason
+        self._abort(reason)
+
+    def _raise_if_interrupted(self) -> None:
+        if self._interruption:
+            raise self._interruption
+
+    @contextmanager
+    def _interruptible(self, strategy: Strategy) -> Iterator[None]:
+        self._abort = strategy.abort
+        if self._interruption:
+            strategy.abort(self._interruption)
+        try:
+            with stopping_on_signals(strategy.abort):
+                yield
+        finally:
+            self._abort = self._fleet.abort
+
+    def _announce(self, plan: Plan, context: TrainContext) -> None:
+        steps_left = context.checkpoints.steps_left(context.model_plans)
+        plan = strategy_for(plan.spec).adapt(plan, context.budget.meter.workload)
+        self._reporter.say(announcement(plan, context.budget.meter.workload, steps_left))
+
+    def _warm_up(self, plan: Plan, budget: Budget) -> None:
+        self._is_warm = True
+        try:
+            preflight.warm_up(plan, budget.meter.workload, self._fleet)
+            if not plan.spec.data_parallel:
+                self._fleet.try_whole_step(max(self._prepared.memory_needs, key=lambda need: need.usual_bytes).model)
+        except OverBudgetError:
+            budget.closed = True
+
+    def _closing_notes(self, remarks: list[str], loop: TrainingLoop, meter: Meter) -> tuple[str, ...]:
+        notes = [*self._attempt.notes, *remarks]
+        if self._fleet.clock == "simulated":
+            notes = [*self._prepared.plan.notes_after(meter.usage.rounds), *notes]
+        if loop.over_budget:
+            notes.append(f"Stopped to stay within --max-cost. {self._attempt.how_to_resume} --max-cost DOLLARS")
+        elif self._reporter.shows_hints:
+            notes += self._hints(loop, meter.workload)
+        return tuple(notes)
+
+    def _hints(self, loop: TrainingLoop, workload: Workload) -> list[str]:
+        prepared = self._prepared
+        plan = prepared.plan
+        spec = loop.scheduler.spec
+        hints = []
+        if self._fleet.clock == "simulated" and plan.slope_is_assumed and not prepared.is_papers_cnn:
+            times = prepared.step_times or step_times(prepared.definitions, plan.model_plans, try_layouts=False)
+            hints += preflight.at_measured_speed(plan.under(spec), workload, times)
+        if spec.data_parallel and not plan.auto:
+            hints += loop.tuner.hints(spec)
+        return hints

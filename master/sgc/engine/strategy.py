@@ -1,0 +1,157 @@
+"""A strategy looks after the models while the loop runs. There is one for data parallelism and one for `solo`."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from sgc.engine.checkpoints.manager import CheckpointManager
+from sgc.engine.kind import PreparedRun
+from sgc.engine.monitoring.monitor import RunMonitor
+from sgc.engine.monitoring.recorder import Recorder
+from sgc.engine.reporter import Reporter
+from sgc.errors import failed
+from sgc.estimates.cost.budget import Budget
+from sgc.estimates.cost.usage import Usage
+from sgc.estimates.workload import Workload
+from sgc.fleets.interface import Fleet
+from sgc.planning.plan import Plan
+from sgc.runs.contents import Contents
+from sgc.runs.event_log import EventLog
+from sgc.runs.folder import RunFolder
+from sgc.scheduling.config import ModelPlan
+from sgc.scheduling.instructions import Instruction, Prune
+from sgc_worker.train.progress import Progress
+from sgc_worker.usercode.user_errors import Failure
+
+_CHECKPOINT_TIME_SHARE = 0.05
+
+
+class UsageSnapshot(NamedTuple):
+    """This is where the run's time and cost stood at one moment."""
+
+    usage: Usage
+    cost_usd: float
+    next_round: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainContext:
+    """The driver shares these with the loop and the strategy."""
+
+    run: PreparedRun
+    folder: RunFolder
+    fleet: Fleet
+    budget: Budget
+    checkpoints: CheckpointManager
+    contents: Contents
+    event_log: EventLog
+    recorder: Recorder
+    monitor: RunMonitor
+    reporter: Reporter
+
+    @property
+    def model_plans(self) -> Sequence[ModelPlan]:
+        return self.budget.meter.workload.model_plans
+
+
+class Strategy(ABC):
+    """The driver calls `upload` and `start`, the loop calls `handle` and `join`, and the driver then calls `save`.
+
+    Any thread may call `abort`. The other methods belong to the driver's thread.
+    """
+
+    def __init__(self, context: TrainContext) -> None:
+        self._context = context
+        self._warned_of_disk = False
+        self._writer = ThreadPoolExecutor(1, "sgc-checkpoint")
+        self._writing: Future[None] | None = None
+        self._checkpoint_due = 0.0  # The first is due at once, so that even a short run has one to fall back on.
+        self._folder_is_free_at = 0.0
+        self.failure: BaseException | None = None
+
+    @staticmethod
+    def adapt(plan: Plan, workload: Workload) -> Plan:
+        """Return the plan as this strategy runs it on a fleet with this workload."""
+        return plan
+
+    @staticmethod
+    def can_train_after(failure: Failure) -> bool:
+        """Tell whether a model that failed in this way, in an earlier attempt, deserves another try."""
+        return False
+
+    @property
+    def can_save(self) -> bool:
+        """Tell whether the models are fit for a last checkpoint, now that the loop has ended."""
+        return True
+
+    @abstractmethod
+    def upload(self) -> None:
+        """Put in the store all that the workers need in order to build the models."""
+
+    @abstractmethod
+    def start(self) -> None:
+        """Start the background threads, and publish each model's first weights."""
+
+    @abstractmethod
+    def progress(self, model: int) -> Progress: ...
+
+    @abstractmethod
+    def handle(self, instruction: Instruction, snapshot: Callable[[], UsageSnapshot]) -> None: ...
+
+    def tick(self, snapshot: Callable[[], UsageSnapshot]) -> None:  # noqa: B027
+        """Time has passed without an event."""
+
+    @abstractmethod
+    def abort(self, reason: BaseException) -> None: ...
+
+    @abstractmethod
+    def join(self) -> None:
+        """Wait for the work in the background."""
+
+    @abstractmethod
+    def save(self, snapshot: UsageSnapshot) -> None:
+        """Write the last checkpoint, and bring the checkpoint manager up to date."""
+
+    def _report_pruned(self, prune: Prune) -> None:
+        self._context.reporter.say(f"Halving stopped {len(prune.models)} of the models.")
+
+    def _warn_of_disk(self, error: OSError) -> None:
+        if not self._warned_of_disk:
+            self._context.reporter.say(
+                f"Cannot write a checkpoint ({error}). The last one stays; free some disk space."
+            )
+        self._warned_of_disk = True
+
+    def _checkpoint_if_due(self, copy_state: Callable[[], Callable[[], None]]) -> bool:
+        """`copy_state` runs here, and returns a function that writes the copy. That runs on the writer's thread."""
+        now = time.monotonic()
+        if now < max(self._checkpoint_due, self._folder_is_free_at) or (self._writing and not self._writing.done()):
+            return False
+        try:
+            self._writing = self._writer.submit(self._write_or_report, copy_state())
+        except OSError as error:
+            self._warn_of_disk(error)
+        # If the copy has delayed the run for long, the next one comes later.
+        took = time.monotonic() - now
+        interval = max(self._context.run.plan.settings.checkpoint_seconds, took / _CHECKPOINT_TIME_SHARE)
+        self._checkpoint_due = now + interval
+        return True
+
+    def _persist(self, steps: int) -> None:
+        """Call this after each checkpoint, and before deleting anything that only the one before it names."""
+        context = self._context
+        began_at = time.monotonic()
+        context.contents.write(is_running=True, logged_bytes=context.event_log.flush())
+        self._folder_is_free_at = began_at + context.folder.persist(steps)
+
+    def _write_or_report(self, write: Callable[[], None]) -> None:
+        try:
+            write()
+
+        except OSError as error:
+            self._warn_of_disk(error)
+        except Exception as error:
+            self.abort(failed("cannot write a checkpoint", error))

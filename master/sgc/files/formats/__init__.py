@@ -1,1 +1,0 @@
-"""Each module reads one format of table."""

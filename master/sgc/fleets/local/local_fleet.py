@@ -1,0 +1,346 @@
+"""This fleet's workers are processes on this machine.
+
+`solo` runs on the wall clock, with one segment per process.
+Other schemes run on a simulated clock: a replay decides when each task returns.
+Only the results that the scheduler uses are then computed.
+"""
+
+import functools
+import itertools
+import json
+import weakref
+from collections.abc import Callable, Collection, Mapping, Sequence
+from concurrent.futures import Future, wait
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal, TypeVar
+
+from sgc.config.settings import RunSettings
+from sgc.errors import RunError
+from sgc.estimates.cost.budget import Budget
+from sgc.estimates.cost.prices import Prices
+from sgc.estimates.cost.timeouts import Timeouts
+from sgc.estimates.cost.usage import Meter
+from sgc.estimates.latency.call_latency import Latencies
+from sgc.estimates.workload import Workload
+from sgc.fleets.interface import TaskResult
+from sgc.fleets.layer_packages import lacking_on_lambda
+from sgc.fleets.local.processes import InProcessWorker, Processes, cores
+from sgc.fleets.replay import Replay
+from sgc.fleets.rpc.crashes import CrashLog
+from sgc.fleets.rpc.event_loop import BackgroundLoop
+from sgc.fleets.rpc.event_source import RpcEventSource
+from sgc.fleets.rpc.failures import CallError, FailureKind, lost_result
+from sgc.fleets.rpc.responses import lost_terms, parse_response
+from sgc.fleets.rpc.retry import LOCAL_WAIT_SECONDS, FailureStreak, RetryPolicy, retry
+from sgc.fleets.store.run_store import RunStore, segment_results_of
+from sgc.machine import memory_bytes
+from sgc.runs.ledger import Ledger
+from sgc.scheduling.events import Clock, Ended, Event, EventSource
+from sgc.scheduling.instructions import (
+    Accept,
+    Instruction,
+    Job,
+    Segment,
+    SegmentCall,
+    SegmentResult,
+    Shard,
+    Slice,
+    Start,
+    Task,
+)
+from sgc_worker.storage.folder_store import FolderStore
+from sgc_worker.wire import frames, protocol
+
+_STEP_WORTH_THREADS = 0.002
+"""A step that takes fewer seconds than this gains nothing from threads.
+
+On a busy machine, spinning threads make such a step twenty times slower.
+"""
+_FIRST_REPEAT = 2**40
+"""Calls that the scheduler does not know about are numbered from here."""
+_SIGNAL_SECONDS = 0.2
+_FREE = Prices(**dict.fromkeys(Prices.model_fields, 0.0))
+
+_Value = TypeVar("_Value")
+
+
+class LocalFleet:
+    name: Literal["local", "lambda"] = "local"
+    clock: Clock = "simulated"
+    python: str | None = None
+    worker_memory_mb: int | None = None
+    costs_money = False
+    can_simulate = True
+
+    def __init__(
+        self,
+        store: Path,
+        run: RunSettings,
+        processes: int,
+        describe: Callable[[str], None],
+        alert: Callable[[str], None],
+    ) -> None:
+        self.run_store = RunStore(FolderStore(store), run.wire)
+        self.parallel_fetches = processes
+        self._run = run
+        self._describe = describe
+        self._limit = ""
+        self._processes = Processes(store, processes, InProcessWorker if run.debug else None)
+        self._retry_policy = RetryPolicy("the local workers", run.outage_wait or LOCAL_WAIT_SECONDS, alert)
+        self._crashes = CrashLog(self.run_store.requests, self._retry_policy)
+        self.timeouts = Timeouts()
+        self._network: BackgroundLoop | None = None
+        self._live: RpcEventSource | None = None
+        self._storing: dict[Job, list[Future[None]]] = {}
+        self._repeats = itertools.count(_FIRST_REPEAT)
+
+    def quota(self) -> int | None:
+        return None
+
+    def fit_memory(self, bytes_per_worker: int) -> None:
+        fitting = max(1, memory_bytes() // bytes_per_worker - 1)  # The master needs about as much as a worker.
+        if fitting < self._processes.count:
+            self._processes.keep(fitting)
+            self._limit = ", as many as the memory holds"
+
+    def set_clock_mode(self, *, solo_on_wall_clock: bool) -> None:
+        workers = "in this process" if self._run.debug else f"{self._processes.count} processes{self._limit}"
+        if solo_on_wall_clock:
+            self.clock = "wall"
+            self.timeouts = Timeouts(self._run.call_timeout)
+            self._describe(workers)
+        else:
+            self.clock = "simulated"
+            self.timeouts = Timeouts()
+            self._describe(f"{workers}, simulated clock")
+
+    def priced(self, workload: Workload) -> Workload:
+        """Return the workload's prices. A wall-clock run is free, unless `--max-cost` asks to price it like Lambda."""
+        if self.clock == "simulated":
+            self.run_store.requests.threads = 1
+            return workload
+        workers = min(workload.workers, self._processes.count)
+        light = all(model_plan.step_seconds < _STEP_WORTH_THREADS for model_plan in workload.model_plans)
+        if light:
+            self.run_store.requests.threads = 1
+        else:
+            self.run_store.requests.threads = max(1, cores() // min(workers, workload.solo_workers))
+        segment_config = replace(
+            workload.scheduler_config.segment_config, overhead_seconds=0.0, store_seconds_per_byte=0.0, backups=False
+        )
+        scheduler_config = replace(workload.scheduler_config, segment_config=segment_config)
+        prices = _FREE if self._run.max_cost is None else workload.prices
+        return replace(
+            workload,
+            workers=workers,
+            scheduler_config=scheduler_config,
+            prices=prices,
+            bandwidth_mbps=None,
+            in_region=True,
+            arrays=(),
+        )
+
+    def start_seconds(self, workload: Workload, workers: int) -> float:
+        return 0.0
+
+    def package_warnings(self, packages: Collection[str]) -> list[str]:
+        return lacking_on_lambda(packages)
+
+    def open_budget(self, meter: Meter, limit: float | None, ledger: Ledger, workers: int, *, resumed: bool) -> Budget:
+        return Budget(meter, limit)
+
+    def measure_bandwidth(self, enough_bytes: int) -> None:
+        """Do nothing, because local calls use no network."""
+
+    def try_whole_step(self, model: int) -> None:
+        """Do nothing, because the first segments show the same, and local calls are free."""
+
+    def warm_up(self, workers: int, samples: int) -> None:
+        """Build the user's code on one worker. The run's own calls report a crash."""
+        self._processes.wait_until_started()
+        if self.run_store.requests.to_try:
+            request = self.run_store.requests.warm(0, 0, raw=True, trying=True)
+            request["models"] = request["models"][: request["tried"]]
+            request["deadline"] = self._run.call_timeout
+            try:
+                self._processes.call(json.dumps(request).encode(), request["deadline"], self._retry_policy.mention)
+            except CallError as error:
+                if error.kind is FailureKind.FATAL:
+                    self._retry_policy.failed(FailureStreak(), error)
+
+    def start(self, workload: Workload, latencies: Latencies, start_seconds: float) -> EventSource:
+        if self.clock == "simulated":
+            return _ReplayWithSegments(latencies, workload, start_seconds, self._start_segments)
+        if self._live is None:
+            self._network = BackgroundLoop()
+            self._live = RpcEventSource(
+                self._network, self._processes, self.run_store, self._retry_policy, self.timeouts
+            )
+            self._live.calls.raw = True
+        self._live.set_clock(start_seconds)
+        return self._live
+
+    def collect(self, accept: Accept) -> TaskResult | None:
+        reduce_slice = accept.task.slice
+        if reduce_slice:
+            self.run_store.result_index.expect(accept.task)
+            return TaskResult((), functools.partial(self._sum, accept.task.id, reduce_slice))
+        # Waiting here keeps the simulated clock from running far ahead of the real work.
+        for shard in accept.shards:
+            _result_of(self.run_store.published(shard.job.model, shard.job.step))
+        if accept.task.is_reduced_by_fleet:
+            stored = self._store(accept.task._replace(shards=accept.shards))
+            for shard in accept.shards:
+                self._storing.setdefault(shard.job, []).append(stored)
+            return None
+        request = self.run_store.requests.compute(accept.task.id, accept.shards, raw=True)
+
+        def fetch(frame: frames.Frame) -> frames.Frame:
+            self.run_store.step_output.add(accept.shards, frame.header)
+            return self.run_store.fetch(frame)
+
+        return TaskResult(accept.shards, lambda: self._retry(request, fetch))
+
+    def applied(self, job: Job, loss: float | None) -> None:
+        self._storing.pop(job, None)
+        self.run_store.retire(job)
+
+    def publish(self, values: Mapping[str, float]) -> None:
+        """Do nothing, because a local run has no dashboard."""
+
+    def settle(self) -> None:
+        if self._live:
+            self._live.settle()
+
+    def abort(self, reason: BaseException) -> None:
+        self.run_store.abort(reason)
+        self._retry_policy.stop_within(0)
+        if self.clock == "simulated":  # The loop may be waiting for a call that hangs.
+            self._processes.kill()
+
+    def bandwidth_mbps(self) -> float | None:
+        return None
+
+    def close(self) -> None:
+        self._retry_policy.stop_within(0)
+        if self._network:
+            self._network.close()
+        self._processes.close()
+        self.run_store.close()
+
+    def _store(self, task: Task) -> Future[None]:
+        result_index = self.run_store.result_index
+        request = self.run_store.requests.compute(task.id, task.shards, raw=True)
+        result_index.expect(task)
+
+        def place(frame: frames.Frame) -> None:
+            self.run_store.step_output.add(task.shards, frame.header)
+            result_index.place(task.id, task.shards, frame.header["edges"], task.shards)
+
+        return self._processes.threads.submit(self._retry, request, place)
+
+    def _sum(self, task: int, reduce_slice: Slice) -> frames.Frame:
+        storing = self._storing[reduce_slice.job]
+        lost: list[Shard] = []
+
+        def attempt(streak: FailureStreak) -> frames.Frame:
+            nonlocal lost
+            recomputing = [self._store(Task(next(self._repeats), [shard], 0, "retry", None)) for shard in lost]
+            for future in (*storing, *recomputing):
+                future.result()
+            request = self.run_store.requests.sum(task, reduce_slice, raw=True)
+            lost = self._retry(request, lambda frame: lost_terms(frame, reduce_slice))
+            frame = None if lost else self.run_store.fetch_reduced(task)
+            if frame is None:
+                raise lost_result()
+            return frame
+
+        return retry(attempt, self._retry_policy)
+
+    def _start_segments(self, task: Task, call: SegmentCall, stops: list[int]) -> Future[Sequence[SegmentResult]]:
+        uploads = self.run_store.needs(task)
+
+        def read(frame: frames.Frame) -> Sequence[SegmentResult]:
+            self._crashes.succeeded(call.segments[0])
+            return segment_results_of(frame.header)
+
+        def compute() -> Sequence[SegmentResult]:
+            known_failure = self._crashes.before_call(call)
+            if known_failure is not None:
+                return known_failure
+            request = self.run_store.requests.segment(task.id, call, [key.result() for key in uploads], raw=True)
+            # Its seconds are simulated ones.
+            request["stops"] = stops
+            request["seconds"] = None
+            return self._retry(request, read, functools.partial(self._crashes.after_failure, call))
+
+        return self._processes.threads.submit(compute)
+
+    def _retry(
+        self,
+        request: protocol.Request,
+        read: Callable[[frames.Frame], _Value],
+        instead: Callable[[CallError, FailureStreak], _Value | None] = lambda error, streak: None,
+    ) -> _Value:
+        """Make a call, and retry it here, because the simulated clock sees no real failure.
+
+        `instead` may end the retries with a result.
+        """
+        policy = self._retry_policy
+        request["deadline"] = self._run.call_timeout
+
+        def attempt(streak: FailureStreak) -> _Value:
+            if policy.stopping:
+                raise RunError("the run has ended")
+            try:
+                body = self._processes.call(json.dumps(request).encode(), request["deadline"], policy.mention)
+                frame = parse_response(body, request, streak, policy)
+            except CallError as error:
+                result = instead(error, streak)
+                if result is None:
+                    raise
+                return result
+            policy.succeeded()
+            return read(frame)
+
+        return retry(attempt, policy)
+
+
+class _ReplayWithSegments(Replay):
+    """In this replay, the real result of each segment steers the schedule.
+
+    A segment is computed once, however many calls the replay makes for it.
+    """
+
+    def __init__(
+        self,
+        latencies: Latencies,
+        workload: Workload,
+        start: float,
+        compute: Callable[[Task, SegmentCall, list[int]], Future[Sequence[SegmentResult]]],
+    ) -> None:
+        super().__init__(latencies, workload, start)
+        self._compute = compute
+        self._outcomes = weakref.WeakKeyDictionary[Segment, Future[Sequence[SegmentResult]]]()
+        """The key is the first segment of a call."""
+
+    def apply(self, instruction: Instruction) -> None:
+        super().apply(instruction)
+        if isinstance(instruction, Start):
+            for task in instruction.tasks:
+                if task.segment_call and task.first_segment not in self._outcomes:
+                    self._outcomes[task.first_segment] = self._compute(task, task.segment_call, self._last_steps(task))
+
+    def next_event(self, deadline: float) -> Event:
+        event = super().next_event(deadline)
+        if isinstance(event, Ended) and event.task.segment_call and event.segment_results:
+            return event._replace(segment_results=_result_of(self._outcomes[event.task.first_segment]))
+        return event
+
+
+def _result_of(future: Future[_Value]) -> _Value:
+    """Python handles Ctrl-C only on the main thread. A wait with no timeout would miss one that another thread got."""
+    while not future.done():
+        wait([future], _SIGNAL_SECONDS)
+    return future.result()

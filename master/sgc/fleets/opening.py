@@ -1,0 +1,74 @@
+"""This module decides where the workers run, and tells the user why."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from sgc.config.settings import RunSettings
+from sgc.errors import SgcError
+from sgc.fleets.interface import Fleet
+from sgc.fleets.local.local_fleet import LocalFleet
+from sgc.fleets.local.processes import cores
+
+if TYPE_CHECKING:
+    from sgc.fleets.aws.deployment import Deployment
+
+Say = Callable[[str], None]
+
+
+def find_deployment(run: RunSettings) -> tuple["Deployment | None", str]:
+    """Return the Lambda function to use, or None for the local fleet, together with the reason."""
+    run.check_fleet()
+    if run.fleet == "local":
+        return None, "as asked"
+    if run.debug:
+        return None, "because of --debug"
+    asked = run.fleet == "lambda" or bool(run.function or run.stack or run.detach)
+    if run.trace and not asked:
+        return None, "because --trace gives the latencies"
+    from sgc.fleets.aws import deployment, stack_config
+
+    try:
+        meant = stack_config.resolve(run.stack)
+        found = deployment.find(run, meant, meant.session(instance_role=asked))
+    except SgcError as error:
+        if asked:
+            raise
+        return None, f"because {error}"
+    if asked:
+        return found, "as asked"
+    return found, f"because the stack {found.stack} exists"
+
+
+@contextmanager
+def using(fleet: Fleet) -> Iterator[Fleet]:
+    """Close the fleet on exit. After a failure or Ctrl-C, it closes without waiting."""
+    try:
+        yield fleet
+    except BaseException as error:
+        fleet.abort(error)
+        raise
+    finally:
+        fleet.close()
+
+
+def open_fleet(run: RunSettings, workers: int, scratch: Path, say: Say, alert: Say) -> Fleet:
+    """Open the fleet that the settings ask for. `alert` receives messages that must be shown at once."""
+    found, why = find_deployment(run)
+    if found is None:
+        processes = 1 if run.debug else min(cores(), workers)
+        return LocalFleet(scratch, run, processes, lambda what: say(f"Fleet: local ({what}), {why}."), alert)
+    from sgc.fleets.aws.detached_fleet import DetachedFleet, require_a_master
+    from sgc.fleets.aws.lambda_fleet import LambdaFleet
+
+    if run.detach:
+        require_a_master(found)
+    say(f"Fleet: lambda ({found.function} in {found.region}), {why}.")
+    if found.dashboard_url:
+        say(f"Dashboard: {found.dashboard_url}")
+    if not run.detach:
+        return LambdaFleet(found, run, say, alert)
+    fleet = DetachedFleet(found, run, say, alert)
+    fleet.start_pinging()
+    return fleet

@@ -1,1 +1,0 @@
-"""These modules package the user's files and Python objects for the workers."""

@@ -1,0 +1,157 @@
+"""This module works out each model's steps and evaluations from its settings and its data."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from sgc.config.run_config import ModelPlace
+from sgc.config.settings import MAX_JOBS, ModelSettings, RunSettings
+from sgc.errors import InputError
+from sgc.estimates.data_placement import StoredArray
+from sgc.messages import Setting
+from sgc.scheduling.config import ModelPlan, split_evenly
+from sgc.scheduling.halving import place_rungs
+from sgc.sweeps.comparability import comparison_key
+from sgc_worker.train.metrics import Metric
+from sgc_worker.train.progress import EvalSchedule
+
+STEPS_PER_MODEL = 50
+
+
+class ModelStats(NamedTuple):
+    """A dry run measures these sizes. The row counts are 0 for a model that is only simulated."""
+
+    parameters: int
+    """This counts the trainable values."""
+    saved_bytes: int
+    """A checkpoint holds these bytes of parameters and buffers."""
+    given_bytes: int = 0
+    """The user gave these bytes of frozen weights, so no checkpoint holds them."""
+    has_batch_norm: bool = False
+    train_rows: int = 0
+    validation_rows: int = 0
+    arrays: tuple[StoredArray, ...] = ()
+    optimizer_moments: int = 2
+    keeps_best_weights: bool = False
+    activation_bytes: int = 0
+    """A forward pass keeps this much of each sample for the backward pass."""
+
+    @classmethod
+    def assumed(cls, parameters: int) -> "ModelStats":
+        """Assume weights in float32, trained with Adam."""
+        return cls(parameters, 4 * parameters)
+
+    @property
+    def checkpoint_bytes(self) -> int:
+        copies = 2 if self.keeps_best_weights else 1
+        return copies * self.saved_bytes + 4 * self.parameters * self.optimizer_moments
+
+
+def is_papers_cnn(model: ModelSettings) -> bool:
+    """Return whether this is the paper's CNN, whose size and time on Lambda are known without measuring."""
+    return (model.model or "cnn").lower() == "cnn" and model.data.lower() in ("digits", "mnist") and not model.args
+
+
+def make_model_plans(
+    run: RunSettings,
+    models: Sequence[ModelSettings],
+    places: Sequence[ModelPlace],
+    model_stats: Sequence[ModelStats],
+    sample_seconds: float,
+    watched: Metric | None = None,
+) -> tuple[ModelPlan, ...]:
+    """The models must be whole waves. Early stopping and halving watch the run's metric, unless `watched` is given."""
+    schedule = EvalSchedule(metric=watched or run.metric_name or "loss", direction=None if watched else run.direction)
+    contests = _contests(models, places, schedule.metric)
+    shares = split_evenly(run.jobs or STEPS_PER_MODEL * len(models), len(models))
+    model_plans = []
+    for model, place, contest, stats, share in zip(models, places, contests, model_stats, shares, strict=True):
+        batch_size = model.batch_size or run.batch_size or 1
+        epoch = stats.train_rows / batch_size
+        steps = model.steps or share
+        if model.epochs:
+            steps = max(1, math.ceil(round(model.epochs * epoch, 6)))
+        every = model.eval_every
+        if model.patience and not every:
+            every = math.ceil(epoch)
+        rungs = place_rungs(steps, contest.contenders, run.halving) if run.halving and contest.contenders > 1 else ()
+        needs_last_score = every or rungs or (run.adds_models and not place.is_refit)
+        model_plan = ModelPlan(
+            steps=steps,
+            batch_size=batch_size,
+            sample_seconds=sample_seconds,
+            eval_schedule=schedule._replace(
+                every=every, last=steps if needs_last_score else None, rungs=rungs, patience=model.patience
+            ),
+            trial=contest.trial,
+            comparison_group=contest.group,
+            loss_breaks_ties=contest.has_one_loss,
+            wave=place.wave,
+            validation_rows=stats.validation_rows,
+            checkpoint_bytes=stats.checkpoint_bytes,
+        )
+        model_plans.append(model_plan)
+    require_within_limit(models, sum(model_plan.steps for model_plan in model_plans))
+    return tuple(model_plans)
+
+
+def require_within_limit(models: Sequence[ModelSettings], jobs: int) -> None:
+    if jobs > MAX_JOBS:
+        setting = "epochs" if any(model.epochs for model in models) else "steps"
+        raise InputError(
+            Setting(setting) + f" makes {jobs:,} steps over all models, and the limit is {MAX_JOBS:,}",
+            remedy="lower it",
+        )
+
+
+class _Contest(NamedTuple):
+    trial: int | None
+    contenders: int
+    """Halving compares this many trials: those of the model's wave and comparison group."""
+    group: int = 0
+    has_one_loss: bool = True
+
+
+def _contests(models: Sequence[ModelSettings], places: Sequence[ModelPlace], metric: str) -> list[_Contest]:
+    """A run that begins with repeats of one trial has only those to compare, so each of them competes by itself."""
+    settings = {(place.wave, place.trial): vars(model) for model, place in zip(models, places, strict=True)}
+    groups = defaultdict[tuple[int, str], list[int]](list)
+    for (wave, trial), values in settings.items():
+        groups[wave, comparison_key(values, metric)].append(trial)
+
+    contests: dict[tuple[int, int], _Contest] = {}
+    for (wave, _), trials in groups.items():
+        has_one_loss = len({comparison_key(settings[wave, trial], "loss") for trial in trials}) == 1
+        contests |= {(wave, trial): _Contest(trial, len(trials), trials[0], has_one_loss) for trial in trials}
+    first_wave = [place for place in places if place.wave == 0]
+    if len({place.trial for place in first_wave}) == 1 and first_wave[0].fold is None:
+        contests[0, first_wave[0].trial] = _Contest(None, len(first_wave))
+    return [contests[place.wave, place.trial] for place in places]
+
+
+def require_several_for_halving(run: RunSettings, places: Sequence[ModelPlace]) -> None:
+    contenders = {place.trial if run.folds else place.seed_index for place in places if place.wave == 0}
+    if run.halving and len(contenders) < 2:
+        raise InputError(
+            Setting("halving") + f" compares {'trials' if run.folds else 'models'}, and there is one",
+            remedy="sweep a setting, or leave it out",
+        )
+
+
+def with_rungs(model_plans: Sequence[ModelPlan], rungs: Sequence[Sequence[int]]) -> tuple[ModelPlan, ...]:
+    """Give the first models these rungs. A model keeps the rungs that it began with, even when it is extended."""
+    kept = (
+        replace(model_plan, eval_schedule=model_plan.eval_schedule._replace(rungs=tuple(own)))
+        for model_plan, own in zip(model_plans, rungs, strict=False)
+    )
+    return (*kept, *model_plans[len(rungs) :])
+
+
+def require_not_behind(steps_done: Sequence[int], model_plans: Sequence[ModelPlan]) -> None:
+    if any(steps > model_plan.steps for steps, model_plan in zip(steps_done, model_plans, strict=True)):
+        raise InputError(
+            f"the run has done {sum(steps_done)} steps over all models, and a length counts from its start",
+            remedy="raise " + Setting("steps") + ", " + Setting("jobs") + " or " + Setting("epochs"),
+        )

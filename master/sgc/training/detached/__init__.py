@@ -1,1 +1,0 @@
-"""These modules launch a run in AWS, and run the driver there, in one call of the master function after another."""

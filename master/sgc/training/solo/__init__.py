@@ -1,1 +1,0 @@
-"""This strategy gives each worker whole steps of one model, optimizer included."""

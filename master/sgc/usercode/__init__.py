@@ -1,0 +1,1 @@
+"""This package finds the user's code, packs it for the workers, and names its errors."""
