@@ -18,6 +18,7 @@ from pathlib import Path
 import zstandard
 
 from benchmarks.common import show
+from sgc.fleets.store.request_builder import WarmUp
 from sgc_worker.storage.factory import open_store
 from sgc_worker.wire import protocol
 from tests.support import emulator
@@ -59,7 +60,10 @@ def one_worker(layer, bench, samples):
     with tempfile.TemporaryDirectory() as folder:
         with closing(emulator.Emulator(Path(folder), layer, SGC_STORE="s3://bucket")) as function:
             cold = timed(function, b'{"action": "ping"}')
-            timed(function, json.dumps(bench.run_store.requests.warm(samples, 0, raw=False)).encode())
+            timed(
+                function,
+                json.dumps(bench.run_store.requests.warm(WarmUp([bench.unit], [], samples), raw=False)).encode(),
+            )
             first, *later = (timed(function, bench.request([(0, samples, 1.0)], step)) for step in range(10))
         init = float(re.search(r"INIT REPORT\(durationMs: ([\d.]+)", function.log.read_text())[1]) / 1e3
         return cold, init, first, statistics.median(later), megabytes(Path(folder, "sgc-packages"))

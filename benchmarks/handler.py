@@ -34,7 +34,7 @@ def measure(samples, calls, store):
         bare.append(time.perf_counter() - middle)
         ours.append(middle - started)
         assert len(body) > 1_000_000
-        bench.run_store.delete(json.loads(payload)["parts"][0]["weights"])
+        bench.run_store.gradients.delete(json.loads(payload)["parts"][0]["weights"])
     bench.run_store.close()
     return statistics.median(ours), statistics.median(bare)
 

@@ -17,7 +17,7 @@ from sgc.config.run_config import with_values
 from sgc.fleets.local.processes import cores
 from sgc.models.checks.memory import MemoryCheck
 from sgc.models.resolver import DataHistory, Resolver
-from sgc.scheduling.config import ModelPlan
+from sgc.scheduling.unit import UnitPlan
 from sgc.sweeps.expansion import load_config
 from sgc.sweeps.waves import later_models
 from sgc.usercode.bundle import CodeBundle
@@ -70,7 +70,7 @@ def one_at_a_time(name, seed):
         }
         (settings,) = load_config(None, with_values(fixed, point) | {"models": 1}).models
         definition = resolver.resolve(trial.number, config.places[trial.number], settings, "").definition
-        trainer = definition.trainer(ModelPlan(steps=settings.steps, batch_size=settings.batch_size))
+        trainer = definition.trainer(UnitPlan(steps=settings.steps, batch_size=settings.batch_size))
         while trainer.progress.steps < settings.steps and not trainer.progress.stopped:
             trainer.step()
         return math.inf if trainer.progress.stopped else trainer.validation_metrics()["loss"]

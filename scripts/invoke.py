@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sgc.fleets.local.worker_main import invoke
 from sgc.fleets.store.run_store import RunStore
-from sgc.training.data_parallel.worker_check import SmokeTest
+from sgc.training.data_parallel.worker_check import WorkerCheck
 from sgc_worker.storage.folder_store import FolderStore
 from sgc_worker.wire import protocol
 from sgc_worker.wire.tensors import unpack_partials
@@ -17,7 +17,7 @@ from sgc_worker.wire.tensors import unpack_partials
 def main() -> None:
     with tempfile.TemporaryDirectory() as store, closing(RunStore(FolderStore(Path(store)), "float32")) as run_store:
         os.environ["SGC_STORE"] = store
-        sample = SmokeTest(run_store)
+        sample = WorkerCheck(run_store)
         event = json.dumps(sample.request)
         print(f"Event:\n{event}\n\nLog:", flush=True)
         body = invoke(event.encode())

@@ -11,11 +11,12 @@ from sgc.estimates.cost.budget import Budget
 from sgc.estimates.cost.timeouts import Timeouts
 from sgc.estimates.cost.usage import Meter
 from sgc.fleets.budget_gate import BudgetGate
+from sgc.planning.modes import mode_of
 from sgc.planning.plan_builder import make_plan
-from sgc.planning.simulation import with_download_interval
 from sgc.scheduling.events import Dispatched, Ended, Fetched, Tick, drive
 from sgc.scheduling.instructions import Cancel, Decode, DownloadCheckpoint, Fetch, PublishTerms, SegmentResult, Start
 from sgc.scheduling.scheduler import Scheduler
+from sgc.scheduling.unit import units_of
 from sgc.sweeps.expansion import load_config
 from sgc_worker.train.progress import Progress
 from sgc_worker.wire.protocol import TERMS_POLL_SECONDS, TERMS_WAIT_SECONDS
@@ -81,7 +82,7 @@ class Billing:
     def _call(self, task):
         hung, broken, cold = (self._chance.random() < rate for rate in self._rates)
         seconds = self._chance.uniform(0.5, 0.9) + COLD * cold * self._chance.random()
-        segment = task.first_segment if task.segment_call else None
+        segment = task.segments[0] if task.segments else None
         is_early = task.slice and not task.slice.job.decodable
         if is_early:  # At worst, it polls for as long as it may, and gives up.
             seconds += TERMS_WAIT_SECONDS
@@ -122,12 +123,12 @@ class Billing:
 def run_out_of_money(fleet, scheme, decode, workers, parameters, limit):
     sizes = {"workers": workers, "models": 4, "jobs": 10**6, "batch_size": BATCH, "parameters": parameters}
     plan = make_plan(load_config(None, {"scheme": scheme, "decode": decode, **sizes}).run)
-    workload = with_download_interval(plan.workload())
+    workload = mode_of(plan.spec).adapted(plan.workload())
     meter = Meter(workload)
     promised = [0.0]
     gate = BudgetGate(fleet, Timeouts(TIMEOUT, COLD, tight=True), Budget(meter, limit, promised.append), plan.latencies)
     scheduler = Scheduler(
-        plan.spec, workload.scheduler_config, workload.model_plans, reduce_config=workload.reduce_config
+        plan.spec, workload.scheduler_config, units_of(workload.unit_plans), reduce_config=workload.reduce_config
     )
     for message in drive(scheduler, gate):
         meter.record(message)

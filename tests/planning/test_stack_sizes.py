@@ -2,7 +2,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sgc.models.stacking import Group, best_size
-from sgc.scheduling.config import StackCost
+from sgc.scheduling.unit import StackCost
 
 COST = StackCost(fixed=1.5, each=0.1)
 

@@ -121,7 +121,8 @@ def test_released_folders_are_read_finished_or_not_and_stay_unchanged(folder, ca
         printed(capsys, *command.split())
     assert {path: path.stat().st_mtime_ns for path in Path("runs").rglob("*")} == before
     if not Path("runs/old/result.json").exists():
-        assert sgc.read("old").status == "unfinished"
+        stored_status = Path("runs/old/run-status.json").exists()
+        assert sgc.read("old").status == ("failed" if stored_status else "unfinished")
         return
     stored = json.loads(Path("runs/old/result.json").read_text())
     assert sgc.read("old").to_frame()["loss"].tolist() == [model["loss"] for model in stored["models"]]

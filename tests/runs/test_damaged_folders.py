@@ -15,8 +15,8 @@ import pytest
 
 import sgc
 from sgc.cli.main import main
+from sgc.engine.checkpoints.files import CheckpointFiles
 from sgc.engine.checkpoints.manager import CheckpointManager
-from sgc.engine.checkpoints.run_state import CheckpointFiles
 from sgc.engine.monitoring.recorder import Recorder
 from sgc.runs.contents import Contents
 from tests.support.training import assert_same_weights, make_data, small_run, weights_of

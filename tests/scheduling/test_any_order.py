@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sgc.coding.specs import FAMILIES, HedgedSpec, RoundSpec, SoloSpec
-from sgc.scheduling.config import ModelPlan, ReduceConfig, SchedulerConfig, split_evenly
+from sgc.scheduling.config import ReduceConfig, SchedulerConfig, split_evenly
 from sgc.scheduling.instructions import (
     Cancel,
     CommitSegment,
@@ -22,6 +22,7 @@ from sgc.scheduling.instructions import (
     Start,
 )
 from sgc.scheduling.scheduler import Scheduler
+from sgc.scheduling.unit import Size, UnitPlan, units_of
 from sgc_worker.train.progress import EvalSchedule, Progress
 from tests.support.scripted import Ledger
 
@@ -84,29 +85,28 @@ class Chaos:
         self.random = random
         self.rungs = rungs
         self.losses = [random.sample(range(len(steps)), len(steps)) for _ in rungs]
-        self.plans = [
-            ModelPlan(
+        self.units = units_of(
+            UnitPlan(
                 steps=count,
                 batch_size=config.batch_size,
                 sample_seconds=0.01,
+                size=Size(gradient=random.choice([100, 30_000_000])),
                 eval_schedule=EvalSchedule(last=count if rungs else None, rungs=rungs),
             )
             for count in steps
-        ]
-        self.progress = [Progress() for _ in steps]
+        )
         self.ledger = Ledger(config.batch_size)
         self.solo_steps = []
         self.not_downloaded = set()
         self.now = 0.0
 
     def reduce_config(self, spec):
-        sizes = tuple(self.random.choice([100, 30_000_000]) for _ in self.plans)
         workers = spec.workers + self.random.choice([0, 2])
-        return self.random.choice([None, ReduceConfig(workers, sizes, starts_early=True)])
+        return self.random.choice([None, ReduceConfig(workers, starts_early=True)])
 
     def run(self, spec, later_specs):
         """Drive one scheduler to its end, and return its successor."""
-        self.scheduler = Scheduler(spec, self.config, self.plans, self.progress, reduce_config=self.reduce_config(spec))
+        self.scheduler = Scheduler(spec, self.config, self.units, reduce_config=self.reduce_config(spec))
         self.unsent = []
         self.out = []
         self.ended = []
@@ -134,19 +134,19 @@ class Chaos:
         elif isinstance(instruction, Cancel):
             self.cancelled.update(task.id for task in instruction.tasks)
         elif isinstance(instruction, Decode):
-            self.progress[instruction.job.model].steps += 1
+            instruction.job.unit.progress.steps += 1
         elif isinstance(instruction, CommitSegment):
             self.commit(instruction.segment, instruction.segment_result)
         elif isinstance(instruction, DownloadCheckpoint):
-            self.not_downloaded.discard(instruction.model)
+            self.not_downloaded.discard(instruction.unit.index)
         elif isinstance(instruction, Prune):
-            for model in instruction.models:
-                self.progress[model].stopped = "halving"
+            for unit in instruction.units:
+                unit.progress.stopped = "halving"
 
     def commit(self, segment, result):
-        assert segment.start == self.progress[segment.model].steps, "a stale checkpoint"
+        assert segment.start == segment.unit.progress.steps, "a stale checkpoint"
         self.solo_steps += [(segment.model, step) for step in range(segment.start, result.progress.steps)]
-        self.progress[segment.model] = replace(result.progress)
+        segment.unit.progress = replace(result.progress)
         if result.key:
             self.not_downloaded.add(segment.model)
 
@@ -184,7 +184,7 @@ class Chaos:
             lost = self.random.sample(list(task.slice.terms), min(2, len(task.slice.terms)))
             if task.id not in self.cancelled:
                 self.ledger.lost.update(lost)
-        results = [self.result_of(task.first_segment)] if task.segment_call and answered else None
+        results = [self.result_of(task.segments[0])] if task.segments and answered else None
         self.scheduler.ended(task, self.now, answered=answered, segment_results=results, compute_seconds=0.5, lost=lost)
 
     def result_of(self, segment):

@@ -2,12 +2,14 @@
 
 import heapq
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from sgc.scheduling.config import ModelPlan, split_evenly
+from sgc.scheduling.config import split_evenly
 from sgc.scheduling.instructions import Accept, Decode, Fetch, PublishTerms, RoundEnded, Start
 from sgc.scheduling.scheduler import Scheduler
+from sgc.scheduling.unit import Size, UnitPlan, units_of
 
 FAST = 1.0
 SLOW = 100.0
@@ -79,17 +81,18 @@ class Ledger:
         return sorted((job.model, job.step) for job, _ in self.decoded)
 
 
-def model_plans(rules, jobs, models):
-    return [ModelPlan(steps=steps, batch_size=rules.batch_size) for steps in split_evenly(jobs, models)]
+def units(rules, jobs, models, result_bytes=0):
+    plan = UnitPlan(steps=0, batch_size=rules.batch_size, size=Size(gradient=result_bytes))
+    return units_of(replace(plan, steps=steps) for steps in split_evenly(jobs, models))
 
 
 def all_steps(jobs, models):
     return [(model, step) for model, steps in enumerate(split_evenly(jobs, models)) for step in range(steps)]
 
 
-def play(spec, rules, jobs, models, latency, watch=None, reduce_config=None):
+def play(spec, rules, jobs, models, latency, watch=None, reduce_config=None, result_bytes=0):
     """`latency(task)` gives the call's seconds; a negative number is a failure after that long."""
-    scheduler = Scheduler(spec, rules, model_plans(rules, jobs, models), reduce_config=reduce_config)
+    scheduler = Scheduler(spec, rules, units(rules, jobs, models, result_bytes), reduce_config=reduce_config)
     ledger = Ledger(rules.batch_size)
     pending = []
     now = 0.0

@@ -8,7 +8,7 @@ import sgc
 from sgc.cli.main import main
 from sgc.results import TrainedModel
 from sgc.scheduling import halving
-from sgc.scheduling.config import ModelPlan
+from sgc.scheduling.unit import Unit, UnitPlan
 from sgc.sweeps import tpe
 from sgc.sweeps.ranking import rank_trials
 from sgc_worker.train.progress import WORST_RANK, EvalSchedule, Progress
@@ -115,9 +115,10 @@ def test_a_trial_that_lacks_a_fold_has_no_mean_unless_all_lack_it():
 def test_halving_compares_the_folds_that_have_a_score():
     ranks = [(0.1, None, None), (0.5, 0.5, None), (0.4, 0.4, None)]
     schedule = EvalSchedule(rungs=(1,))
-    plans = [ModelPlan(steps=3, batch_size=1, eval_schedule=schedule, trial=model // 3) for model in range(9)]
+    plans = [UnitPlan(steps=3, batch_size=1, eval_schedule=schedule, trial=model // 3) for model in range(9)]
     progress = [Progress(steps=1, ranks=((each, 0.0) if each else WORST_RANK,)) for folds in ranks for each in folds]
-    assert halving.decide_for_plans(progress, plans, (), 3)[1] == set(range(6))
+    units = [Unit(index=index, plan=plans[index], progress=progress[index]) for index in range(9)]
+    assert halving.decide_for(units, 3)[1] == set(units[:6])
 
 
 def test_a_loss_that_ignores_its_targets_ranks_the_trials():

@@ -18,7 +18,7 @@ from torch.nn import functional
 
 import sgc
 from sgc.cli.main import main
-from sgc.fleets.store.run_store import RunStore
+from sgc.fleets.store.shared_inputs import SharedInputs
 from sgc.sweeps import ranking
 from sgc_worker.train.sampler import BatchSampler
 from sgc_worker.train.seeds import derive_seed
@@ -118,9 +118,11 @@ def test_a_refit_trains_on_the_validation_data_too_for_the_best_epochs():
 
 def test_folds_share_one_upload_of_the_inputs(monkeypatch):
     sizes = {}
-    put_data = RunStore.put_data
+    put_data = SharedInputs.put_data
     monkeypatch.setattr(
-        RunStore, "put_data", lambda self, *given: (sizes.update({given[1]: given[0].shape}), put_data(self, *given))
+        SharedInputs,
+        "put_data",
+        lambda self, *given: (sizes.update({given[1]: given[0].shape}), put_data(self, *given)),
     )
     run = sgc.train(data=wavy(), folds=5, **QUICK)
     assert (list(sizes.values()).count((120, 3)), len(run.models)) == (1, 5)

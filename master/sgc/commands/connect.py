@@ -13,17 +13,18 @@ from sgc.coding.specs import describe
 from sgc.engine import preflight
 from sgc.errors import InputError, as_sgc_error
 from sgc.estimates.cost.usage import Meter
-from sgc.estimates.data_placement import StoredArray
 from sgc.fleets.opening import open_fleet, using
-from sgc.messages import Setting, shortened
+from sgc.messages import shortened
 from sgc.planning.plan import Plan
 from sgc.planning.plan_builder import make_plan, within_quota
 from sgc.reporting.console import ConsoleReporter
 from sgc.runs.ledger import Ledger
+from sgc.scheduling.unit import Size, StoredArray
 from sgc.sweeps.expansion import load_config
 from sgc.training.connect.connection import Connection
 from sgc.training.connect.user_module import UserModule, as_given
-from sgc.training.uploads import upload_for_gradients
+from sgc.training.data_parallel.master_model import upload_for_gradients
+from sgc.training.setup.scheme_selection import require_split
 from sgc.usercode import dependencies
 from sgc.usercode.python_objects import with_handles
 
@@ -43,10 +44,7 @@ def open_connection(
     config = load_config(None, with_handles({**settings, "loss": loss, "models": len(modules)}, objects))
     plan = make_plan(config.run)
     split = as_given(data)
-    if plan.auto or not plan.spec.data_parallel:
-        raise InputError(
-            Setting("scheme", config.run.scheme) + " takes its own steps", remedy="name one that splits a batch"
-        )
+    require_split(plan, config.run)
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="sgc-", ignore_cleanup_errors=True)))
         fleet = stack.enter_context(using(open_fleet(config.run, plan.workers, scratch, reporter.say, reporter.alert)))
@@ -56,7 +54,6 @@ def open_connection(
         ]
         plan = _sized(within_quota(plan, config, fleet.quota(), reporter.say), user_modules)
         fleet.set_clock_mode(solo_on_wall_clock=False)
-        fleet.timeouts.kinds = [str(index) for index in range(len(user_modules))]
         packages = {name for user_module in user_modules for name in user_module.code.packages}
         for note in fleet.package_warnings(dependencies.installed_here(packages)):
             reporter.say(note)
@@ -67,7 +64,7 @@ def open_connection(
             preflight.choose_route(plan, budget, fleet, reporter.say)
             reporter.say(f"Scheme: {describe(plan.spec, plan.workers)} on {plan.workers} workers.")
             upload_for_gradients([user_module.master for user_module in user_modules], fleet.run_store, reporter.say)
-            preflight.warm_up(plan, meter.workload, fleet)
+            preflight.warm_up(plan, [user_module.unit for user_module in user_modules], fleet)
         except OSError as error:
             raise as_sgc_error(error) from error
         module_or_list = user_modules[0] if modules[0] is model else user_modules
@@ -75,8 +72,13 @@ def open_connection(
 
 
 def _sized(plan: Plan, user_modules: list[UserModule]) -> Plan:
-    masters = [user_module.master for user_module in user_modules]
-    parameters = tuple(sum(master.tensors[name].numel() for name in master.moving) for master in masters)
-    inputs_and_targets = masters[0].definition.data.arrays[:2]
+    """The units have no steps of their own, because each call of `backward` adds one."""
+    inputs_and_targets = user_modules[0].unit.definition.arrays[:2]
     arrays = tuple(StoredArray(digest, each.nbytes, len(each), validation=False) for digest, each in inputs_and_targets)
-    return replace(plan, parameters=parameters, arrays=(arrays,) * len(user_modules))
+    unit_plans = []
+    for user_module, assumed in zip(user_modules, plan.unit_plans, strict=True):
+        master = user_module.master
+        size = Size.of(sum(master.tensors[name].numel() for name in master.moving), plan.settings.wire)
+        unit_plans.append(replace(assumed, size=size, arrays=arrays))
+        user_module.unit.plan = replace(unit_plans[-1], steps=0)
+    return replace(plan, unit_plans=tuple(unit_plans))

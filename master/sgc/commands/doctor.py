@@ -122,14 +122,14 @@ def _workers_stores(client: AwsClient, run_store: RunStore) -> str:
 
 
 def _gradient(client: AwsClient, run_store: RunStore) -> str:
-    from sgc.training.data_parallel.worker_check import SmokeTest
+    from sgc.training.data_parallel.worker_check import WorkerCheck
     from sgc.usercode.global_state import preserve_global_state
 
     with preserve_global_state():
         run_store.copy_data(apart_from=())
-        sample = SmokeTest(run_store)
+        sample = WorkerCheck(run_store)
         response = client.network.run(client.control.call_with_retries(sample.request, protocol.from_response))
-        error = sample.error(run_store.fetch(response))
+        error = sample.error(run_store.gradients.fetch(response))
     if not error <= _SAME_GRADIENT:
         raise RunError(
             f"a worker's differs from this machine's by {error:.1g}", remedy="run `sgc deploy` from this release"

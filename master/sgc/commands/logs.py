@@ -12,7 +12,7 @@ from sgc.reporting.stored_runs import read_run
 from sgc.runs.contents import Contents
 from sgc.runs.folder import RunFolder
 from sgc.runs.model_logs import LogReader
-from sgc.sweeps.ranking import fold_suffix
+from sgc.runs.run_unit import fold_suffix
 from sgc_worker.usercode.output import Line
 
 _FOLLOW_SECONDS = 0.3

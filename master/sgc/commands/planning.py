@@ -35,37 +35,35 @@ def _of_first_wave(config: Config, *, from_flags: bool, tries_solo: bool) -> Pla
     known = all(map(is_papers_cnn, models))
     if not needed and (config.run.model_fields_set >= _ASSUMING or known):
         return plan
-    from sgc.models.checks.profiling import step_times
-    from sgc.models.model_set import ModelSet
-    from sgc.models.sizing import size_models
-    from sgc.models.stacking import ModelToStack, plan_stacks
-    from sgc.training.setup.scheme_selection import requires_data_parallel
+    from sgc.models.checks.profiling import at_measured_speeds, time_steps
+    from sgc.models.stacking import plan_stacks
+    from sgc.training.setup.scheme_selection import sized_for_scheme
     from sgc.usercode.global_state import preserve_global_state
 
     # The built-in digits have MNIST's shape, and need no download.
     models = [model.model_copy(update={"data": "digits"}) if _is_like_digits(model) else model for model in models]
     try:
         with preserve_global_state():
-            model_set = ModelSet(replace(config, models=models), data_parallel=requires_data_parallel(config, plan))
-            sized = size_models(model_set, plan, for_solo=not plan.spec.data_parallel)
-            fitted = sized.plan
+            fitted, units, *_ = sized_for_scheme(replace(config, models=models), plan)
             if not known:
-                times = step_times(sized.definitions, fitted.model_plans, try_layouts=False)
-                fitted = fitted.with_sample_seconds([time.worker_sample_seconds for time in times])
+                time_steps(units, try_layouts=False)
+                fitted = at_measured_speeds(fitted, units)
+                fitted.assign_to(units)
             if fitted.may_stack or (tries_solo and fitted.may_pick_solo):
                 workers = with_a_worker_for_each_model(fitted, config.run, quota=None).spec.workers
-                candidates = list(map(ModelToStack, sized.definitions, fitted.model_plans, model_set.stats))
-                stacks = plan_stacks(candidates, fitted.settings, workers)
-                fitted = replace(fitted.stacked(stacks.of_models), notes=(*fitted.notes, *stacks.notes))
+                notes = plan_stacks(units, fitted.settings, workers)
+                fitted = replace(fitted.of_units(units), notes=(*fitted.notes, *notes))
     except InputError as error:
         if needed or from_flags:
             raise
         return replace(plan, notes=(*plan.notes, f"The paper's CNN stands in for the models, since {error}"))
     if "parameters" not in config.run.model_fields_set:
         return fitted
-    pairs = zip(fitted.model_plans, plan.model_plans, strict=True)
-    model_plans = tuple(replace(measured, checkpoint_bytes=assumed.checkpoint_bytes) for measured, assumed in pairs)
-    return replace(fitted, model_plans=model_plans, parameters=plan.parameters)
+    pairs = zip(fitted.unit_plans, plan.unit_plans, strict=True)
+    unit_plans = tuple(
+        replace(measured, checkpoint_bytes=assumed.checkpoint_bytes, size=assumed.size) for measured, assumed in pairs
+    )
+    return replace(fitted, unit_plans=unit_plans)
 
 
 def _is_like_digits(model: ModelSettings) -> bool:

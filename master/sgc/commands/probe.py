@@ -24,6 +24,7 @@ from sgc.runs.event_log import read_calls
 from sgc.runs.folder import RunFolder
 from sgc.scheduling.events import Ended, drive
 from sgc.scheduling.scheduler import Scheduler
+from sgc.scheduling.unit import units_of
 
 
 def probe(config: Config, loads: Sequence[int], rounds: int, out: Path, reporter: ConsoleReporter) -> Probing:
@@ -101,7 +102,7 @@ def probe(config: Config, loads: Sequence[int], rounds: int, out: Path, reporter
 def _replayed(plan: Plan, first_round: int) -> list[TraceRow]:
     """The local fleet's clock is a replay, so computing its gradients would show nothing more."""
     workload = plan.workload()
-    scheduler = Scheduler(plan.spec, workload.scheduler_config, plan.model_plans, first_round=first_round)
+    scheduler = Scheduler(plan.spec, workload.scheduler_config, units_of(plan.unit_plans), first_round=first_round)
     events = drive(scheduler, Replay(plan.latencies, workload))
     rows = (trace_row_of(event) for event in events if isinstance(event, Ended))
     return [row for row in rows if row]

@@ -18,7 +18,7 @@ from sgc.runs.folder import RunFolder, read_result
 from sgc.runs.ledger import Ledger
 from sgc.runs.status import read_status, write_status
 from sgc.sweeps import ranking
-from sgc.sweeps.trial_names import swept_settings
+from sgc_worker.train.progress import Progress
 
 
 def pull(run: str, out: Path | None, stack: str | None, *, everything: bool) -> Pulled:
@@ -125,11 +125,13 @@ def _write_tensorboard(detached: DetachedRun, folder: RunFolder) -> list[str]:
     from sgc.detached.resuming import read_launched
     from sgc.engine.monitoring.tensorboard import TensorBoardFiles
 
-    run = read_launched(detached).run
+    units = read_launched(detached).run.units
     config, _ = folder.read_config()
-    facts = list(run.model_facts)
-    swept = swept_settings(config)
-    for index in range(len(facts), len(config.models)):  # The master has added these. Their loss has the same units.
-        facts.append(replace(facts[0], settings=config.models[index], place=config.places[index], swept=swept[index]))
-    TensorBoardFiles(folder, facts, [MAX_JOBS] * len(facts))
+    first = units[0]
+    for place, settings in list(zip(config.places, config.models, strict=True))[len(units) :]:
+        # The master has added this model. Its loss has the same units as the first one's.
+        units.append(
+            replace(first, index=len(units), definition=replace(first.definition, place=place, settings=settings))
+        )
+    TensorBoardFiles(folder, [replace(unit, progress=Progress(steps=MAX_JOBS)) for unit in units])
     return []

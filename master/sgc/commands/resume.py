@@ -17,10 +17,12 @@ from sgc.messages import Setting
 from sgc.reporting.console import ConsoleReporter
 from sgc.results import Training
 from sgc.runs.folder import RunFolder
-from sgc.sweeps.waves import jobs_as_steps, later_models, random_wave, with_length
+from sgc.sweeps.trial_sources import RandomDraws
+from sgc.sweeps.waves import jobs_as_steps, later_models, with_length
 
 if TYPE_CHECKING:
     from sgc.detached.detached_run import DetachedRun
+    from sgc.engine.kind import Kind
 
 
 def resume_run(
@@ -29,6 +31,7 @@ def resume_run(
     reporter: ConsoleReporter,
     objects: Mapping[str, object] | None = None,
     stack: str | None = None,
+    kind: "Kind[Any] | None" = None,
 ) -> Training:
     refused = changes.keys() - taken_by(Commands.RESUME)
     if refused:
@@ -46,7 +49,7 @@ def resume_run(
             f"the run in {found.shown} is not detached, so it cannot change its stack", remedy="leave it out"
         )
     with found.locked():
-        return _resume_here(found, given, reporter, objects or {}, lambda: found.link.unlink(missing_ok=True))
+        return _resume_here(found, given, reporter, objects or {}, lambda: found.link.unlink(missing_ok=True), kind)
 
 
 def _locate(path: str, stack: str | None, reporter: ConsoleReporter) -> "RunFolder | DetachedRun":
@@ -79,10 +82,11 @@ def _resume_here(
     reporter: ConsoleReporter,
     objects: Mapping[str, object],
     once_prepared: Callable[[], None],
+    kind: "Kind[Any] | None" = None,
 ) -> Training:
     stored, manifest = folder.read_config()
     config = replace(_changed(stored, changes), objects=objects)
-    return run_attempt(config, folder, manifest, reporter, once_prepared=once_prepared)
+    return run_attempt(config, folder, manifest, reporter, kind=kind, once_prepared=once_prepared)
 
 
 def _resume_detached(
@@ -154,5 +158,4 @@ def _with_trials(config: Config, trials: int, *, shares_jobs_anew: bool) -> Conf
     check_count(len(config.models) + sum(later_models(config.run, config.sweep)))
     if config.run.sampler == "tpe" or trials == drawn:
         return config
-    assert config.sweep is not None
-    return config.with_wave(random_wave(config.run, config.sweep))
+    return RandomDraws().next_wave(config) or config

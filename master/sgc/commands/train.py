@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from sgc.activity import LOADING_PYTORCH, activity
 from sgc.config.run_config import Config
@@ -12,15 +13,20 @@ from sgc.errors import InputError, require_packages
 from sgc.estimates.cost.budget import OverBudgetError
 from sgc.fleets.opening import open_fleet, using
 from sgc.messages import Setting
-from sgc.planning.plan_builder import plan_of
+from sgc.planning.plan_builder import plan_of, within_quota
 from sgc.reporting.console import ConsoleReporter
 from sgc.results import Training
 from sgc.runs.folder import RunFolder, RunManifest
 
+if TYPE_CHECKING:
+    from sgc.engine.kind import Kind
 
-def start_run(config: Config, reporter: ConsoleReporter, *, simulated: bool = False) -> Training:
+
+def start_run(
+    config: Config, reporter: ConsoleReporter, *, simulated: bool = False, kind: "Kind[Any] | None" = None
+) -> Training:
     with RunFolder.reserved(config.run.out) as folder:
-        return run_attempt(config, folder, None, reporter, simulated=simulated)
+        return run_attempt(config, folder, None, reporter, simulated=simulated, kind=kind)
 
 
 def start_if_affordable(
@@ -50,12 +56,14 @@ def run_attempt(
     reporter: ConsoleReporter,
     *,
     simulated: bool = False,
+    kind: "Kind[Any] | None" = None,
     once_prepared: Callable[[], None] = lambda: None,
 ) -> Training:
     """Prepare a run, and drive it or launch it in AWS. The caller presents the result.
 
     `manifest` is that of the run to resume, whose lock the caller holds, or None for a new run.
     `simulated` keeps the local fleet on the simulated clock under `solo` too.
+    Without a `kind`, the run trains models.
     """
     started_at = time.monotonic()
     if config.run.tensorboard:
@@ -81,11 +89,13 @@ def run_attempt(
         with activity(LOADING_PYTORCH):
             from sgc.engine.attempt import Attempt
             from sgc.engine.driver import Driver
-            from sgc.training.setup.decisions import prepare_run
+            from sgc.engine.kind import RunStart
+            from sgc.training.model_kind import ModelKind
             from sgc.usercode.global_state import preserve_global_state
 
         run_scope.enter_context(preserve_global_state())
-        prepared = prepare_run(config, plan, folder, manifest, fleet, reporter, must_simulate=simulated)
+        plan = within_quota(plan, config, fleet.quota(), reporter.say)
+        prepared = (kind or ModelKind()).prepare(RunStart(config, plan, manifest, folder, fleet, reporter, simulated))
 
         once_prepared()
         attempt = Attempt(prepared, folder, fleet, reporter, started_at)

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,15 +19,17 @@ from sgc.engine import preflight
 from sgc.engine.announcements import announcement
 from sgc.engine.attempt import Attempt
 from sgc.engine.checkpoints.manager import CheckpointManager
-from sgc.engine.kind import PreparedRun
+from sgc.engine.prepared_run import PreparedRun
 from sgc.errors import SgcError
 from sgc.estimates.cost.usage import Meter, Usage, dollars
 from sgc.estimates.workload import Workload
 from sgc.fleets.aws.detached_fleet import DetachedFleet
 from sgc.fleets.aws.heartbeat import Heartbeat
-from sgc.fleets.store.run_store import RunStore, data_key
+from sgc.fleets.store.run_store import RunStore
+from sgc.fleets.store.shared_inputs import data_key
 from sgc.machine import this_python
 from sgc.results import ListedRun, Training
+from sgc.runs.run_unit import steps_left
 from sgc.sweeps import ranking
 from sgc_worker.storage.folder_store import FolderStore
 
@@ -49,16 +52,15 @@ def launch(attempt: Attempt) -> Training:
         budget = fleet.budget_for(meter, plan.settings.max_cost, attempt.ledger)
         ping_usd = fleet.finish_pinging(meter, is_needed=bool(prepared.bytecode))
         preflight.require_same_python(fleet, prepared.bytecode)
-        preflight.require_memory(prepared.memory_needs, fleet)
+        preflight.require_memory(prepared.units, fleet)
         reporter.release()
 
         preflight.choose_route(plan, budget, fleet, reporter.say)
         workload = meter.workload
-        steps_left = checkpoints.steps_left(plan.model_plans)
-        reporter.say(announcement(plan, workload, steps_left))
+        reporter.say(announcement(plan, workload, steps_left(prepared.units)))
         workers_usd = dollars(meter.usage, workload) + ping_usd
         spent_usd = workers_usd + meter.usage.master_usd
-        limit = terms.agree_on_limit(prepared, workload, spent_usd, round(meter.usage.jobs), steps_left, reporter)
+        limit = terms.agree_on_limit(prepared, workload, spent_usd, round(meter.usage.jobs), reporter)
 
         attempt.write_inputs(workload)
         status = attempt.monitor(checkpoints, meter).store_status().result
@@ -125,9 +127,9 @@ def _uploading(bucket: Bucket, run_id: str) -> Iterator[None]:
         heartbeat.stop(_CLOSE_TIMEOUT_SECONDS)
 
 
-def _upload_inputs(prepared: PreparedRun, bucket: Bucket, run_id: str) -> None:
+def _upload_inputs(prepared: PreparedRun[Any], bucket: Bucket, run_id: str) -> None:
     """Workers read the shared copy, which may expire. Each file crosses the user's connection once at most."""
-    arrays = {data_key(digest): array for each in prepared.possible_definitions for digest, array in each.data.arrays}
+    arrays = {data_key(digest): array for each in prepared.possible_definitions for digest, array in each.arrays}
     sources = {key: source for each in prepared.possible_definitions for key, source in each.sources.items()}
     for key in tracked("Uploading the data and the code", [*arrays, *sources]):
         own_key = input_key(run_id, key)

@@ -4,158 +4,185 @@ The data and the code are named by their digests. A sweep's models are much alik
 field by field, and each distinct value of a field stands once.
 """
 
-import dataclasses
 import functools
 import json
 import zlib
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple, cast, get_type_hints
 
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
 from sgc.coding.specs import describe, parse
-from sgc.config.run_config import ModelPlace
+from sgc.config.settings import ModelSettings
 from sgc.data.dataset import Array
 from sgc.data.splits import Split
-from sgc.engine.kind import PreparedRun
+from sgc.detached.plan_schema import (
+    StoredAnalysis,
+    StoredDefinition,
+    StoredPlan,
+    StoredPreparedRun,
+    StoredTemplate,
+    StoredUnit,
+    StoredUnitPlan,
+    StoredWorkload,
+)
+from sgc.engine.prepared_run import PreparedRun
 from sgc.errors import InputError
 from sgc.estimates.latency.call_latency import Latencies
 from sgc.estimates.latency.traces import Trace
-from sgc.estimates.workload import Workload
+from sgc.legacy.upgrades import upgraded_plan
 from sgc.messages import Message
 from sgc.models.checks.data_parallelism import SplitAnalysis
-from sgc.models.checks.memory import MemoryNeed
-from sgc.models.definition import ModelDefinition
+from sgc.models.definition import ModelDefinition, ModelUnit
 from sgc.models.templates import Template
 from sgc.planning.plan import Plan
+from sgc.runs.run_unit import MemoryNeed
+from sgc.scheduling.unit import UnitPlan
+from sgc.training.adding import keep_layouts
+from sgc.training.model_kind import ModelKind
 
-FORMAT = 1
+FORMAT = 2
 _ROUNDS_OF_LATENCIES = 40
-_OF_THE_LAUNCH = (
-    "plan",
-    "workload",
-    "definitions",
-    "analyses",
-    "memory_needs",
-    "files",
-    "earlier_manifest",
-    "templates",
-)
 
 Json = dict[str, Any]
 
 
 class Launched(NamedTuple):
-    run: PreparedRun
+    run: PreparedRun[ModelUnit]
     quota: int | None
     python: str
     """This version of Python has pickled the run's objects."""
+
+    @property
+    def kind(self) -> ModelKind:
+        assert isinstance(self.run.kind, ModelKind)
+        return self.run.kind
 
 
 def pack(launched: Launched) -> bytes:
     run = launched.run
     plan = run.plan
     definitions = run.possible_definitions
-    arrays = [[(digest, len(array)) for digest, array in each.data.arrays] for each in definitions]
-
+    needs = (unit.memory_need for unit in run.units if unit.memory_need)
     fields = {
         "format": FORMAT,
         "quota": launched.quota,
         "python": launched.python,
-        "run": _by_field(PreparedRun, [run], _OF_THE_LAUNCH),
-        "plan": _by_field(Plan, [plan], ("spec", "latencies")),
         "scheme": describe(plan.spec, plan.workers),
         "latencies": plan.latencies.base[:_ROUNDS_OF_LATENCIES].round(4).tolist(),
         "slope": plan.latencies.slope,
-        "workload": _by_field(Workload, [run.workload]),
-        "definitions": _by_field(ModelDefinition, definitions, ("data", "sources")),
-        "templates": _by_field(Template, run.templates, ("definition",)),
-        "arrays": _distinct(arrays),
+        "pairs": run.workload.scheduler_config.pairs,
+        "run": _by_field(StoredPreparedRun, [run]),
+        "plan": _by_field(StoredPlan, [plan]),
+        "workload": _by_field(StoredWorkload, [run.workload]),
+        "units": _by_field(StoredUnit, run.units),
+        "unit_plans": _by_field(StoredUnitPlan, plan.unit_plans),
+        "analyses": _by_field(StoredAnalysis, [unit.analysis for unit in run.units if unit.analysis]),
+        "memory_needs": [(str(need.subject), need.least_bytes, need.usual_bytes, str(need.remedy)) for need in needs],
+        "definitions": _by_field(StoredDefinition, definitions),
+        "arrays": _distinct([[(digest, len(array)) for digest, array in each.arrays] for each in definitions]),
         "sources": _distinct([sorted(each.sources) for each in definitions]),
-        "analyses": _by_field(SplitAnalysis, run.analyses, ("caveats",)),
-        "memory_needs": [
-            (need.model, str(need.subject), need.least_bytes, need.usual_bytes, str(need.remedy))
-            for need in run.memory_needs
-        ],
+        "templates": _by_field(StoredTemplate, launched.kind.templates),
+        "added_models": [settings.model_dump() for settings in launched.kind.added_models],
     }
     return zlib.compress(json.dumps(fields).encode())
 
 
 def unpack(content: bytes, open_array: Callable[[str, int], Array], read_source: Callable[[str], bytes]) -> Launched:
     """`open_array` gets an array's digest and its number of rows."""
-    try:
+    with suppress(zlib.error, json.JSONDecodeError, ValidationError):
         fields = json.loads(zlib.decompress(content))
         if fields["format"] <= FORMAT:
-            run = _run_of(fields, functools.cache(open_array), functools.cache(read_source))
-            return Launched(run, fields["quota"], fields["python"])
-    except (ValueError, KeyError, TypeError, zlib.error, ValidationError):
-        pass
+            fields = upgraded_plan(fields)
+            return _launched(fields, _definitions(fields, functools.cache(open_array), functools.cache(read_source)))
     raise InputError(
         "the run was launched by another release of sgc",
         remedy="upgrade sgc on each machine, run `sgc deploy`, and resume the run",
     )
 
 
-def _run_of(fields: Json, open_array: Callable[[str, int], Array], read_source: Callable[[str], bytes]) -> PreparedRun:
-    (planned,) = _from_fields(Plan, fields["plan"])
-    settings = planned["settings"]
-    spec = parse(fields["scheme"], workers=planned["workers"], models=len(planned["model_plans"]), code=settings.code)
-    base = np.array(fields["latencies"])
-    latencies = Latencies(Trace(base, np.zeros_like(base), np.ones(base.shape, bool)), fields["slope"], settings.seed)
+def _definitions(
+    fields: Json, open_array: Callable[[str, int], Array], read_source: Callable[[str], bytes]
+) -> list[ModelDefinition]:
+    """Return the definitions of the run's models, and then those of its templates."""
 
     def split_of(arrays: list[tuple[str, int]]) -> Split:
         return Split.from_arrays([(digest, open_array(digest, rows)) for digest, rows in arrays])
 
     splits = _expanded(fields["arrays"], split_of)
     sources = _expanded(fields["sources"], lambda keys: {key: read_source(key) for key in keys})
-    definitions = [
-        ModelDefinition(**_with_place(values), data=split, sources=code)
+    return [
+        ModelDefinition(**values, data=split, sources=code)
         for values, split, code in zip(
-            _from_fields(ModelDefinition, fields["definitions"]), splits, sources, strict=True
+            _from_fields(StoredDefinition, fields["definitions"]), splits, sources, strict=True
         )
     ]
-    models = len(planned["model_plans"])
-    templates = zip(_from_fields(Template, fields.get("templates", {})), definitions[models:], strict=True)
-    (values,) = _from_fields(PreparedRun, fields["run"])
-    return PreparedRun(
-        **values,
-        plan=Plan(**planned, spec=spec, latencies=latencies),
-        workload=Workload(**_from_fields(Workload, fields["workload"])[0]),
-        definitions=definitions[:models],
-        templates=[Template(**each, definition=definition) for each, definition in templates],
-        analyses=[SplitAnalysis(**each, caveats=[]) for each in _from_fields(SplitAnalysis, fields["analyses"])],
-        memory_needs=[MemoryNeed(model, Message(subject), *rest) for model, subject, *rest in fields["memory_needs"]],
-        files={},
-        earlier_manifest=values["manifest"],
+
+
+def _units(fields: Json, definitions: Sequence[ModelDefinition]) -> list[ModelUnit]:
+    plans = [UnitPlan(**values) for values in _from_fields(StoredUnitPlan, fields["unit_plans"])]
+    units = [
+        ModelUnit(**values, index=definition.index, definition=definition, plan=plan)
+        for values, plan, definition in zip(_from_fields(StoredUnit, fields["units"]), plans, definitions, strict=False)
+    ]
+    for unit, values in zip(units, _from_fields(StoredAnalysis, fields["analyses"]), strict=False):
+        unit.analysis = SplitAnalysis(**values, caveats=[])
+    for unit, (subject, *rest) in zip(units, fields["memory_needs"], strict=False):
+        unit.memory_need = MemoryNeed(Message(subject), *rest)
+    return units
+
+
+def _launched(fields: Json, definitions: Sequence[ModelDefinition]) -> Launched:
+    units = _units(fields, definitions)
+    templates = zip(_from_fields(StoredTemplate, fields["templates"]), definitions[len(units) :], strict=True)
+    kind = ModelKind(
+        [Template(**values, definition=definition) for values, definition in templates],
+        list(map(ModelSettings.model_validate, fields["added_models"])),
     )
 
+    (planned,) = _from_fields(StoredPlan, fields["plan"])
+    settings = planned["settings"]
+    base = np.array(fields["latencies"])
+    plan = Plan(
+        **planned,
+        spec=parse(fields["scheme"], workers=planned["workers"], models=len(units), code=settings.code),
+        latencies=Latencies(
+            Trace(base, np.zeros_like(base), np.ones(base.shape, bool)), fields["slope"], settings.seed
+        ),
+        unit_plans=tuple(unit.plan for unit in units),
+    )
+    workload = replace(plan.workload(pairs=fields["pairs"]), **_from_fields(StoredWorkload, fields["workload"])[0])
 
-def _with_place(values: Json) -> Json:
-    """A plan from before there were trials has none. Each of its models is then a trial of its own."""
-    return {"place": ModelPlace(values["index"], values["index"])} | values
+    (values,) = _from_fields(StoredPreparedRun, fields["run"])
+    keep_layouts(units, values["manifest"])
+    run = PreparedRun(
+        **values, kind=kind, units=units, plan=plan, workload=workload, earlier_manifest=values["manifest"]
+    )
+    return Launched(run, fields["quota"], fields["python"])
 
 
 @functools.cache
-def _adapter(kind: type, field: str) -> TypeAdapter[Any]:
-    return TypeAdapter(get_type_hints(kind)[field])
+def _adapters(schema: type) -> dict[str, TypeAdapter[Any]]:
+    return {name: TypeAdapter(kind) for name, kind in get_type_hints(schema).items()}
 
 
-def _by_field(kind: type, objects: Sequence[object], apart_from: Collection[str] = ()) -> Json:
+def _by_field(schema: type, objects: Sequence[object]) -> Json:
     columns = {}
-    for field in dataclasses.fields(kind):
-        if field.name not in apart_from:
-            adapter = _adapter(cast(Any, kind), field.name)
-            values = [getattr(each, field.name) for each in objects]
-            dumped = {id(value): value for value in values}
-            dumped = {key: adapter.dump_python(value) for key, value in dumped.items()}
-            columns[field.name] = _distinct([dumped[id(value)] for value in values])
+    for name, adapter in _adapters(cast(Any, schema)).items():
+        values = [getattr(each, name) for each in objects]
+        dumped = {id(value): value for value in values}
+        dumped = {key: adapter.dump_python(value) for key, value in dumped.items()}
+        columns[name] = _distinct([dumped[id(value)] for value in values])
     return columns
 
 
-def _from_fields(kind: type, columns: Json) -> list[Json]:
-    """Return each object's keywords. A field that an earlier release did not have gets its default."""
-    values = {name: _expanded(each, _adapter(cast(Any, kind), name).validate_python) for name, each in columns.items()}
+def _from_fields(schema: type, columns: Json) -> list[Json]:
+    """Return each object's keywords."""
+    adapters = _adapters(cast(Any, schema))
+    values = {name: _expanded(columns[name], adapters[name].validate_python) for name in adapters if name in columns}
     return [dict(zip(values, row, strict=True)) for row in zip(*values.values(), strict=True)]
 
 

@@ -13,13 +13,13 @@ from sgc.detached.detached_run import DetachedRun
 from sgc.detached.launch import launched_as
 from sgc.detached.link import write_link
 from sgc.detached.records import Record, new_id
-from sgc.engine.kind import PreparedRun
 from sgc.engine.reporter import Reporter
 from sgc.errors import InputError
 from sgc.estimates.detached_master import DetachedMaster
-from sgc.planning.unit_plans import ModelStats, make_model_plans, require_not_behind
+from sgc.planning.unit_plans import ModelStats, make_unit_plans, require_not_behind
 from sgc.results import Training
 from sgc.sweeps.waves import later_models
+from sgc_worker.train.progress import Progress
 
 
 def read_launched(detached: DetachedRun) -> plan_file.Launched:
@@ -34,18 +34,18 @@ def relaunch(detached: DetachedRun, config: Config, result: Training, reporter: 
     stack = detached.stack
     seen = detached.record
     launched = read_launched(detached)
-    run = _with_config(launched.run, config, DetachedMaster(stack.deployment.master_memory_mb))
-    known = result.models[: run.plan.models]
-    require_not_behind([model.steps for model in known], run.plan.model_plans)
-    pairs = zip(known, run.plan.model_plans, strict=True)
-    steps_left = sum(model_plan.steps - model.steps for model, model_plan in pairs if not model.stopped)
+    run = launched.run
+    _take_config(launched, config, DetachedMaster(stack.deployment.master_memory_mb))
+    for unit, model in zip(run.units, result.models, strict=False):
+        unit.progress = Progress(steps=model.steps, stopped=model.stopped)
+    require_not_behind(run.units)
 
     spent_usd = seen.workers_usd + seen.master_usd
-    limit = terms.agree_on_limit(run, run.workload, spent_usd, result.jobs, steps_left, reporter)
+    limit = terms.agree_on_limit(run, run.workload, spent_usd, result.jobs, reporter)
 
     saving_seconds = terms.saving_seconds(run, run.workload)
     launch_id = new_id()
-    stack.bucket.write(plan_key(seen.id, launch_id), plan_file.pack(launched._replace(run=run)))
+    stack.bucket.write(plan_key(seen.id, launch_id), plan_file.pack(launched))
 
     def restart(record: Record) -> None:
         if record.launch != seen.launch or record.state == "deleting":
@@ -70,27 +70,25 @@ def relaunch(detached: DetachedRun, config: Config, result: Training, reporter: 
     return launched_as(result, record.name, detached.folder.shown if detached.folder else record.name)
 
 
-def _with_config(run: PreparedRun, config: Config, master: DetachedMaster) -> PreparedRun:
+def _take_config(launched: plan_file.Launched, config: Config, master: DetachedMaster) -> None:
     """Only the length, the number of trials and the limits can differ from the stored plan's."""
-    settings = config.run
-    known = run.plan.models
+    run = launched.run
+    known = len(run.units)
     models = config.models[:known]
-    stats = [ModelStats(0, 0, train_rows=len(definition.data.train_rows)) for definition in run.definitions]
-    lengths = make_model_plans(settings, models, config.places[:known], stats, 0.0)
-    model_plans = tuple(
-        replace(old, steps=new.steps, eval_schedule=old.eval_schedule._replace(last=new.eval_schedule.last))
-        for old, new in zip(run.plan.model_plans, lengths, strict=True)
-    )
+    stats = [ModelStats(0, 0, train_rows=unit.definition.train_rows) for unit in run.units]
+    lengths = make_unit_plans(config.run, models, config.places[:known], stats, 0.0)
+    for unit, settings, length in zip(run.units, models, lengths, strict=True):
+        schedule = unit.plan.eval_schedule._replace(last=length.eval_schedule.last)
+        unit.plan = replace(unit.plan, steps=length.steps, eval_schedule=schedule)
+        unit.definition = replace(unit.definition, settings=settings)
+
     # The plan has only the first of the run's models, so the waves that were added still count as later ones.
     added = Counter(place.wave for place in config.places[known:])
-    later = (*added.values(), *later_models(settings, config.sweep))
-    plan = replace(run.plan, settings=settings, model_plans=model_plans, later_models=later)
-    scheduler_config = plan.workload(pairs=run.workload.scheduler_config.pairs).scheduler_config
-    return replace(
-        run,
-        plan=plan,
-        workload=replace(run.workload, model_plans=model_plans, scheduler_config=scheduler_config, detached=master),
-        definitions=[replace(each, settings=model) for each, model in zip(run.definitions, models, strict=True)],
-        sweep=config.sweep and run.sweep and run.sweep.model_copy(update={"searches": config.sweep.searches}),
-        added_models=config.models[known:],
+    launched.kind.added_models = config.models[known:]
+    run.plan = replace(
+        run.plan, settings=config.run, later_models=(*added.values(), *later_models(config.run, config.sweep))
     )
+    scheduler_config = run.plan.workload(pairs=run.workload.scheduler_config.pairs).scheduler_config
+    run.workload = replace(run.workload, scheduler_config=scheduler_config, detached=master)
+    run.sweep = config.sweep and run.sweep and run.sweep.model_copy(update={"searches": config.sweep.searches})
+    run.refresh()

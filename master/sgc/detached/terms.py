@@ -1,11 +1,12 @@
 """Before a launch, this module refuses a run that the master function cannot hold, and settles the cost limit."""
 
 import math
+from typing import Any
 
 from sgc.detached.master.supervisor import RESERVE_SECONDS
 from sgc.engine import preflight
 from sgc.engine.checkpoints.in_store import TRANSFERS_AT_ONCE
-from sgc.engine.kind import PreparedRun
+from sgc.engine.prepared_run import PreparedRun
 from sgc.engine.reporter import Reporter
 from sgc.errors import InputError
 from sgc.estimates import detached_master
@@ -15,6 +16,8 @@ from sgc.estimates.cost.usage import Meter, Usage
 from sgc.estimates.workload import Workload
 from sgc.messages import Message, Setting, in_bytes
 from sgc.planning import totals
+from sgc.planning.modes import mode_of
+from sgc.runs.run_unit import steps_left
 from sgc_worker.runtime.lambda_layer import UNPACKED_BYTES
 
 _ESTIMATES_IN_A_LIMIT = 3
@@ -26,18 +29,18 @@ _CHECKPOINTS_ON_DISK = 3
 _LOG_BYTES = 2**30
 
 
-def require_room(run: PreparedRun, workload: Workload) -> None:
+def require_room(run: PreparedRun[Any], workload: Workload) -> None:
     assert workload.detached is not None
-    checkpoints = [model_plan.checkpoint_bytes for model_plan in run.plan.model_plans]
     sources = {
         key: len(source) for definition in run.possible_definitions for key, source in definition.sources.items()
     }
     growth = 1 + run.plan.later_share
-    if run.plan.spec.data_parallel:
-        held = _CHECKPOINTS_IN_MEMORY * growth * sum(checkpoints)
+    checkpoints = growth * mode_of(run.plan.spec).held_bytes(workload)
+    if checkpoints:
+        held = _CHECKPOINTS_IN_MEMORY * checkpoints
         other_remedy = "use " + Setting("scheme", "solo") + ", or "
     else:
-        held = (TRANSFERS_AT_ONCE + _CHECKPOINTS_IN_MEMORY) * max(checkpoints)
+        held = (TRANSFERS_AT_ONCE + _CHECKPOINTS_IN_MEMORY) * max(unit.plan.checkpoint_bytes for unit in run.units)
         other_remedy = Message("leave it out, or ")
     memory = _PROCESS_BYTES + sum(sources.values()) + held
     if memory > workload.detached.memory_mb * 2**20:
@@ -47,10 +50,8 @@ def require_room(run: PreparedRun, workload: Workload) -> None:
             remedy=other_remedy + "raise the stack's MasterMemorySize, up to 10240",
         )
 
-    data = {digest: array.nbytes for definition in run.possible_definitions for digest, array in definition.data.arrays}
-    disk = sum(data.values()) + 2 * growth * sum(size.weights for size in workload.sizes)
-    if run.plan.spec.data_parallel:
-        disk += _CHECKPOINTS_ON_DISK * growth * sum(checkpoints)
+    data = {digest: array.nbytes for definition in run.possible_definitions for digest, array in definition.arrays}
+    disk = sum(data.values()) + 2 * growth * workload.weights_bytes + _CHECKPOINTS_ON_DISK * checkpoints
     room = detached_master.SCRATCH_MB * 2**20 - UNPACKED_BYTES - _LOG_BYTES
     if disk > room:
         raise InputError(
@@ -61,16 +62,16 @@ def require_room(run: PreparedRun, workload: Workload) -> None:
 
 
 def agree_on_limit(
-    run: PreparedRun, workload: Workload, spent_usd: float, steps_done: int, steps_left: int, reporter: Reporter
+    run: PreparedRun[Any], workload: Workload, spent_usd: float, steps_done: int, reporter: Reporter
 ) -> float:
     """Print the estimate, and return the limit of the run's whole cost. Refuse a limit that allows no start."""
     assert workload.detached is not None
     workers = run.plan.busy_workers
     start_seconds = COLD_START_SECONDS + workload.copy_seconds(workers)
     estimate = 0.0
-    has_work = bool(steps_left or run.plan.later_models)
+    has_work = bool(steps_left(run.units) or run.plan.later_models)
     if has_work:
-        estimate = preflight.approve(run, workload, steps_done, steps_left, start_seconds, reporter)
+        estimate = preflight.approve(run, workload, steps_done, start_seconds, reporter)
 
     limit = run.plan.settings.max_cost
     if limit is None:
@@ -96,7 +97,7 @@ def agree_on_limit(
     return limit
 
 
-def saving_seconds(run: PreparedRun, workload: Workload) -> float:
+def saving_seconds(run: PreparedRun[Any], workload: Workload) -> float:
     """Return the time that the master needs to save all the models that the run will come to have."""
     return totals.detached_saving_seconds(workload) * (1 + run.plan.later_share)
 

@@ -1,24 +1,29 @@
 """These lines say what a run is about to do."""
 
+from dataclasses import replace
+from typing import Any
+
 from sgc.coding.specs import describe
-from sgc.engine.kind import PreparedRun
+from sgc.engine.prepared_run import PreparedRun
 from sgc.estimates.workload import Workload
 from sgc.messages import counted
+from sgc.planning.modes import mode_of
 from sgc.planning.plan import Plan
-from sgc.planning.simulation import workers_with_models
-from sgc.scheduling.config import models_by_call
+from sgc.scheduling.unit import units_by_call, units_of
 
 
 def announcement(plan: Plan, workload: Workload, steps_left: int) -> str:
     steps = f"{steps_left:,} steps"
-    if plan.settings.halving or any(model_plan.eval_schedule.patience for model_plan in plan.model_plans):
+    if plan.settings.halving or any(unit_plan.eval_schedule.patience for unit_plan in plan.unit_plans):
         steps = f"up to {steps}"
-    sizes = [model_plan.batch_size for model_plan in plan.model_plans]
+    sizes = [unit_plan.batch_size for unit_plan in plan.unit_plans]
     samples = str(min(sizes))
     if max(sizes) > min(sizes):
         samples += f" to {max(sizes)}"
-    models = counted(len(plan.model_plans), "model")
-    workers = counted(workers_with_models(plan.spec, workload) or workload.workers, "worker")
+    models = counted(len(plan.unit_plans), "model")
+    mode = mode_of(mode_of(plan.spec).on(workload.workers))
+    plan = replace(plan, spec=mode.spec)
+    workers = counted(mode.workers_with_units(workload) or workload.workers, "worker")
     parts = [f"Scheme: {scheme_name(plan, workload)} on {workers}"]
     if steps_left or not plan.later_models:
         parts.append(f"{steps} of {samples} samples to do, over {models}{_in_stacks(plan)}")
@@ -29,18 +34,18 @@ def announcement(plan: Plan, workload: Workload, steps_left: int) -> str:
 
 
 def _in_stacks(plan: Plan) -> str:
-    sizes = [len(models) for models in models_by_call(plan.model_plans) if len(models) > 1]
+    sizes = [len(units) for units in units_by_call(units_of(plan.unit_plans)) if len(units) > 1]
     if not sizes:
         return ""
     which = "" if sum(sizes) == plan.models else f"{sum(sizes):,} of them "
     return f", {which}stacked up to {max(sizes)} in a call"
 
 
-def wave_announcement(run: PreparedRun) -> str:
+def wave_announcement(run: PreparedRun[Any]) -> str:
     places = run.config.places
     last = places[-1]
     if last.is_refit:
-        steps = run.plan.model_plans[-1].steps
+        steps = run.plan.unit_plans[-1].steps
         return f"Refitting trial {last.trial} on all the rows, for {counted(steps, 'step')}."
     first = next(place for place in places if place.wave == last.wave)
     waves = last.wave + 1 + len(run.plan.later_models)

@@ -3,47 +3,40 @@
 The driver goes on from there. A detached launch uploads the folder instead.
 """
 
+import functools
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from typing import Any
 
-from sgc.coding.specs import Spec
 from sgc.config.run_config import Config
 from sgc.config.settings import FIELDS, Trait, having
 from sgc.engine.checkpoints.in_store import StoreCheckpointManager
 from sgc.engine.checkpoints.manager import CheckpointManager
-from sgc.engine.checkpoints.run_state import Format1Defaults, RunState
 from sgc.engine.checkpoints.saved_weights import SavedWeights
-from sgc.engine.kind import PreparedRun
 from sgc.engine.loop import TrainingLoop
 from sgc.engine.monitoring.monitor import RunMonitor
+from sgc.engine.prepared_run import PreparedRun
 from sgc.engine.reporter import Reporter
-from sgc.engine.solo import SoloStrategy
-from sgc.engine.strategy import Strategy
 from sgc.errors import Interrupted, RunError, SgcError, as_sgc_error
 from sgc.estimates.cost.usage import Meter, Usage
 from sgc.estimates.workload import Workload
 from sgc.fleets.interface import Fleet
 from sgc.fleets.store.run_store import RunStore
-from sgc.models.checks.measuring import failure_warnings
-from sgc.models.checks.memory import MemoryCheck
+from sgc.legacy.upgrades import upgraded_state
 from sgc.planning.simulation import summarise
+from sgc.planning.unit_plans import require_not_behind
 from sgc.results import TrainedModel, Training
 from sgc.runs.contents import Contents
 from sgc.runs.folder import RunFolder, write_file
 from sgc.runs.ledger import Ledger
-from sgc.runs.preparation_file import read_preparation_file
+from sgc.runs.run_state import RunState
+from sgc.runs.run_unit import RunUnit
+from sgc.scheduling import halving
+from sgc.scheduling.events import Clock
 from sgc.sweeps import ranking
-from sgc.training.adding import with_new_models
-from sgc.training.data_parallel.stepping import DataParallelStrategy
-from sgc_worker.train.progress import Progress
-
-
-def strategy_for(spec: Spec) -> type[Strategy]:
-    if spec.data_parallel:
-        return DataParallelStrategy
-    return SoloStrategy
+from sgc_worker.usercode.user_errors import Failure
 
 
 class Attempt:
@@ -51,7 +44,7 @@ class Attempt:
 
     def __init__(
         self,
-        prepared: PreparedRun,
+        prepared: PreparedRun[Any],
         folder: RunFolder,
         fleet: Fleet,
         reporter: Reporter,
@@ -94,33 +87,48 @@ class Attempt:
 
     def restore_checkpoints(self, workload: Workload, last_store: RunStore) -> CheckpointManager:
         """The last attempt may have left newer checkpoints in its store than in the folder."""
-        plan = self.prepared.plan
         fleet = self.fleet
-        format_1 = Format1Defaults(clock="simulated" if fleet.can_simulate else "wall", used_efs=workload.in_region)
-        kind = StoreCheckpointManager if self.folder.keeps_checkpoints_in_store else CheckpointManager
-        checkpoints = kind(self.folder, plan.models, self.reporter.say, format_1)
-        checkpoints.fetch_stored(last_store)
-        can_train_after = strategy_for(plan.spec).can_train_after
-        checkpoints.reconcile(
-            self.prepared.definitions,
-            plan.model_plans,
-            plan.settings.halving,
-            lambda failure: plan.settings.debug or can_train_after(failure),
-        )
+        clock: Clock = "simulated" if fleet.can_simulate else "wall"
+        upgrade = functools.partial(upgraded_state, clock=clock, used_efs=workload.in_region)
+        manager = StoreCheckpointManager if self.folder.keeps_checkpoints_in_store else CheckpointManager
+        checkpoints = manager(self.folder, self.prepared.units, self.reporter.say, upgrade)
+        checkpoints.fetch_stored(last_store.checkpoints)
+        self._reconcile()
 
         state = checkpoints.state
+        state.usage.jobs = sum(unit.progress.steps for unit in self.prepared.units)
         if state.usage.jobs and state.clock not in (None, fleet.clock):
             state.usage = Usage(jobs=state.usage.jobs)
             self.notes.append("The run changed its clock, so its time and cost count from this resume.")
         state.clock = fleet.clock
         return checkpoints
 
+    def _reconcile(self) -> None:
+        """Bring the units' saved progress in line with the plan of this attempt."""
+        units = self.prepared.units
+        plan = self.prepared.plan
+        require_not_behind(units)
+
+        can_train_after = self.prepared.kind.strategy_for(plan.spec).can_train_after
+        all_failed = all(unit.progress.error for unit in units)  # The cause then likely lies outside the units.
+        for unit in units:
+            error = unit.progress.error
+            if error and (all_failed or plan.settings.debug or can_train_after(error)):
+                unit.progress = replace(unit.progress, stopped=None, error=None)
+        _stop_failed_trials(units)
+
+        if plan.settings.halving:
+            _, losers = halving.decide_for(units, plan.settings.halving)
+            for unit in losers:
+                if unit.steps_left:
+                    unit.progress.stopped = "halving"
+
     def account_for_losses(self, checkpoints: CheckpointManager) -> SavedWeights:
         """Name what the folder has lost since the last attempt, and refuse to make that worse."""
         folder = self.folder
-        saved_weights = SavedWeights(folder, self.contents, checkpoints)
+        saved_weights = SavedWeights(folder, self.contents, checkpoints, self.prepared.units)
         notes = [*self.contents.faults(), *checkpoints.losses]
-        notes += saved_weights.require_reachable(self.prepared.plan.model_plans)
+        notes += saved_weights.require_reachable()
         logged_bytes = folder.event_log.stat().st_size if folder.event_log.exists() else 0
         if self.contents.has_lost(folder.event_log) or logged_bytes < (checkpoints.state.record_bytes or 0):
             self.contents.note_gap_in_log()
@@ -142,19 +150,17 @@ class Attempt:
         self.folder.clear_scratch()
         self._has_begun = True
 
-    def add_models(self, config: Config, checkpoints: CheckpointManager, meter: Meter) -> None:
-        """Add the models that `config` has beyond the run's. Once the config is written, a resume has them too."""
-        known = len(self.prepared.definitions)
-        preparation = read_preparation_file(self.folder.preprocessors, known)
-        memory = MemoryCheck(self.fleet.worker_memory_mb, self.reporter.say)
-        prepared, preparation = with_new_models(self.prepared, config, preparation, memory)
-        self.prepared = prepared
-        checkpoints.add_models(prepared.definitions)
-        meter.workload = meter.workload.caught_up_with(prepared.workload)
-        write_file(self.folder.preprocessors, preparation.content())
+    def add_units(self, config: Config, meter: Meter) -> None:
+        """Add the units that `config` has beyond the run's. Once the config is written, a resume has them too."""
+        run = self.prepared
+        known = len(run.units)
+        warnings = run.kind.add_units(run, config, self.folder, self.fleet, self.reporter.say)
+        _stop_failed_trials(run.units[known:])
+        meter.workload = meter.workload.with_plans(run.plan.unit_plans, pairs=run.workload.scheduler_config.pairs)
+
         self._write_config(meter.workload)
         self.folder.persist(round(meter.usage.jobs))
-        for warning in failure_warnings(prepared.definitions[known:]):
+        for warning in warnings:
             self.reporter.say(warning)
             self.notes.append(warning)
 
@@ -163,7 +169,7 @@ class Attempt:
         changes = {
             "fleet": self.fleet.name,
             "memory_mb": workload.memory_mb,
-            "models": len(prepared.definitions),
+            "models": len(prepared.units),
         }
         changes |= {name: FIELDS[name].default for name in having(Trait.ONE_COMMAND)}
         settings = (prepared.launched_with or prepared.plan.settings).model_copy(update=changes)
@@ -171,19 +177,14 @@ class Attempt:
 
     def remove_scratch(self) -> None:
         """Delete the local workers' store, once they are gone, unless a resume will need a checkpoint from it."""
-        if self._has_begun and not self.fleet.run_store.keep_checkpoints:
+        if self._has_begun and not self.fleet.run_store.checkpoints.are_needed:
             self.folder.clear_scratch()
 
     def monitor(self, checkpoints: CheckpointManager, meter: Meter) -> RunMonitor:
         def result_so_far(models: list[TrainedModel]) -> Training:
             return self.result(models, checkpoints.state, meter.usage, meter.workload)
 
-        def progress_of(model: int) -> Progress:
-            return checkpoints.progress[model]
-
-        return RunMonitor(
-            lambda: self.prepared, self.folder, self.fleet, self.reporter, meter, progress_of, result_so_far
-        )
+        return RunMonitor(self.prepared, self.folder, self.fleet, self.reporter, meter, result_so_far)
 
     def result(self, models: list[TrainedModel], state: RunState, usage: Usage, workload: Workload) -> Training:
         """Return the run's result as it is now. Any thread may call this."""
@@ -208,3 +209,9 @@ class Attempt:
             wall_seconds=time.monotonic() - self._started_at,
         )
         return ranking.with_trials(result)
+
+
+def _stop_failed_trials(units: Sequence[RunUnit]) -> None:
+    for unit in units:
+        if unit.definition.failure:
+            unit.progress.fail(Failure("dry run", unit.definition.failure))

@@ -8,30 +8,24 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 
+from sgc.activity import tracked
 from sgc.engine import preflight
 from sgc.engine.announcements import announcement, scheme_name, wave_announcement
-from sgc.engine.attempt import Attempt, strategy_for
+from sgc.engine.attempt import Attempt
 from sgc.engine.checkpoints.saved_weights import SavedWeights
-from sgc.engine.kind import PreparedRun
 from sgc.engine.loop import TrainingLoop, stopping_on_signals
 from sgc.engine.monitoring.recorder import Recorder
 from sgc.engine.strategy import Strategy, TrainContext
-from sgc.errors import SgcError
+from sgc.errors import RunError, SgcError
 from sgc.estimates.cost.budget import Budget, OverBudgetError
 from sgc.estimates.cost.usage import Meter
-from sgc.estimates.workload import Workload
-from sgc.models.checks.profiling import step_times
+from sgc.planning.modes import mode_of
 from sgc.planning.plan import Plan
-from sgc.planning.simulation import workload_under
 from sgc.results import Training
 from sgc.runs.event_log import EventLog
 from sgc.runs.folder import write_json
-from sgc.sweeps import ranking
-from sgc.sweeps.trial_sources import next_wave
-from sgc.sweeps.winner import finished_refit, remarks_on_ranking
-from sgc.training.baseline_warning import no_better_than_guessing
-from sgc.training.final_weights import check_winner, save_models
-from sgc.training.out_of_fold import save_out_of_fold
+from sgc.runs.run_unit import steps_left
+from sgc.sweeps.winner import finished_refit
 
 
 class Driver:
@@ -40,17 +34,13 @@ class Driver:
     def __init__(self, attempt: Attempt) -> None:
         self._attempt = attempt
 
+        self._prepared = attempt.prepared
         self._fleet = attempt.fleet
         self._reporter = attempt.reporter
         self._abort: Callable[[BaseException], None] = attempt.fleet.abort
         self._is_warm = False
         self._pause: SgcError | None = None
         self._interruption: SgcError | None = None
-
-    @property
-    def _prepared(self) -> PreparedRun:
-        """A run gains models with each wave."""
-        return self._attempt.prepared
 
     def run(self) -> Training:
         """Take the run from wherever its folder left it to its saved weights."""
@@ -67,18 +57,17 @@ class Driver:
             budget = preflight.open_budget(
                 plan, meter, attempt.ledger, self._fleet, prepared.bytecode, resumed=prepared.resumed
             )
-            preflight.require_memory(prepared.memory_needs, self._fleet)
+            preflight.require_memory(prepared.units, self._fleet)
             self._reporter.release()
-            steps_left = checkpoints.steps_left(plan.model_plans)
-            if (steps_left or plan.later_models) and not prepared.launched_with:
+            if (steps_left(prepared.units) or plan.later_models) and not prepared.launched_with:
                 preflight.choose_route(plan, budget, self._fleet, self._reporter.say)
-                preflight.confirm_cost(prepared, budget, self._fleet, steps_left, self._reporter)
+                preflight.confirm_cost(prepared, budget, self._fleet, self._reporter)
 
             # From here on, the folder holds a run that can be resumed.
             attempt.write_inputs(meter.workload)
             monitor = attempt.monitor(checkpoints, meter)
             scope.enter_context(monitor.attempt())
-            recorder = Recorder(prepared, folder, self._reporter, checkpoints.progress)
+            recorder = Recorder(prepared, folder, self._reporter)
 
             with closing(EventLog(folder, checkpoints.state.record_bytes, plan.workers)) as event_log:
                 context = TrainContext(
@@ -102,15 +91,14 @@ class Driver:
                         plan = plan.under(loop.scheduler.successor)
                         self._announce(plan, context)
                     elif self._add_wave(context, loop):
-                        context = replace(context, run=self._prepared)
-                        plan = replace(self._prepared.plan, spec=plan.spec, auto=plan.auto)
+                        plan = replace(prepared.plan, spec=plan.spec, auto=plan.auto)
                     else:
                         break
             if loop.over_budget and self._pause:
                 raise self._pause
 
             # Leave the weights and the result in the folder, for the summary, the report and prediction.
-            checkpoints.require_a_working_model()
+            self._require_a_working_unit()
             saved_weights.require_caught_up()
             result = self._save(context, loop)
             write_json(folder.result, result.to_dict())
@@ -122,15 +110,17 @@ class Driver:
         attempt = self._attempt
         budget = context.budget
         meter = budget.meter
-        strategy_type = strategy_for(plan.spec)
-        plan = strategy_type.adapt(plan, meter.workload)
-        meter.workload = workload_under(plan.spec, meter.workload)
-        strategy = strategy_type(context)
-        if context.checkpoints.has_work(context.model_plans) and not budget.closed:
+        units = self._prepared.units
+        mode = mode_of(plan.spec)
+        meter.workload = mode.adapted(meter.workload)
+        plan = replace(plan, spec=mode.on(meter.workload.workers), unit_plans=meter.workload.unit_plans)
+        plan.assign_to(units)
+        strategy = self._prepared.kind.strategy_for(plan.spec)(context)
+
+        if any(unit.steps_left or unit.needs_evaluation for unit in units) and not budget.closed:
             if not saved_weights.behind():  # The models are about to move on from the result.
                 context.folder.result.unlink(missing_ok=True)
             strategy.upload()
-            self._fleet.timeouts.kinds = [definition.signature for definition in self._prepared.definitions]
             if not self._is_warm:
                 self._warm_up(plan, budget)
 
@@ -148,42 +138,43 @@ class Driver:
         return loop
 
     def _add_wave(self, context: TrainContext, loop: TrainingLoop) -> bool:
-        """Add the models that follow from the scores so far, and tell whether there are any."""
-        checkpoints = context.checkpoints
-        checkpoints.require_a_working_model()
-        config = next_wave(self._prepared, checkpoints.progress)
-        if config is None:
+        """Add the units that follow from the scores so far, and tell whether there are any."""
+        run = self._prepared
+        self._require_a_working_unit()
+        waves = (source.next_wave(run.config, run.units) for source in run.kind.trial_sources(run))
+        wave = next(filter(None, waves), None)
+        if wave is None:
             return False
         if context.budget.closed:
             loop.over_budget = True
             return False
+
         context.monitor.wave_has_ended()
-        self._attempt.add_models(config, checkpoints, context.budget.meter)
-        context.recorder.add_models(self._prepared)
-        self._reporter.say(wave_announcement(self._prepared))
+        self._attempt.add_units(wave, context.budget.meter)
+        context.recorder.note_new_units()
+        self._reporter.say(wave_announcement(run))
         return True
+
+    def _require_a_working_unit(self) -> None:
+        units = self._prepared.units
+        if all(unit.progress.error for unit in units):
+            raise RunError(f"every model failed, the first {units[0].progress.error_text}")
 
     def _save(self, context: TrainContext, loop: TrainingLoop) -> Training:
         prepared = self._prepared
         checkpoints = context.checkpoints
         folder = context.folder
         meter = context.budget.meter
-        saved = save_models(prepared, checkpoints, folder, self._reporter.say, self._raise_if_interrupted)
-        models = [model.result for model in saved]
+        models = []
+        for unit, checkpoint in zip(tracked("Saving the models", prepared.units), checkpoints.read_all(), strict=True):
+            if self._interruption:
+                raise self._interruption
+            models.append(prepared.kind.result(unit, checkpoint, folder, self._reporter.say))
         self._attempt.contents.note_weights([model.steps for model in models])
         context.recorder.finished(models)
         result = self._attempt.result(models, checkpoints.state, checkpoints.state.usage, meter.workload)
         result = replace(result, refit=finished_refit(result))
-        best = ranking.best_first(result)[0]
-        warnings = check_winner(prepared, folder, best, saved[best].evaluation if models[best].metrics else None)
-        for warning in warnings:
-            self._reporter.warn(warning)
-        notes = [
-            *no_better_than_guessing(result),
-            *remarks_on_ranking(result, prepared.config),
-            *save_out_of_fold(prepared, folder, result),
-            *warnings,
-        ]
+        notes = prepared.kind.conclude(prepared, result, folder, self._reporter)
         return replace(result, notes=self._closing_notes(notes, loop, meter))
 
     def pause(self, reason: SgcError) -> None:
@@ -198,10 +189,6 @@ class Driver:
         self._interruption = reason
         self._abort(reason)
 
-    def _raise_if_interrupted(self) -> None:
-        if self._interruption:
-            raise self._interruption
-
     @contextmanager
     def _interruptible(self, strategy: Strategy) -> Iterator[None]:
         self._abort = strategy.abort
@@ -214,16 +201,12 @@ class Driver:
             self._abort = self._fleet.abort
 
     def _announce(self, plan: Plan, context: TrainContext) -> None:
-        steps_left = context.checkpoints.steps_left(context.model_plans)
-        plan = strategy_for(plan.spec).adapt(plan, context.budget.meter.workload)
-        self._reporter.say(announcement(plan, context.budget.meter.workload, steps_left))
+        self._reporter.say(announcement(plan, context.budget.meter.workload, steps_left(self._prepared.units)))
 
     def _warm_up(self, plan: Plan, budget: Budget) -> None:
         self._is_warm = True
         try:
-            preflight.warm_up(plan, budget.meter.workload, self._fleet)
-            if not plan.spec.data_parallel:
-                self._fleet.try_whole_step(max(self._prepared.memory_needs, key=lambda need: need.usual_bytes).model)
+            preflight.warm_up(plan, self._prepared.units, self._fleet)
         except OverBudgetError:
             budget.closed = True
 
@@ -234,17 +217,6 @@ class Driver:
         if loop.over_budget:
             notes.append(f"Stopped to stay within --max-cost. {self._attempt.how_to_resume} --max-cost DOLLARS")
         elif self._reporter.shows_hints:
-            notes += self._hints(loop, meter.workload)
+            run = self._prepared
+            notes += run.kind.hints(run, loop.scheduler.spec, meter.workload, loop.tuner, self._fleet.clock)
         return tuple(notes)
-
-    def _hints(self, loop: TrainingLoop, workload: Workload) -> list[str]:
-        prepared = self._prepared
-        plan = prepared.plan
-        spec = loop.scheduler.spec
-        hints = []
-        if self._fleet.clock == "simulated" and plan.slope_is_assumed and not prepared.is_papers_cnn:
-            times = prepared.step_times or step_times(prepared.definitions, plan.model_plans, try_layouts=False)
-            hints += preflight.at_measured_speed(plan.under(spec), workload, times)
-        if spec.data_parallel and not plan.auto:
-            hints += loop.tuner.hints(spec)
-        return hints

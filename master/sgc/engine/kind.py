@@ -1,82 +1,137 @@
-"""A `PreparedRun` is what the first part of a run hands to the second."""
+"""A kind of work tells the engine what a run's units compute. Training a model is one kind.
 
-import functools
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+The engine does the rest for every kind: segments, backups, the budget, logs, the run's folder and resuming.
+On a worker, the counterpart of a kind is a `Trainable`.
+"""
 
-from sgc.config.run_config import Config, Sweep
-from sgc.config.settings import ModelSettings, RunSettings
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Generic, NamedTuple
+
+from sgc.coding.specs import Spec
+from sgc.config.run_config import Config, ModelPlace
+from sgc.config.settings import ModelSettings
+from sgc.engine.prepared_run import OwnUnit, PreparedRun
+from sgc.engine.reporter import Reporter, Say
+from sgc.engine.solo import SoloStrategy
+from sgc.engine.strategy import Strategy
+from sgc.errors import InputError, RunError
 from sgc.estimates.workload import Workload
-from sgc.models.checks.data_parallelism import SplitAnalysis
-from sgc.models.checks.memory import MemoryNeed
-from sgc.models.checks.profiling import StepTime
-from sgc.models.definition import ModelDefinition
-from sgc.models.templates import Template
+from sgc.fleets.interface import Capacity
+from sgc.messages import Setting
+from sgc.planning.modes import as_solo
 from sgc.planning.plan import Plan
-from sgc.runs.folder import RunManifest
-from sgc.runs.run_unit import ModelFacts
-from sgc.sweeps.trial_names import swept_settings
+from sgc.planning.tuning.online import AutoTuner
+from sgc.planning.unit_plans import ModelStats, make_unit_plans
+from sgc.results import TrainedModel, Training
+from sgc.runs.folder import RunFolder, RunManifest
+from sgc.runs.run_unit import Definition, RunUnit
+from sgc.scheduling.events import Clock
+from sgc.sweeps.trial_sources import Tpe, TrialSource
+from sgc.sweeps.winner import remarks_on_ranking
+from sgc_worker.train.checkpoint import Checkpoint
+from sgc_worker.wire.protocol import Work
 
 
-@dataclass(frozen=True, kw_only=True)
-class PreparedRun:
-    """Every choice is made and all data is in arrays, so the driver reads no file of the user's."""
+class RunStart(NamedTuple):
+    """A kind prepares a run from these."""
 
+    config: Config
     plan: Plan
-    workload: Workload
-    definitions: Sequence[ModelDefinition]
-    analyses: Sequence[SplitAnalysis]
-    """This is empty under `solo`."""
-    step_times: Sequence[StepTime]
-    """This is empty if no decision needed the models to be timed."""
-    earlier_manifest: RunManifest | None
-    """This is the manifest that the folder holds, or None for a new run."""
-    manifest: RunManifest
-    files: Mapping[str, bytes]
-    """The run's folder gets these, by their paths in it: the preprocessors and a copy of the user's code."""
-    bytecode: Sequence[str]
-    """These settings hold objects that only this version of Python can load."""
-    memory_needs: Sequence[MemoryNeed]
-    warnings: Sequence[str]
-    is_papers_cnn: bool
-    sweep: Sweep | None = None
-    templates: Sequence[Template] = ()
-    added_models: Sequence[ModelSettings] = ()
-    """A detached run had added these models when it was resumed. Its master defines them from the templates."""
-    launched_with: RunSettings | None = None
-    """A detached master gets the user's own settings here, and those that suit the master in the plan.
+    """The plan has the settings' defaults, and fits the account's quota. Its units are only assumed."""
+    manifest: RunManifest | None
+    """This is the manifest of the run to resume, or None for a new run."""
+    folder: RunFolder
+    fleet: Capacity
+    reporter: Reporter
+    must_simulate: bool = False
+    """This keeps the local fleet on the simulated clock under `solo` too."""
 
-    The launch has already chosen the route and confirmed the cost.
-    """
 
-    @property
-    def resumed(self) -> bool:
-        return self.earlier_manifest is not None
+class Kind(ABC, Generic[OwnUnit]):
+    """The engine calls these methods on the driver's thread, except `segment_error`."""
 
-    @property
-    def config(self) -> Config:
-        return Config(self.plan.settings, [definition.settings for definition in self.definitions], sweep=self.sweep)
+    @abstractmethod
+    def prepare(self, start: RunStart) -> PreparedRun[OwnUnit]:
+        """Define the run's units, or refuse the settings. This writes nothing and spends nothing."""
+
+    @abstractmethod
+    def add_units(
+        self, run: PreparedRun[OwnUnit], config: Config, folder: RunFolder, fleet: Capacity, say: Say
+    ) -> list[str]:
+        """Extend the run by the units that `config` has beyond the run's. Return warnings about them."""
+
+    @abstractmethod
+    def work(self, unit: OwnUnit) -> Work:
+        """Return the unit's part of a call's request. The inputs that its definition names are in the store."""
+
+    @abstractmethod
+    def result(self, unit: OwnUnit, checkpoint: Checkpoint | None, folder: RunFolder, say: Say) -> TrainedModel:
+        """Turn the unit's last checkpoint into its result, and write its files."""
 
     @property
-    def possible_definitions(self) -> list[ModelDefinition]:
-        """Return definitions that have, between them, all the data and code which the run can come to need."""
-        return [*self.definitions, *(template.definition for template in self.templates)]
+    def later_definitions(self) -> Sequence[Definition]:
+        """Return definitions that have the data and the code of the units which the run may add."""
+        return ()
 
-    @functools.cached_property
-    def model_facts(self) -> list[ModelFacts]:
-        swept = swept_settings(self.config)
-        facts = []
-        for definition, model_plan in zip(self.definitions, self.plan.model_plans, strict=True):
-            facts.append(
-                ModelFacts(
-                    settings=definition.settings,
-                    place=definition.place,
-                    swept=swept[definition.index],
-                    eval_schedule=model_plan.eval_schedule,
-                    validation_rows=model_plan.validation_rows,
-                    classes=definition.classes,
-                    baseline=definition.baseline,
-                    loss_factor=definition.problem.loss_factor,
-                )
-            )
-        return facts
+    def trial_sources(self, run: PreparedRun[OwnUnit]) -> list[TrialSource]:
+        """Return the sources of later waves. The first one that has a wave gives the next."""
+        return [Tpe()] if run.plan.settings.sampler == "tpe" else []
+
+    def strategy_for(self, spec: Spec) -> type[Strategy]:
+        return SoloStrategy
+
+    def segment_error(self, unit: OwnUnit, before: Checkpoint | None, after: Checkpoint) -> float:
+        """Repeat a worker's segment for `--verify`, and return the relative distance between the two results."""
+        raise RunError("this kind of work runs only on workers")
+
+    def conclude(self, run: PreparedRun[OwnUnit], result: Training, folder: RunFolder, reporter: Reporter) -> list[str]:
+        """Write the files that belong to the whole run, and return the closing notes."""
+        return remarks_on_ranking(result, run.config)
+
+    def hints(
+        self, run: PreparedRun[OwnUnit], spec: Spec, workload: Workload, tuner: AutoTuner, clock: Clock
+    ) -> list[str]:
+        """Return advice for the next run. This one has ended under `spec`."""
+        return []
+
+
+class SoloKind(Kind[RunUnit]):
+    """This is the base of a kind that has no gradient to split, and whose units follow from their settings alone."""
+
+    @abstractmethod
+    def define(self, index: int, place: ModelPlace, settings: ModelSettings) -> Definition:
+        """Return a unit's definition, which names its inputs."""
+
+    def prepare(self, start: RunStart) -> PreparedRun[RunUnit]:
+        config = start.config
+        if config.run.refit or config.run.detach:
+            raise InputError(Setting("refit") + " and " + Setting("detach") + " need a model", remedy="leave them out")
+        plan = start.plan.under(as_solo(start.plan.spec))
+        start.fleet.set_clock_mode(solo_on_wall_clock=True)
+        return PreparedRun(
+            kind=self,
+            units=self._units(config, plan, 0),
+            plan=plan,
+            workload=plan.workload(),
+            sweep=config.sweep,
+            manifest=start.manifest or RunManifest.new(),
+            earlier_manifest=start.manifest,
+        )
+
+    def add_units(
+        self, run: PreparedRun[RunUnit], config: Config, folder: RunFolder, fleet: Capacity, say: Say
+    ) -> list[str]:
+        run.extend(self._units(config, run.plan, len(run.units)), config.sweep)
+        return []
+
+    def _units(self, config: Config, plan: Plan, first: int) -> list[RunUnit]:
+        models = config.models[first:]
+        places = config.places[first:]
+        unit_plans = make_unit_plans(
+            plan.settings, models, places, [ModelStats(0, 0)] * len(models), plan.latencies.slope
+        )
+        return [
+            RunUnit(index=index, definition=self.define(index, place, settings), plan=unit_plan)
+            for index, (place, settings, unit_plan) in enumerate(zip(places, models, unit_plans, strict=True), first)
+        ]

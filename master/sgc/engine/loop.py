@@ -13,6 +13,7 @@ from sgc.estimates.cost.usage import dollars
 from sgc.fleets.budget_gate import BudgetGate
 from sgc.planning.plan import Plan
 from sgc.planning.tuning.online import AutoTuner
+from sgc.runs.run_unit import RunUnit
 from sgc.scheduling.events import Dispatched, Ended, Event, Fetched, Tick, drive
 from sgc.scheduling.instructions import CommitSegment, Decode, Instruction, RoundEnded, Start
 from sgc.scheduling.scheduler import Scheduler
@@ -37,8 +38,7 @@ class TrainingLoop:
         self.scheduler = Scheduler(
             plan.spec,
             workload.scheduler_config,
-            workload.model_plans,
-            context.checkpoints.progress,
+            context.run.units,
             reduce_config=workload.reduce_config,
             first_round=self._next_round,
             tasks_issued=self.tasks_issued,
@@ -56,7 +56,7 @@ class TrainingLoop:
         A failure is not raised, but left in the strategy's `failure`.
         """
         meter = self._meter
-        with self._context.monitor.watching(self._strategy.progress, self._strategy.abort):
+        with self._context.monitor.watching(self._strategy.abort):
             gc.freeze()  # A full collection would otherwise walk all of torch, and stall every call meanwhile.
             try:
                 self._train()
@@ -95,8 +95,8 @@ class TrainingLoop:
                 self.over_budget = True
                 self.scheduler.give_up()
         elif not isinstance(message, Dispatched | Fetched):
-            if isinstance(message, Decode) and self._strategy.progress(message.job.model).stopped:
-                self.scheduler.stop_model(message.job.model)
+            if isinstance(message, Decode) and message.job.unit.progress.stopped:
+                self.scheduler.stop_unit(message.job.unit, message.job.unit.progress.stopped)
             if isinstance(message, CommitSegment):
                 self._record(message)
             self._strategy.handle(message, self.snapshot)
@@ -104,11 +104,11 @@ class TrainingLoop:
     def _record(self, commit: CommitSegment) -> None:
         """This comes before any checkpoint that holds the segment, so a crash loses none of its lines or scores."""
         recorder = self._context.recorder
-        model = commit.segment.model
-        recorder.printed(model, commit.segment_result.output)
-        recorder.trained(model, commit.segment_result.losses)
+        unit = RunUnit.of(commit.segment.unit)
+        recorder.printed(unit, commit.segment_result.output)
+        recorder.trained(unit, commit.segment_result.losses)
         try:
-            recorder.scored(model, commit.segment_result.evaluations)
+            recorder.scored(unit, commit.segment_result.evaluations)
         except RunError as error:  # The user's `on_score` has failed. The segment still counts.
             self._strategy.abort(error)
 

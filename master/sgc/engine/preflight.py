@@ -5,36 +5,35 @@ The estimate depends on who reduces and through which store, so that is decided 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 from sgc.activity import activity
-from sgc.engine.kind import PreparedRun
+from sgc.engine.prepared_run import PreparedRun
 from sgc.engine.reporter import Reporter
 from sgc.errors import InputError
 from sgc.estimates.cost.budget import Budget, OverBudgetError, start_usd
 from sgc.estimates.cost.usage import Meter
 from sgc.estimates.workload import Workload
-from sgc.fleets.interface import Fleet
+from sgc.fleets.interface import Capacity, Fleet
 from sgc.fleets.local.processes import cores
+from sgc.fleets.store.request_builder import WarmUp
 from sgc.machine import this_python
 from sgc.messages import Setting
-from sgc.models.checks.memory import MemoryCheck, MemoryNeed
-from sgc.models.checks.profiling import StepTime
 from sgc.planning import reduce_placement, totals
 from sgc.planning.forecasts import forecast
+from sgc.planning.modes import mode_of
 from sgc.planning.plan import Plan
 from sgc.runs.ledger import Ledger
-from sgc.scheduling.config import at_speeds, models_by_call
+from sgc.runs.run_unit import RunUnit, steps_left
+from sgc.scheduling.unit import units_by_call
 
 _BANDWIDTH_PROBE_IN_STARTS = 2
 """Measuring the bandwidth costs less than starting this many workers."""
-_LEAST_BYTES_TO_MEASURE = 2**23
-"""Under `solo`, smaller downloads take under three seconds on 25 Mbit/s."""
 
 _LAMBDA_PYTHONS = ("3.12", "3.13", "3.14")
-_NOTICEABLE = 1.5
 
 
 def open_budget(
@@ -57,9 +56,11 @@ def require_same_python(fleet: Fleet, bytecode: Sequence[str]) -> None:
     raise InputError(problem + Setting(bytecode[0]), remedy=remedy)
 
 
-def require_memory(needs: Sequence[MemoryNeed], fleet: Fleet) -> None:
-    """Check the models once more, now that a worker has said how much memory it has."""
-    MemoryCheck(fleet.worker_memory_mb).require_fit(needs)
+def require_memory(units: Iterable[RunUnit], fleet: Capacity) -> None:
+    """Check the units once more, now that a worker has said how much memory it has."""
+    for unit in units:
+        if unit.memory_need:
+            unit.memory_need.require_on_worker(fleet.worker_memory_mb)
 
 
 def choose_route(plan: Plan, budget: Budget, fleet: Fleet, say: Callable[[str], None]) -> None:
@@ -68,16 +69,13 @@ def choose_route(plan: Plan, budget: Budget, fleet: Fleet, say: Callable[[str], 
     The bandwidth is measured only if a choice or the estimate depends on it.
     It is never measured with the money that the workers' start needs.
     """
-    run = plan.settings
     meter = budget.meter
     workers = plan.busy_workers
-    choosing = plan.auto or (run.decode == "auto" and plan.spec.data_parallel)
     short = budget.shortfall(workers + _BANDWIDTH_PROBE_IN_STARTS, fleet.start_seconds(meter.workload, workers))
-    downloads = 0 if plan.spec.data_parallel else sum(each.checkpoint_bytes for each in meter.workload.model_plans)
-    if (choosing or downloads > _LEAST_BYTES_TO_MEASURE) and not (meter.workload.bandwidth_mbps or short):
-        one_step = meter.workload.workers * max(size.gradient for size in meter.workload.sizes)
+    transfer = mode_of(plan.spec).bytes_to_measure(meter.workload, is_auto=plan.auto)
+    if transfer and not (meter.workload.bandwidth_mbps or short):
         with suppress(OverBudgetError):
-            fleet.measure_bandwidth(downloads or one_step)
+            fleet.measure_bandwidth(transfer)
     meter.workload, reasons = reduce_placement.choose_route(plan.spec, meter.workload, plan.latencies)
     if meter.workload.through_efs:
         fleet.run_store.use_mount()
@@ -85,25 +83,25 @@ def choose_route(plan: Plan, budget: Budget, fleet: Fleet, say: Callable[[str], 
         say(reason)
 
 
-def confirm_cost(run: PreparedRun, budget: Budget, fleet: Fleet, steps_left: int, reporter: Reporter) -> None:
+def confirm_cost(run: PreparedRun[Any], budget: Budget, fleet: Fleet, reporter: Reporter) -> None:
     """Print the estimate, and ask the user if it is large and there is no limit."""
     if not fleet.costs_money or budget.closed:
         return
     workers = run.plan.busy_workers
     start_seconds = fleet.start_seconds(budget.meter.workload, workers)
-    approve(run, budget.meter.workload, budget.meter.usage.jobs, steps_left, start_seconds, reporter)
+    approve(run, budget.meter.workload, budget.meter.usage.jobs, start_seconds, reporter)
 
 
 def approve(
-    run: PreparedRun, workload: Workload, steps_done: float, steps_left: int, start_seconds: float, reporter: Reporter
+    run: PreparedRun[Any], workload: Workload, steps_done: float, start_seconds: float, reporter: Reporter
 ) -> float:
     """Return the estimated cost of the steps that are left."""
     settings = run.plan.settings
     expected = workload.expected_steps
-    share_left = min(steps_left, max(1, expected - steps_done)) / expected + run.plan.later_share
+    share_left = min(steps_left(run.units), max(1, expected - steps_done)) / expected + run.plan.later_share
     start = start_usd(workload, run.plan.busy_workers, start_seconds)
 
-    cost_usd, line = before_lambda(run.plan, workload, run.step_times, share_left, start)
+    cost_usd, line = before_lambda(run.plan, workload, run.units, share_left, start)
     reporter.say(line)
     if not (settings.yes or settings.max_cost is not None or reporter.approves(cost_usd)):
         raise InputError(
@@ -113,14 +111,26 @@ def approve(
     return cost_usd
 
 
-def warm_up(plan: Plan, workload: Workload, fleet: Fleet) -> None:
-    load, _ = plan.spec.loads(workload.scheduler_config.code)
+def warm_up(plan: Plan, units: Sequence[RunUnit], fleet: Fleet) -> None:
+    tried: dict[Hashable, RunUnit] = {}
+    for unit in units:
+        if unit.definition.user_code:
+            tried.setdefault(unit.definition.user_code, unit)
+    needs = {
+        unit: unit.memory_need.usual_bytes
+        for unit in units
+        if unit.memory_need and unit.work and unit.keeps_checkpoints
+    }
+    largest = max(needs, key=needs.__getitem__, default=None)
+
+    load, _ = plan.spec.loads(plan.settings.code)
+    samples = math.ceil(load * units[0].plan.batch_size)
     with activity("Waiting for the workers"):
-        fleet.warm_up(plan.busy_workers, math.ceil(load * plan.model_plans[0].batch_size))
+        fleet.warm_up(plan.busy_workers, WarmUp(units, list(tried.values()), samples, largest))
 
 
 def before_lambda(
-    plan: Plan, workload: Workload, costs: Sequence[StepTime], share_left: float, start_usd: float
+    plan: Plan, workload: Workload, units: Sequence[RunUnit], share_left: float, start_usd: float
 ) -> tuple[float, str]:
     """Return the estimated dollars, and a line that explains them."""
     guess = forecast(plan.spec, workload, plan.latencies)
@@ -128,11 +138,10 @@ def before_lambda(
     around = totals.overheads(plan, plan.spec, workload, steps_seconds)
     cost = guess.cost_usd * share_left + start_usd + totals.master_overhead_usd(workload, steps_seconds, around)
     there = steps_seconds + sum(around) - around.start_up
-    model_plans = at_speeds(plan.model_plans, [cost.sample_seconds for cost in costs])
-    calls = [
-        max(model_plans[model].steps * model_plans[model].stacked_step_seconds(len(models)) for model in models)
-        for models in models_by_call(model_plans)
-    ]
+    calls = []
+    for call in units_by_call(units):
+        plans = (replace(unit.plan, sample_seconds=unit.local_sample_seconds) for unit in call)
+        calls.append(max(each.steps * each.stacked_step_seconds(len(call)) for each in plans))
     here = max(max(calls), sum(calls) / cores() * workload.expected_steps / workload.jobs) * share_left
     if here < there:
         verdict = ", so it would be faster: use --fleet local --scheme solo"
@@ -141,30 +150,12 @@ def before_lambda(
     hint = "" if workload.detached else " --max-cost sets a limit."
     price = f"{cost:.3g}" if cost < 100 else f"{cost:,.0f}"
     return cost, (
-        f"Estimated cost: ${price} and {_about(there)} on Lambda, simulated with {workload.bandwidth_text}; "
-        f"this machine would take {_about(here)} for $0{verdict}.{hint}"
+        f"Estimated cost: ${price} and {about(there)} on Lambda, simulated with {workload.bandwidth_text}; "
+        f"this machine would take {about(here)} for $0{verdict}.{hint}"
     )
 
 
-def at_measured_speed(plan: Plan, workload: Workload, costs: Sequence[StepTime]) -> list[str]:
-    """Return a line about the run's time at the measured speed.
-
-    A local run's simulated clock uses no measurement, so that the run is repeatable.
-    """
-    measured_plan = plan.with_sample_seconds([cost.worker_sample_seconds for cost in costs])
-    assumed = plan.latencies.slope
-    measured = measured_plan.latencies.slope
-    if assumed / _NOTICEABLE <= measured <= assumed * _NOTICEABLE:
-        return []
-    guess = forecast(plan.spec, replace(workload, model_plans=measured_plan.model_plans), measured_plan.latencies)
-    return [
-        f"The simulated clock charged {assumed:g} s per sample, as for the paper's CNN. At the models' own measured "
-        f"{measured:.2g} s, Lambda would take {_about(guess.seconds_per_job * workload.expected_steps)} "
-        f"and ${guess.cost_usd:.3g}."
-    ]
-
-
-def _about(seconds: float) -> str:
+def about(seconds: float) -> str:
     if seconds >= 10:
         return f"about {seconds:,.0f} s"
     return f"about {seconds:.2g} s"

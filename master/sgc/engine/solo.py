@@ -15,15 +15,11 @@ from sgc.activity import activity
 from sgc.engine.checkpoints.manager import CheckpointManager
 from sgc.engine.strategy import Strategy, TrainContext, UsageSnapshot
 from sgc.errors import RunError, failed
-from sgc.estimates.workload import Workload
-from sgc.fleets.store.run_store import RunStore
+from sgc.fleets.store.run_store import CheckpointStore
 from sgc.messages import Setting
-from sgc.planning.plan import Plan
 from sgc.scheduling.instructions import CommitSegment, DownloadCheckpoint, Instruction, Prune
-from sgc.training.segment_check import segment_error
-from sgc.training.uploads import upload_for_segments
+from sgc.scheduling.unit import Unit
 from sgc_worker.train.checkpoint import Checkpoint
-from sgc_worker.train.progress import Progress
 from sgc_worker.usercode.user_errors import CannotSplitError, Failure
 
 _DOWNLOAD_AFTER_FAILURE_SECONDS = 3.0
@@ -31,18 +27,15 @@ _DOWNLOAD_AFTER_FAILURE_SECONDS = 3.0
 _THREADS = 4
 _FINAL, _LATER, _STOP = range(3)
 
+_Download = tuple[int, int, Unit | None]
+"""This is a priority, a place in the queue, and the unit. None ends a thread."""
+
 
 class SoloStrategy(Strategy):
     def __init__(self, context: TrainContext) -> None:
         super().__init__(context)
         self._checkpoints = context.checkpoints
-        self._run_store = context.fleet.run_store
-        layouts = context.run.manifest.channels_last or [False] * len(context.model_plans)
-        self._definitions = [
-            replace(definition, channels_last=layout)
-            for definition, layout in zip(context.run.definitions, layouts, strict=True)
-        ]
-        self._progress = [replace(progress) for progress in context.checkpoints.progress]
+        self._store = context.fleet.run_store.checkpoints
 
         self._superseded: list[str] = []
         """Later segments have replaced these keys, but the run's last checkpoint file may still name them."""
@@ -52,32 +45,21 @@ class SoloStrategy(Strategy):
         self._has_unsaved_segments = False
 
     @staticmethod
-    def adapt(plan: Plan, workload: Workload) -> Plan:
-        """The local fleet has fewer processes than the plan may have workers."""
-        return replace(plan, spec=replace(plan.spec, workers=min(plan.spec.workers, workload.workers)))
-
-    @staticmethod
     def can_train_after(failure: Failure) -> bool:
         return failure.kind == CannotSplitError.__name__
 
     def upload(self) -> None:
-        upload_for_segments(self._definitions, self._context.model_plans, self._run_store, self._context.reporter.say)
+        self._upload_for_segments(keeps_checkpoints=True)
 
     def start(self) -> None:
-        self._downloads = Downloads(self._run_store, self._checkpoints, self._warn_of_disk)
-        self._run_store.requests.solo = True
+        self._downloads = Downloads(self._store, self._checkpoints, self._warn_of_disk)
         self._checkpoints.move_to_own_files()
-        for index, (model_plan, progress) in enumerate(zip(self._context.model_plans, self._progress, strict=True)):
-            has_work = progress.steps < model_plan.steps or progress.needs_evaluation(model_plan.eval_schedule)
-            key = self._checkpoints.stored_key(index)
-            if key or not self._checkpoints.has(index):
-                self._run_store.register_checkpoint(index, progress.steps, key)
-            elif has_work and not progress.stopped:
-                content = functools.partial(self._checkpoints.packed, index)
-                self._run_store.publish_checkpoint(index, progress.steps, content)
-
-    def progress(self, model: int) -> Progress:
-        return self._progress[model]
+        for unit in self._units:
+            key = self._checkpoints.stored_key(unit)
+            if key or not self._checkpoints.has(unit):
+                self._store.register(unit, unit.progress.steps, key)
+            elif unit.steps_left or unit.needs_evaluation:
+                self._store.publish(unit, unit.progress.steps, functools.partial(self._checkpoints.packed, unit))
 
     def handle(self, instruction: Instruction, snapshot: Callable[[], UsageSnapshot]) -> None:
         if isinstance(instruction, CommitSegment):
@@ -85,11 +67,9 @@ class SoloStrategy(Strategy):
             self._has_unsaved_segments = True
             self.tick(snapshot)
         elif isinstance(instruction, DownloadCheckpoint):
-            self._downloads.ask(instruction.model, final=instruction.final)
+            self._downloads.ask(instruction.unit, final=instruction.final)
         elif isinstance(instruction, Prune):
-            for model in instruction.models:
-                self._progress[model] = replace(self._progress[model], stopped="halving")
-            self._report_pruned(instruction)
+            self._prune(instruction)
 
     def tick(self, snapshot: Callable[[], UsageSnapshot]) -> None:
         """Many segments end together, and then none for a long time. So the last of them are saved here."""
@@ -102,7 +82,7 @@ class SoloStrategy(Strategy):
         self._context.fleet.abort(reason)
 
     def join(self) -> None:
-        self._run_store.keep_checkpoints = True
+        self._store.are_needed = True
         # After a failure the wait is short, and the error should be the next line.
         with nullcontext() if self.failure else activity("Downloading the models"):
             self._downloads.finish(lambda: time.monotonic() < self._failed_at + _DOWNLOAD_AFTER_FAILURE_SECONDS)
@@ -111,7 +91,7 @@ class SoloStrategy(Strategy):
         self._verifier.shutdown(cancel_futures=bool(self.failure))
 
         missing = self._downloads.stored
-        self._run_store.keep_checkpoints = bool(missing)
+        self._store.are_needed = bool(missing)
         if missing and self._downloads.last_error:
             what = f"{len(missing)} models could not be brought into the run's folder"
             self.abort(failed(what, self._downloads.last_error))
@@ -119,37 +99,35 @@ class SoloStrategy(Strategy):
     def save(self, snapshot: UsageSnapshot) -> None:
         write = self._copy_state(snapshot)
         write()
-        self._checkpoints.progress = self._progress
 
     def _commit(self, commit: CommitSegment, snapshot: UsageSnapshot) -> None:
-        model = commit.segment.model
+        unit = commit.segment.unit
         progress = commit.segment_result.progress
         key = commit.segment_result.key
-        before = self._run_store.retire_checkpoint(commit.segment)
-        if key is None:  # Its workers crashed, so the model stays at its last checkpoint.
-            progress = replace(self._progress[model], stopped=progress.stopped, error=progress.error)
+        before = self._store.retire(commit.segment)
+        if key is None:  # Its workers crashed, so the unit stays at its last checkpoint.
+            unit.progress = replace(unit.progress, stopped=progress.stopped, error=progress.error)
         else:
-            self._run_store.register_checkpoint(model, progress.steps, key)
-            if not self._checkpoints.keep_in_store(model, key, progress):
-                self._downloads.note(model, key)
+            unit.progress = replace(progress)
+            self._store.register(unit, progress.steps, key)
+            if not self._checkpoints.keep_in_store(unit, key):
+                self._downloads.note(unit, key)
             if before:
                 self._superseded.append(before)
             if commit.segment.verified and not progress.stopped:
-                self._verifying[self._verifier.submit(self._verify, model, before, key)] = {before, key}
-
-        self._progress[model] = progress
+                self._verifying[self._verifier.submit(self._verify, unit, before, key)] = {before, key}
         self._context.event_log.segment(commit, snapshot.cost_usd)
-        self._context.recorder.stopped(model, progress)
+        self._context.recorder.stopped(unit)
 
-    def _verify(self, model: int, before: str | None, after: str) -> None:
+    def _verify(self, unit: Unit, before: str | None, after: str) -> None:
         try:
             start = None
             if before:
-                start = Checkpoint.unpack(self._run_store.read_checkpoint(before))
-            end = Checkpoint.unpack(self._run_store.read_checkpoint(after))
-            error = segment_error(self._definitions[model].trainer(self._context.model_plans[model], start), end)
+                start = Checkpoint.unpack(self._store.read(before))
+            end = Checkpoint.unpack(self._store.read(after))
+            error = self._context.run.kind.segment_error(unit, start, end)
         except Exception as problem:
-            self.abort(RunError(Setting("verify") + f" could not repeat a segment of model {model}: {problem}"))
+            self.abort(RunError(Setting("verify") + f" could not repeat a segment of model {unit.index}: {problem}"))
         else:
             self._checkpoints.state.note_error(error)
 
@@ -159,9 +137,9 @@ class SoloStrategy(Strategy):
         state.models = []
         state.usage = snapshot.usage
         state.record_bytes = None
-        state.stored = self._downloads.stored
+        state.stored = {unit.index: key for unit, key in self._downloads.stored.items()}
         state.own_files = self._checkpoints.own_files
-        copy = state.model_copy()
+        copy = replace(state)
         write_keys = self._checkpoints.copy_keys()
         self._context.event_log.flush()
 
@@ -175,24 +153,24 @@ class SoloStrategy(Strategy):
             self._checkpoints.files.save(copy, [])
             self._persist(round(copy.usage.jobs))
             for key in spent:
-                self._run_store.delete_checkpoint(key)
+                self._store.delete(key)
 
         return write
 
 
 class Downloads:
-    """Downloads wait in a queue. Each takes the model's latest checkpoint at the time when it starts."""
+    """Downloads wait in a queue. Each takes the unit's latest checkpoint at the time when it starts."""
 
     def __init__(
-        self, run_store: RunStore, checkpoints: CheckpointManager, on_disk_error: Callable[[OSError], None]
+        self, store: CheckpointStore, checkpoints: CheckpointManager, on_disk_error: Callable[[OSError], None]
     ) -> None:
-        self._run_store = run_store
+        self._store = store
         self._checkpoints = checkpoints
         self._on_disk_error = on_disk_error
-        self._stored: dict[int, str] = {}
+        self._stored: dict[Unit, str] = {}
         self._lock = threading.Lock()
         self._order = itertools.count()
-        self._queues = [queue.PriorityQueue[tuple[int, int, int]]() for _ in range(_THREADS)]
+        self._queues = [queue.PriorityQueue[_Download]() for _ in range(_THREADS)]
         self._threads = [
             threading.Thread(target=self._serve, args=(requests,), name="sgc-download", daemon=True)
             for requests in self._queues
@@ -203,57 +181,57 @@ class Downloads:
             thread.start()
 
     @property
-    def stored(self) -> dict[int, str]:
+    def stored(self) -> dict[Unit, str]:
         """Return the key of each latest checkpoint that the folder lacks."""
         with self._lock:
             return dict(self._stored)
 
-    def note(self, model: int, key: str) -> None:
+    def note(self, unit: Unit, key: str) -> None:
         with self._lock:
-            self._stored[model] = key
+            self._stored[unit] = key
 
-    def ask(self, model: int, *, final: bool) -> None:
-        self._queues[model % _THREADS].put((_FINAL if final else _LATER, next(self._order), model))
+    def ask(self, unit: Unit, *, final: bool) -> None:
+        self._queues[unit.index % _THREADS].put((_FINAL if final else _LATER, next(self._order), unit))
 
     def finish(self, go_on: Callable[[], bool]) -> None:
         """Download every missing checkpoint, for as long as `go_on` returns true."""
-        for model in self.stored:
-            self.ask(model, final=True)
+        for unit in self.stored:
+            self.ask(unit, final=True)
         for requests in self._queues:
-            requests.put((_STOP, 0, 0))
+            requests.put((_STOP, 0, None))
         for thread in self._threads:
             while thread.is_alive() and go_on():
                 thread.join(0.05)
         self._abandoned = True
 
-    def _serve(self, requests: "queue.PriorityQueue[tuple[int, int, int]]") -> None:
+    def _serve(self, requests: "queue.PriorityQueue[_Download]") -> None:
         while True:
-            priority, _, model = requests.get()
-            if priority == _STOP or self._abandoned:
+            _, _, unit = requests.get()
+            if unit is None or self._abandoned:
                 return
             try:
-                self._fetch(model)
+                self._fetch(unit)
             except Exception as error:  # The checkpoint stays in the store, and the run ends by saying why.
                 self.last_error = error
 
-    def _fetch(self, model: int) -> None:
-        while key := self._stored.get(model):
+    def _fetch(self, unit: Unit) -> None:
+        while key := self._stored.get(unit):
             try:
-                data = self._run_store.read_checkpoint(key)
+                data = self._store.read(key)
             except FileNotFoundError:
-                if self._stored.get(model) == key:
+                if self._stored.get(unit) == key:
                     raise
                 continue  # A later checkpoint has taken its place.
             if not self._abandoned:
-                self._write(model, data)
+                self._write(unit, data)
                 with self._lock:
-                    if self._stored[model] == key:
-                        del self._stored[model]
+                    if self._stored[unit] == key:
+                        del self._stored[unit]
             return
 
-    def _write(self, model: int, data: bytes) -> None:
+    def _write(self, unit: Unit, data: bytes) -> None:
         try:
-            self._checkpoints.write(model, data)
+            self._checkpoints.write(unit, data)
         except OSError as error:
             self._on_disk_error(error)
             raise

@@ -1,29 +1,31 @@
-"""A strategy looks after the models while the loop runs. There is one for data parallelism and one for `solo`."""
+"""A strategy looks after the units while the loop runs.
+
+Every kind of work can use the one for `solo`. Models also have one for data parallelism.
+"""
 
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from sgc.activity import tracked
 from sgc.engine.checkpoints.manager import CheckpointManager
-from sgc.engine.kind import PreparedRun
 from sgc.engine.monitoring.monitor import RunMonitor
 from sgc.engine.monitoring.recorder import Recorder
-from sgc.engine.reporter import Reporter
+from sgc.engine.prepared_run import PreparedRun
+from sgc.engine.reporter import Reporter, Say
 from sgc.errors import failed
 from sgc.estimates.cost.budget import Budget
 from sgc.estimates.cost.usage import Usage
-from sgc.estimates.workload import Workload
 from sgc.fleets.interface import Fleet
-from sgc.planning.plan import Plan
+from sgc.fleets.store.run_store import RunStore
 from sgc.runs.contents import Contents
 from sgc.runs.event_log import EventLog
 from sgc.runs.folder import RunFolder
-from sgc.scheduling.config import ModelPlan
+from sgc.runs.run_unit import RunUnit
 from sgc.scheduling.instructions import Instruction, Prune
-from sgc_worker.train.progress import Progress
 from sgc_worker.usercode.user_errors import Failure
 
 _CHECKPOINT_TIME_SHARE = 0.05
@@ -41,7 +43,7 @@ class UsageSnapshot(NamedTuple):
 class TrainContext:
     """The driver shares these with the loop and the strategy."""
 
-    run: PreparedRun
+    run: PreparedRun[Any]
     folder: RunFolder
     fleet: Fleet
     budget: Budget
@@ -52,10 +54,6 @@ class TrainContext:
     monitor: RunMonitor
     reporter: Reporter
 
-    @property
-    def model_plans(self) -> Sequence[ModelPlan]:
-        return self.budget.meter.workload.model_plans
-
 
 class Strategy(ABC):
     """The driver calls `upload` and `start`, the loop calls `handle` and `join`, and the driver then calls `save`.
@@ -65,17 +63,13 @@ class Strategy(ABC):
 
     def __init__(self, context: TrainContext) -> None:
         self._context = context
+        self._units: Sequence[RunUnit] = context.run.units
         self._warned_of_disk = False
         self._writer = ThreadPoolExecutor(1, "sgc-checkpoint")
         self._writing: Future[None] | None = None
         self._checkpoint_due = 0.0  # The first is due at once, so that even a short run has one to fall back on.
         self._folder_is_free_at = 0.0
         self.failure: BaseException | None = None
-
-    @staticmethod
-    def adapt(plan: Plan, workload: Workload) -> Plan:
-        """Return the plan as this strategy runs it on a fleet with this workload."""
-        return plan
 
     @staticmethod
     def can_train_after(failure: Failure) -> bool:
@@ -96,9 +90,6 @@ class Strategy(ABC):
         """Start the background threads, and publish each model's first weights."""
 
     @abstractmethod
-    def progress(self, model: int) -> Progress: ...
-
-    @abstractmethod
     def handle(self, instruction: Instruction, snapshot: Callable[[], UsageSnapshot]) -> None: ...
 
     def tick(self, snapshot: Callable[[], UsageSnapshot]) -> None:  # noqa: B027
@@ -115,8 +106,17 @@ class Strategy(ABC):
     def save(self, snapshot: UsageSnapshot) -> None:
         """Write the last checkpoint, and bring the checkpoint manager up to date."""
 
-    def _report_pruned(self, prune: Prune) -> None:
-        self._context.reporter.say(f"Halving stopped {len(prune.models)} of the models.")
+    def _prune(self, prune: Prune) -> None:
+        for unit in prune.units:
+            unit.progress.stopped = "halving"
+        self._context.reporter.say(f"Halving stopped {len(prune.units)} of the models.")
+
+    def _upload_for_segments(self, *, keeps_checkpoints: bool) -> None:
+        context = self._context
+        upload_inputs(self._units, context.fleet.run_store, context.reporter.say)
+        for unit in self._units:
+            unit.keeps_checkpoints = keeps_checkpoints
+            unit.work = context.run.kind.work(unit)
 
     def _warn_of_disk(self, error: OSError) -> None:
         if not self._warned_of_disk:
@@ -155,3 +155,12 @@ class Strategy(ABC):
             self._warn_of_disk(error)
         except Exception as error:
             self.abort(failed("cannot write a checkpoint", error))
+
+
+def upload_inputs(units: Sequence[RunUnit], run_store: RunStore, say: Say, most_arrays: int | None = None) -> None:
+    for unit in tracked("Uploading the data and the code", units):
+        for digest, array in unit.definition.arrays[:most_arrays]:
+            run_store.inputs.put_data(array, digest, say)
+        for key, source in unit.definition.sources.items():
+            run_store.inputs.put_code(key, source, say)
+    run_store.open_task_list()

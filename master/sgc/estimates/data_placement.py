@@ -1,26 +1,12 @@
 """This module decides which arrays a worker copies to its own disk, and prices reading the others from EFS."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
+from sgc.scheduling.unit import StoredArray
 from sgc_worker.runtime.lambda_layer import UNPACKED_BYTES
 
 SCRATCH_MB = 2048
 ROOM_BYTES = SCRATCH_MB * 2**20 - UNPACKED_BYTES
-_READ_AROUND_BYTES = 2**17
-"""Linux reads this much around a page that is missing. EFS bills at least a quarter of it for any read."""
-
-
-class StoredArray(NamedTuple):
-    digest: str
-    size_bytes: int
-    rows: int
-    validation: bool
-
-    @property
-    def efs_bytes_per_row(self) -> int:
-        """Return the bytes that reading one row costs if nothing is cached."""
-        return self.size_bytes // max(1, self.rows) + _READ_AROUND_BYTES
 
 
 def uncopied(arrays: Iterable[StoredArray], room_bytes: int) -> list[StoredArray]:

@@ -1,34 +1,22 @@
 """A `Workload` is a run as the planner sees it: how many gradients, how large, and at what bandwidth."""
 
 import functools
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple, Self
+from typing import Literal, Self
 
 from sgc.estimates.cost.prices import Prices
-from sgc.estimates.data_placement import ROOM_BYTES, StoredArray, uncopied
+from sgc.estimates.data_placement import ROOM_BYTES, uncopied
 from sgc.estimates.detached_master import CHECKPOINT_SHARE, DetachedMaster
 from sgc.estimates.latency.store_latency import bytes_per_second
 from sgc.scheduling import halving
-from sgc.scheduling.config import (
-    ModelPlan,
-    ReduceConfig,
-    SchedulerConfig,
-    StackPlan,
-    models_by_call,
-    split_evenly,
-    with_stacks,
-)
+from sgc.scheduling.config import ReduceConfig, SchedulerConfig, split_evenly
 from sgc.scheduling.instructions import Segment, Slice, Task
+from sgc.scheduling.unit import Size, StoredArray, Unit, UnitPlan, units_by_call, units_of
 from sgc_worker.train.progress import EvalSchedule
 from sgc_worker.wire.protocol import WireDtype, fits_response
 
 CNN_PARAMETERS = 269_998
 MEMORY_MB = 2048
-_CURVE_POINTS = 10
-_TRAINED_PER_EVALUATED_SAMPLE = 10
-"""An evaluation counts as cheap if the model has trained on this many times as many samples since the last one."""
 
 Decoding = Literal["auto", "master", "fleet"]
 Objective = Literal["time", "cost"]
@@ -37,26 +25,10 @@ MAX_AMPLIFICATION: dict[WireDtype, float] = {"float32": 500.0, "float16": 7.0, "
 """The cyclic code may multiply each dtype's rounding error by this much, which gives about 2e-3 at most."""
 
 
-class Size(NamedTuple):
-    """These are the bytes of one model's weights and of one partial gradient."""
-
-    weights: int
-    gradient: int
-
-    @classmethod
-    def of(cls, parameters: int, wire: WireDtype) -> Self:
-        return cls(4 * parameters, (4 if wire == "float32" else 2) * parameters)
-
-    @property
-    def stored(self) -> bool:
-        return not fits_response(self.gradient, raw=True)
-
-
 @dataclass(frozen=True, kw_only=True)
 class Workload:
     workers: int
-    model_plans: tuple[ModelPlan, ...]
-    sizes: tuple[Size, ...]
+    unit_plans: tuple[UnitPlan, ...]
     scheduler_config: SchedulerConfig
     objective: Objective = "time"
     bandwidth_mbps: float | None = None
@@ -75,8 +47,8 @@ class Workload:
     """Weights and results go through EFS in place of S3. None leaves the choice to `planning/reduce_placement.py`."""
     memory_mb: int = MEMORY_MB
     prices: Prices = field(default_factory=Prices)
-    arrays: tuple[tuple[StoredArray, ...], ...] = ()
-    """Each model has its arrays here, if its data is known."""
+    copies_data: bool = True
+    """This is false for workers that read the data where it is."""
     room_bytes: int = ROOM_BYTES
     """A worker's own disk has this much room for data."""
     store_on_efs: bool = False
@@ -84,22 +56,29 @@ class Workload:
 
     @property
     def models(self) -> int:
-        return len(self.sizes)
+        return len(self.unit_plans)
 
     @functools.cached_property
     def solo_workers(self) -> int:
         """Count the workers that `solo` keeps busy. A stack needs only one."""
-        return min(self.workers, len(models_by_call(self.model_plans)))
+        return min(self.workers, len(units_by_call(units_of(self.unit_plans))))
 
     @functools.cached_property
     def mean_size(self) -> Size:
-        return Size(*(sum(values) // self.models for values in zip(*self.sizes, strict=True)))
+        return Size(
+            *(sum(values) // self.models for values in zip(*(plan.size for plan in self.unit_plans), strict=True))
+        )
 
     @functools.cached_property
-    def uncopied(self) -> dict[int, list[StoredArray]]:
-        """Return the arrays that do not fit a worker's disk, for each model that has any."""
-        found = ((model, uncopied(array, self.room_bytes)) for model, array in enumerate(self.arrays))
-        return {model: left for model, left in found if left}
+    def datasets(self) -> set[tuple[StoredArray, ...]]:
+        """Return each distinct set of arrays that a worker has to copy for some unit."""
+        return {plan.arrays for plan in self.unit_plans if plan.arrays and self.copies_data}
+
+    @functools.cached_property
+    def uncopied(self) -> dict[tuple[StoredArray, ...], list[StoredArray]]:
+        """Return the arrays that do not fit a worker's disk, for each data set that has any."""
+        found = ((arrays, uncopied(arrays, self.room_bytes)) for arrays in self.datasets)
+        return {arrays: left for arrays, left in found if left}
 
     @functools.cached_property
     def staged_bytes(self) -> int:
@@ -108,7 +87,7 @@ class Workload:
     @functools.cached_property
     def copied_bytes(self) -> int:
         """Return the bytes that each worker copies at its cold start."""
-        everything = sum({each.digest: each.size_bytes for array in self.arrays for each in array}.values())
+        everything = sum({each.digest: each.size_bytes for arrays in self.datasets for each in arrays}.values())
         return min(everything - self.staged_bytes, self.room_bytes)
 
     def copy_seconds(self, workers: int) -> float:
@@ -120,22 +99,22 @@ class Workload:
         if not self.uncopied:
             return 0
         if not task.segments:
-            return max(self._efs_bytes(model, task.samples, 0) for model in task.models)
+            return max(self._efs_bytes(unit, task.samples, 0) for unit in task.units)
         total = 0
         for segment in task.segments:
-            model_plan = self.model_plans[segment.model]
-            trained = (segment.stop - segment.start) * model_plan.batch_size
-            scored = model_plan.validation_rows * model_plan.evaluations_between(segment.start, segment.stop)
-            total += self._efs_bytes(segment.model, trained, scored)
+            unit_plan = segment.unit.plan
+            trained = (segment.stop - segment.start) * unit_plan.batch_size
+            scored = unit_plan.validation_rows * unit_plan.evaluations_between(segment.start, segment.stop)
+            total += self._efs_bytes(segment.unit, trained, scored)
         return total
 
-    def _efs_bytes(self, model: int, trained: int, scored: int) -> int:
-        arrays = self.uncopied.get(model, ())
+    def _efs_bytes(self, unit: Unit, trained: int, scored: int) -> int:
+        arrays = self.uncopied.get(unit.plan.arrays, ())
         return sum(each.efs_bytes_per_row * (scored if each.validation else trained) for each in arrays)
 
     @property
     def jobs(self) -> int:
-        return sum(model_plan.steps for model_plan in self.model_plans)
+        return sum(unit_plan.steps for unit_plan in self.unit_plans)
 
     @functools.cached_property
     def expected_steps(self) -> int:
@@ -143,54 +122,36 @@ class Workload:
         factor = self.scheduler_config.halving
         if not factor:
             return self.jobs
-        steps = [model_plan.steps for model_plan in self.model_plans]
-        for trials in halving.trials_by_contest(self.model_plans).values():
-            rungs = len(self.model_plans[trials[0][0]].eval_schedule.rungs)
+        units = units_of(self.unit_plans)
+        steps = {unit: unit.plan.steps for unit in units}
+        for trials in halving.trials_by_contest(units).values():
+            rungs = len(trials[0][0].plan.eval_schedule.rungs)
             ties = [((0.0, 0.0),) * rungs] * len(trials)
             for rung in reversed(range(rungs)):
                 _, losers = halving.decide(ties, [rung + 1] * len(trials), factor)
-                for model in (model for trial in losers for model in trials[trial]):
-                    steps[model] = min(steps[model], self.model_plans[model].eval_schedule.rungs[rung])
-        return sum(steps)
+                for unit in (unit for trial in losers for unit in trials[trial]):
+                    steps[unit] = min(steps[unit], unit.plan.eval_schedule.rungs[rung])
+        return sum(steps.values())
 
-    def with_models(
-        self,
-        model_plans: Sequence[ModelPlan],
-        sizes: Sequence[Size],
-        arrays: Sequence[tuple[StoredArray, ...]],
-        *,
-        pairs: bool,
-    ) -> Self:
-        """Return the workload with these models added."""
+    def with_plans(self, unit_plans: tuple[UnitPlan, ...], *, pairs: bool = False) -> Self:
         config = self.scheduler_config
-        batch_size = max([config.batch_size, *(model_plan.batch_size for model_plan in model_plans)])
-        return replace(
-            self,
-            model_plans=(*self.model_plans, *model_plans),
-            sizes=(*self.sizes, *sizes),
-            arrays=(*self.arrays, *arrays),
-            scheduler_config=replace(config, batch_size=batch_size, pairs=config.pairs or pairs),
-        )
+        batch_size = max(plan.batch_size for plan in unit_plans)
+        config = replace(config, batch_size=batch_size, pairs=config.pairs or pairs)
+        return replace(self, unit_plans=unit_plans, scheduler_config=config)
 
-    def caught_up_with(self, other: "Workload") -> Self:
-        """Return the workload with the models that the other has beyond its own."""
-        known = self.models
-        added = (other.model_plans[known:], other.sizes[known:], other.arrays[known:])
-        return self.with_models(*added, pairs=other.scheduler_config.pairs)
+    @property
+    def checkpoint_bytes(self) -> int:
+        return sum(plan.checkpoint_bytes for plan in self.unit_plans)
 
-    def stacked(self, stacks: Sequence[StackPlan | None]) -> Self:
-        return replace(self, model_plans=with_stacks(self.model_plans, stacks))
-
-    def for_solo(self) -> Self:
-        """Under `solo`, workers evaluate a model at its end, and a few times on the way if that costs little."""
-
-        return replace(self, model_plans=tuple(map(_with_evaluations, self.model_plans)))
+    @property
+    def weights_bytes(self) -> int:
+        return sum(plan.size.weights for plan in self.unit_plans)
 
     def cut_to(self, jobs: int) -> Self:
         """Return a shorter workload with no evaluations, for finding out what one step takes."""
-        pairs = zip(self.model_plans, split_evenly(jobs, self.models), strict=True)
+        pairs = zip(self.unit_plans, split_evenly(jobs, self.models), strict=True)
         return replace(
-            self, model_plans=tuple(replace(each, steps=steps, eval_schedule=EvalSchedule()) for each, steps in pairs)
+            self, unit_plans=tuple(replace(each, steps=steps, eval_schedule=EvalSchedule()) for each, steps in pairs)
         )
 
     @property
@@ -225,7 +186,7 @@ class Workload:
             return None
         # A call that starts early is billed while it waits. It polls for a new file, which NFS would cache as missing.
         starts_early = self.objective == "time" and not self.through_efs
-        return ReduceConfig(self.workers, tuple(size.gradient for size in self.sizes), starts_early)
+        return ReduceConfig(self.workers, starts_early)
 
     def sum_bytes(self, size: Size) -> int:
         """Return the bytes of a gradient that the fleet has reduced."""
@@ -234,26 +195,18 @@ class Workload:
     def segment_bytes(self, segment: Segment) -> int:
         """Return the size of each checkpoint that the segment moves. An evaluation moves only the weights."""
         if segment.trains:
-            return self.model_plans[segment.model].checkpoint_bytes
-        return self.sizes[segment.model].weights
+            return segment.unit.plan.checkpoint_bytes
+        return segment.unit.plan.size.weights
 
     def result_bytes(self, task: Task) -> tuple[int, int]:
         """Return the bytes of a task's result that go in the response, and those that go through the store."""
         if task.slice:
-            return 0, self.sum_bytes(self.sizes[task.slice.job.model]) // task.slice.job.slices
-        size = sum([self.sizes[shard.job.model].gradient for shard in task.shards])
+            return 0, self.sum_bytes(task.slice.job.unit.plan.size) // task.slice.job.slices
+        size = sum([shard.job.unit.plan.size.gradient for shard in task.shards])
         if fits_response(size, raw=True) and not task.is_reduced_by_fleet:
             return size, 0
         return 0, size
 
     def term_bytes(self, reduce_slice: Slice) -> int:
         """Return the bytes that a call reads in order to reduce this slice."""
-        return len(reduce_slice.terms) * self.sizes[reduce_slice.job.model].gradient // reduce_slice.job.slices
-
-
-def _with_evaluations(model_plan: ModelPlan) -> ModelPlan:
-    if not model_plan.validation_rows:
-        return model_plan
-    cheap = math.ceil(_TRAINED_PER_EVALUATED_SAMPLE * model_plan.validation_rows / model_plan.batch_size)
-    every = model_plan.eval_schedule.every or max(math.ceil(model_plan.steps / _CURVE_POINTS), cheap)
-    return replace(model_plan, eval_schedule=model_plan.eval_schedule._replace(every=every, last=model_plan.steps))
+        return len(reduce_slice.terms) * reduce_slice.job.unit.plan.size.gradient // reduce_slice.job.slices

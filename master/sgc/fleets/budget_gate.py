@@ -102,8 +102,8 @@ class BudgetGate:
         workload = self._budget.meter.workload
         if self._budget.limit is None:
             return wanted
-        least = self._timeouts.least(task, workload, self._latencies)
-        if task.segment_call:
+        least = self._timeouts.least(task, self._latencies)
+        if task.segments:
             sharers = workload.solo_workers
         else:
             sharers = workload.workers

@@ -8,6 +8,7 @@ from sgc.estimates.cost.timeouts import Timeouts
 from sgc.estimates.cost.usage import Meter
 from sgc.estimates.latency.call_latency import Latencies
 from sgc.estimates.workload import Workload
+from sgc.fleets.store.request_builder import WarmUp
 from sgc.fleets.store.run_store import RunStore
 from sgc.runs.ledger import Ledger
 from sgc.scheduling.events import Clock, EventSource
@@ -25,21 +26,15 @@ class TaskResult(NamedTuple):
     frame: Frame | Callable[[], Frame]
 
 
-class Fleet(Protocol):
+class Capacity(Protocol):
+    """Preparing a run needs only this much of a fleet. None of it calls a worker."""
+
     clock: Clock
-    name: Literal["local", "lambda"]
-    """A run stores this name. No code should branch on it."""
     costs_money: bool
     can_simulate: bool
     """Its calls have no latency worth measuring, so it can keep a simulated clock."""
-    run_store: RunStore
-    timeouts: Timeouts
-    python: str | None
-    """This is the workers' Python version, once the fleet is connected. None means that it equals the master's."""
     worker_memory_mb: int | None
     """This is the most memory that a worker can have. It is None for workers that share this machine and its files."""
-    parallel_fetches: int
-    """This many `TaskResult` callables are worth running in parallel."""
 
     def quota(self) -> int | None:
         """Return how many calls may run at once, or None if there is no limit or it cannot be read."""
@@ -53,11 +48,33 @@ class Fleet(Protocol):
     def priced(self, workload: Workload) -> Workload:
         """Return the workload with this fleet's location and prices. This method makes no call."""
 
-    def start_seconds(self, workload: Workload, workers: int) -> float:
-        """Return the cold-start time that each of this many workers may be billed for."""
-
     def package_warnings(self, packages: Collection[str]) -> list[str]:
         """Warn of those among these installed packages that this fleet has and Lambda lacks."""
+
+
+class GradientSource(Protocol):
+    """Decoding gradients needs only this much of a fleet."""
+
+    run_store: RunStore
+    parallel_fetches: int
+    """This many `TaskResult` callables are worth running in parallel."""
+
+    def collect(self, accept: Accept) -> TaskResult | None:
+        """Return the task's result, or None if the result stays in the store."""
+
+    def applied(self, job: Job, loss: float | None) -> None:
+        """Note that the master has finished with the job. Any thread may call this."""
+
+
+class Fleet(Capacity, GradientSource, Protocol):
+    name: Literal["local", "lambda"]
+    """A run stores this name. No code should branch on it."""
+    timeouts: Timeouts
+    python: str | None
+    """This is the workers' Python version, once the fleet is connected. None means that it equals the master's."""
+
+    def start_seconds(self, workload: Workload, workers: int) -> float:
+        """Return the cold-start time that each of this many workers may be billed for."""
 
     def open_budget(self, meter: Meter, limit: float | None, ledger: Ledger, workers: int, *, resumed: bool) -> Budget:
         """Connect to the workers, and return the budget that every call must fit.
@@ -71,23 +88,14 @@ class Fleet(Protocol):
         A connection that moves `enough_bytes` at once is so fast that its exact rate does not matter.
         """
 
-    def warm_up(self, workers: int, samples: int) -> None:
-        """Make the workers load the run's models, and send a test call of this size."""
-
-    def try_whole_step(self, model: int) -> None:
-        """Under `solo`, find out whether a whole step of this model fits a worker, before many calls pay to."""
+    def warm_up(self, workers: int, warm_up: WarmUp) -> None:
+        """Make the workers load the run's units, and find out whether they work, before many calls pay to."""
 
     def start(self, workload: Workload, latencies: Latencies, start_seconds: float) -> EventSource:
         """Return the event source that the scheduler drives.
 
         Its clock starts from `start_seconds` at the first dispatch.
         """
-
-    def collect(self, accept: Accept) -> TaskResult | None:
-        """Return the task's result, or None if the result stays in the store."""
-
-    def applied(self, job: Job, loss: float | None) -> None:
-        """Note that the master has finished with the job. Any thread may call this."""
 
     def publish(self, values: Mapping[str, float]) -> None:
         """Show these figures of the whole run on the fleet's dashboard. Any thread may call this."""

@@ -11,6 +11,7 @@ To be safe, it also spends the trace's shortest latency after the master has pub
 import heapq
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -31,6 +32,7 @@ from sgc.scheduling.instructions import (
     Start,
     Task,
 )
+from sgc.scheduling.unit import Unit
 from sgc_worker.train.progress import Progress
 from sgc_worker.wire.protocol import SEGMENT_SHARE, TERMS_POLL_SECONDS, TERMS_WAIT_SECONDS, fits_response
 
@@ -66,12 +68,11 @@ class Replay:
         self.settled_at = start_seconds
         self._downlink_free = start_seconds
         self._uplink_free = start_seconds
-        self._weights_ready = [start_seconds] * workload.models
+        self._weights_ready = defaultdict[Unit, float](lambda: start_seconds)
         self._queue: list[_Entry] = []
         self._order = itertools.count()
         self._states = TransferTimes(latencies.seed, in_vpc=workload.in_vpc)
         self._bulk = TransferTimes(latencies.seed + 1, EFS if workload.through_efs else S3, in_vpc=workload.in_vpc)
-        self._large_weights = [0 if fits_response(size.weights, raw=True) else size.weights for size in workload.sizes]
         self._out = 0
         self._early_calls: dict[Job, list[_EarlyCall]] = {}
 
@@ -95,14 +96,13 @@ class Replay:
         elif isinstance(instruction, Accept) and not instruction.task.is_reduced_by_fleet:
             self._download(self._workload.result_bytes(instruction.task)[1])
         elif isinstance(instruction, DownloadCheckpoint):
-            self.settled_at = self._download(self._workload.model_plans[instruction.model].checkpoint_bytes)
+            self.settled_at = self._download(instruction.unit.plan.checkpoint_bytes)
         elif isinstance(instruction, Decode):
-            model = instruction.job.model
-            size = self._workload.sizes[model]
+            size = instruction.job.unit.plan.size
             updated = max(self._now, self._downlink_free if size.stored and not instruction.job.slices else 0.0)
             self.settled_at = max(self.settled_at, updated)
             self._uplink_free = max(self._uplink_free, updated) + size.weights * self._workload.uplink_seconds_per_byte
-            self._weights_ready[model] = self._uplink_free
+            self._weights_ready[instruction.job.unit] = self._uplink_free
 
     def next_event(self, deadline: float) -> Event:
         while self._queue and self._queue[0][0] <= deadline:
@@ -124,7 +124,7 @@ class Replay:
     def _dispatch_time(self, task: Task) -> float:
         if not self._seconds_per_byte:
             return self._now
-        return max(self._now, *(self._weights_ready[model] for model in task.models))
+        return max(self._now, *(self._weights_ready[unit] for unit in task.units))
 
     def _dispatch(self, tasks: list[Task], time: float) -> None:
         latencies = self._latencies
@@ -134,8 +134,8 @@ class Replay:
                 base = latencies.row(task.round)[task.worker]
             else:
                 base = next(self._draws)
-            if task.segment_call:
-                self._queue_end(self._segment(task, task.first_segment, time, max(_SHORTEST_CALL_SECONDS, base)), time)
+            if task.segments:
+                self._queue_end(self._segment(task, task.segments[0], time, max(_SHORTEST_CALL_SECONDS, base)), time)
             elif task.slice and not task.slice.job.decodable:
                 self._start_early_call(task, task.slice.job, time, max(_SHORTEST_CALL_SECONDS, base))
             else:
@@ -194,8 +194,8 @@ class Replay:
         functions = min(self._out, self._workload.workers)
         seconds = 0.0
         for shard in task.shards:
-            size = self._large_weights[shard.job.model]
-            if size:
+            size = shard.job.unit.plan.size.weights
+            if not fits_response(size, raw=True):
                 seconds += bulk.read_seconds(size, functions)
         reduce_slice = task.slice
         if reduce_slice:
@@ -213,11 +213,11 @@ class Replay:
     def _segment(self, task: Task, segment: Segment, time: float, call_seconds: float) -> Ended:
         """Simulate a call whose first segment this is. No model stops early, and all models tie at each rung."""
         workload = self._workload
-        model_plan = workload.model_plans[segment.model]
+        unit_plan = segment.unit.plan
         stops = self._last_steps(task)
-        scored = model_plan.evaluations_between(segment.start, stops[0]) * model_plan.validation_rows
-        steps = stops[0] - segment.start + scored / model_plan.batch_size * _EVALUATION_IN_STEPS
-        computing = steps * model_plan.stacked_step_seconds(task.stack_width)
+        scored = unit_plan.evaluations_between(segment.start, stops[0]) * unit_plan.validation_rows
+        steps = stops[0] - segment.start + scored / unit_plan.batch_size * _EVALUATION_IN_STEPS
+        computing = steps * unit_plan.stacked_step_seconds(len(task.slots))
 
         # The checkpoints of a stack move in parallel, and share the worker's bandwidth.
         size = sum(map(workload.segment_bytes, task.segments))
@@ -229,16 +229,16 @@ class Replay:
             seconds += self._states.write_seconds(size, functions)
 
         results = []
-        for model, stop in zip(task.models, stops, strict=True):
-            ranks = ((0.0, 0.0),) * sum(rung <= stop for rung in workload.model_plans[model].eval_schedule.rungs)
+        for unit, stop in zip(task.units, stops, strict=True):
+            ranks = ((0.0, 0.0),) * sum(rung <= stop for rung in unit.plan.eval_schedule.rungs)
             key = "simulated" if segment.trains else None
             results.append(SegmentResult(Progress(steps=stop, scored=stop, ranks=ranks), key))
         return Ended(task, time + seconds, "answered", seconds, compute_seconds=computing, segment_results=results)
 
     def _last_steps(self, task: Task) -> list[int]:
         """Return the step at which each segment ends. A worker returns early if the call's deadline is near."""
-        first = task.first_segment
-        step_seconds = self._workload.model_plans[first.model].stacked_step_seconds(task.stack_width)
+        first = task.segments[0]
+        step_seconds = first.unit.plan.stacked_step_seconds(len(task.slots))
         last = first.start + max(1, SEGMENT_SHARE * task.deadline / max(step_seconds, 1e-9))
         return [int(min(segment.stop, max(segment.start, last))) for segment in task.segments]
 

@@ -1,7 +1,7 @@
 """The first two releases kept no status. For a run that has no result, its checkpoints say where it stands."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -12,10 +12,13 @@ from sgc.coding.specs import parse
 from sgc.config.run_config import Config
 from sgc.errors import InputError
 from sgc.estimates.cost.usage import Usage
+from sgc.legacy.upgrades import upgraded_state
 from sgc.results import Training
 from sgc.runs.event_log import read_events
-from sgc.runs.folder import RunFolder, RunManifest, adapter_of
-from sgc.runs.run_unit import ModelFacts, curve_of
+from sgc.runs.folder import RunFolder, RunManifest
+from sgc.runs.run_state import RunState
+from sgc.runs.run_unit import Definition, RunUnit, curve_of
+from sgc.scheduling.unit import UnitPlan
 from sgc.sweeps.trial_names import swept_settings
 from sgc_worker.train.progress import EvalSchedule, Progress
 from sgc_worker.wire import frames
@@ -23,7 +26,19 @@ from sgc_worker.wire import frames
 
 def result_so_far(folder: RunFolder, config: Config, manifest: RunManifest) -> Training:
     run = config.run
-    progress, usage = _saved_progress(folder, len(config.models))
+    units = []
+    for index, (settings, place, swept) in enumerate(
+        zip(config.models, config.places, swept_settings(config), strict=True)
+    ):
+        schedule = EvalSchedule(
+            patience=settings.patience, metric=manifest.watched or run.metric_name or "loss", direction=run.direction
+        )
+        plan = UnitPlan(steps=0, batch_size=1, eval_schedule=schedule)
+        definition = Definition(index=index, place=place, settings=settings)
+        units.append(RunUnit(index=index, definition=definition, plan=plan, swept=swept))
+    usage = _restore_progress(folder, units)
+    models = [replace(unit.so_far(), curve=curve_of(unit.progress, unit.progress.score)) for unit in units]
+
     scheme = run.scheme or "auto"
     clock: Any = "wall"
     cost_usd = 0.0
@@ -35,16 +50,8 @@ def result_so_far(folder: RunFolder, config: Config, manifest: RunManifest) -> T
     load = 1 / workers
     load_bound = None
     with suppress(InputError):
-        load, load_bound = parse(scheme, workers=workers, models=len(progress), code=run.code).loads(run.code)
+        load, load_bound = parse(scheme, workers=workers, models=len(units), code=run.code).loads(run.code)
 
-    models = []
-    all_swept = swept_settings(config)
-    for settings, place, swept, saved in zip(config.models, config.places, all_swept, progress, strict=True):
-        schedule = EvalSchedule(
-            patience=settings.patience, metric=manifest.watched or run.metric_name or "loss", direction=run.direction
-        )
-        facts = ModelFacts(settings=settings, place=place, swept=swept, eval_schedule=schedule)
-        models.append(replace(facts.so_far(saved), curve=curve_of(saved, saved.score)))
     return Training(
         **usage.counts() | {"jobs": sum(model.steps for model in models)},
         status="unfinished",
@@ -76,21 +83,21 @@ def _events(folder: RunFolder) -> Iterator[dict[str, Any]]:
         yield from read_events(folder.event_log, "start", "job", "leg")
 
 
-def _saved_progress(folder: RunFolder, models: int) -> tuple[list[Progress], Usage]:
+def _restore_progress(folder: RunFolder, units: Sequence[RunUnit]) -> Usage:
     """Read only the checkpoints' headers, which need no torch. `sgc resume` names a damaged file."""
-    progress = [Progress() for _ in range(models)]
     usage = Usage()
     for path in sorted(folder.checkpoints.glob("*.safetensors")):
         with suppress(OSError, ValueError, KeyError, TypeError, safetensors.SafetensorError):
             with safetensors.safe_open(path, "np") as file:
-                fields = json.loads(file.metadata()["position"])
-            usage = adapter_of(Usage).validate_python(fields["usage"])
-            for index, model in enumerate(fields["models"][:models]):
-                if model.pop("diverged", False):  # Format 1 had this field.
-                    model["stopped"] = "diverged"
-                progress[index] = adapter_of(Progress).validate_python(model)
-    for index in range(models):
+                metadata = file.metadata()
+            fields = json.loads(metadata["position"])
+            state = RunState.from_json(upgraded_state(fields, int(metadata["format"]), clock="wall", used_efs=False))
+            usage = state.usage
+            for unit, progress in zip(units, state.models, strict=False):
+                unit.progress = progress
+
+    for unit in units:
         with suppress(OSError, frames.FrameError):
-            header = frames.unpack(folder.checkpoint_of(index).read_bytes()).header
-            progress[index] = max(progress[index], Progress.from_json(header["progress"]), key=lambda each: each.steps)
-    return progress, usage
+            header = frames.unpack(folder.checkpoint_of(unit.index).read_bytes()).header
+            unit.progress = max(unit.progress, Progress.from_json(header["progress"]), key=lambda each: each.steps)
+    return usage

@@ -11,10 +11,9 @@ from sgc.data.dataset import BUILT_IN
 from sgc.errors import InputError
 from sgc.messages import Setting
 from sgc.models.checks.memory import optimizer_moments
-from sgc.models.definition import ModelDefinition
+from sgc.models.definition import ModelDefinition, ModelUnit
 from sgc.planning.unit_plans import ModelStats
 from sgc.runs.folder import SizeRule
-from sgc.scheduling.config import ModelPlan
 
 
 def with_default_sizes(definitions: Sequence[ModelDefinition], rule: SizeRule) -> list[ModelDefinition]:
@@ -44,14 +43,16 @@ def with_optimizer(stats: ModelStats, settings: ModelSettings, *, as_adam: bool 
     return stats._replace(optimizer_moments=moments, keeps_best_weights=bool(settings.patience))
 
 
-def check_against_plan(run: RunSettings, definition: ModelDefinition, stats: ModelStats, model_plan: ModelPlan) -> None:
+def check_against_plan(run: RunSettings, unit: ModelUnit) -> None:
+    definition = unit.definition
+    unit_plan = unit.plan
     if definition.failure:
         return
-    if stats.has_batch_norm and model_plan.batch_size < 2:
+    if unit.stats.has_batch_norm and unit_plan.batch_size < 2:
         raise batch_of_one(definition)
-    if model_plan.validation_rows or definition.place.is_refit:
+    if unit_plan.validation_rows or definition.place.is_refit:
         return
-    schedule = model_plan.eval_schedule
+    schedule = unit_plan.eval_schedule
     needing = {
         "halving": schedule.rungs,
         "patience": schedule.patience,

@@ -1,35 +1,42 @@
-"""A `ModelDefinition` is all that the master and the workers need to know about one model of a run."""
+"""A `ModelDefinition` is all that the master and the workers need to know about one model of a run.
+
+`ModelUnit` is the model's record. It adds what the checks have measured.
+"""
 
 import functools
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, NamedTuple
 
 from sgc.config.run_config import ModelPlace
 from sgc.config.settings import ModelSettings
 from sgc.data.dataset import Array
 from sgc.data.preprocessing.scaling import Scalings
 from sgc.data.splits import Split
-from sgc.fleets.store.run_store import data_key
+from sgc.fleets.store.shared_inputs import data_key
 from sgc.messages import Message, Setting
-from sgc.scheduling.config import ModelPlan
+from sgc.planning.unit_plans import ModelStats
+from sgc.runs.run_unit import Definition, RunUnit
+from sgc.scheduling.unit import UnitPlan
 from sgc_worker.train.checkpoint import Checkpoint
 from sgc_worker.train.metrics import Metric, Problem
+from sgc_worker.train.progress import Evaluation
 from sgc_worker.train.saved_model import State
 from sgc_worker.train.seeds import derive_seed
 from sgc_worker.train.trainer import Trainer
 from sgc_worker.train.validator import Validator
 from sgc_worker.wire.protocol import CodeRef, CollateSpec, OptimizerConfig, StoredRows, TrainerSpec
 
+if TYPE_CHECKING:
+    from sgc.models.checks.data_parallelism import SplitAnalysis
+
 
 @dataclass(frozen=True, kw_only=True)
-class ModelDefinition:
+class ModelDefinition(Definition):
     """A definition holds no tensors of the model, so thousands of them take little memory."""
 
-    index: int
-    place: ModelPlace
     run_seed: int
-    settings: ModelSettings
-    """Every default is resolved and every path is absolute, so a run can be resumed from anywhere."""
 
     architecture: CodeRef
     loss: CodeRef
@@ -43,8 +50,6 @@ class ModelDefinition:
     """This is the user's own metric."""
     batch_scaling: str | None = None
     """If workers standardise each batch, this is the key of the scaling."""
-    sources: dict[str, bytes]
-    """The references above name these files by their keys in the store."""
     digests: dict[str, str] = field(default_factory=dict)
     """Each setting that names the user's code or weights has their digest here."""
     channels_last: bool = False
@@ -53,16 +58,11 @@ class ModelDefinition:
     loader_batch_size: int | None = None
     problem: Problem = field(default_factory=Problem)
     scalings: Scalings = field(default_factory=Scalings)
-    classes: list[str] | None = None
-    baseline: dict[str, float] = field(default_factory=dict)
-    """A constant prediction gets these validation metrics."""
     metrics: tuple[Metric, ...] = ("loss",)
     """The task has these metrics."""
     loss_ignores_targets: bool = False
     skipped_rows: tuple[int, ...] = ()
     """The table's rows at these positions are empty or have no target, and are not in `data`."""
-    failure: str | None = None
-    """The model's trial has failed its dry run for this reason, and never trains. See `standing_in_for`."""
 
     @property
     def seed(self) -> int:
@@ -76,6 +76,22 @@ class ModelDefinition:
         if self.metric:
             refs.append(self.metric)
         return tuple(refs)
+
+    @property
+    def arrays(self) -> Sequence[tuple[str, Array]]:
+        return self.data.arrays
+
+    @property
+    def user_code(self) -> tuple[Hashable, ...]:
+        return tuple((ref.source, ref.name) for ref in self.refs if ref and ref.source)
+
+    @property
+    def train_rows(self) -> int:
+        return len(self.data.train_rows)
+
+    @property
+    def loss_factor(self) -> float:
+        return self.problem.loss_factor
 
     @functools.cached_property
     def signature(self) -> str:
@@ -104,7 +120,7 @@ class ModelDefinition:
             **plain, total_steps=total_steps, custom_optimizer=self.optimizer, custom_schedule=self.schedule
         )
 
-    def trainer_spec(self, model_plan: ModelPlan) -> TrainerSpec:
+    def trainer_spec(self, unit_plan: UnitPlan) -> TrainerSpec:
         """Return what a worker needs in order to take whole steps of this model."""
         keys = [data_key(digest) for digest, _ in self.data.arrays]
         return TrainerSpec(
@@ -113,11 +129,11 @@ class ModelDefinition:
             augment=self.augment,
             seed=self.run_seed,
             index=self.place.seed_index,
-            batch_size=model_plan.batch_size,
+            batch_size=unit_plan.batch_size,
             micro_batch=self.settings.micro_batch,
             channels_last=self.channels_last,
-            optimizer_config=self.optimizer_config(model_plan.steps),
-            eval_schedule=model_plan.eval_schedule,
+            optimizer_config=self.optimizer_config(unit_plan.steps),
+            eval_schedule=unit_plan.eval_schedule,
             problem=self.problem,
             train=StoredRows(*keys[:3]),
             validation=StoredRows(*keys[3:6]),
@@ -127,18 +143,54 @@ class ModelDefinition:
             given_targets=next(iter(keys[6:]), None),
         )
 
-    def trainer(self, model_plan: ModelPlan, checkpoint: Checkpoint | None = None) -> Trainer:
+    def trainer(self, unit_plan: UnitPlan, checkpoint: Checkpoint | None = None) -> Trainer:
         """Build the same trainer that a worker would, in this process."""
-        return Trainer(self.trainer_spec(model_plan), self.sources.__getitem__, self._open_array, checkpoint)
+        return Trainer(self.trainer_spec(unit_plan), self.sources.__getitem__, self._open_array, checkpoint)
 
-    def validator(self, model_plan: ModelPlan, state: State) -> Validator:
-        return Validator(self.trainer_spec(model_plan), self.sources.__getitem__, self._open_array, state)
+    def validator(self, unit_plan: UnitPlan, state: State) -> Validator:
+        return Validator(self.trainer_spec(unit_plan), self.sources.__getitem__, self._open_array, state)
 
     def _open_array(self, key: str) -> Array:
         return next(array for digest, array in self.data.arrays if data_key(digest) == key)
 
 
-def first_of_each_trial(definitions: Sequence[ModelDefinition]) -> list[ModelDefinition]:
-    """Return, for each model, the first one of its trial. Checks that do not depend on the rows need only that one."""
-    first: dict[tuple[int, int], ModelDefinition] = {}
-    return [first.setdefault((each.place.trial, each.place.wave), each) for each in definitions]
+class StepTime(NamedTuple):
+    """A step of the model was timed on this machine."""
+
+    sample_seconds: float
+    channels_last: bool = False
+    """This memory format was the faster one."""
+
+
+@dataclass(eq=False, kw_only=True)
+class ModelUnit(RunUnit):
+    definition: ModelDefinition
+    stats: ModelStats = field(default_factory=lambda: ModelStats(0, 0))
+    analysis: "SplitAnalysis | None" = None
+    """This says how a batch may be split. It is None under `solo`."""
+    step_time: StepTime | None = None
+    """This is None if no decision needed the model to be timed."""
+    channels_last: bool | None = None
+    """Whole steps use this memory format. It is None until the run has chosen one."""
+    saved_evaluation: Evaluation | None = None
+    """The weights in the run's folder got this score."""
+
+    @property
+    def local_sample_seconds(self) -> float:
+        return (self.step_time or self.plan).sample_seconds
+
+    @property
+    def split_analysis(self) -> "SplitAnalysis":
+        assert self.analysis is not None
+        return self.analysis
+
+    def trainer(self, checkpoint: Checkpoint | None = None) -> Trainer:
+        return self.definition.trainer(self.plan, checkpoint)
+
+
+def by_trial(units: Iterable[ModelUnit]) -> list[list[ModelUnit]]:
+    """Return the models of each trial. Checks that do not depend on the rows need only the first of each."""
+    trials = defaultdict[tuple[int, int], list[ModelUnit]](list)
+    for unit in units:
+        trials[unit.definition.place.trial, unit.definition.place.wave].append(unit)
+    return list(trials.values())

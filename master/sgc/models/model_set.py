@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 from sgc.activity import tracked
@@ -10,16 +11,15 @@ from sgc.config.run_config import Config, Draw, ModelPlace, Sweep, prepared_valu
 from sgc.config.settings import MAX_MODELS, MAX_NAME, ModelSettings
 from sgc.data.preprocessing.preprocessor import Preprocessor
 from sgc.errors import InputError
-from sgc.models.checks import data_parallelism, measuring, resumability
+from sgc.models.checks import data_parallelism, measuring
 from sgc.models.checks.data_parallelism import SplitAnalysis
 from sgc.models.checks.dry_run import NeedsSoloError
 from sgc.models.checks.memory import MemoryCheck
-from sgc.models.definition import ModelDefinition, first_of_each_trial
+from sgc.models.definition import ModelDefinition, ModelUnit
 from sgc.models.resolver import DataHistory, ResolvedModel, Resolver, absolute_paths
 from sgc.models.templates import Template
 from sgc.planning.unit_plans import ModelStats
 from sgc.runs.folder import RunManifest
-from sgc.scheduling.config import ModelPlan
 from sgc.sweeps import search_space
 from sgc.sweeps.trial_names import name_suffixes, trial_suffixes
 from sgc.usercode import dependencies
@@ -46,18 +46,18 @@ class ModelSet:
         config: Config,
         resumed: ResumeInfo | None = None,
         *,
-        data_parallel: bool = False,
+        must_split: bool = False,
         memory: MemoryCheck | None = None,
         shares_files: bool = True,
     ) -> None:
-        """`data_parallel` says that the run cannot use `solo`. `shares_files` says that workers see this machine's."""
+        """`must_split` says that the run cannot use `solo`. `shares_files` says that workers see this machine's."""
         config.require_objects()
         self.memory = memory or MemoryCheck()
         self.manifest = resumed.manifest if resumed else None
         self.stored_models = resumed.manifest.models if resumed else 0
         self.code = CodeBundle(config.objects, resumed.manifest.folders if resumed else ())
         self._config = config
-        self._data_parallel = data_parallel
+        self._must_split = must_split
         self._analyses: dict[str, SplitAnalysis] = {}
         self._dry_runs: dict[str, tuple[ModelStats, list[str]]] = {}
         self._failures = dict(config.sweep.failures) if config.sweep else {}
@@ -68,30 +68,27 @@ class ModelSet:
             watching = dependencies.watching_files(strictly=not (shares_files or resumed))
         with watching as file_warnings:
             self._resolver = Resolver(self.code, config.run, resumed.history if resumed else DataHistory(), self.memory)
-            models = self._resolve_all()
-            self.definitions = [model.definition for model in models]
-            self.prepared = [model.prepared for model in models]
+            self.resolved = self._resolve_all()
+            self.definitions = [model.definition for model in self.resolved]
             self.metric = self._resolver.metric.text if self._resolver.metric else config.run.metric
             metric_warnings = list(self._try_metric())
             self.sweep = config.sweep and config.sweep.with_failures(self._failures)
             self.templates = list(self._templates(self.sweep)) if self.sweep and config.run.adds_models else []
 
         dry_runs = [self._dry_runs[definition.signature] for definition in self.definitions]
-        self.stats = [stats for stats, _ in dry_runs]
-        self.warnings = [line for model in models for line in model.warnings]
+        self.warnings = [line for model in self.resolved for line in model.warnings]
         self.warnings += [*file_warnings, *metric_warnings, *(line for _, lines in dry_runs for line in lines)]
         self.warnings += measuring.failure_warnings(self.definitions[self.stored_models :])
 
-    def analyses(self) -> list[SplitAnalysis]:
-        """Return how each model's batch may be split. Raise `InputError` if one cannot be split at all."""
-        definitions = tracked("Checking how each batch may be split", self.definitions)
-        return [_once(self._analyses, definition, data_parallelism.analyse) for definition in definitions]
+    def stats_of(self, definition: ModelDefinition) -> ModelStats:
+        return self._dry_runs[definition.signature][0]
 
-    def check_resumable(self, model_plans: Sequence[ModelPlan]) -> None:
-        """Raise `InputError` if some model would not continue from a checkpoint as if it had never stopped."""
-        checked: dict[str, None] = {}
-        for definition in tracked("Checking that each model can resume", first_of_each_trial(self.definitions)):
-            _once(checked, definition, lambda model: resumability.check_resumable(model, model_plans[model.index]))
+    def analysed(self, units: Sequence[ModelUnit]) -> list[ModelUnit]:
+        """Return copies that say how each batch may be split. Raise `InputError` if one cannot be split at all."""
+        return [
+            replace(unit, analysis=_once(self._analyses, unit.definition, data_parallelism.analyse))
+            for unit in tracked("Checking how each batch may be split", units)
+        ]
 
     def _resolve_all(self) -> list[ResolvedModel]:
         config = self._config
@@ -139,7 +136,7 @@ class ModelSet:
         return [""] * self.stored_models + [suffixes[place.trial] for place in config.places[self.stored_models :]]
 
     def _try(self, definition: ModelDefinition) -> None:
-        if self._data_parallel:  # This goes first, because it names some layers that the dry run would only fail on.
+        if self._must_split:  # This goes first, because it names some layers that the dry run would only fail on.
             _once(self._analyses, definition, data_parallelism.analyse)
         _once(self._dry_runs, definition, measuring.measure)
 

@@ -1,7 +1,6 @@
 """This module gives each model its batch size, its number of steps and its evaluations, and fits the plan to them."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 from sgc.config.run_config import Sweep
@@ -9,19 +8,19 @@ from sgc.config.settings import Trait, having
 from sgc.errors import InputError
 from sgc.messages import Setting
 from sgc.models.defaults import check_against_plan, with_default_sizes, with_optimizer
-from sgc.models.definition import ModelDefinition
+from sgc.models.definition import ModelDefinition, ModelUnit
 from sgc.models.model_set import ModelSet
 from sgc.planning.plan import Plan
-from sgc.planning.unit_plans import with_rungs
+from sgc.planning.unit_plans import keep_rungs
 from sgc.runs.folder import SizeRule
-from sgc.scheduling.config import ModelPlan
+from sgc.scheduling.unit import UnitPlan
 from sgc.sweeps.comparability import comparison_key
 from sgc_worker.train.metrics import METRICS, Metric
 
 
 class SizedModels(NamedTuple):
     plan: Plan
-    definitions: list[ModelDefinition]
+    units: list[ModelUnit]
     watched: Metric | None
     """Early stopping watches this metric, where that is not the metric which ranks the models."""
     has_default_length: bool
@@ -61,17 +60,22 @@ def size_models(models: ModelSet, plan: Plan, *, for_solo: bool, as_adam: bool =
         # Accuracy on a few rows moves in jumps, and stands still for long while a rare class is learnt.
         watched = "loss"
 
-    stats = [with_optimizer(*pair, as_adam=as_adam) for pair in zip(models.stats, settings, strict=True)]
+    stats = [with_optimizer(models.stats_of(each), each.settings, as_adam=as_adam) for each in definitions]
     plan = plan.fitted(settings, [definition.place for definition in definitions], stats, metric, watched)
-    warnings = []
-    for definition, model_stats, model_plan in zip(definitions, stats, plan.model_plans, strict=True):
-        check_against_plan(run, definition, model_stats, model_plan)
+    units = [
+        ModelUnit(index=definition.index, definition=definition, plan=unit_plan, stats=models.stats_of(definition))
+        for definition, unit_plan in zip(definitions, plan.unit_plans, strict=True)
+    ]
+    for unit in units:
+        check_against_plan(run, unit)
     if manifest:
-        plan = replace(plan, model_plans=with_rungs(plan.model_plans, manifest.rungs or [[]] * len(stored)))
+        keep_rungs(units, manifest.rungs or [[]] * len(stored))
+
+    warnings = []
     if metric and not run.has_own_metric:
-        for definition, model_plan in zip(definitions, plan.model_plans, strict=True):
-            warnings += _check_metric(definition, model_plan, metric, resumed=manifest is not None)
-    return SizedModels(plan, definitions, watched, bool(defaulted), rule, warnings)
+        for unit in units:
+            warnings += _check_metric(unit.definition, unit.plan, metric, resumed=manifest is not None)
+    return SizedModels(plan.of_units(units), units, watched, bool(defaulted), rule, warnings)
 
 
 def _size_rule(plan: Plan, *, for_solo: bool) -> SizeRule:
@@ -82,16 +86,16 @@ def _size_rule(plan: Plan, *, for_solo: bool) -> SizeRule:
     )
 
 
-def _check_metric(definition: ModelDefinition, model_plan: ModelPlan, metric: str, *, resumed: bool) -> list[str]:
+def _check_metric(definition: ModelDefinition, unit_plan: UnitPlan, metric: str, *, resumed: bool) -> list[str]:
     """A metric with no value would rank all weights alike. The baseline has every metric that the models can have."""
     has_a_value = metric in definition.baseline or not definition.baseline
     if metric == "loss" or (metric in definition.metrics and has_a_value):
         return []
     why = "the task has no such metric"
     if metric in definition.metrics:
-        why = f"the {model_plan.validation_rows:,} validation rows give it no value"
+        why = f"the {unit_plan.validation_rows:,} validation rows give it no value"
     others = " or ".join(name for name in definition.metrics if name == "loss" or name in definition.baseline)
-    schedule = model_plan.eval_schedule
+    schedule = unit_plan.eval_schedule
     steers = schedule.metric == metric and (schedule.patience or schedule.rungs)
     if not resumed and (steers or metric not in definition.metrics):
         raise InputError(Setting("metric", metric) + f" cannot rank the models, because {why}", remedy=f"use {others}")

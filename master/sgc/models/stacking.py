@@ -11,6 +11,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 from sgc.activity import tracked
@@ -18,11 +19,9 @@ from sgc.config.settings import RunSettings
 from sgc.estimates.workload import Objective
 from sgc.models.checks import stackability
 from sgc.models.checks.profiling import count_step
-from sgc.models.definition import ModelDefinition
-from sgc.planning.unit_plans import ModelStats
-from sgc.scheduling.config import ModelPlan, StackCost, StackPlan
+from sgc.models.definition import ModelUnit
+from sgc.scheduling.unit import StackCost, StackPlan, units_by_call
 from sgc_worker.stacking.stacked_model import StackedModel
-from sgc_worker.train.trainer import Trainer
 from sgc_worker.usercode.user_errors import USER_ERRORS, Failure
 from sgc_worker.wire.protocol import FEWEST_STACKED
 
@@ -45,11 +44,11 @@ _UNCOUNTED_STEP_SECONDS = 0.005
 class Group(NamedTuple):
     """The models of a group can share a stack. Each is given with the seconds that it would train for alone."""
 
-    seconds: dict[int, float]
+    seconds: dict[ModelUnit, float]
     cost: StackCost
     largest_stack: int
 
-    def divided(self, size: int) -> list[list[int]]:
+    def divided(self, size: int) -> list[list[ModelUnit]]:
         """Return stacks of at most this size. A model that they would not speed up stands alone.
 
         Neighbours go to different stacks. They have similar settings, so halving would stop them together.
@@ -64,7 +63,7 @@ class Group(NamedTuple):
                 stacks += [[model] for model in stack]
         return stacks
 
-    def seconds_of(self, stack: Sequence[int]) -> float:
+    def seconds_of(self, stack: Sequence[ModelUnit]) -> float:
         """A stack gets narrower whenever one of its models ends."""
         lengths = sorted(self.seconds[model] for model in stack)
         if len(lengths) < FEWEST_STACKED:
@@ -95,70 +94,63 @@ def _last_end(seconds: Sequence[float], workers: int) -> float:
     return max(ends)
 
 
-class ModelToStack(NamedTuple):
-    definition: ModelDefinition
-    model_plan: ModelPlan
-    stats: ModelStats
-
-    def trainer(self) -> Trainer:
-        return self.definition.trainer(self.model_plan)
-
-    def stacked_model(self) -> StackedModel:
-        return StackedModel(self.definition.trainer_spec(self.model_plan), self.definition.sources.__getitem__)
-
-    def obstacle(self) -> str | None:
-        return stackability.obstacle(self.trainer(), self.stacked_model())
-
-
-class Stacks(NamedTuple):
-    of_models: list[StackPlan | None]
-    notes: list[str]
-    """These say why models of one architecture are not stacked."""
-
-
-def plan_stacks(candidates: Sequence[ModelToStack], run: RunSettings, workers: int) -> Stacks:
-    planner = _Planner(candidates, run, workers)
+def plan_stacks(units: Sequence[ModelUnit], run: RunSettings, workers: int) -> list[str]:
+    """Put the stacks in the units' plans. Return notes that say why models of one architecture are not stacked."""
+    planner = _Planner(run, workers)
     if run.stack_models is None or run.stack_models >= FEWEST_STACKED:
         with stackability.noticing_output():
-            for wave in sorted({each.model_plan.wave for each in candidates}):
-                planner.plan_wave(wave)
-    return Stacks([planner.stacks.get(each.definition.index) for each in candidates], list(planner.notes))
+            for wave in sorted({unit.plan.wave for unit in units}):
+                planner.plan_wave([unit for unit in units if unit.plan.wave == wave and not unit.definition.failure])
+    return list(planner.notes)
 
 
-def safe_stacks(candidates: Sequence[ModelToStack], stored: Sequence[StackPlan | None]) -> Stacks:
-    """Return the stacks that a run began with, except any that an earlier release should not have made."""
-    unsafe = {}
+def keep_stacks(units: Sequence[ModelUnit], stored: Sequence[StackPlan | None]) -> None:
+    """Give the first units the stacks that they began with."""
+    for unit, stack in zip(units, stored, strict=False):
+        _set_stack([unit], stack)
+
+
+def undo_unsafe_stacks(units: Sequence[ModelUnit]) -> list[str]:
+    """Check stored stacks by today's rules, and return a note for each one whose models must train alone."""
+    notes = []
     with stackability.noticing_output():
-        for first in {stack.first_model for stack in stored if stack}:
-            members = [
-                each for each, stack in zip(candidates, stored, strict=False) if stack and stack.first_model == first
-            ]
+        for stack in units_by_call(unit for unit in units if unit.plan.stack):
             with suppress(*USER_ERRORS):  # The run marks the model when it gets there.
-                ends = (stackability.constants_of(each.trainer()) for each in (members[0], members[-1]))
-                why = members[0].obstacle() or stackability.first_difference(*ends)
+                ends = (stackability.constants_of(unit.trainer()) for unit in (stack[0], stack[-1]))
+                why = _obstacle(stack[0]) or stackability.first_difference(*ends)
                 if why:
-                    unsafe[first] = _not_stacked(members[0], why)
-    kept = [None if stack and stack.first_model in unsafe else stack for stack in stored]
-    return Stacks(kept, list(unsafe.values()))
+                    notes.append(_not_stacked(stack[0], why))
+                    _set_stack(stack, None)
+    return notes
 
 
-def _not_stacked(candidate: ModelToStack, why: str) -> str:
-    return f"The model {candidate.definition.settings.model} is not stacked, because {why}."
+def _set_stack(units: Sequence[ModelUnit], stack: StackPlan | None) -> None:
+    for unit in units:
+        unit.plan = replace(unit.plan, stack=stack)
+
+
+def _stacked_model(unit: ModelUnit) -> StackedModel:
+    return StackedModel(unit.definition.trainer_spec(unit.plan), unit.definition.sources.__getitem__)
+
+
+def _obstacle(unit: ModelUnit) -> str | None:
+    return stackability.obstacle(unit.trainer(), _stacked_model(unit))
+
+
+def _not_stacked(unit: ModelUnit, why: str) -> str:
+    return f"The model {unit.definition.settings.model} is not stacked, because {why}."
 
 
 class _Planner:
-    def __init__(self, candidates: Sequence[ModelToStack], run: RunSettings, workers: int) -> None:
-        self._candidates = {each.definition.index: each for each in candidates if not each.definition.failure}
+    def __init__(self, run: RunSettings, workers: int) -> None:
         self._run = run
         self._workers = workers
-        self.stacks: dict[int, StackPlan] = {}
         self.notes: dict[str, None] = {}
 
-    def plan_wave(self, wave: int) -> None:
-        alike = defaultdict[str, list[int]](list)
-        for index, candidate in self._candidates.items():
-            if candidate.model_plan.wave == wave:
-                alike[_kind_of(candidate)].append(index)
+    def plan_wave(self, units: Sequence[ModelUnit]) -> None:
+        alike = defaultdict[str, list[ModelUnit]](list)
+        for unit in units:
+            alike[_likeness(unit)].append(unit)
 
         groups = []
         other_seconds = []
@@ -167,7 +159,7 @@ class _Planner:
             if group:
                 groups.append(group)
             else:
-                other_seconds += [self._candidates[each].model_plan.steps * _UNCOUNTED_STEP_SECONDS for each in models]
+                other_seconds += [each.plan.steps * _UNCOUNTED_STEP_SECONDS for each in models]
         if not groups:
             return
 
@@ -178,11 +170,11 @@ class _Planner:
         for group in groups:
             self._check_and_keep(group, [stack for stack in group.divided(size) if len(stack) >= FEWEST_STACKED])
 
-    def _group_of(self, models: Sequence[int]) -> Group | None:
+    def _group_of(self, models: Sequence[ModelUnit]) -> Group | None:
         """Return the models as a group, unless stacking them is impossible or saves too little."""
         if len(models) < FEWEST_STACKED:
             return None
-        first = self._candidates[models[0]]
+        first = models[0]
         largest = min(len(models), self._run.stack_models or _USUAL_LIMIT, _most_that_fit(first))
         if largest < FEWEST_STACKED:
             self._note(first, "it is too large")
@@ -192,7 +184,7 @@ class _Planner:
         except USER_ERRORS:  # The run marks the model when it gets there.
             return None
 
-        alone = {model: self._candidates[model].model_plan.steps * seconds for model in models}
+        alone = {model: model.plan.steps * seconds for model in models}
         saved_share = 1 - cost.in_single_steps(largest) / largest
         if saved_share < LEAST_SAVED_SHARE:
             self._note(first, f"a stack of {largest} would save too little time")
@@ -201,7 +193,7 @@ class _Planner:
             return None
 
         try:
-            obstacle = first.obstacle()
+            obstacle = _obstacle(first)
         except USER_ERRORS as error:
             obstacle = f"it fails when its parameters are replaced ({_first_sentence(error)})"
         if obstacle:
@@ -209,12 +201,12 @@ class _Planner:
             return None
         return Group(alone, cost, largest)
 
-    def _check_and_keep(self, group: Group, stacks: Sequence[list[int]]) -> None:
+    def _check_and_keep(self, group: Group, stacks: Sequence[list[ModelUnit]]) -> None:
         constants = None
         for number, models in enumerate(tracked("Trying the models in stacks", stacks)):
-            first = self._candidates[models[0]]
+            first = models[0]
             try:
-                trainers = [self._candidates[model].trainer() for model in models]
+                trainers = [model.trainer() for model in models]
                 constants = constants or stackability.constants_of(trainers[0])
                 differences = (
                     stackability.first_difference(constants, stackability.constants_of(each)) for each in trainers
@@ -223,10 +215,10 @@ class _Planner:
                 if difference:
                     self._note(first, difference, would_save_time=True)
                     continue
-                model = first.stacked_model()
-                verdicts = stackability.agreeing(trainers, model)
+                stacked = _stacked_model(first)
+                verdicts = stackability.agreeing(trainers, stacked)
                 is_timed = number == 0 and self._run.sampler != "tpe"  # A timing must not decide what TPE draws.
-                if is_timed and not stackability.is_faster(trainers, model):
+                if is_timed and not stackability.is_faster(trainers, stacked):
                     self._note(first, "a stack of it was timed here, and is slower")
                     return
             except USER_ERRORS as error:
@@ -234,19 +226,20 @@ class _Planner:
                 continue
             kept = [model for model, agrees in zip(models, verdicts, strict=True) if agrees]
             if len(kept) >= FEWEST_STACKED:
-                self.stacks |= dict.fromkeys(kept, StackPlan(kept[0], group.cost))
+                _set_stack(kept, StackPlan(kept[0].index, group.cost))
             else:
                 self._note(first, "it gives other results in a stack than alone", would_save_time=True)
 
-    def _note(self, candidate: ModelToStack, why: str, *, would_save_time: bool = False) -> None:
+    def _note(self, unit: ModelUnit, why: str, *, would_save_time: bool = False) -> None:
         """A user who has not asked for stacks hears only of those that would have saved time."""
         if would_save_time or self._run.stack_models:
-            self.notes[_not_stacked(candidate, why)] = None
+            self.notes[_not_stacked(unit, why)] = None
 
 
-def _kind_of(candidate: ModelToStack) -> str:
+def _likeness(unit: ModelUnit) -> str:
     """Each fold of `tabular` has its own `knots`. They end up in buffers, so only the sizes must be equal."""
-    definition, model_plan, stats = candidate
+    definition = unit.definition
+    stats = unit.stats
     arguments = dict(definition.architecture.args)
     if not definition.architecture.source:
         arguments.pop("knots", None)
@@ -257,15 +250,16 @@ def _kind_of(candidate: ModelToStack) -> str:
             (definition.loss, definition.augment, definition.collate, definition.metric, definition.problem.kind),
             (stats.parameters, stats.saved_bytes),
             (inputs.shape[1:], inputs.dtype, targets.shape[1:], targets.dtype),
-            (model_plan.batch_size, definition.settings.micro_batch, model_plan.eval_schedule.rungs),
+            (unit.plan.batch_size, definition.settings.micro_batch, unit.plan.eval_schedule.rungs),
         )
     )
 
 
-def _most_that_fit(candidate: ModelToStack) -> int:
+def _most_that_fit(unit: ModelUnit) -> int:
     """Return how many such models fit a worker's memory, and a request."""
-    definition, model_plan, stats = candidate
-    samples = max(model_plan.batch_size, min(definition.settings.micro_batch, stats.validation_rows))
+    definition = unit.definition
+    stats = unit.stats
+    samples = max(unit.plan.batch_size, min(definition.settings.micro_batch, stats.validation_rows))
     memory = _COPIES_OF_A_CHECKPOINT * (stats.checkpoint_bytes + stats.given_bytes) + samples * stats.activation_bytes
     return min(_STACK_BYTES // max(1, memory), _REQUEST_BYTES // len(repr(definition.refs)))
 

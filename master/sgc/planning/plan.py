@@ -1,6 +1,7 @@
 """A `Plan` holds a run's settings with every default filled in, and what follows from them."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,21 +10,14 @@ from sgc.coding.specs import Spec, describe
 from sgc.config.run_config import ModelPlace
 from sgc.config.settings import ModelSettings, RunSettings
 from sgc.estimates import detached_master
-from sgc.estimates.data_placement import StoredArray
 from sgc.estimates.detached_master import DetachedMaster
 from sgc.estimates.latency.call_latency import DEFAULT_SLOPE, Latencies
 from sgc.estimates.latency.store_latency import bytes_per_second
-from sgc.estimates.workload import MAX_AMPLIFICATION, Size, Workload
-from sgc.planning.unit_plans import ModelStats, make_model_plans, require_within_limit
-from sgc.scheduling.config import (
-    ModelPlan,
-    SchedulerConfig,
-    SegmentConfig,
-    StackPlan,
-    at_speeds,
-    models_by_call,
-    with_stacks,
-)
+from sgc.estimates.workload import MAX_AMPLIFICATION, Workload
+from sgc.planning.modes import mode_of
+from sgc.planning.unit_plans import ModelStats, make_unit_plans, require_within_limit
+from sgc.scheduling.config import SchedulerConfig, SegmentConfig
+from sgc.scheduling.unit import Unit, UnitPlan, at_speeds, units_by_call, units_of
 from sgc_worker.train.metrics import Metric
 from sgc_worker.wire.protocol import dtype_of_sums
 
@@ -45,24 +39,22 @@ class Plan:
     """
     batch_size_is_given: bool = False
     workers: int
-    model_plans: tuple[ModelPlan, ...]
-    parameters: tuple[int, ...]
+    unit_plans: tuple[UnitPlan, ...]
     latencies: Latencies
     slope_is_assumed: bool
     """True if neither a setting nor the trace gives the time per sample."""
     notes: tuple[str, ...]
     """These notes tell the user where the latencies come from."""
-    arrays: tuple[tuple[StoredArray, ...], ...] = ()
     later_models: tuple[int, ...] = ()
     """The run will add waves of this many models, once it knows the scores of the models that it has."""
 
     @property
     def models(self) -> int:
-        return len(self.model_plans)
+        return len(self.unit_plans)
 
     @property
     def jobs(self) -> int:
-        return sum(model_plan.steps for model_plan in self.model_plans)
+        return sum(unit_plan.steps for unit_plan in self.unit_plans)
 
     @property
     def later_share(self) -> float:
@@ -71,7 +63,7 @@ class Plan:
 
     @property
     def busy_workers(self) -> int:
-        return self.spec.busy_workers(len(models_by_call(self.model_plans)))
+        return self.spec.busy_workers(len(units_by_call(units_of(self.unit_plans))))
 
     @property
     def may_pick_solo(self) -> bool:
@@ -80,35 +72,32 @@ class Plan:
     @property
     def may_stack(self) -> bool:
         """`--debug` runs one model at a time."""
-        return not (self.spec.data_parallel or self.settings.debug)
+        return mode_of(self.spec).stacks and not self.settings.debug
 
     def under(self, spec: Spec) -> "Plan":
         settings = self.settings.model_copy(update={"scheme": describe(spec, self.workers)})
         return replace(self, settings=settings, spec=spec, auto=False)
 
-    def stacked(self, stacks: Sequence[StackPlan | None]) -> "Plan":
-        return replace(self, model_plans=with_stacks(self.model_plans, stacks))
+    def of_units(self, units: Iterable[Unit]) -> "Plan":
+        """Return the plan with what the records of these units say now."""
+        return replace(self, unit_plans=tuple(unit.plan for unit in units))
+
+    def assign_to(self, units: Iterable[Unit]) -> None:
+        """Give each unit its part of this plan."""
+        for unit, unit_plan in zip(units, self.unit_plans, strict=True):
+            unit.plan = unit_plan
 
     def with_later_waves(self) -> "Plan":
         """Return the whole run's plan, for a simulation. The first wave's models stand in for the later ones."""
-        model_plans = list(self.model_plans)
-        copied = list(range(self.models))
-        for wave, count in enumerate(self.later_models, model_plans[-1].wave + 1):
-            for position in range(count):
+        unit_plans = list(self.unit_plans)
+        for wave, count in enumerate(self.later_models, unit_plans[-1].wave + 1):
+            for position, old in zip(range(count), itertools.cycle(self.unit_plans)):
                 lap, model = divmod(position, self.models)
-                old = self.model_plans[model]
                 trial = None if old.trial is None else lap * self.models + old.trial
-                lap_start = len(model_plans) - model
+                lap_start = len(unit_plans) - model
                 stack = old.stack and old.stack._replace(first_model=lap_start + old.stack.first_model)
-                model_plans.append(replace(old, wave=wave, trial=trial, stack=stack))
-                copied.append(model)
-        return replace(
-            self,
-            model_plans=tuple(model_plans),
-            parameters=tuple(self.parameters[model] for model in copied),
-            arrays=tuple(self.arrays[model] for model in copied if self.arrays),
-            later_models=(),
-        )
+                unit_plans.append(replace(old, wave=wave, trial=trial, stack=stack))
+        return replace(self, unit_plans=tuple(unit_plans), later_models=())
 
     def fitted(
         self,
@@ -127,25 +116,24 @@ class Plan:
         else:
             jobs = self.settings.jobs
         settings = self.settings.model_copy(update={"metric": metric, "jobs": jobs})
-        model_plans = make_model_plans(settings, models, places, model_stats, self.latencies.slope, watched)
-        require_within_limit(models, round(sum(each.steps for each in model_plans) * (1 + self.later_share)))
-        parameters, arrays = zip(*((stat.parameters, stat.arrays) for stat in model_stats), strict=True)
-        return replace(self, settings=settings, model_plans=model_plans, parameters=parameters, arrays=arrays)
+        unit_plans = make_unit_plans(settings, models, places, model_stats, self.latencies.slope, watched)
+        require_within_limit(models, round(sum(each.steps for each in unit_plans) * (1 + self.later_share)))
+        return replace(self, settings=settings, unit_plans=unit_plans)
 
     def with_sample_seconds(self, sample_seconds: Sequence[float]) -> "Plan":
         """Return the plan with each model's own time per sample on a worker, unless a better figure is known."""
         if not self.slope_is_assumed:
             return self
-        model_plans = at_speeds(self.model_plans, sample_seconds)
-        samples = [model_plan.steps * model_plan.batch_size for model_plan in model_plans]
+        unit_plans = at_speeds(self.unit_plans, sample_seconds)
+        samples = [unit_plan.steps * unit_plan.batch_size for unit_plan in unit_plans]
         slope = float(np.average(sample_seconds, weights=samples))
         notes = (*(note for note in self.notes if note != NO_SLOPE_NOTE), _MEASURED.format(slope))
-        return replace(self, model_plans=model_plans, latencies=self.latencies.with_slope(slope), notes=notes)
+        return replace(self, unit_plans=unit_plans, latencies=self.latencies.with_slope(slope), notes=notes)
 
     def workload(self, *, pairs: bool = False) -> Workload:
         run = self.settings
         scheduler_config = SchedulerConfig(
-            batch_size=max(model_plan.batch_size for model_plan in self.model_plans),
+            batch_size=max(unit_plan.batch_size for unit_plan in self.unit_plans),
             code=run.code,
             close=run.close,
             mu=run.mu,
@@ -162,8 +150,7 @@ class Plan:
         )
         return Workload(
             workers=self.workers,
-            model_plans=self.model_plans,
-            sizes=tuple(Size.of(count, run.wire) for count in self.parameters),
+            unit_plans=self.unit_plans,
             scheduler_config=scheduler_config,
             objective=run.objective,
             bandwidth_mbps=detached_master.BANDWIDTH_MBPS if run.detach else run.bandwidth,
@@ -175,7 +162,6 @@ class Plan:
             through_efs=None if run.in_region else False,
             memory_mb=run.memory_mb,
             prices=run.prices,
-            arrays=self.arrays,
         )
 
     def notes_after(self, rounds: float) -> tuple[str, ...]:

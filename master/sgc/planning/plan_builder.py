@@ -18,8 +18,9 @@ from sgc.estimates.cost.timeouts import COLD_START_SECONDS
 from sgc.estimates.latency.call_latency import DEFAULT_SLOPE, Latencies, built_in_trace, fit_slope
 from sgc.estimates.latency.traces import Trace
 from sgc.messages import Setting
+from sgc.planning.modes import mode_of
 from sgc.planning.plan import NO_SLOPE_NOTE, Plan
-from sgc.planning.unit_plans import STEPS_PER_MODEL, ModelStats, make_model_plans, require_several_for_halving
+from sgc.planning.unit_plans import STEPS_PER_MODEL, ModelStats, make_unit_plans, require_several_for_halving
 from sgc.sweeps.waves import later_models
 
 DEFAULT_WORKERS = 32
@@ -78,10 +79,9 @@ def make_plan(
         batch_size_is_given=bool(run.batch_size),
         later_models=tuple(later_models(run, sweep)),
         workers=workers,
-        model_plans=make_model_plans(
+        unit_plans=make_unit_plans(
             settings, models, places, [ModelStats.assumed(run.parameters)] * len(models), latencies.slope
         ),
-        parameters=(run.parameters,) * len(models),
         latencies=latencies,
         slope_is_assumed=assumed,
         notes=notes,
@@ -126,15 +126,15 @@ def with_a_worker_for_each_model(plan: Plan, asked: RunSettings, quota: int | No
 
     The number never falls below the default, because the spare workers make backup calls.
     """
-    if plan.spec.data_parallel or asked.workers or asked.trace:
+    if asked.workers or asked.trace:
         return plan
     if asked.scheme and asked.scheme.lower() != "auto" and names_its_workers(asked.scheme):
         return plan
     slots = _USUAL_QUOTA if quota is None else quota
     if asked.detach:
         slots = min(slots - 1, detached_master.MOST_WORKERS)
-    waves = Counter(model_plan.wave for model_plan in plan.model_plans)
-    workers = min(max([*waves.values(), *plan.later_models]), slots)
+    waves = Counter(unit_plan.wave for unit_plan in plan.unit_plans)
+    workers = min(mode_of(plan.spec).workers_wanted([*waves.values(), *plan.later_models]), slots)
     one_start = start_usd(plan.workload(), 1, COLD_START_SECONDS)
     if asked.max_cost is not None and one_start:
         workers = min(workers, int(asked.max_cost / _STARTS_IN_A_BUDGET / one_start))

@@ -11,6 +11,7 @@ from sgc.coding.specs import Spec
 from sgc.estimates.latency.call_latency import Latencies
 from sgc.estimates.workload import Decoding, Workload
 from sgc.planning.forecasts import FORECAST_JOBS, forecast, measure
+from sgc.planning.modes import mode_of
 from sgc.results import Candidate
 
 _AS_FAST = 1.25
@@ -70,14 +71,11 @@ def forecast_routed(spec: Spec, workload: Workload, latencies: Latencies, least_
 
 
 def _options(spec: Spec, workload: Workload) -> list[Workload]:
-    """Return the options to simulate. `solo` has no partial gradients, so it has one option."""
     stores = (False, True) if workload.through_efs is None else (workload.through_efs,)
     options = [
         replace(workload, decode=decoding, through_efs=efs) for decoding in decodings(workload) for efs in stores
     ]
-    if spec.data_parallel:
-        return options
-    return options[:1]
+    return mode_of(spec).routes(options)
 
 
 def _best(ways: list[_Route]) -> _Route:

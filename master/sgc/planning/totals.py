@@ -8,6 +8,7 @@ from sgc.coding.specs import Spec
 from sgc.estimates import detached_master
 from sgc.estimates.latency.store_latency import S3
 from sgc.estimates.workload import Workload
+from sgc.planning.modes import mode_of
 from sgc.planning.plan import Plan
 from sgc.results import Simulation
 
@@ -38,7 +39,7 @@ class Overheads(NamedTuple):
 
 def overheads(plan: Plan, spec: Spec, workload: Workload, seconds: float) -> Overheads:
     """The steps take `seconds` under this scheme. The user's own connection carries only the upload."""
-    data_bytes = workload.copied_bytes + workload.staged_bytes if any(workload.arrays) else _DIGITS_BYTES
+    data_bytes = workload.copied_bytes + workload.staged_bytes if workload.datasets else _DIGITS_BYTES
     workers = spec.busy_workers(workload.solo_workers)
     calls = _WARM_UP_CALLS * plan.latencies.typical_seconds(0)
     copying = workload.copy_seconds(1) + workload.copy_seconds(workers)
@@ -54,7 +55,7 @@ def overheads(plan: Plan, spec: Spec, workload: Workload, seconds: float) -> Ove
 
     master_start = _COLD_START_SECONDS + detached_master.transfer_seconds(data_bytes)
     # A data-parallel master holds the models. It uploads a last checkpoint, and the next master downloads two.
-    moved = 3 * _checkpoint_bytes(workload) if spec.data_parallel else 0
+    moved = 3 * mode_of(spec).held_bytes(workload)
     hand_over = master_start + calls + detached_master.transfer_seconds(moved)
     own_mbps = plan.settings.bandwidth or math.inf
     # The first worker starts while the run is prepared, because the user's machine asks it about the stack.
@@ -70,7 +71,7 @@ def overheads(plan: Plan, spec: Spec, workload: Workload, seconds: float) -> Ove
 
 def detached_saving_seconds(workload: Workload) -> float:
     """Each last checkpoint passes the master once, and so do the weights."""
-    moved = _checkpoint_bytes(workload) + sum(size.weights for size in workload.sizes)
+    moved = workload.checkpoint_bytes + workload.weights_bytes
     return _SAVE_SECONDS_PER_MODEL * workload.models + detached_master.transfer_seconds(moved) + sum(S3.typical_seconds)
 
 
@@ -102,10 +103,6 @@ def with_totals(run: Simulation, plan: Plan, spec: Spec, workload: Workload) -> 
         costs=costs,
         cost_usd=sum(costs.values()),
     )
-
-
-def _checkpoint_bytes(workload: Workload) -> int:
-    return sum(model_plan.checkpoint_bytes for model_plan in workload.model_plans)
 
 
 def _hand_overs(seconds: float) -> int:

@@ -2,17 +2,17 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from sgc.config.run_config import ModelPlace
 from sgc.config.settings import MAX_JOBS, ModelSettings, RunSettings
 from sgc.errors import InputError
-from sgc.estimates.data_placement import StoredArray
 from sgc.messages import Setting
-from sgc.scheduling.config import ModelPlan, split_evenly
+from sgc.scheduling.config import split_evenly
 from sgc.scheduling.halving import place_rungs
+from sgc.scheduling.unit import Size, StoredArray, Unit, UnitPlan
 from sgc.sweeps.comparability import comparison_key
 from sgc_worker.train.metrics import Metric
 from sgc_worker.train.progress import EvalSchedule
@@ -54,19 +54,19 @@ def is_papers_cnn(model: ModelSettings) -> bool:
     return (model.model or "cnn").lower() == "cnn" and model.data.lower() in ("digits", "mnist") and not model.args
 
 
-def make_model_plans(
+def make_unit_plans(
     run: RunSettings,
     models: Sequence[ModelSettings],
     places: Sequence[ModelPlace],
     model_stats: Sequence[ModelStats],
     sample_seconds: float,
     watched: Metric | None = None,
-) -> tuple[ModelPlan, ...]:
+) -> tuple[UnitPlan, ...]:
     """The models must be whole waves. Early stopping and halving watch the run's metric, unless `watched` is given."""
     schedule = EvalSchedule(metric=watched or run.metric_name or "loss", direction=None if watched else run.direction)
     contests = _contests(models, places, schedule.metric)
     shares = split_evenly(run.jobs or STEPS_PER_MODEL * len(models), len(models))
-    model_plans = []
+    unit_plans = []
     for model, place, contest, stats, share in zip(models, places, contests, model_stats, shares, strict=True):
         batch_size = model.batch_size or run.batch_size or 1
         epoch = stats.train_rows / batch_size
@@ -78,7 +78,7 @@ def make_model_plans(
             every = math.ceil(epoch)
         rungs = place_rungs(steps, contest.contenders, run.halving) if run.halving and contest.contenders > 1 else ()
         needs_last_score = every or rungs or (run.adds_models and not place.is_refit)
-        model_plan = ModelPlan(
+        unit_plan = UnitPlan(
             steps=steps,
             batch_size=batch_size,
             sample_seconds=sample_seconds,
@@ -91,10 +91,12 @@ def make_model_plans(
             wave=place.wave,
             validation_rows=stats.validation_rows,
             checkpoint_bytes=stats.checkpoint_bytes,
+            size=Size.of(stats.parameters, run.wire),
+            arrays=stats.arrays,
         )
-        model_plans.append(model_plan)
-    require_within_limit(models, sum(model_plan.steps for model_plan in model_plans))
-    return tuple(model_plans)
+        unit_plans.append(unit_plan)
+    require_within_limit(models, sum(unit_plan.steps for unit_plan in unit_plans))
+    return tuple(unit_plans)
 
 
 def require_within_limit(models: Sequence[ModelSettings], jobs: int) -> None:
@@ -140,18 +142,16 @@ def require_several_for_halving(run: RunSettings, places: Sequence[ModelPlace]) 
         )
 
 
-def with_rungs(model_plans: Sequence[ModelPlan], rungs: Sequence[Sequence[int]]) -> tuple[ModelPlan, ...]:
-    """Give the first models these rungs. A model keeps the rungs that it began with, even when it is extended."""
-    kept = (
-        replace(model_plan, eval_schedule=model_plan.eval_schedule._replace(rungs=tuple(own)))
-        for model_plan, own in zip(model_plans, rungs, strict=False)
-    )
-    return (*kept, *model_plans[len(rungs) :])
+def keep_rungs(units: Iterable[Unit], rungs: Iterable[Sequence[int]]) -> None:
+    """Give the first units these rungs. A unit keeps the rungs that it began with, even when it is extended."""
+    for unit, own in zip(units, rungs, strict=False):
+        unit.plan = replace(unit.plan, eval_schedule=unit.plan.eval_schedule._replace(rungs=tuple(own)))
 
 
-def require_not_behind(steps_done: Sequence[int], model_plans: Sequence[ModelPlan]) -> None:
-    if any(steps > model_plan.steps for steps, model_plan in zip(steps_done, model_plans, strict=True)):
+def require_not_behind(units: Sequence[Unit]) -> None:
+    if any(unit.progress.steps > unit.plan.steps for unit in units):
+        steps_done = sum(unit.progress.steps for unit in units)
         raise InputError(
-            f"the run has done {sum(steps_done)} steps over all models, and a length counts from its start",
+            f"the run has done {steps_done} steps over all models, and a length counts from its start",
             remedy="raise " + Setting("steps") + ", " + Setting("jobs") + " or " + Setting("epochs"),
         )

@@ -85,15 +85,15 @@ class EventLog:
             self._trace.add(self._rounds.renumber(row))
 
         optional: dict[str, Any] = {}
-        if task.segment_call:
-            first = task.first_segment
+        if task.segments:
+            first = task.segments[0]
             optional["leg"] = (first.model, first.start, first.stop)
             optional["computing"] = ended.compute_seconds
-        if task.stack_width:
-            optional["stack"] = task.models
+        if len(task.slots):
+            optional["stack"] = [segment.model for segment in task.segments]
         if task.slice:
             optional["slice"] = task.slice.number
-        if ended.store_seconds and not task.segment_call:
+        if ended.store_seconds and not task.segments:
             optional["storing"] = round(ended.store_seconds, 6)
         if ended.error:
             optional["error"] = ended.error

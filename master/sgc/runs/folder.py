@@ -25,7 +25,7 @@ from sgc.estimates.cost.prices import Prices
 from sgc.messages import Message, Setting
 from sgc.results import Result
 from sgc.runs.lookup import CONFIG, find_run, no_such_run
-from sgc.scheduling.config import StackPlan
+from sgc.scheduling.unit import StackPlan
 from sgc.version import VERSION
 from sgc_worker.storage import maintenance
 from sgc_worker.storage.atomic import replacing
@@ -77,6 +77,11 @@ class RunManifest(BaseModel):
     """A model's stack decides its rounding, so a resume keeps it. This is empty until the run trains under `solo`."""
     stack_models: int | None = None
     """The stacks were planned with this value of the setting."""
+
+    @classmethod
+    def new(cls) -> "RunManifest":
+        """Return the manifest of a run that begins now. The defaults above describe older runs."""
+        return cls(fingerprint={}, prepared=True, lists_contents=True, keeps_copies_together=True)
 
     @property
     def models(self) -> int:

@@ -24,6 +24,9 @@ class PreparationFile(BaseModel):
     models: list[NonNegativeInt]
     """This is each model's position in the list above."""
 
+    def position_of(self, model: int) -> int:
+        return self.models[model]
+
     def with_models(self, positions: Sequence[int]) -> "PreparationFile":
         return self.model_copy(update={"models": list(positions)})
 

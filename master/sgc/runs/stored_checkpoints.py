@@ -30,5 +30,5 @@ def read_stored_checkpoints(folder: RunFolder) -> dict[int, StoredCheckpoint]:
 
 
 def write_stored_checkpoints(folder: RunFolder, stored: Mapping[int, StoredCheckpoint]) -> None:
-    models = {model: (key, vars(progress)) for model, (key, progress) in stored.items()}
+    models = {model: (key, progress.to_json()) for model, (key, progress) in stored.items()}
     write_file(folder.stored_checkpoints, json.dumps({"format": FORMAT, "models": models}).encode())

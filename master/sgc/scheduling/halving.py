@@ -5,11 +5,11 @@ A rung is decided once every model that can reach it has reached it. So the outc
 
 import math
 from collections import defaultdict
-from collections.abc import Container, Sequence
+from collections.abc import Iterable, Sequence
 from statistics import fmean
 
-from sgc.scheduling.config import ModelPlan
-from sgc_worker.train.progress import WORST_RANK, Progress, Rank
+from sgc.scheduling.unit import Unit
+from sgc_worker.train.progress import WORST_RANK, Rank
 
 Contest = tuple[int, int]
 """A contest is a wave and a comparison group. Its trials compete with each other."""
@@ -23,46 +23,42 @@ def place_rungs(steps: int, trials: int, factor: float) -> tuple[int, ...]:
     return tuple(max(1, round(steps / factor**power)) for power in range(count, 0, -1))
 
 
-def decide_for_plans(
-    progress: Sequence[Progress], model_plans: Sequence[ModelPlan], stopped: Container[int], factor: float
-) -> tuple[dict[Contest, int], set[int]]:
-    """Return how many rungs of each contest are decided, and the models of the trials that lost at them."""
+def decide_for(units: Iterable[Unit], factor: float) -> tuple[dict[Contest, int], set[Unit]]:
+    """Return how many rungs of each contest are decided, and the units of the trials that lost at them."""
     decided = {}
-    losers: set[int] = set()
-    for contest, trials in trials_by_contest(model_plans).items():
-        standings = [_standing(models, progress, model_plans, stopped) for models in trials]
+    losers: set[Unit] = set()
+    for contest, trials in trials_by_contest(units).items():
+        standings = list(map(_standing, trials))
         decided[contest], lost = decide([ranks for ranks, _ in standings], [reach for _, reach in standings], factor)
-        losers.update(model for trial in lost for model in trials[trial])
+        losers.update(unit for trial in lost for unit in trials[trial])
     return decided, losers
 
 
-def trials_by_contest(model_plans: Sequence[ModelPlan]) -> dict[Contest, list[list[int]]]:
-    """Return the models of each trial of each contest."""
-    contests = defaultdict[Contest, defaultdict[int, list[int]]](lambda: defaultdict(list))
-    for model, model_plan in enumerate(model_plans):
-        contests[model_plan.contest][model if model_plan.trial is None else model_plan.trial].append(model)
+def trials_by_contest(units: Iterable[Unit]) -> dict[Contest, list[list[Unit]]]:
+    """Return the units of each trial of each contest."""
+    contests = defaultdict[Contest, defaultdict[int, list[Unit]]](lambda: defaultdict(list))
+    for unit in units:
+        contests[unit.plan.contest][unit.index if unit.plan.trial is None else unit.plan.trial].append(unit)
     return {contest: list(trials.values()) for contest, trials in contests.items()}
 
 
-def _standing(
-    models: Sequence[int], progress: Sequence[Progress], model_plans: Sequence[ModelPlan], stopped: Container[int]
-) -> tuple[list[TrialRank], int]:
+def _standing(units: Sequence[Unit]) -> tuple[list[TrialRank], int]:
     """Return a trial's mean rank at each rung where that is known, and how many rungs any of its models can reach.
 
     A model that has failed has no score from then on.
     """
     reach = 0
     ranks = []
-    for model in models:
-        plan = model_plans[model]
+    for unit in units:
+        plan = unit.plan
         rungs = plan.eval_schedule.rungs
-        known = progress[model].ranks_at_rungs(plan.eval_schedule)
-        own_reach = len(progress[model].ranks) if model in stopped else sum(rung <= plan.steps for rung in rungs)
+        known = unit.progress.ranks_at_rungs(plan.eval_schedule)
+        own_reach = len(unit.progress.ranks) if unit.progress.stopped else sum(rung <= plan.steps for rung in rungs)
         if len(known) >= own_reach:
             known += (WORST_RANK,) * (len(rungs) - len(known))
         reach = max(reach, own_reach)
         ranks.append(known)
-    loss_breaks_ties = model_plans[models[0]].loss_breaks_ties
+    loss_breaks_ties = units[0].plan.loss_breaks_ties
     return [_mean(each, loss_breaks_ties=loss_breaks_ties) for each in zip(*ranks, strict=False)], reach
 
 

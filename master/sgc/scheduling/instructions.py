@@ -8,6 +8,7 @@ from typing import Generic, Literal, NamedTuple, TypeVar
 
 from sgc.coding.codes import Tally
 from sgc.coding.layout import Layout
+from sgc.scheduling.unit import Unit
 from sgc_worker.train.progress import Evaluation, Progress
 from sgc_worker.usercode.output import Line
 from sgc_worker.wire.protocol import Span
@@ -17,9 +18,9 @@ _Note = TypeVar("_Note")
 
 @dataclass(eq=False)
 class Job:
-    """A job is the gradient of batch number `step` of `model`."""
+    """A job is the gradient of batch number `step` of a unit."""
 
-    model: int
+    unit: Unit
     step: int
     layout: Layout
     started_at: float
@@ -29,6 +30,11 @@ class Job:
 
     def __post_init__(self) -> None:
         self.tallies = [Tally(layer.code) for layer in self.layout.layers]
+
+    @property
+    def model(self) -> int:
+        """Return the unit's number, as logs and keys have it."""
+        return self.unit.index
 
     @property
     def decodable(self) -> bool:
@@ -77,9 +83,9 @@ class Slice(NamedTuple):
 
 @dataclass(eq=False)
 class Segment:
-    """Steps `start` to `stop` of one model, or as many as fit in `seconds`. A segment without steps only evaluates."""
+    """Steps `start` to `stop` of one unit, or as many as fit in `seconds`. A segment without steps only evaluates."""
 
-    model: int
+    unit: Unit
     start: int
     stop: int
     seconds: float
@@ -88,17 +94,17 @@ class Segment:
     """True if the master recomputes the segment to compare the results."""
 
     @property
+    def model(self) -> int:
+        """Return the unit's number, as logs and keys have it."""
+        return self.unit.index
+
+    @property
     def trains(self) -> bool:
         return self.stop > self.start
 
 
-class SegmentCall(NamedTuple):
-    """One call trains the segment of one model, or the segments of a stack."""
-
-    segments: Sequence[Segment]
-    """No segment starts before the first one, and none stops after it unless it has no steps."""
-    slots: Sequence[tuple[int, int]] = ()
-    """A stack has a slot for each of these models, which are given with the steps that they have taken."""
+Slots = Sequence[tuple[Unit, int]]
+"""A stack has a slot for each of these units, which are given with the steps that they have taken."""
 
 
 class SegmentResult(NamedTuple):
@@ -125,29 +131,16 @@ class Task(NamedTuple):
     samples: int
     reason: Reason
     round: int | None
-    segment_call: SegmentCall | None = None
+    segments: Sequence[Segment] = ()
+    slots: Slots = ()
     slice: Slice | None = None
     deadline: float = math.inf
     """The worker ends the call after this many seconds. The budget gate sets it on the way to the fleet."""
 
     @property
-    def segments(self) -> Sequence[Segment]:
-        return self.segment_call.segments if self.segment_call else ()
-
-    @property
-    def first_segment(self) -> Segment:
-        """Return the segment that stands for the whole of a segment call."""
-        return self.segments[0]
-
-    @property
     def trains(self) -> bool:
         """Tell whether the task has a segment that takes steps."""
-        return self.segment_call is not None and self.first_segment.trains
-
-    @property
-    def stack_width(self) -> int:
-        """Count the slots of the task's stack. This is zero for any other task."""
-        return len(self.segment_call.slots) if self.segment_call else 0
+        return bool(self.segments) and self.segments[0].trains
 
     @property
     def jobs(self) -> list[Job]:
@@ -156,10 +149,8 @@ class Task(NamedTuple):
         return [shard.job for shard in self.shards]
 
     @property
-    def models(self) -> list[int]:
-        if self.segment_call:
-            return [segment.model for segment in self.segments]
-        return [job.model for job in self.jobs]
+    def units(self) -> list[Unit]:
+        return [segment.unit for segment in self.segments] or [job.unit for job in self.jobs]
 
     @property
     def is_reduced_by_fleet(self) -> bool:
@@ -238,16 +229,16 @@ class CommitSegment(NamedTuple):
 
 
 class DownloadCheckpoint(NamedTuple):
-    """Download the model's latest checkpoint into the run's folder. A `final` checkpoint goes first."""
+    """Download the unit's latest checkpoint into the run's folder. A `final` checkpoint goes first."""
 
-    model: int
+    unit: Unit
     final: bool
 
 
 class Prune(NamedTuple):
-    """Stop these models, which lost at a rung."""
+    """Stop these units, which lost at a rung."""
 
-    models: Sequence[int]
+    units: Sequence[Unit]
 
 
 Instruction = (
@@ -273,8 +264,8 @@ class WorkItemMap(Generic[_Note]):
 
 
 def _piece(task: Task) -> tuple[Job | Segment, tuple[int, int]]:
-    if task.segment_call:
-        return task.first_segment, (0, 0)
+    if task.segments:
+        return task.segments[0], (0, 0)
     if task.slice:
         return task.slice.job, (-1, task.slice.number)
     job, layer, worker = task.shards[0]

@@ -5,7 +5,7 @@ These rules hold for any order of events:
 
 - Every sample of a job is accepted exactly once before the job's `Decode`, unless its stored result is lost.
 - A result changes nothing if it is a duplicate, or if it arrives after its task was cancelled.
-- A model's next job or segment starts only after its last one is decoded or committed.
+- A unit's next job or segment starts only after its last one is decoded or committed.
 """
 
 import functools
@@ -16,14 +16,15 @@ from typing import Literal, Protocol
 from sgc.coding.codes import make_code
 from sgc.coding.layout import Layer, Layout
 from sgc.coding.specs import DataParallelSpec, HedgedSpec, SoloSpec, Spec
-from sgc.scheduling.config import ModelPlan, ReduceConfig, SchedulerConfig
+from sgc.scheduling.config import ReduceConfig, SchedulerConfig
 from sgc.scheduling.instructions import Instruction, SegmentResult, Shard, Task
 from sgc.scheduling.policies.hedged import HedgedPolicy
 from sgc.scheduling.policies.reduce import ReducePolicy
 from sgc.scheduling.policies.rounds import RoundPolicy
 from sgc.scheduling.policies.segments import SegmentPolicy, SoloPolicy
 from sgc.scheduling.state import SchedulerState
-from sgc_worker.train.progress import Progress
+from sgc.scheduling.unit import Unit
+from sgc_worker.train.progress import Stop
 
 
 @functools.lru_cache(maxsize=8)
@@ -50,19 +51,15 @@ class Scheduler:
         self,
         spec: Spec,
         config: SchedulerConfig,
-        model_plans: Sequence[ModelPlan],
-        progress: Sequence[Progress] = (),
+        units: Sequence[Unit],
         *,
         reduce_config: ReduceConfig | None = None,
         first_round: int = 0,
         tasks_issued: int = 0,
     ) -> None:
-        """With no `progress`, every model starts at step 0. With no `reduce_config`, the master reduces."""
-        progress = progress or [Progress()] * len(model_plans)
+        """Each unit goes on from a copy of its progress. With no `reduce_config`, the master reduces."""
         self._config = config
-        self._state = SchedulerState(
-            model_plans, progress, config.halving, first_round=first_round, tasks_issued=tasks_issued
-        )
+        self._state = SchedulerState(units, config.halving, first_round=first_round, tasks_issued=tasks_issued)
         self._segments = SegmentPolicy(self._state, config.segment_config)
         self._reduce = ReducePolicy(self._state)
         self._next_scheme = (spec, reduce_config)
@@ -99,7 +96,7 @@ class Scheduler:
     def dispatched(self, task: Task, now: float) -> None:
         if not self._state.mark_dispatched(task, now):
             return
-        if task.segment_call:
+        if task.segments:
             self._segments.dispatched(task, now)
         elif self._reduce.owns(task):
             self._reduce.dispatched(task, now)
@@ -127,7 +124,7 @@ class Scheduler:
             return
         if not ran:
             seconds = None
-        if task.segment_call:
+        if task.segments:
             self._segments.ended(task, seconds, now, segment_results, compute_seconds)
         elif self._reduce.owns(task):
             self._reduce.ended(task, seconds, lost, answered=answered)
@@ -140,7 +137,7 @@ class Scheduler:
     def advance(self, now: float) -> list[Instruction]:
         """Return what to do now."""
         self._reduce.advance(now)
-        if self._state.has_evaluations_due:  # They go before new jobs, because their models wait for them.
+        if self._state.has_evaluations_due:  # They go before new jobs, because their units wait for them.
             self._segments.launch(now, self._spec.workers)
         self._policy.advance(now)
         self._reduce.advance(now)  # A round may just have completed jobs, and freed slots.
@@ -150,13 +147,13 @@ class Scheduler:
             return self.advance(now)
 
         self._segments.launch(now, self._spec.workers)
-        self._segments.download_finished_models()
+        self._segments.download_finished_units()
         return self._state.take_instructions()
 
     def switch(self, spec: Spec, reduce_config: ReduceConfig | None = None) -> None:
         """Finish the open jobs under their scheme, and run the rest under `spec`.
 
-        Before `solo` can start, the master must upload its models. So this scheduler then finishes early.
+        Before `solo` can start, the master must upload its units. So this scheduler then finishes early.
         """
         if not spec.data_parallel:
             self._successor = spec
@@ -166,17 +163,17 @@ class Scheduler:
         if self._next_scheme != (self._spec, self._state.reduce_config):
             self._state.pause()
 
-    def add_step(self, model: int, batch_size: int) -> None:
-        """Give one more step to a model that has taken all of its steps."""
-        self._state.add_step(model, batch_size)
+    def add_step(self, unit: Unit, batch_size: int) -> None:
+        """Give one more step to a unit that has taken all of its steps."""
+        self._state.add_step(unit, batch_size)
 
     def give_up(self) -> None:
         """Finish at the next `advance`, and leave the open work undone."""
         self._state.give_up()
 
-    def stop_model(self, model: int) -> None:
-        """Open no further job for this model."""
-        self._state.stop_model(model)
+    def stop_unit(self, unit: Unit, reason: Stop) -> None:
+        """Open no further job for this unit."""
+        self._state.stop_unit(unit, reason)
 
     def _begin_next_scheme(self) -> None:
         self._spec, reduce_config = self._next_scheme

@@ -7,11 +7,11 @@ import heapq
 import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from sgc.coding.layout import Layout
 from sgc.scheduling import halving
-from sgc.scheduling.config import ModelPlan, ReduceConfig, models_by_call
+from sgc.scheduling.config import ReduceConfig
 from sgc.scheduling.instructions import (
     Cancel,
     Decode,
@@ -19,55 +19,57 @@ from sgc.scheduling.instructions import (
     Job,
     Prune,
     Reason,
-    SegmentCall,
+    Segment,
     Shard,
     Slice,
+    Slots,
     Start,
     Task,
 )
-from sgc_worker.train.progress import Progress
+from sgc.scheduling.unit import Unit, units_by_call
+from sgc_worker.train.progress import Progress, Stop
 from sgc_worker.wire.protocol import FEWEST_STACKED
 
 
-class SchedulerState:
-    """A model has at most one job or segment open, so no gradient is ever stale.
+@dataclass(eq=False, kw_only=True)
+class _Standing(Unit):
+    """This is the scheduler's own copy of a unit, because the master applies a step later than it is decoded."""
 
-    Each model is ready, busy, waiting for its wave, waiting at a rung of successive halving, or retired.
-    A model that is due an evaluation stays busy until the evaluation is in.
+    last_turn: int = 0
+    stack: Sequence[Unit] = ()
+
+
+class SchedulerState:
+    """A unit has at most one job or segment open, so no gradient is ever stale.
+
+    Each unit is ready, busy, waiting for its wave, waiting at a rung of successive halving, or retired.
+    A unit that is due an evaluation stays busy until the evaluation is in.
     """
 
     def __init__(
-        self,
-        model_plans: Sequence[ModelPlan],
-        progress: Sequence[Progress],
-        halving_factor: float | None,
-        *,
-        first_round: int,
-        tasks_issued: int,
+        self, units: Sequence[Unit], halving_factor: float | None, *, first_round: int, tasks_issued: int
     ) -> None:
-        self._plans = list(model_plans)
-        self._steps = [model_progress.steps for model_progress in progress]
-        self._stopped = {model for model, model_progress in enumerate(progress) if model_progress.stopped}
-
-        self._stacks = {model: models for models in models_by_call(model_plans) if models[1:] for model in models}
-
+        self._standings = {
+            unit: _Standing(index=unit.index, plan=unit.plan, progress=replace(unit.progress)) for unit in units
+        }
+        for stack in units_by_call(units):
+            for unit in stack if stack[1:] else ():
+                self._standings[unit].stack = stack
+        # An attempt begins with the units that are behind, so that none starves when attempts are short.
+        for turn, unit in enumerate(sorted(units, key=self.steps_of), -len(units)):
+            self._standings[unit].last_turn = turn
         self._halving_factor = halving_factor
-        self._progress = [replace(model_progress) for model_progress in progress]
-        """Only the scores in these count. Steps and stops have their own fields."""
         self._rungs_decided: dict[halving.Contest, int] = {}
         self._wave = 0
-        self._in_later_waves: list[int] = []
+        self._in_later_waves: list[Unit] = []
 
-        self._ready: list[tuple[int, int]] = []
-        """This heap holds each ready model's last turn and its index, so that models take turns."""
-        behind_first = sorted(range(len(model_plans)), key=self._steps.__getitem__)
-        self._last_turns = {model: place - len(model_plans) for place, model in enumerate(behind_first)}
-        """An attempt begins with the models that are behind, so that none starves when attempts are short."""
+        self._ready: list[tuple[int, Unit]] = []
+        """This heap holds each ready unit after its last turn, so that units take turns. No two turns are equal."""
         self._turn = 0
-        self._busy = set(range(len(model_plans)))
-        self._at_rung: set[int] = set()
-        self._to_evaluate: deque[int] = deque()
-        self._retired: deque[int] = deque()
+        self._busy = set(units)
+        self._at_rung: set[Unit] = set()
+        self._to_evaluate: deque[Unit] = deque()
+        self._retired: deque[Unit] = deque()
 
         self._dispatched_at: dict[int, float | None] = {}
         """Every call in flight has an entry, by task id. A cancelled call keeps its entry until it ends."""
@@ -78,8 +80,8 @@ class SchedulerState:
 
         self._reduce_config: ReduceConfig | None = None
         self._to_reduce: deque[Job] = deque()
-        self._resume_after_reduce: set[int] = set()
-        """These models will take another step once their gradient is reduced."""
+        self._resume_after_reduce: set[Unit] = set()
+        """These units will take another step once their gradient is reduced."""
         self._reduce_calls_out = 0
         self._reduce_calls_queued = 0
 
@@ -88,11 +90,10 @@ class SchedulerState:
         self._paused = False
         self._halted = False
 
-        for model, (plan, model_progress) in enumerate(zip(model_plans, progress, strict=True)):
-            # A stack's next call begins with the evaluations that are due, so its models stay together.
-            stays_in_stack = model in self._stacks and self._steps[model] < self.step_limit(model)
-            is_due = model_progress.needs_evaluation(plan.eval_schedule)
-            self._release(model, needs_evaluation=is_due and not stays_in_stack)
+        for unit, standing in self._standings.items():
+            # A stack's next call begins with the evaluations that are due, so its units stay together.
+            stays_in_stack = standing.stack and self.steps_of(unit) < self.step_limit(unit)
+            self._release(unit, needs_evaluation=unit.needs_evaluation and not stays_in_stack)
 
     # The run as a whole
 
@@ -137,108 +138,101 @@ class SchedulerState:
             self._next_round += 1
         return number
 
-    # Models
+    # Units
 
     @property
-    def model_plans(self) -> Sequence[ModelPlan]:
-        return self._plans
+    def unit_count(self) -> int:
+        return len(self._standings)
+
+    def steps_of(self, unit: Unit) -> int:
+        return self._standings[unit].progress.steps
 
     @property
-    def steps(self) -> Sequence[int]:
-        return self._steps
-
-    @property
-    def ready_models(self) -> int:
-        """Count the models that could open a job or a segment now."""
+    def ready_units(self) -> int:
+        """Count the units that could open a job or a segment now."""
         if self._paused or self._halted:
             return 0
         return len(self._ready)
 
     @property
-    def next_model(self) -> int:
-        """Return the ready model whose last turn was longest ago."""
-        return self._ready[0][1]
-
-    @property
     def has_evaluations_due(self) -> bool:
         return bool(self._to_evaluate)
 
-    def step_limit(self, model: int) -> int:
-        """Return the step at which the model ends, or must wait at a rung."""
-        plan = self._plans[model]
+    def step_limit(self, unit: Unit) -> int:
+        """Return the step at which the unit ends, or must wait at a rung."""
+        plan = unit.plan
         rung = self._rungs_decided.get(plan.contest, 0)
         return min([plan.steps, *plan.eval_schedule.rungs[rung : rung + 1]])
 
-    def take_next_model(self) -> int:
-        _, model = heapq.heappop(self._ready)
-        self._begin_turn(model)
-        return model
+    def take_next_unit(self) -> Unit:
+        _, unit = heapq.heappop(self._ready)
+        self._begin_turn(unit)
+        return unit
 
-    def take_next_stack(self) -> tuple[list[int], list[tuple[int, int]]]:
-        """Take the next model and the ready models of its stack. Return them, the one furthest behind first.
+    def take_next_stack(self) -> tuple[list[Unit], Slots]:
+        """Take the next unit and the ready units of its stack. Return them, the one furthest behind first.
 
         Of those that are equally far behind, the one with the most steps left comes first.
-        Also return the stack's slots, as `SegmentCall` has them. A stack that has too few is split up for good.
+        Also return the stack's slots. A stack that has too few is split up for good.
         """
-        stack = self._stacks.get(self.next_model)
-        if stack is None:
-            return [self.take_next_model()], []
-        ready = {model for _, model in self._ready}
-        models = sorted(
-            ready.intersection(stack), key=lambda model: (self._steps[model], -self.step_limit(model), model)
+        stack = self._standings[self._ready[0][1]].stack
+        if not stack:
+            return [self.take_next_unit()], []
+        ready = {unit for _, unit in self._ready}
+        units = sorted(
+            filter(ready.__contains__, stack), key=lambda unit: (self.steps_of(unit), -self.step_limit(unit))
         )
-        slots = [(model, self._steps[model]) for model in stack if self._steps[model] >= self._steps[models[0]]]
+        slots = [(unit, self.steps_of(unit)) for unit in stack if self.steps_of(unit) >= self.steps_of(units[0])]
         if len(slots) < FEWEST_STACKED:
-            self._forget_stack(self.next_model)
-            return [self.take_next_model()], []
-        self._ready = sorted(entry for entry in self._ready if self._stacks.get(entry[1]) is not stack)
-        for model in models:
-            self._begin_turn(model)
-        return models, slots
+            self._forget_stack(units[0])
+            return [self.take_next_unit()], []
+        self._ready = sorted(entry for entry in self._ready if self._standings[entry[1]].stack is not stack)
+        for unit in units:
+            self._begin_turn(unit)
+        return units, slots
 
-    def split_stack(self, models: Sequence[int]) -> None:
-        """These busy models of one stack have taken no step, and train alone from now on."""
-        self._forget_stack(models[0])
-        for model in models:
-            self._release(model, needs_evaluation=False)
+    def split_stack(self, units: Sequence[Unit]) -> None:
+        """These busy units of one stack have taken no step, and train alone from now on."""
+        self._forget_stack(units[0])
+        for unit in units:
+            self._release(unit, needs_evaluation=False)
 
-    def take_model_to_evaluate(self) -> int:
+    def take_unit_to_evaluate(self) -> Unit:
         return self._to_evaluate.popleft()
 
-    def take_retired_models(self) -> Iterator[int]:
+    def take_retired_units(self) -> Iterator[Unit]:
         while self._retired:
             yield self._retired.popleft()
 
-    def stop_model(self, model: int) -> None:
-        self._stopped.add(model)
-        if model not in self._busy:
-            self._ready = sorted(entry for entry in self._ready if entry[1] != model)
-            self._at_rung.discard(model)
+    def stop_unit(self, unit: Unit, reason: Stop) -> None:
+        progress = self._standings[unit].progress
+        progress.stopped = progress.stopped or reason
+        if unit not in self._busy:
+            self._ready = sorted(entry for entry in self._ready if entry[1] != unit)
+            self._at_rung.discard(unit)
             self._move_on_if_idle()
 
-    def add_step(self, model: int, batch_size: int) -> None:
-        self._plans[model] = replace(self._plans[model], steps=self._steps[model] + 1, batch_size=batch_size)
-        self._place(model)
+    def add_step(self, unit: Unit, batch_size: int) -> None:
+        unit.plan = replace(unit.plan, steps=self.steps_of(unit) + 1, batch_size=batch_size)
+        self._place(unit)
 
-    def commit_segment(self, model: int, progress: Progress) -> None:
-        self._steps[model] = progress.steps
-        self._progress[model] = replace(progress)
-        if progress.stopped:
-            self._stopped.add(model)
-        self._release(model, needs_evaluation=False)
+    def commit_segment(self, unit: Unit, progress: Progress) -> None:
+        standing = self._standings[unit]
+        standing.progress = replace(progress, stopped=progress.stopped or standing.progress.stopped)
+        self._release(unit, needs_evaluation=False)
 
     # Jobs
 
     def open_job(self, layout_of: Callable[[int], Layout], now: float) -> Job | None:
-        """Open the next model's next job. `layout_of` takes a batch size."""
-        if not self.ready_models:
+        """Open the next unit's next job. `layout_of` takes a batch size."""
+        if not self.ready_units:
             return None
-        model = self.take_next_model()
-        layout = layout_of(self._plans[model].batch_size)
+        unit = self.take_next_unit()
+        layout = layout_of(unit.plan.batch_size)
         slices = 0
         if self._reduce_config:
-            slices = self._reduce_config.slices(model, len(layout.chunks))
-        return Job(model, self._steps[model], layout, now, slices)
+            slices = self._reduce_config.slices(unit.plan.size.gradient, len(layout.chunks))
+        return Job(unit, self.steps_of(unit), layout, now, slices)
 
     def complete_job(self, job: Job, now: float) -> None:
         """Take a job that has all its partial gradients, and queue it for reducing or decode it."""
@@ -246,15 +240,15 @@ class SchedulerState:
             self.decode_job(job, now)
             return
         self.queue_for_reducing(job)
-        if job.step + 1 < self.step_limit(job.model):
-            self._resume_after_reduce.add(job.model)
+        if job.step + 1 < self.step_limit(job.unit):
+            self._resume_after_reduce.add(job.unit)
 
     def decode_job(self, job: Job, now: float) -> None:
         self.emit(Decode(job, now))
-        self._resume_after_reduce.discard(job.model)
+        self._resume_after_reduce.discard(job.unit)
         step = job.step + 1
-        self._steps[job.model] = step
-        self._release(job.model, needs_evaluation=self._plans[job.model].eval_schedule.is_due(step))
+        self._standings[job.unit].progress.steps = step
+        self._release(job.unit, needs_evaluation=job.unit.plan.eval_schedule.is_due(step))
 
     # Reducing in the fleet
 
@@ -306,18 +300,17 @@ class SchedulerState:
         *,
         shards: Sequence[Shard] = (),
         round_number: int | None = None,
-        segment_call: SegmentCall | None = None,
+        segments: Sequence[Segment] = (),
+        slots: Slots = (),
         reduce_slice: Slice | None = None,
     ) -> Task:
         """Emit a new task. Tasks that start one after another share a `Start`."""
-        if segment_call:
-            samples = sum(
-                (each.stop - each.start) * self._plans[each.model].batch_size for each in segment_call.segments
-            )
+        if segments:
+            samples = sum((each.stop - each.start) * each.unit.plan.batch_size for each in segments)
         else:
             samples = sum([job.layout.samples[layer][worker] for job, layer, worker in shards])
         self._tasks_issued += 1
-        task = Task(self._tasks_issued, shards, samples, reason, round_number, segment_call, reduce_slice)
+        task = Task(self._tasks_issued, shards, samples, reason, round_number, segments, slots, reduce_slice)
         self._dispatched_at[task.id] = None
 
         if not (self._instructions and isinstance(self._instructions[-1], Start)):
@@ -346,35 +339,35 @@ class SchedulerState:
         self.emit(Cancel(tasks))
         self._abandoned.update(task.id for task in tasks)
 
-    def _begin_turn(self, model: int) -> None:
-        self._last_turns[model] = self._turn
+    def _begin_turn(self, unit: Unit) -> None:
+        self._standings[unit].last_turn = self._turn
         self._turn += 1
-        self._busy.add(model)
+        self._busy.add(unit)
 
-    def _forget_stack(self, model: int) -> None:
-        for member in self._stacks[model]:
-            del self._stacks[member]
+    def _forget_stack(self, unit: Unit) -> None:
+        for member in self._standings[unit].stack:
+            self._standings[member].stack = ()
 
-    def _release(self, model: int, *, needs_evaluation: bool) -> None:
-        if needs_evaluation and model not in self._stopped:
-            self._to_evaluate.append(model)
+    def _release(self, unit: Unit, *, needs_evaluation: bool) -> None:
+        if needs_evaluation and not self._standings[unit].progress.stopped:
+            self._to_evaluate.append(unit)
             return
-        self._busy.discard(model)
-        self._place(model)
+        self._busy.discard(unit)
+        self._place(unit)
         self._move_on_if_idle()
 
-    def _place(self, model: int) -> None:
-        if model in self._stopped or self._steps[model] >= self._plans[model].steps:
-            self._retired.append(model)
-        elif self._plans[model].wave > self._wave:
-            self._in_later_waves.append(model)
-        elif self._steps[model] >= self.step_limit(model):
-            self._at_rung.add(model)
+    def _place(self, unit: Unit) -> None:
+        if self._standings[unit].progress.stopped or self.steps_of(unit) >= unit.plan.steps:
+            self._retired.append(unit)
+        elif unit.plan.wave > self._wave:
+            self._in_later_waves.append(unit)
+        elif self.steps_of(unit) >= self.step_limit(unit):
+            self._at_rung.add(unit)
         else:
-            heapq.heappush(self._ready, (self._last_turns[model], model))
+            heapq.heappush(self._ready, (self._standings[unit].last_turn, unit))
 
     def _move_on_if_idle(self) -> None:
-        """Once no model can take a step, decide the rung. Once none is left at a rung, begin the next wave."""
+        """Once no unit can take a step, decide the rung. Once none is left at a rung, begin the next wave."""
         while not (self._busy or self._ready):
             if self._at_rung and self._halving_factor:
                 self._decide_rung(self._halving_factor)
@@ -382,17 +375,18 @@ class SchedulerState:
                 return
             waiting = self._in_later_waves
             self._in_later_waves = []
-            self._wave = min(self._plans[model].wave for model in waiting)
-            for model in waiting:
-                self._place(model)
+            self._wave = min(unit.plan.wave for unit in waiting)
+            for unit in waiting:
+                self._place(unit)
 
     def _decide_rung(self, factor: float) -> None:
-        self._rungs_decided, losers = halving.decide_for_plans(self._progress, self._plans, self._stopped, factor)
-        waiting = sorted(self._at_rung)
+        self._rungs_decided, losers = halving.decide_for(self._standings.values(), factor)
+        waiting = sorted(self._at_rung, key=lambda unit: unit.index)
         self._at_rung = set()
-        pruned = [model for model in waiting if model in losers]
+        pruned = [unit for unit in waiting if self._standings[unit] in losers]
+        for unit in pruned:
+            self._standings[unit].progress.stopped = "halving"
         if pruned:
-            self._stopped.update(pruned)
             self.emit(Prune(pruned))
-        for model in waiting:
-            self._place(model)
+        for unit in waiting:
+            self._place(unit)

@@ -16,7 +16,8 @@ from sgc.config.settings import ModelSettings, RunSettings, Trait, having
 from sgc.errors import InputError
 from sgc.messages import Setting, Text, listed
 from sgc.sweeps import search_space
-from sgc.sweeps.waves import jobs_as_steps, random_wave
+from sgc.sweeps.trial_sources import RandomDraws
+from sgc.sweeps.waves import jobs_as_steps
 
 _MOST_PREPARED_CHOICES = 128
 DEFAULT_MODELS = 4
@@ -63,7 +64,8 @@ def load_config(path: str | os.PathLike[str] | None, overrides: Mapping[str, Any
         )
     check_count(count * (run.folds or 1) + run.refit)
     sweep = Sweep(searches=searches, repeats=count // trials)
-    config = Config(run, [], sweep=sweep).with_wave(random_wave(run, sweep))
+    config = RandomDraws().next_wave(Config(run, [], sweep=sweep))
+    assert config is not None
     assert config.sweep is not None
     config = replace(config, sweep=with_absolute_paths(config.sweep))
     return jobs_as_steps(config) if run.adds_models else config

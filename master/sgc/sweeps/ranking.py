@@ -15,6 +15,7 @@ from typing import Any, Literal
 from sgc import messages
 from sgc.config.settings import Trait, having
 from sgc.results import ListedRun, TrainedModel, Training, Trial
+from sgc.runs.run_unit import fold_suffix
 from sgc.sweeps.comparability import comparison_key
 from sgc_worker.train.metrics import LESS_IS_BETTER, Direction, direction_of
 
@@ -50,11 +51,6 @@ def shown_with_error(trial: Trial, metric: str) -> str:
     if metric in LESS_IS_BETTER or metric not in TITLES:
         return f"{text} ± {error:,.0f}" if 100 <= error < 1e9 else f"{text} ± {error:.2g}"
     return f"{text} ± {shown(error, metric)}"
-
-
-def fold_suffix(fold: int | None) -> str:
-    """A model's name is its trial's with this added."""
-    return "" if fold is None else f" fold={fold}"
 
 
 def metric_of(run: Training) -> str:

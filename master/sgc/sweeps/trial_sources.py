@@ -1,89 +1,124 @@
-"""`next_wave` decides which models a run adds once all of its models have ended. Only their scores and steps count."""
+"""A source of trials gives a run its next wave, from the results so far.
 
-from collections.abc import Sequence
+A wave depends only on the seed, the scores and the steps. So faults and the number of workers change no trial.
+"""
+
+from collections.abc import Callable, Sequence
 from statistics import fmean
+from typing import Protocol
 
-from sgc.config.run_config import Config, Draw, Sweep
-from sgc.config.settings import MAX_JOBS, MAX_NAME, ModelSettings
-from sgc.engine.kind import PreparedRun
-from sgc.results import TrainedModel, Trial
-from sgc.sweeps import ranking
+from sgc.config.run_config import Config, Draw
+from sgc.config.settings import MAX_JOBS, MAX_NAME, ModelSettings, RunSettings
+from sgc.results import Trial
+from sgc.runs.run_unit import RunUnit
+from sgc.sweeps import ranking, search_space
 from sgc.sweeps.waves import wave_sizes
-from sgc.training.adding import refit_template
-from sgc_worker.train.progress import Progress
 
 _REFIT_SUFFIX = " refit"
 
 
-def next_wave(run: PreparedRun, progress: Sequence[Progress]) -> Config | None:
-    """Return the run's config with the next wave's models, or None if the run is complete."""
-    config = run.config
-    settings = config.run
-    if not (config.sweep and settings.adds_models):
-        return None
-    models = [facts.so_far(each) for facts, each in zip(run.model_facts, progress, strict=True)]
-    metric = settings.metric_name or "loss"
-    trials = ranking.rank_trials(models, metric, settings.direction)
-    waves = wave_sizes(settings, config.sweep)
-    if waves:
-        return config.with_wave(
-            _draws(config.sweep, settings.seed, ranking.in_groups(trials, metric), progress, waves[0])
-        )
-
-    best = trials[0]
-    if not (settings.refit and all(ranking.is_sound(models[index]) for index in best.models)):
-        return None
-    refit = _refit_settings(run, best, models)
-    last = config.places[-1]
-    if last.is_refit and last.trial == best.number and config.models[-1] == refit:
-        return None
-    return config.with_refit(best.number, refit)
+class TrialSource(Protocol):
+    def next_wave(self, config: Config, units: Sequence[RunUnit]) -> Config | None:
+        """Return the config with the next wave's units, or None if this source has no more. All units have ended."""
 
 
-def _draws(
-    sweep: Sweep, seed: int, groups: Sequence[list[Trial]], progress: Sequence[Progress], counts: Sequence[int]
-) -> list[Draw]:
-    from sgc.sweeps import tpe  # Optuna is optional.
+class RandomDraws:
+    """This gives each point of the grid its trials, and draws their searched settings at random.
 
-    # Scores of different comparison groups do not compare, so a trial counts by its place within its own.
+    It needs no results, so a run has these trials before it starts.
+    """
+
+    def next_wave(self, config: Config, units: Sequence[RunUnit] = ()) -> Config | None:
+        sweep = config.sweep
+        if not (sweep and (waves := wave_sizes(config.run, sweep))):
+            return None
+        draws = []
+        for number, count in enumerate(waves[0]):
+            points = search_space.Points(sweep.searches[number].space, config.run.seed, sweep.drawn_in(number).values())
+            draws += [Draw(search=number, values=points.draw()) for _ in range(count)]
+        return config.with_wave(draws)
+
+
+class Tpe:
+    def next_wave(self, config: Config, units: Sequence[RunUnit]) -> Config | None:
+        from sgc.sweeps import tpe  # Optuna is optional.
+
+        sweep = config.sweep
+        if not (sweep and (waves := wave_sizes(config.run, sweep))):
+            return None
+        order = _order_of_trials(config.run, units)
+        draws = [
+            Draw(search=number, values=point)
+            for number, count in enumerate(waves[0])
+            if count
+            for point in tpe.propose(
+                sweep.searches[number].space, config.run.seed, sweep.drawn_in(number), order, count
+            )
+        ]
+        return config.with_wave(draws)
+
+
+class Refit:
+    """This trains the best trial once more, on all the rows."""
+
+    def __init__(self, all_rows: Callable[[int], int]) -> None:
+        """`all_rows` returns the number of rows that a trial's refit trains on."""
+        self._all_rows = all_rows
+
+    def next_wave(self, config: Config, units: Sequence[RunUnit]) -> Config | None:
+        best = _ranked(config.run, units)[0]
+        winners = _units_of(best, units)
+        if not all(ranking.is_sound(unit.so_far()) for unit in winners):
+            return None
+        refit = _refit_settings(winners, self._all_rows(best.number), was_halved=best.stopped == "halving")
+        last = config.places[-1]
+        if last.is_refit and last.trial == best.number and config.models[-1] == refit:
+            return None
+        return config.with_refit(best.number, refit)
+
+
+def _ranked(run: RunSettings, units: Sequence[RunUnit]) -> list[Trial]:
+    return ranking.rank_trials([unit.so_far() for unit in units], run.metric_name or "loss", run.direction)
+
+
+def _units_of(trial: Trial, units: Sequence[RunUnit]) -> list[RunUnit]:
+    return [units[index] for index in trial.models]
+
+
+def _order_of_trials(run: RunSettings, units: Sequence[RunUnit]) -> dict[int, int]:
+    """Scores of different comparison groups do not compare, so a trial counts by its place within its own."""
+    groups = ranking.in_groups(_ranked(run, units), run.metric_name or "loss")
     trials = [trial for group in groups for trial in group]
     places = {trial.number: (place + 0.5) / len(group) for group in groups for place, trial in enumerate(group)}
 
     def standing(trial: Trial) -> tuple[bool, bool, int, float]:
         """Scores after different numbers of steps do not compare, so a trial that lost at an earlier rung is worse."""
-        rungs = max(len(progress[index].ranks) for index in trial.models) if trial.stopped == "halving" else 0
+        rungs = max(len(unit.progress.ranks) for unit in _units_of(trial, units)) if trial.stopped == "halving" else 0
         return trial.stopped in ("error", "diverged"), trial.stopped == "halving", -rungs, places[trial.number]
 
-    order = {trial.number: position for position, trial in enumerate(sorted(trials, key=standing))}
-    return [
-        Draw(search=number, values=point)
-        for number, count in enumerate(counts)
-        if count
-        for point in tpe.propose(sweep.searches[number].space, seed, sweep.drawn_in(number), order, count)
-    ]
+    return {trial.number: position for position, trial in enumerate(sorted(trials, key=standing))}
 
 
-def _refit_settings(run: PreparedRun, best: Trial, models: Sequence[TrainedModel]) -> ModelSettings:
+def _refit_settings(winners: Sequence[RunUnit], all_rows: int, *, was_halved: bool) -> ModelSettings:
     """The refit has no validation rows. So it trains for as long as the models whose scores have won.
 
     With early stopping, that is their mean best epoch. Halving may have stopped them early too.
     """
-    settings = run.definitions[best.models[0]].settings
+    settings = winners[0].definition.settings
     changes: dict[str, object] = {
         "name": (settings.name or "")[: MAX_NAME - len(_REFIT_SUFFIX)] + _REFIT_SUFFIX,
         "patience": None,
         "eval_every": None,
     }
-    all_rows = len(refit_template(run, best.number).definition.data.train_rows)
 
-    def steps_that_won(index: int) -> float:
-        model = models[index]
+    def steps_that_won(unit: RunUnit) -> float:
+        model = unit.so_far()
         steps = model.best_step if settings.patience and model.best_step else model.steps
         if settings.patience or settings.epochs:
-            return steps * all_rows / len(run.definitions[index].data.train_rows)
+            return steps * all_rows / unit.definition.train_rows
         return steps
 
-    if settings.patience or best.stopped == "halving":
-        steps = fmean(map(steps_that_won, best.models))
+    if settings.patience or was_halved:
+        steps = fmean(map(steps_that_won, winners))
         changes |= {"steps": min(MAX_JOBS, max(1, round(steps))), "epochs": None}
     return settings.model_copy(update=changes)

@@ -9,12 +9,11 @@ from dataclasses import replace
 from typing import Any
 
 from sgc.config.checking import check
-from sgc.config.run_config import Config, Draw, Sweep
+from sgc.config.run_config import Config, Sweep
 from sgc.config.settings import ModelSettings, RunSettings
 from sgc.errors import InputError
 from sgc.messages import Setting
 from sgc.scheduling.config import split_evenly
-from sgc.sweeps import search_space
 
 _SMALLEST_WAVE = 2
 _FIRST_WAVE = 10
@@ -39,15 +38,6 @@ def wave_sizes(run: RunSettings, sweep: Sweep) -> list[list[int]]:
         left = [count - taken for count, taken in zip(left, wave, strict=True)]
         size = later_size
     return waves
-
-
-def random_wave(run: RunSettings, sweep: Sweep) -> list[Draw]:
-    """Draw the next wave at random."""
-    draws = []
-    for number, count in enumerate(wave_sizes(run, sweep)[0]):
-        points = search_space.Points(sweep.searches[number].space, run.seed, sweep.drawn_in(number).values())
-        draws += [Draw(search=number, values=points.draw()) for _ in range(count)]
-    return draws
 
 
 def later_models(run: RunSettings, sweep: Sweep | None) -> list[int]:

@@ -1,31 +1,28 @@
 """This module writes each model's final weights to the run's folder, and describes its result."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from sgc.activity import activity, tracked
-from sgc.engine.checkpoints.manager import CheckpointManager
-from sgc.engine.checkpoints.run_state import write_tensors
-from sgc.engine.kind import PreparedRun
+from sgc.activity import activity
+from sgc.engine.checkpoints.files import write_tensors
 from sgc.engine.reporter import Say
 from sgc.errors import InputError
-from sgc.models.definition import ModelDefinition
+from sgc.models.definition import ModelDefinition, ModelUnit
 from sgc.models.fold_scaling import can_fold, folded
 from sgc.results import TrainedModel
 from sgc.runs.best_predictions import write_predictions
 from sgc.runs.folder import RunFolder
 from sgc.runs.run_unit import Evaluations, curve_of
-from sgc.scheduling.config import ModelPlan
+from sgc.scheduling.unit import UnitPlan
 from sgc.training.error_analysis import predict_validation
 from sgc.usercode.error_context import user_code
 from sgc_worker.storage.atomic import replacing
 from sgc_worker.train.batch_loader import call
+from sgc_worker.train.checkpoint import Checkpoint
 from sgc_worker.train.evaluate import CHECKED_ROWS, some_outputs, validation_batches
 from sgc_worker.train.progress import Evaluation, Progress
 from sgc_worker.train.saved_model import EXTRA, State, file_contents, read_state
@@ -42,55 +39,39 @@ _CAUSES = (
 )
 
 
-class SavedModel(NamedTuple):
-    result: TrainedModel
-    evaluation: Evaluation | None
-    """The saved weights got this score."""
+def save_model(unit: ModelUnit, checkpoint: Checkpoint | None, folder: RunFolder, say: Say) -> TrainedModel:
+    if unit.definition.failure:
+        return unit.so_far()
+
+    trainer = unit.trainer(checkpoint)
+    state = trainer.state(whole=True)
+    last, problem = _last_evaluation(trainer, unit.plan, state, unit.progress)
+    evaluations = Evaluations.of(unit.progress, last, unit.plan.eval_schedule)
+    if checkpoint and evaluations.saved is not last:
+        state.pop(EXTRA, None)
+        state |= checkpoint.part("best")
+
+    path = _write_weights(unit.definition, state, folder)
+    model = unit.describe(evaluations, str(path), curve_of(unit.progress, last))
+    unit.saved_evaluation = evaluations.saved if model.metrics else None
+    if problem:
+        say(f"Model {unit.index} is saved, but {problem}")
+        return replace(model, error=problem)
+    return model
 
 
-def save_models(
-    run: PreparedRun, checkpoints: CheckpointManager, folder: RunFolder, say: Say, before_each: Callable[[], None]
-) -> list[SavedModel]:
-    """`before_each` may raise an error, in order to end the saving between two models."""
-    models = []
-    definitions = tracked("Saving the models", run.definitions)
-    for definition, model_plan, checkpoint in zip(
-        definitions, run.plan.model_plans, checkpoints.read_all(), strict=True
-    ):
-        before_each()
-        progress = checkpoints.progress[definition.index]
-        facts = run.model_facts[definition.index]
-        if definition.failure:
-            models.append(SavedModel(facts.so_far(progress), None))
-            continue
-        trainer = definition.trainer(model_plan, checkpoint)
-        state = trainer.state(whole=True)
-        last, problem = _last_evaluation(trainer, model_plan, state, progress)
-        evaluations = Evaluations.of(progress, last, model_plan.eval_schedule)
-        if checkpoint and evaluations.saved is not last:
-            state.pop(EXTRA, None)
-            state |= checkpoint.part("best")
-        path = _write_weights(definition, state, folder)
-        model = facts.describe(progress, evaluations, str(path), curve_of(progress, last))
-        if problem:
-            say(f"Model {definition.index} is saved, but {problem}")
-            model = replace(model, error=problem)
-        models.append(SavedModel(model, evaluations.saved))
-    return models
-
-
-def validator_from_file(run: PreparedRun, folder: RunFolder, index: int) -> Validator:
+def validator_from_file(unit: ModelUnit, folder: RunFolder) -> Validator:
     """Return a validator whose model is the one that `sgc predict` would load."""
-    definition = run.definitions[index]
-    path = folder.weights_of(index, scaled=can_fold(definition.architecture, definition.scalings))
-    return definition.validator(run.plan.model_plans[index], read_state(path))
+    definition = unit.definition
+    path = folder.weights_of(unit.index, scaled=can_fold(definition.architecture, definition.scalings))
+    return definition.validator(unit.plan, read_state(path))
 
 
 def _last_evaluation(
-    trainer: Trainer, model_plan: ModelPlan, state: State, progress: Progress
+    trainer: Trainer, unit_plan: UnitPlan, state: State, progress: Progress
 ) -> tuple[Evaluation | None, str | None]:
     """Return the score of the final weights, or why they have none. The master computes it only if no worker has."""
-    if progress.stopped in ("diverged", "error") or not model_plan.validation_rows:
+    if progress.stopped in ("diverged", "error") or not unit_plan.validation_rows:
         return None, None
     if progress.score and progress.score.step == progress.steps:
         return progress.score, None
@@ -114,16 +95,17 @@ def _write_weights(definition: ModelDefinition, state: State, folder: RunFolder)
     return path
 
 
-def check_winner(run: PreparedRun, folder: RunFolder, index: int, scored: Evaluation | None) -> list[str]:
+def check_winner(unit: ModelUnit, folder: RunFolder) -> list[str]:
     """Return a warning if the saved model's outputs are not those that were scored. Save its predictions too."""
     folder.predictions.unlink(missing_ok=True)
+    scored = unit.saved_evaluation
     if scored is None:
         return []
-    definition = run.definitions[index]
-    subject = f"Warning: the score of model {index} may not hold when you predict."
+    definition = unit.definition
+    subject = f"Warning: the score of model {unit.index} may not hold when you predict."
     with activity("Predicting the validation data"):
         try:
-            validator = validator_from_file(run, folder, index)
+            validator = validator_from_file(unit, folder)
             difference = _difference(definition, validator, scored)
         except USER_ERRORS as error:
             return [f"{subject} Loaded from its saved file, it fails with {Failure.of(error)}."]
@@ -139,7 +121,7 @@ def check_winner(run: PreparedRun, folder: RunFolder, index: int, scored: Evalua
 
 @torch.no_grad()
 def _difference(definition: ModelDefinition, validator: Validator, scored: Evaluation) -> float:
-    """Return the largest difference, or 0 if that is only rounding. Earlier releases have stored no outputs."""
+    """Return the largest difference, or 0 if that is only rounding. A stored score may have no outputs."""
     if not scored.outputs:
         return 0.0
     rows = validation_batches(validator.rows, definition.settings.micro_batch)[0]

@@ -10,8 +10,8 @@ from sgc.activity import activity
 from sgc.data.dataset import Array
 from sgc.data.preprocessing import prediction_cells
 from sgc.data.preprocessing.target_coding import TargetCoding
-from sgc.engine.kind import PreparedRun
-from sgc.models.definition import ModelDefinition
+from sgc.engine.prepared_run import PreparedRun
+from sgc.models.definition import ModelDefinition, ModelUnit
 from sgc.results import Training
 from sgc.runs.folder import RunFolder
 from sgc.runs.preparation_file import read_preparation_file
@@ -29,24 +29,25 @@ class _UnwritableError(Exception):
     pass
 
 
-def save_out_of_fold(run: PreparedRun, folder: RunFolder, result: Training) -> list[str]:
+def save_out_of_fold(run: PreparedRun[ModelUnit], folder: RunFolder, result: Training) -> list[str]:
     """Return a note on the file. With repeats, a row gets the mean of its fold's models."""
     if not run.plan.settings.folds:
         return []
     folder.out_of_fold.unlink(missing_ok=True)
-    scored = [index for index in ranking.trials_of(result)[0].models if result.models[index].metrics]
+    best = ranking.trials_of(result)[0].models
+    scored = [unit for unit in run.units if unit.index in best and unit.saved_evaluation]
     if not scored:
         return []
-    stored = read_preparation_file(folder.preprocessors, len(run.definitions))
+    stored = read_preparation_file(folder.preprocessors, len(run.units))
     by_fold = defaultdict[int, list[Array]](list)
     rows = {}
     try:
         with activity("Predicting each fold's validation rows"):
-            for index in scored:
-                definition = run.definitions[index]
-                fields = stored.preparations[stored.models[index]]["target"]
+            for unit in scored:
+                definition = unit.definition
+                fields = stored.preparations[stored.position_of(unit.index)]["target"]
                 target = TargetCoding(**{name: fields[name] for name in fields.keys() & TargetCoding.model_fields})
-                validator = validator_from_file(run, folder, index)
+                validator = validator_from_file(unit, folder)
                 fold = definition.place.fold or 0
                 by_fold[fold].append(_decoded(definition, target, validation_batches(definition, validator)))
                 rows[fold] = _positions_in_data(definition)

@@ -83,8 +83,10 @@ def test_while_other_calls_succeed_a_failed_one_is_a_straggler(endpoint, scheme)
 
 def test_one_piece_may_fail_for_longer_than_the_wait_while_others_succeed(endpoint):
     first_model = outage("function", 2, after=0)
-    endpoint.fault = on_tasks(lambda request: first_model(request) if request["trainers"][0]["index"] == 0 else None)
-    endpoint.latency = lambda request: 0.1 * ("task" in request and request["trainers"][0]["index"])
+    endpoint.fault = on_tasks(
+        lambda request: first_model(request) if request["works"][0]["spec"]["index"] == 0 else None
+    )
+    endpoint.latency = lambda request: 0.1 * ("task" in request and request["works"][0]["spec"]["index"])
     shared = small_run(scheme="solo:steps=1", models=2, jobs=50, outage_wait=1, **endpoint.settings)
     assert sgc.train(quiet=True, **shared).jobs == 50
 

@@ -43,7 +43,7 @@ def sent(endpoint, action):
 
 
 def batch_of(request):
-    return request["trainers"][0]["batch_size"] if request.get("trainers") else 0
+    return request["works"][0]["spec"]["batch_size"] if request.get("works") else 0
 
 
 def pinged_with(endpoint, **changes):

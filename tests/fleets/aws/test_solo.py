@@ -9,7 +9,7 @@ import pytest
 
 import sgc
 from sgc.fleets.local.processes import WorkerProcess
-from sgc.fleets.store.run_store import RunStore
+from sgc.fleets.store.run_store import CheckpointStore
 from sgc.runs.event_log import read_events
 from sgc_worker.storage.factory import open_store
 from tests.support.endpoint import FAULTS, Endpoint
@@ -94,11 +94,11 @@ def test_ctrl_c_keeps_every_segment_that_was_committed(endpoint):
 
 @pytest.mark.parametrize("forgotten", [False, True])
 def test_checkpoints_that_could_not_be_downloaded_wait_in_the_store(endpoint, monkeypatch, forgotten):
-    def unplugged(run_store, key):
+    def unplugged(store, key):
         raise OSError("the link is down")
 
     with monkeypatch.context() as patch:
-        patch.setattr(RunStore, "read_checkpoint", unplugged)
+        patch.setattr(CheckpointStore, "read", unplugged)
         with pytest.raises(sgc.RunError, match=r"4 models could not be brought.*link is down.*sgc resume"):
             sgc.train(quiet=True, **settings(out="run", **endpoint.settings))
     if forgotten:
@@ -139,7 +139,7 @@ def test_each_model_gets_a_worker_and_trains_as_with_the_default_number(endpoint
     settings = small_run(scheme="solo", models=40, jobs=40, batch_size=None, workers=None, max_cost=max_cost)
     run = sgc.train(quiet=True, **settings | endpoint.settings)
     assert run.workers == workers
-    assert {spec["batch_size"] for request in endpoint.requests for spec in request.get("trainers", ())} == {512}
+    assert {work["spec"]["batch_size"] for request in endpoint.requests for work in request.get("works", ())} == {512}
     assert_same_weights(
         weights_of(run), weights_of(sgc.train(quiet=True, **settings | endpoint.settings | {"workers": 32})), 0
     )

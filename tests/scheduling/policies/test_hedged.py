@@ -7,7 +7,7 @@ from sgc.scheduling.config import SchedulerConfig
 from sgc.scheduling.events import Dispatched, Ended, Tick, drive
 from sgc.scheduling.instructions import Cancel, Start
 from sgc.scheduling.scheduler import Scheduler
-from tests.support.scripted import all_steps, model_plans, play
+from tests.support.scripted import all_steps, play, units
 
 RULES = SchedulerConfig(batch_size=64)
 
@@ -75,5 +75,5 @@ def test_a_copy_that_never_ran_does_not_lower_the_threshold_for_backups(outcome)
             return event
 
     fleet = Fleet()
-    list(drive(Scheduler(HedgedSpec(9, 1, 3, 0.5), RULES, model_plans(RULES, 30, 1)), fleet))
+    list(drive(Scheduler(HedgedSpec(9, 1, 3, 0.5), RULES, units(RULES, 30, 1)), fleet))
     assert fleet.reasons == ["first", "copy", "copy"] * 30

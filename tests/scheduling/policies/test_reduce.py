@@ -14,8 +14,10 @@ LARGE = 20_000_000
 
 def run(scheme, models, latency, *, slots=WORKERS, result_bytes=100, close="early", jobs=24, watch=None, early=False):
     spec = parse(scheme, workers=WORKERS, models=models)
-    reduce_config = ReduceConfig(slots, (result_bytes,) * models, starts_early=early)
-    ledger = play(spec, SchedulerConfig(batch_size=160, close=close), jobs, models, latency, watch, reduce_config)
+    reduce_config = ReduceConfig(slots, starts_early=early)
+    ledger = play(
+        spec, SchedulerConfig(batch_size=160, close=close), jobs, models, latency, watch, reduce_config, result_bytes
+    )
     assert ledger.steps() == all_steps(jobs, models)
     return ledger
 

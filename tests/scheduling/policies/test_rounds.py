@@ -4,7 +4,7 @@ from sgc.coding.specs import RoundSpec
 from sgc.scheduling.config import SchedulerConfig
 from sgc.scheduling.instructions import Cancel, Decode, RoundEnded
 from sgc.scheduling.scheduler import Scheduler
-from tests.support.scripted import SLOW, following, model_plans, play
+from tests.support.scripted import SLOW, following, play, units
 
 
 def rules(close, **more):
@@ -50,7 +50,7 @@ def test_a_failed_call_is_made_again_only_if_it_is_needed(close):
 
 
 def test_a_slow_dispatch_makes_no_stragglers_and_is_reported_apart():
-    scheduler = Scheduler(RoundSpec("gc", 3, 1), rules("paper"), model_plans(rules("paper"), 1, 1))
+    scheduler = Scheduler(RoundSpec("gc", 3, 1), rules("paper"), units(rules("paper"), 1, 1))
     (start,) = scheduler.advance(0)
     for task, time in zip(start.tasks, (0, 5, 10), strict=True):
         scheduler.dispatched(task, time)

@@ -95,10 +95,10 @@ def test_a_stored_run_is_the_prepared_run(prepared, settings):
     assert (quota, again.workload, again.manifest) == (7, run.workload, run.manifest)
     assert replace(again.plan, latencies=None) == replace(run.plan, latencies=None)
     assert again.plan.latencies.typical_seconds(9) == pytest.approx(run.plan.latencies.typical_seconds(9), rel=0.05)
-    for ours, theirs, model_plan in zip(again.definitions, run.definitions, run.plan.model_plans, strict=True):
+    for ours, theirs, unit_plan in zip(again.definitions, run.definitions, run.plan.unit_plans, strict=True):
         names = [field.name for field in fields(ours) if field.name not in ("data", "problem")]
         assert [getattr(ours, name) for name in names] == [getattr(theirs, name) for name in names]
-        assert json.dumps(vars(ours.trainer_spec(model_plan))) == json.dumps(vars(theirs.trainer_spec(model_plan)))
+        assert json.dumps(vars(ours.trainer_spec(unit_plan))) == json.dumps(vars(theirs.trainer_spec(unit_plan)))
     assert again.analyses == [replace(each, caveats=[]) for each in run.analyses]
 
 

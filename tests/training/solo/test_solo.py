@@ -12,9 +12,9 @@ import torch
 
 import sgc
 from sgc.cli.main import main
-from sgc.engine import solo
 from sgc.models.checks import measuring, profiling
 from sgc.runs.event_log import read_events
+from sgc.training import model_kind
 from tests.support import stateful
 from tests.support.project import RELEASES, SGC, run_sgc
 from tests.support.training import (
@@ -164,12 +164,12 @@ def test_a_budget_shortens_segments_and_the_run_can_go_on():
 
 def test_verify_takes_segments_again_and_notices_a_wrong_one(monkeypatch):
     assert train(model=stateful_code("everything"), verify=True).max_gradient_error < 1e-6
-    honest = solo.segment_error
+    honest = model_kind.distance_after_steps
 
     def with_a_skewed_worker(trainer, after):
         return honest(trainer, replace(after, tensors={key: 1.01 * each for key, each in after.tensors.items()}))
 
-    monkeypatch.setattr(solo, "segment_error", with_a_skewed_worker)
+    monkeypatch.setattr(model_kind, "distance_after_steps", with_a_skewed_worker)
     assert train(verify=True).max_gradient_error == pytest.approx(0.01, rel=1e-3)
 
 

@@ -10,9 +10,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from sgc.estimates.data_placement import StoredArray
 from sgc.planning.plan_builder import make_plan
 from sgc.planning.simulation import simulate
+from sgc.scheduling.unit import StoredArray
 from sgc.sweeps.expansion import load_config
 from sgc_worker.storage.data_cache import DataCache
 

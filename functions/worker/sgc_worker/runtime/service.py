@@ -4,7 +4,6 @@ import functools
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -13,20 +12,20 @@ from sgc_worker.gradients import sliced_reduce
 from sgc_worker.gradients.replica import Replica
 from sgc_worker.runtime import cancellation
 from sgc_worker.runtime.running_task import Outcome, RunningTask
-from sgc_worker.runtime.segment_action import SegmentAction, output_room
+from sgc_worker.runtime.segment_action import output_room, run_segment, start_trainable
 from sgc_worker.storage.base import Store, in_parallel
 from sgc_worker.storage.data_cache import DataCache
 from sgc_worker.storage.factory import open_store
 from sgc_worker.storage.folder_store import FolderStore
 from sgc_worker.train.checkpoint import Checkpoint
 from sgc_worker.train.sampler import OpenArray
-from sgc_worker.train.trainer import Trainer
+from sgc_worker.train.trainable import Assignment, Call
 from sgc_worker.usercode import output
 from sgc_worker.usercode.importer import ReadSource
 from sgc_worker.usercode.output import Capture
 from sgc_worker.usercode.user_errors import USER_ERRORS, Failure
 from sgc_worker.wire import frames, protocol
-from sgc_worker.wire.protocol import Request, StoreKind, Term, TrainerSpec
+from sgc_worker.wire.protocol import Request, Slot, StoreKind, Term, Work
 from sgc_worker.wire.tensors import PartialGradient, pack_partials
 
 _CACHE_BYTES = 512 * 2**20
@@ -79,21 +78,19 @@ class Service:
         self.stores[request["via"]].read(cancellation.key_of(request["session"]))
         for key in reversed(request["models"]):
             self._replica(key, request)
-        trainers = []
-        for spec in map(TrainerSpec.from_json, request["trainers"]):
-            self._fetch_data([spec], request)
-            if not request.get("whole_batch"):
-                spec = replace(spec, batch_size=min(spec.batch_size, spec.micro_batch))
-            trainers.append(Trainer(spec, self._reader(request), self._opener(request)))
+        test_steps = []
+        for work in request["works"]:
+            self._fetch_data([work], request)
+            call = Call([Assignment(work["spec"])], self._reader(request), self._opener(request))
+            test_steps.append(start_trainable(work, call).warm_up(whole_batch=request.get("whole_batch", False)))
         header = {"status": "done", "loading_seconds": time.monotonic() - started}
         if samples:
             for key in request["models"][: tried or 1]:
                 with _warming_up(strictly=bool(tried)):
                     pack_partials([self._replica(key, request).warm_up(samples)], request["wire"], {})
-            for trainer in trainers:
+            for test_step in test_steps:
                 with _warming_up(strictly=bool(tried)), _threads(threads):
-                    trainer.step()
-                    trainer.checkpoint().pack()
+                    test_step()
         time.sleep(request["hold_seconds"])
         # The response holds every byte value, so the master can check that raw bytes arrive unchanged.
         return frames.pack(header, [bytes(range(256))]), header
@@ -157,15 +154,17 @@ class Service:
         return task.reply("cancelled")
 
     def _segment(self, request: Request, threads: int, began_at: float, due: float, capture: Capture) -> Outcome:
-        specs = [TrainerSpec.from_json(fields) for fields in request["trainers"]]
+        works = request["works"]
         with RunningTask(request, self.stores, cancellation.SEGMENT_POLL_SECONDS, began_at) as task, _threads(threads):
             stored = in_parallel(self.stores["store"].read, [key for key in request["checkpoints"] if key])
             unpacked = map(Checkpoint.unpack, stored)
             checkpoints = [next(unpacked) if key else None for key in request["checkpoints"]]
-            self._fetch_data(specs, request)
+            self._fetch_data(works, request)
             task.notes += self._data_cache.take_notes()
-            action = SegmentAction(request, task, capture, self._reader(request))
-            return action.run(specs, checkpoints, self._opener(request), due)
+            assignments = list(map(Assignment, (work["spec"] for work in works), checkpoints, request["stops"]))
+            slots = [Slot(*slot) for slot in request["slots"]]
+            call = Call(assignments, self._reader(request), self._opener(request), slots, output_room(request))
+            return run_segment(request, call, task, capture, due)
         return task.reply("cancelled")
 
     def recover(self) -> None:
@@ -195,9 +194,9 @@ class Service:
     def _opener(self, request: Request) -> OpenArray:
         return functools.partial(self._data_cache.open, uncopied=request.get("uncopied"))
 
-    def _fetch_data(self, specs: Sequence[TrainerSpec], request: Request) -> None:
+    def _fetch_data(self, works: Sequence[Work], request: Request) -> None:
         """Fetch the data before the model runs, so that a failure of the store is not blamed on the model."""
-        keys = tuple(dict.fromkeys(key for spec in specs for key in spec.array_keys))
+        keys = tuple(dict.fromkeys(key for work in works for key in work.get("arrays", ())))
         self._data_cache.note_use(keys)  # Making room for one of them must not remove another.
         for key in keys:
             self._opener(request)(key)

@@ -6,7 +6,6 @@ So a model's rounding does not depend on where segments end, or on which checkpo
 """
 
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -15,13 +14,12 @@ from sgc_worker.stacking.stacked_model import StackedModel
 from sgc_worker.stacking.validation import can_evaluate_together, evaluate_together
 from sgc_worker.train.checkpoint import Checkpoint
 from sgc_worker.train.progress import Evaluation
-from sgc_worker.train.segment_loop import MOST_EVALUATIONS, LossSamples, SegmentOutput, with_stop_reason
-from sgc_worker.train.trainer import Trainer
+from sgc_worker.train.segment_loop import MOST_EVALUATIONS, LossSamples, builder_of, with_stop_reason
+from sgc_worker.train.trainable import Assignment, Call, SegmentOutput, Trainable
 from sgc_worker.usercode import output
-from sgc_worker.usercode.importer import ReadSource
 from sgc_worker.usercode.output import Capture, Line
 from sgc_worker.usercode.user_errors import USER_ERRORS, Failure
-from sgc_worker.wire.protocol import FEWEST_STACKED, Slot
+from sgc_worker.wire.protocol import FEWEST_STACKED
 
 _ROOM_FOR_WARNINGS = 2**14
 
@@ -29,17 +27,17 @@ _ROOM_FOR_WARNINGS = 2**14
 class Member:
     """A member is one model of the call, with its own output and its own failure."""
 
-    def __init__(self, build: Callable[[], Trainer], stop: int, capture: Capture, *, is_new: bool) -> None:
-        self._build = build
-        self._stop = stop
-        self._capture = capture
-        with output.into(capture):
-            if is_new:
+    def __init__(self, assignment: Assignment, call: Call) -> None:
+        self._build = builder_of(assignment, call)
+        self._stop = assignment.stop
+        self._capture = Capture(call.output_room)
+        with output.into(self._capture):
+            if assignment.checkpoint is None:
                 output.at(0, "build")
-            self.trainer = build()
+            self.trainer = self._build()
         self.progress = self.trainer.progress
         self._start = self.progress.steps
-        self.losses = LossSamples(self._start, stop)
+        self.losses = LossSamples(self._start, self._stop)
         self._before_failure: Checkpoint | None = None
 
     @property
@@ -80,7 +78,7 @@ class Member:
         if not self.progress.stopped:
             self._before_failure = None
 
-    def finish(self, shared_lines: Sequence[Line]) -> tuple[SegmentOutput, list[Line]]:
+    def finish(self, shared_lines: Sequence[Line]) -> SegmentOutput:
         """`shared_lines` are the warnings of the stacked passes."""
         checkpoint = self._before_failure
         with self.running_alone():
@@ -94,24 +92,25 @@ class Member:
         lines = self._capture.take() + [line for line in shared_lines if self._start <= line.step <= steps]
         lines.sort(key=lambda line: line.step)
         result = SegmentOutput(
-            with_stop_reason(checkpoint, self.progress), self.losses.points, self.trainer.evaluations
+            with_stop_reason(checkpoint, self.progress), self.losses.points, self.trainer.evaluations, lines
         )
-        return result.up_to_checkpoint(), lines
+        return result.up_to_checkpoint()
 
 
-class StackLoop:
-    def __init__(self, members: Sequence[Member], slots: Sequence[Slot], read: ReadSource) -> None:
-        self._members = members
-        self._slots = slots
-        self._read = read
-        self._model = StackedModel(members[0].trainer.spec, read)
-        self._evaluates_together = can_evaluate_together(members[0].trainer)
+class StackTrainable(Trainable):
+    def __init__(self, call: Call) -> None:
+        """Building so many models counts as the call's overhead, so that the master makes the segments longer."""
+        super().__init__(call)
+        self._members = [Member(assignment, call) for assignment in call.assignments]
+        first = self._members[0].trainer
+        self._model = StackedModel(first.spec, call.read)
+        self._evaluates_together = can_evaluate_together(first)
 
-    def run(self, due: float, between_steps: Callable[[], bool | None]) -> None:
-        """Train until the time `due`, but for at least one step. End early if too few slots are left.
+    def save(self, printed: list[Line]) -> list[SegmentOutput]:
+        return [member.finish(printed) for member in self._members]
 
-        `between_steps` may raise `CancelledError`, or return true to end the segment early.
-        """
+    def run(self, should_stop: Callable[[], bool]) -> None:
+        """End early if too few slots are left."""
         for member in self._members:
             member.evaluate_alone()
         stack = None
@@ -133,7 +132,7 @@ class StackLoop:
                 if not self._step_one_by_one(list(members.values())):
                     continue
             evaluations = sum(len(member.trainer.evaluations) for member in self._members)
-            if between_steps() or time.monotonic() >= due or evaluations >= MOST_EVALUATIONS:
+            if should_stop() or evaluations >= MOST_EVALUATIONS:
                 break
         if stack:
             stack.write_back()
@@ -142,7 +141,7 @@ class StackLoop:
         """Return the slots of the next step. Each holds its model if that takes the step."""
         step = min((member.progress.steps for member in self._members if member.has_steps_left), default=math.inf)
         layout: list[Member | None] = []
-        for position, steps in self._slots:
+        for position, steps in self.call.slots:
             member = None if position is None else self._members[position]
             if member and member.progress.steps == step and member.has_steps_left:
                 layout.append(member)
@@ -195,7 +194,7 @@ class StackLoop:
         try:
             with output.into(capture):
                 output.at(0, "validation")
-                scores = evaluate_together(stack, slots, self._read)
+                scores = evaluate_together(stack, slots, self.call.read)
         except USER_ERRORS:
             return {}
         lines = capture.take()

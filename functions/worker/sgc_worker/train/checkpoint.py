@@ -6,7 +6,7 @@ that are as the user gave them are left out.
 """
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import safetensors.torch
@@ -30,7 +30,7 @@ class Checkpoint:
         return {key.removeprefix(prefix): tensor for key, tensor in self.tensors.items() if key.startswith(prefix)}
 
     def pack(self) -> bytes:
-        header = {"format": FORMAT, "progress": asdict(self.progress), "carried": self.carried}
+        header = {"format": FORMAT, "progress": self.progress.to_json(), "carried": self.carried}
         return frames.pack(header, [safetensors.torch.save(self.tensors)])
 
     @classmethod

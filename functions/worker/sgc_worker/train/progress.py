@@ -85,16 +85,37 @@ class Progress:
     """The model has one rank for each rung that it has reached."""
     curve: tuple[Evaluation, ...] = field(default=(), repr=False)
 
+    def to_json(self) -> dict[str, Any]:
+        """Checkpoints hold this form, so its keys never change."""
+        return {
+            "steps": self.steps,
+            "first_loss": self.first_loss,
+            "last_loss": self.last_loss,
+            "stopped": self.stopped,
+            "error": self.error,
+            "scored": self.scored,
+            "score": self.score,
+            "best": self.best,
+            "stale": self.stale,
+            "ranks": self.ranks,
+            "curve": self.curve,
+        }
+
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Self:
-        typed: dict[str, Any] = {
-            "error": fields["error"] and Failure(*fields["error"]),
-            "score": fields["score"] and Evaluation.from_json(fields["score"]),
-            "best": fields["best"] and Evaluation.from_json(fields["best"]),
-            "ranks": tuple(map(tuple, fields["ranks"])),
-            "curve": tuple(map(Evaluation.from_json, fields["curve"])),
-        }
-        return cls(**fields | typed)
+        return cls(
+            steps=fields["steps"],
+            first_loss=fields["first_loss"],
+            last_loss=fields["last_loss"],
+            stopped=fields["stopped"],
+            error=fields["error"] and Failure(*fields["error"]),
+            scored=fields["scored"],
+            score=fields["score"] and Evaluation.from_json(fields["score"]),
+            best=fields["best"] and Evaluation.from_json(fields["best"]),
+            stale=fields["stale"],
+            ranks=tuple(map(tuple, fields["ranks"])),
+            curve=tuple(map(Evaluation.from_json, fields["curve"])),
+        )
 
     def diverges(self, loss: float, weight: float, *, finite: bool) -> bool:
         """`loss` is a batch's sum, and `weight` makes it a mean. `finite` tells whether the gradient is finite."""

@@ -1,35 +1,23 @@
-"""A segment takes one model through many steps, from one checkpoint to the next."""
+"""`ModelTrainable` takes one model through many steps, from one checkpoint to the next."""
 
+import functools
 import math
-import time
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
 
 from sgc_worker.runtime.cancellation import CancelledError
 from sgc_worker.train.checkpoint import Checkpoint
-from sgc_worker.train.progress import Evaluation, Progress
+from sgc_worker.train.progress import Progress
+from sgc_worker.train.trainable import Assignment, Call, SegmentOutput, Trainable
 from sgc_worker.train.trainer import Trainer
 from sgc_worker.usercode import output
+from sgc_worker.usercode.output import Line
 from sgc_worker.usercode.user_errors import USER_ERRORS, Failure
+from sgc_worker.wire.protocol import TrainerSpec
 
 _LOSSES_PER_SEGMENT = 20
 MOST_EVALUATIONS = 2000
 """A segment ends after this many, so that they fit in its response."""
-
-
-class SegmentOutput(NamedTuple):
-    checkpoint: Checkpoint
-    losses: list[tuple[int, float]]
-    """This holds some of the steps, each with its batch's loss."""
-    evaluations: list[Evaluation]
-
-    def up_to_checkpoint(self) -> "SegmentOutput":
-        """Drop what came after the checkpoint, which a failure may have set back."""
-        steps = self.checkpoint.progress.steps
-        return self._replace(
-            losses=[point for point in self.losses if point[0] < steps],
-            evaluations=[evaluation for evaluation in self.evaluations if evaluation.step <= steps],
-        )
 
 
 class LossSamples:
@@ -47,31 +35,52 @@ class LossSamples:
             self.points.append((step, progress.last_loss))
 
 
-def run_segment(
-    build: Callable[[], Trainer], stop: int, due: float, between_steps: Callable[[], bool | None]
-) -> SegmentOutput:
-    """Train until step `stop`, or until the time `due`, but for at least one step.
+class ModelTrainable(Trainable):
+    """With no step to take, it only evaluates the model."""
 
-    `between_steps` may raise `CancelledError`, or return true to end the segment early.
-    A step that fails may have changed buffers half way. So the segment is
-    then repeated, up to the step before.
-    """
-    trainer = build()
-    output.pause()
-    losses = LossSamples(trainer.progress.steps, stop)
-
-    def after_step() -> bool:
+    def run(self, should_stop: Callable[[], bool]) -> None:
+        """A failed step may have changed buffers half way. So the segment is then repeated, up to the step before."""
+        (assignment,) = self.call.assignments
+        if assignment.checkpoint is None:
+            output.at(0, "build")
+        build = builder_of(assignment, self.call)
+        trainer = build()
         output.pause()
-        losses.note(trainer.progress)
-        return between_steps() or time.monotonic() >= due or len(trainer.evaluations) >= MOST_EVALUATIONS
+        losses = LossSamples(trainer.progress.steps, assignment.stop)
 
-    checkpoint = _advance(trainer, stop, after_step)
-    if checkpoint and checkpoint.progress.stopped != "diverged":
-        return SegmentOutput(checkpoint, losses.points, trainer.evaluations)
-    failed = trainer.progress
-    with output.muted():
-        checkpoint = _advance(build(), failed.steps, lambda: False) or build().checkpoint()
-    return SegmentOutput(with_stop_reason(checkpoint, failed), losses.points, trainer.evaluations).up_to_checkpoint()
+        def after_step() -> bool:
+            output.pause()
+            losses.note(trainer.progress)
+            return should_stop() or len(trainer.evaluations) >= MOST_EVALUATIONS
+
+        checkpoint = _advance(trainer, assignment.stop, after_step)
+        if checkpoint and checkpoint.progress.stopped != "diverged":
+            self._result = SegmentOutput(checkpoint, losses.points, trainer.evaluations)
+            return
+        with output.muted():
+            checkpoint = _advance(build(), trainer.progress.steps, lambda: False) or build().checkpoint()
+        checkpoint = with_stop_reason(checkpoint, trainer.progress)
+        self._result = SegmentOutput(checkpoint, losses.points, trainer.evaluations).up_to_checkpoint()
+
+    def save(self, printed: list[Line]) -> list[SegmentOutput]:
+        return [self._result._replace(lines=printed)]
+
+    def warm_up(self, *, whole_batch: bool) -> Callable[[], object]:
+        spec = TrainerSpec.from_json(self.call.assignments[0].spec)
+        if not whole_batch:
+            spec = replace(spec, batch_size=min(spec.batch_size, spec.micro_batch))
+        trainer = Trainer(spec, self.call.read, self.call.open_array)
+
+        def step() -> None:
+            trainer.step()
+            trainer.checkpoint().pack()
+
+        return step
+
+
+def builder_of(assignment: Assignment, call: Call) -> Callable[[], Trainer]:
+    spec = TrainerSpec.from_json(assignment.spec)
+    return functools.partial(Trainer, spec, call.read, call.open_array, assignment.checkpoint)
 
 
 def _advance(trainer: Trainer, stop: int, after_step: Callable[[], bool]) -> Checkpoint | None:

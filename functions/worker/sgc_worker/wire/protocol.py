@@ -3,14 +3,14 @@
 A request is JSON. Its `action` is one of:
 
 ping      Respond in plain JSON whatever the request's version, so any master can read it. It may ask for `padding`.
-warm      Load these models and their data, run a pass of `samples`, then stay busy for `hold_seconds`.
+warm      Load these `models` and `works` with their data, run a pass of `samples`, then stay busy for `hold_seconds`.
           The first `tried` of them are all run, and a package or file that they lack is an error.
 compute   Return one weighted sum of gradients for each part. If the parts have `slices`, leave them in the store.
 sum       Reduce one `slice` of the partial gradients in the store, and leave the sum there too.
           With `terms_key`, the `terms` are only the first ones. The worker reads them, and waits for the whole list.
-segment   Take each model from its stored checkpoint to its step in `stops`, or as far as `seconds` allow.
-          With `slots`, the models train as one stack.
-          The response has `models`, each with its progress and the `key` of its new checkpoint.
+segment   Take each unit in `works` from its checkpoint to its step in `stops`, or as far as `seconds` allow.
+          With `slots`, the units train as one stack.
+          The response has `units`, each with its progress and the `key` of its new checkpoint.
 check     Read from and write to each store.
 tidy      Delete these `names` from the mount, and list what is left there.
 
@@ -38,7 +38,7 @@ from sgc_worker.train.metrics import Problem
 from sgc_worker.train.progress import EvalSchedule
 from sgc_worker.wire import frames
 
-VERSION = 12
+VERSION = 13
 PAYLOAD_LIMIT_BYTES = 6_291_456
 _ENVELOPE_BYTES = 1024
 SEGMENT_SHARE = 0.4
@@ -118,13 +118,12 @@ class Request(TypedDict):
     terms: NotRequired[list[Term]]
     terms_key: NotRequired[str]
     """The master will write JSON there, with the list of each slice's terms."""
-    trainers: NotRequired[list[dict[str, Any]]]
-    """Each entry is a `TrainerSpec`."""
+    works: NotRequired[list["Work"]]
     checkpoints: NotRequired[list[str | None]]
     """An entry is None for a model's first segment, which builds the model from its seed."""
     stops: NotRequired[list[int]]
     slots: NotRequired[list[Slot]]
-    seconds: NotRequired[float | None]
+    seconds: NotRequired[float]
     threads: NotRequired[int | None]
     """None asks for as many threads as the function's memory pays for."""
     keep: NotRequired[bool]
@@ -158,6 +157,19 @@ class CodeRef(NamedTuple):
     def suffix(self) -> str:
         """Return the kind of `source`, as `importer.py` lists them. It is empty for a built-in callable."""
         return (self.source or "").rpartition(".")[2]
+
+
+class Work(TypedDict):
+    """This tells a worker how to run one unit."""
+
+    trainable: CodeRef
+    """This names a subclass of `Trainable`."""
+    stacked: NotRequired[CodeRef]
+    """This one runs several such units in one call."""
+    spec: dict[str, Any]
+    """Only the trainable reads this."""
+    arrays: NotRequired[list[str]]
+    """The worker fetches these before the trainable starts."""
 
 
 def _code(fields: list[Any] | None) -> CodeRef | None:

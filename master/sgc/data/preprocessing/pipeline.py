@@ -21,12 +21,12 @@ from sgc.data.preprocessing import output_probe, problem_types
 from sgc.data.preprocessing.columns.training_table import TrainingTable
 from sgc.data.preprocessing.data_summary import data_warnings, summarise_data
 from sgc.data.preprocessing.holdout import SplitIndices, SplitSpec, Splitter
-from sgc.data.preprocessing.input_coding import Inputs, TableInputs, in_blocks
+from sgc.data.preprocessing.input_coding import Features, Inputs, TableInputs, in_blocks
 from sgc.data.preprocessing.loss_probe import LossProbe
 from sgc.data.preprocessing.preprocessor import Preprocessor, model_inputs, unscaled_inputs
 from sgc.data.preprocessing.problem_types import Output
 from sgc.data.preprocessing.raw_dataset import DataSpec, RawDataset
-from sgc.data.preprocessing.scaling import PIXEL_SCALING, Scaling, fit_knots, sample_of
+from sgc.data.preprocessing.scaling import PIXEL_SCALING, ROWS_PER_BIN, Scaling, fit_knots
 from sgc.data.preprocessing.table_target import Target
 from sgc.data.preprocessing.validation_data import all_samples
 from sgc.data.splits import Split
@@ -34,9 +34,11 @@ from sgc.data.tables.table_reader import TableReader
 from sgc.errors import InputError
 from sgc.messages import Setting
 from sgc_worker.train.metrics import IGNORED, MetricAccumulator
+from sgc_worker.train.sampler import Rows
 from sgc_worker.usercode.importer import ReadSource
 from sgc_worker.wire.protocol import CodeRef
 
+_MOST_SAMPLED_VALUES = 2**24
 _NOT_SCALED = (
     "The targets are not scaled, because the loss {} "
     "does not simply grow with the difference between output and target."
@@ -163,7 +165,7 @@ class DataPreparer:
         features = raw.features(inputs)[0]
         sample = None
         if need.model == TABULAR:
-            sample = sample_of(features, indices.train_rows, math.prod(inputs.shape))
+            sample = _sample_of(features, indices.train_rows, math.prod(inputs.shape))
 
         scaling = None
         if scaled and sample is not None:
@@ -341,3 +343,9 @@ def _refuse_one_class(raw: RawDataset, target: Target) -> None:
                 f"{raw.name} has only one class, {name!r}, so there is nothing to tell apart",
                 remedy="add samples of another, or check the target",
             )
+
+
+def _sample_of(features: Features, rows: Rows, width: int) -> Array:
+    """Return the training rows' inputs as a matrix. Of very many rows, it holds a random sample."""
+    chosen = np.random.default_rng(0).permutation(rows)[: max(ROWS_PER_BIN, _MOST_SAMPLED_VALUES // width)]
+    return np.asarray(features.take(np.sort(chosen)), np.float64).reshape(len(chosen), width)

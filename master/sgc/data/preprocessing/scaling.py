@@ -10,17 +10,14 @@ import numpy as np
 
 from sgc.data.dataset import Array
 from sgc.data.preprocessing.frozen_model import FrozenModel
-from sgc.data.preprocessing.input_coding import Features
-from sgc.data.splits import Rows
 from sgc_worker.train.standardising import standardise
 
 _LARGEST_USUAL = 10
 _NARROWEST_USUAL = 0.5
 _NO_SPREAD = 1e-30
-_MOST_VALUES = 2**24
 _MOST_BINS = 48
 _FEWEST_BINS = 2
-_ROWS_PER_BIN = 64
+ROWS_PER_BIN = 64
 _MOST_KNOTS = 4096
 """Each request to a worker carries the knots. So a wide table gets fewer bins, and a very wide one gets none."""
 _DECIMALS = 5
@@ -93,19 +90,13 @@ class Scalings(NamedTuple):
     targets: Scaling | None = None
 
 
-def sample_of(features: Features, rows: Rows, width: int) -> Array:
-    """Return the training rows' inputs as a matrix. Of very many rows, it holds a random sample."""
-    chosen = np.random.default_rng(0).permutation(rows)[: max(_ROWS_PER_BIN, _MOST_VALUES // width)]
-    return np.asarray(features.take(np.sort(chosen)), np.float64).reshape(len(chosen), width)
-
-
 def fit_knots(sample: Array) -> list[list[float]]:
     """Return each input's knots, in rising order. An input with only two values needs no embedding, and has none."""
     is_numeric = ((sample > sample.min(0)) & (sample < sample.max(0))).any(0)
     affordable = _MOST_KNOTS // max(1, int(is_numeric.sum())) - 1
     if affordable < _FEWEST_BINS:
         return []
-    bins = min(_MOST_BINS, affordable, max(_FEWEST_BINS, len(sample) // _ROWS_PER_BIN))
+    bins = min(_MOST_BINS, affordable, max(_FEWEST_BINS, len(sample) // ROWS_PER_BIN))
     shares = np.linspace(0, 1, bins + 1)
     return [
         np.unique(np.quantile(column.astype(np.float64), shares).round(_DECIMALS)).tolist() if numeric else []

@@ -24,7 +24,7 @@ from sgc.detached.master_log import MasterLog
 from sgc.detached.records import Record
 from sgc.engine.attempt import Attempt
 from sgc.engine.driver import Driver
-from sgc.engine.kind import PreparedRun
+from sgc.engine.prepared_run import PreparedRun
 from sgc.errors import InputError, SgcError, as_sgc_error
 from sgc.estimates import detached_master
 from sgc.fleets.aws.deployment import Deployment
@@ -32,14 +32,15 @@ from sgc.fleets.aws.detached_fleet import DetachedFleet
 from sgc.fleets.aws.stack_config import StackConfig
 from sgc.fleets.opening import using
 from sgc.fleets.rpc.retry import LAMBDA_WAIT_SECONDS
-from sgc.fleets.store.run_store import data_key
+from sgc.fleets.store.shared_inputs import data_key
 from sgc.machine import this_python
+from sgc.models.definition import ModelUnit
+from sgc.planning.modes import mode_of
 from sgc.results import Score, Training
 from sgc.runs.folder import RunFolder, write_json
 from sgc.runs.status import RunStatus
 from sgc.runs.stored_checkpoints import read_stored_checkpoints
 from sgc.sweeps import ranking
-from sgc.training.adding import caught_up
 from sgc.usercode.global_state import preserve_global_state
 from sgc_worker.storage.atomic import replacing
 
@@ -113,7 +114,8 @@ class DetachedAttempt:
                 remedy=f"run `sgc deploy --runtime python{launched.python}`, and resume the run",
             )
         with preserve_global_state():
-            prepared = self._for_this_attempt(caught_up(launched.run, folder))
+            launched.kind.catch_up(launched.run, folder)
+        prepared = self._for_this_attempt(launched.run)
         if record.failures and record.cause:
             self._reporter.say(f"This master goes on from the last checkpoint, because {record.cause}.")
 
@@ -132,7 +134,7 @@ class DetachedAttempt:
         finally:
             self.gave_up_waiting = fleet.gave_up_waiting
 
-    def _for_this_attempt(self, run: PreparedRun) -> PreparedRun:
+    def _for_this_attempt(self, run: PreparedRun[ModelUnit]) -> PreparedRun[ModelUnit]:
         given = run.plan.settings
         seconds = self._invocation.ends_at - time.monotonic()
         changes = {
@@ -147,7 +149,7 @@ class DetachedAttempt:
             plan = replace(plan, spec=SoloSpec(plan.workers), auto=False)
         return replace(run, plan=plan, launched_with=given)
 
-    def _deployment(self, prepared: PreparedRun) -> Deployment:
+    def _deployment(self, prepared: PreparedRun[ModelUnit]) -> Deployment:
         region = os.environ.get("AWS_REGION") or os.environ["AWS_DEFAULT_REGION"]
         config = StackConfig(stack="this stack", region=region, profile=None)
         return Deployment(
@@ -200,11 +202,9 @@ def _scratch_for(run_id: str) -> Path:
     return parent / run_id
 
 
-def _closing_seconds(prepared: PreparedRun) -> float:
+def _closing_seconds(prepared: PreparedRun[ModelUnit]) -> float:
     """A data-parallel master may have two checkpoints to upload when it hands over."""
-    if not prepared.plan.spec.data_parallel:
-        return 0.0
-    return detached_master.transfer_seconds(2 * sum(each.checkpoint_bytes for each in prepared.plan.model_plans))
+    return detached_master.transfer_seconds(2 * mode_of(prepared.plan.spec).held_bytes(prepared.workload))
 
 
 class LogReporter:

@@ -9,152 +9,109 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
-from sgc.engine.checkpoints.run_state import CheckpointFiles, Format1Defaults, RunState
+from torch import Tensor
+
+from sgc.engine.checkpoints.files import CheckpointFiles, Upgrade
 from sgc.engine.reporter import Say
-from sgc.errors import InputError, RunError
+from sgc.errors import InputError
 from sgc.estimates.cost.usage import Usage
-from sgc.fleets.store.run_store import RunStore
+from sgc.fleets.store.run_store import CheckpointStore
 from sgc.messages import listed
-from sgc.models.definition import ModelDefinition
-from sgc.planning.unit_plans import require_not_behind
 from sgc.runs.event_log import read_events
 from sgc.runs.folder import RunFolder, remove_if_empty, write_file
-from sgc.scheduling import halving
-from sgc.scheduling.config import ModelPlan
+from sgc.runs.run_state import RunState
+from sgc.runs.run_unit import RunUnit
+from sgc.scheduling.unit import Unit
 from sgc_worker.train.checkpoint import FORMAT, Checkpoint
 from sgc_worker.train.progress import Progress
-from sgc_worker.usercode.user_errors import Failure
 from sgc_worker.wire import frames
 
 _PARALLEL_FETCHES = 4
 
 
 class CheckpointManager:
-    """`progress` outranks what a model's checkpoint says of itself, since halving stops a model without a new one."""
+    """A unit's progress outranks what its checkpoint says of itself, since halving stops a unit without a new one."""
 
-    def __init__(self, folder: RunFolder, models: int, say: Say, format_1: Format1Defaults) -> None:
-        self._path = folder.checkpoint_of
-        self._folder = folder.solo_checkpoints
-        self._run_checkpoints = folder.checkpoints
+    def __init__(self, folder: RunFolder, units: Sequence[RunUnit], say: Say, upgrade: Upgrade) -> None:
+        """Give each unit its saved progress. The run may add to `units` later."""
+        self._folder = folder
+        self._units = units
         self._say = say
+        self._upgrade = upgrade
         self.files = CheckpointFiles(folder.checkpoints)
-
-        loaded, notes = self.files.load(format_1)
+        loaded, notes = self.files.load(upgrade)
         self.losses = notes
         """These lines name the checkpoints that are missing or damaged."""
         if not loaded and folder.event_log.exists() and next(read_events(folder.event_log, "job", "leg"), None):
             self.losses.append(f"{folder.checkpoints} holds no checkpoint, though the run has taken steps.")
         self.state, tensors = loaded or (RunState(usage=Usage()), [])
-        self._format_1 = format_1
-        self.progress = [*self.state.models, *(Progress() for _ in range(len(self.state.models), models))]
-        self._embedded = {
-            index: Checkpoint(*pair) for index, pair in enumerate(zip(self.state.models, tensors, strict=True))
-        }
-        self._in_own_file: set[int] = set()
-        self._find_own_checkpoints(models)
-        missing = [index for index in self.state.own_files if not (self._path(index).exists() or self.has(index))]
+
+        self._embedded: dict[Unit, dict[str, Tensor]] = dict(zip(units, tensors, strict=False))
+        self._in_own_file: set[Unit] = set()
+        for unit, progress in zip(units, self.state.models, strict=False):
+            unit.progress = progress
+        self._find_own_checkpoints()
+
+        had_files = set(self.state.own_files)
+        paths = [self._path(unit) for unit in units if unit.index in had_files and not self.has(unit)]
+        missing = [path.name for path in paths if not path.exists()]
         if missing:
-            names = listed(self._path(index).name for index in missing)
-            self.losses.append(f"Missing from {self._folder}: {names}.")
+            self.losses.append(f"Missing from {folder.solo_checkpoints}: {listed(missing)}.")
 
     @property
     def own_files(self) -> list[int]:
-        return sorted(self._in_own_file.copy())
+        return sorted(unit.index for unit in self._in_own_file.copy())
 
-    def place_of(self, index: int) -> Path:
-        """Return where this model's latest checkpoint belongs."""
-        if self.state.models or not (self.files.exist() or self._folder.is_dir()):
-            return self._run_checkpoints
-        return self._path(index)
+    def place_of(self, unit: Unit) -> Path:
+        """Return where this unit's latest checkpoint belongs."""
+        if self.state.models or not (self.files.exist() or self._folder.solo_checkpoints.is_dir()):
+            return self._folder.checkpoints
+        return self._path(unit)
 
-    def fetch_stored(self, run_store: RunStore) -> None:
+    def fetch_stored(self, store: CheckpointStore) -> None:
         """Download the checkpoints that the last attempt left in the store, as far as they are still there."""
+        stored = self.state.stored
 
-        def fetch(index: int, key: str) -> bool:
+        def fetch(unit: Unit) -> bool:
             try:
-                data = run_store.read_checkpoint(key)
+                data = store.read(stored[unit.index])
             except FileNotFoundError:
                 return False
             progress = _progress_of(data)
-            if progress.steps >= self.progress[index].steps:
-                self.write(index, data)
-                self.progress[index] = progress
+            if progress.steps >= unit.progress.steps:
+                self.write(unit, data)
+                unit.progress = progress
             return True
 
-        stored = self.state.stored
         if stored:
             self._say(f"Fetching {len(stored)} models from the store.")
             pool = ThreadPoolExecutor(_PARALLEL_FETCHES)
             try:
-                gone = sum(not found for found in pool.map(fetch, stored, stored.values()))
+                gone = sum(
+                    not found for found in pool.map(fetch, (unit for unit in self._units if unit.index in stored))
+                )
             finally:
                 pool.shutdown(wait=False, cancel_futures=True)  # After Ctrl-C, a fetch may be waiting for the store.
             if gone:
                 self._say(f"{gone} of them are no longer there, and go on from the run's folder.")
-        self.state = self.state.model_copy(update={"stored": {}})
+        self.state.stored = {}
 
-    def reconcile(
-        self,
-        definitions: Sequence[ModelDefinition],
-        model_plans: Sequence[ModelPlan],
-        halving_factor: float | None,
-        try_again: Callable[[Failure], bool],
-    ) -> None:
-        """Bring `progress` in line with the plan of this attempt."""
-        steps_done = [progress.steps for progress in self.progress]
-        require_not_behind(steps_done, model_plans)
-        self.state.usage.jobs = sum(steps_done)
+    def has(self, unit: Unit) -> bool:
+        return unit in self._in_own_file or unit in self._embedded
 
-        all_failed = all(progress.error for progress in self.progress)  # The cause then likely lies outside the models.
-        for index, progress in enumerate(self.progress):
-            if progress.error and (all_failed or try_again(progress.error)):
-                self.progress[index] = replace(progress, stopped=None, error=None)
-        self.add_models(definitions)
-
-        if halving_factor:
-            stopped = {index for index, progress in enumerate(self.progress) if progress.stopped}
-            _, losers = halving.decide_for_plans(self.progress, model_plans, stopped, halving_factor)
-            for index in losers - stopped:
-                if self.progress[index].steps < model_plans[index].steps:
-                    self.progress[index].stopped = "halving"
-
-    def add_models(self, definitions: Sequence[ModelDefinition]) -> None:
-        """Give each new model its progress, and stop those that have failed their dry run."""
-        self.progress += [Progress() for _ in definitions[len(self.progress) :]]
-        for definition in definitions:
-            if definition.failure:
-                self.progress[definition.index].fail(Failure("dry run", definition.failure))
-
-    def steps_left(self, model_plans: Sequence[ModelPlan]) -> int:
-        pairs = zip(model_plans, self.progress, strict=True)
-        return sum(plan.steps - progress.steps for plan, progress in pairs if not progress.stopped)
-
-    def has_work(self, model_plans: Sequence[ModelPlan]) -> bool:
-        """Tell whether any model has a step or an evaluation left."""
-        pairs = zip(model_plans, self.progress, strict=True)
-        evaluations_left = any(progress.needs_evaluation(plan.eval_schedule) for plan, progress in pairs)
-        return evaluations_left or self.steps_left(model_plans) > 0
-
-    def require_a_working_model(self) -> None:
-        if all(progress.error for progress in self.progress):
-            raise RunError(f"every model failed, the first {self.progress[0].error_text}")
-
-    def has(self, index: int) -> bool:
-        return index in self._in_own_file or index in self._embedded
-
-    def read(self, index: int) -> Checkpoint | None:
-        if not self.has(index):
+    def read(self, unit: Unit) -> Checkpoint | None:
+        if not self.has(unit):
             return None
-        return self._checkpoint(index)
+        return self._checkpoint(unit)
 
     def read_all(self) -> Iterator[Checkpoint | None]:
-        return map(self.read, range(len(self.progress)))
+        return map(self.read, self._units)
 
-    def stored_key(self, index: int) -> str | None:
-        """Return the key from which workers can read this model's latest checkpoint, if it stays in the store."""
+    def stored_key(self, unit: Unit) -> str | None:
+        """Return the key from which workers can read this unit's latest checkpoint, if it stays in the store."""
         return None
 
-    def keep_in_store(self, index: int, key: str, progress: Progress) -> bool:
+    def keep_in_store(self, unit: Unit, key: str) -> bool:
         """Note a worker's new checkpoint. Return False if it has to be downloaded instead."""
         return False
 
@@ -162,64 +119,67 @@ class CheckpointManager:
         """Return a function that writes down the checkpoints which are now kept in the store."""
         return lambda: None
 
-    def packed(self, index: int) -> bytes:
-        return self._checkpoint(index).pack()
+    def packed(self, unit: Unit) -> bytes:
+        return self._checkpoint(unit).pack()
 
-    def write(self, index: int, data: bytes) -> None:
-        """Write a model's own file. Any thread may call this, but only one at a time for each model."""
-        write_file(self._path(index), data)
-        self._in_own_file.add(index)
-        self._embedded.pop(index, None)
+    def write(self, unit: Unit, data: bytes) -> None:
+        """Write a unit's own file. Any thread may call this, but only one at a time for each unit."""
+        write_file(self._path(unit), data)
+        self._in_own_file.add(unit)
+        self._embedded.pop(unit, None)
 
     def move_to_own_files(self) -> None:
         """Call this before the run's checkpoint file stops holding tensors."""
-        for index in list(self._embedded):
-            self.write(index, self.packed(index))
+        for unit in list(self._embedded):
+            self.write(unit, self.packed(unit))
 
     def save_usage(self) -> None:
         """Write the run's checkpoint file again with the current usage and clock, if there is such a file."""
-        loaded, _ = self.files.load(self._format_1)
+        loaded, _ = self.files.load(self._upgrade)
         if loaded:
             state, tensors = loaded
-            self.files.save(state.model_copy(update={"usage": self.state.usage, "clock": self.state.clock}), tensors)
+            self.files.save(replace(state, usage=self.state.usage, clock=self.state.clock), tensors)
 
-    def save_embedded(self, state: RunState, checkpoints: Sequence[Checkpoint]) -> None:
-        """Save every model inside the run's checkpoint file, and delete the models' own files."""
+    def save_embedded(self, state: RunState, tensors: list[dict[str, Tensor]]) -> None:
+        """Save every unit inside the run's checkpoint file, and delete the units' own files."""
         self.state = state
-        self.files.save(state, [checkpoint.tensors for checkpoint in checkpoints])
-        self._embedded = dict(enumerate(checkpoints))
+        self.files.save(state, tensors)
+        self._embedded = dict(zip(self._units, tensors, strict=True))
         self._in_own_file = set()
-        self.progress = [checkpoint.progress for checkpoint in checkpoints]
-        if self._folder.is_dir():
-            for index in range(len(checkpoints)):
-                self._path(index).unlink(missing_ok=True)
-            remove_if_empty(self._folder)
+        if self._folder.solo_checkpoints.is_dir():
+            self._delete_own_files()
+            remove_if_empty(self._folder.solo_checkpoints)
 
-    def _checkpoint(self, index: int) -> Checkpoint:
-        if index in self._in_own_file:
-            checkpoint = Checkpoint.unpack(self._path(index).read_bytes())
-        else:
-            checkpoint = self._embedded[index]
-        return replace(checkpoint, progress=replace(self.progress[index]))
+    def _path(self, unit: Unit) -> Path:
+        return self._folder.checkpoint_of(unit.index)
 
-    def _find_own_checkpoints(self, models: int) -> None:
-        if self._folder.is_dir():
-            for index in range(models):
-                self._consider_own_file(index)
+    def _delete_own_files(self) -> None:
+        for unit in self._units:
+            self._path(unit).unlink(missing_ok=True)
 
-    def _consider_own_file(self, index: int) -> None:
-        path = self._path(index)
+    def _checkpoint(self, unit: Unit) -> Checkpoint:
+        if unit not in self._in_own_file:
+            return Checkpoint(replace(unit.progress), self._embedded[unit])
+        return replace(Checkpoint.unpack(self._path(unit).read_bytes()), progress=replace(unit.progress))
+
+    def _find_own_checkpoints(self) -> None:
+        if self._folder.solo_checkpoints.is_dir():
+            for unit in self._units:
+                self._consider_own_file(unit)
+
+    def _consider_own_file(self, unit: Unit) -> None:
+        path = self._path(unit)
         if not path.exists():
             return
         try:
             progress = _progress_of(path.read_bytes())
         except frames.FrameError:
-            self.losses.append(f"{path} is damaged, so model {index} goes on from step {self.progress[index].steps}.")
+            self.losses.append(f"{path} is damaged, so model {unit.index} goes on from step {unit.progress.steps}.")
             return
-        if index not in self._embedded or progress.steps > self.progress[index].steps:
-            self.progress[index] = progress
-            self._in_own_file.add(index)
-            self._embedded.pop(index, None)
+        if unit not in self._embedded or progress.steps > unit.progress.steps:
+            unit.progress = progress
+            self._in_own_file.add(unit)
+            self._embedded.pop(unit, None)
 
 
 def _progress_of(data: bytes) -> Progress:

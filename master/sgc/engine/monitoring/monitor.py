@@ -5,9 +5,10 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from typing import Any
 
-from sgc.engine.kind import PreparedRun
 from sgc.engine.monitoring.time_left import TimeLeft
+from sgc.engine.prepared_run import PreparedRun
 from sgc.engine.reporter import Reporter
 from sgc.errors import Interrupted, as_sgc_error
 from sgc.estimates.cost.usage import Meter
@@ -18,7 +19,6 @@ from sgc.runs.status import RunStatus, write_status
 from sgc.scheduling.events import Event
 from sgc.scheduling.instructions import CommitSegment, Instruction, Start
 from sgc.sweeps import ranking
-from sgc_worker.train.progress import Progress
 
 _EVERY_SECONDS = 1.0
 _TIME_SHARE = 0.01
@@ -28,24 +28,21 @@ _TIME_SHARE = 0.01
 class RunMonitor:
     def __init__(
         self,
-        current_run: Callable[[], PreparedRun],
+        run: PreparedRun[Any],
         folder: RunFolder,
         fleet: Fleet,
         reporter: Reporter,
         meter: Meter,
-        saved_progress_of: Callable[[int], Progress],
         result_of: Callable[[list[TrainedModel]], Training],
     ) -> None:
         """`result_of` returns the run's result as it would be now, with these models."""
-        self._current_run = current_run
+        self._run = run
         self._folder = folder
         self._fleet = fleet
         self._reporter = reporter
         self._meter = meter
         self._result_of = result_of
-        self._debugging = current_run().plan.settings.debug
-        self._saved_progress_of = saved_progress_of
-        self._progress_of = saved_progress_of
+        self._debugging = run.plan.settings.debug
         self._began_at = time.monotonic()
         self._steps_at_first = meter.usage.jobs
         self._time_left: TimeLeft | None = None
@@ -73,13 +70,9 @@ class RunMonitor:
         self._folder.status.unlink(missing_ok=True)
 
     @contextmanager
-    def watching(
-        self, progress_of: Callable[[int], Progress], abort: Callable[[BaseException], None]
-    ) -> Iterator[None]:
+    def watching(self, abort: Callable[[BaseException], None]) -> Iterator[None]:
         """Update the status on a thread while the block trains."""
-        workload = self._meter.workload
-        self._progress_of = progress_of
-        self._time_left = TimeLeft(workload.model_plans, workload.workers)
+        self._time_left = TimeLeft(self._run.units, self._meter.workload.workers)
         ending = threading.Event()
 
         def keep_updating(show: Callable[[RunStatus], None]) -> None:
@@ -102,8 +95,7 @@ class RunMonitor:
                 thread.join()
 
     def wave_has_ended(self) -> None:
-        """The run is about to get models that the last strategy does not know."""
-        self._progress_of = self._saved_progress_of
+        """The run is about to get units that the estimate does not know."""
         self._time_left = None
 
     def observe(self, message: Instruction | Event) -> None:
@@ -113,14 +105,13 @@ class RunMonitor:
         if isinstance(message, Start):
             for task in message.tasks:
                 if task.trains:
-                    self._time_left.call_began(task.models)
+                    self._time_left.call_began(task.units)
         elif isinstance(message, CommitSegment):
-            self._time_left.segment_ended(message.segment.model, message.steps)
+            self._time_left.segment_ended(message.segment.unit, message.steps)
 
     def publish(self, result: Training) -> None:
         """Send the run's figures to the dashboard."""
-        pairs = zip(result.models, self._meter.workload.model_plans, strict=True)
-        done = sum(bool(model.stopped) or model.steps >= model_plan.steps for model, model_plan in pairs)
+        done = sum(not unit.steps_left for unit in self._run.units)
         values = {"ModelsDone": done, "RunDollars": result.cost_usd}
         best = ranking.best_score(result)
         if best is not None:
@@ -134,27 +125,26 @@ class RunMonitor:
 
     def _status(self) -> RunStatus:
         workload = self._meter.workload
-        run = self._current_run()
-        models = [facts.so_far(self._progress_of(index)) for index, facts in enumerate(run.model_facts)]
-        planned = [model_plan.steps for model_plan in workload.model_plans]
-        done = [model.steps for model in models]
-        left = [0 if model.stopped else steps - model.steps for model, steps in zip(models, planned, strict=True)]
-        steps_left = min(sum(left), max(workload.expected_steps - sum(done), *left))
+        run = self._run
+        models = [unit.so_far() for unit in run.units]
+        done = sum(model.steps for model in models)
+        left = [unit.steps_left for unit in run.units]
+        steps_left = min(sum(left), max(workload.expected_steps - done, *left))
         seconds_left = None
         if self._time_left:
-            seconds_left = self._time_left.seconds(done, left, steps_left / max(1, sum(left)))
+            seconds_left = self._time_left.seconds(steps_left / max(1, sum(left)))
         later_steps = round(workload.expected_steps * run.plan.later_share)
-        steps_taken = sum(done) - self._steps_at_first
+        steps_taken = done - self._steps_at_first
         if later_steps and seconds_left is not None and steps_taken + steps_left > 0:
             # The later waves are assumed to go at the pace of this attempt.
             seconds = time.monotonic() - self._began_at + seconds_left
             seconds_left += later_steps * seconds / (steps_taken + steps_left)
         return RunStatus(
-            result=replace(self._result_of(models), jobs=sum(done), status="running"),
-            planned_steps=planned,
+            result=replace(self._result_of(models), jobs=done, status="running"),
+            planned_steps=[unit.plan.steps for unit in run.units],
             steps_left=steps_left + later_steps,
             later_models=sum(run.plan.later_models),
-            may_stop_early=any(model_plan.eval_schedule.patience for model_plan in workload.model_plans),
-            awaits_scores=any(each.eval_schedule.last or not each.validation_rows for each in workload.model_plans),
+            may_stop_early=any(unit_plan.eval_schedule.patience for unit_plan in workload.unit_plans),
+            awaits_scores=any(each.eval_schedule.last or not each.validation_rows for each in workload.unit_plans),
             seconds_left=seconds_left,
         )

@@ -13,9 +13,10 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
+from sgc.config.settings import ModelSettings
 from sgc.runs.event_log import read_events
 from sgc.runs.folder import RunFolder
-from sgc.runs.run_unit import ModelFacts
+from sgc.runs.run_unit import RunUnit
 from sgc.runs.scores import StoredScore, read_scores
 
 _SUFFIX = ".sgc"
@@ -25,12 +26,12 @@ _LONGEST_NAME = 80
 class TensorBoardFiles:
     """A file is open only while it is written, because a run may have thousands of models."""
 
-    def __init__(self, folder: RunFolder, models: Sequence[ModelFacts], steps_done: Sequence[int]) -> None:
+    def __init__(self, folder: RunFolder, units: Sequence[RunUnit]) -> None:
         """Write the files anew from the run's own logs. So each point stands once, whatever a crash has left."""
         self._folder = folder.tensorboard
         self._file_name = f"events.out.tfevents.{time.time_ns()}{_SUFFIX}"
-        self._digits = len(str(len(models) - 1))
-        self._paths: list[Path] = []
+        self._digits = len(str(len(units) - 1))
+        self._paths: dict[RunUnit, Path] = {}
         for earlier in list(folder.tensorboard.glob(f"*/events.out.tfevents.*{_SUFFIX}")):
             earlier.unlink()
 
@@ -38,33 +39,37 @@ class TensorBoardFiles:
         for score in read_scores(folder):
             scores[score.model].append(score)
         losses = _logged_losses(folder)
-        self.add_models(models)
-        for index in range(len(models)):
-            self.add_losses(index, [point for point in sorted(losses[index].items()) if point[0] < steps_done[index]])
-            self.add_scores(index, sorted(scores[index], key=lambda score: score.step))
+        self.add_units(units)
+        for unit in units:
+            self.add_losses(
+                unit, [point for point in sorted(losses[unit.index].items()) if point[0] < unit.progress.steps]
+            )
+            self.add_scores(unit, sorted(scores[unit.index], key=lambda score: score.step))
 
-    def add_models(self, models: Sequence[ModelFacts]) -> None:
-        """Begin a file for each of these models that has none."""
-        self._models = models
-        known = len(self._paths)
-        names = (_safe(f"{index:0{self._digits}} {facts.name}") for index, facts in enumerate(models[known:], known))
-        self._paths += [self._folder / name / self._file_name for name in names]
-        for index, facts in enumerate(models[known:], known):
-            self._paths[index].parent.mkdir(parents=True, exist_ok=True)
-            settings = Event(wall_time=time.time(), summary=hparams_pb(_settings_of(facts), trial_id=str(index)))
-            self._write(index, [Event(wall_time=time.time(), file_version="brain.Event:2"), settings])
+    def add_units(self, units: Sequence[RunUnit]) -> None:
+        """Begin a file for each of these units that has none."""
+        new = units[len(self._paths) :]
+        for unit in new:
+            self._paths[unit] = self._folder / _safe(f"{unit.index:0{self._digits}} {unit.name}") / self._file_name
+        for unit in new:
+            self._paths[unit].parent.mkdir(parents=True, exist_ok=True)
+            summary = hparams_pb(_flat(unit.definition.settings), trial_id=str(unit.index))
+            now = time.time()
+            self._write(
+                unit, [Event(wall_time=now, file_version="brain.Event:2"), Event(wall_time=now, summary=summary)]
+            )
 
-    def add_scores(self, model: int, scores: Iterable[StoredScore]) -> None:
-        self._write(model, [_scalars(score.step, score.time, "validation", score.metrics) for score in scores])
+    def add_scores(self, unit: RunUnit, scores: Iterable[StoredScore]) -> None:
+        self._write(unit, [_scalars(score.step, score.time, "validation", score.metrics) for score in scores])
 
-    def add_losses(self, model: int, losses: Iterable[tuple[int, float]]) -> None:
+    def add_losses(self, unit: RunUnit, losses: Iterable[tuple[int, float]]) -> None:
         """A batch's loss is drawn at the number of steps after it, as a score is."""
-        factor = self._models[model].loss_factor
-        self._write(model, [_scalars(step + 1, time.time(), "train", {"loss": loss * factor}) for step, loss in losses])
+        factor = unit.definition.loss_factor
+        self._write(unit, [_scalars(step + 1, time.time(), "train", {"loss": loss * factor}) for step, loss in losses])
 
-    def _write(self, model: int, events: Sequence[Any]) -> None:
+    def _write(self, unit: RunUnit, events: Sequence[Any]) -> None:
         if events:
-            with self._paths[model].open("ab") as file:
+            with self._paths[unit].open("ab") as file:
                 for event in events:
                     RecordWriter(file).write(event.SerializeToString())
 
@@ -78,9 +83,9 @@ def _scalars(step: int, seconds: float, group: str, values: dict[str, float]) ->
     return Event(wall_time=seconds, step=step, summary=Summary(value=tagged))
 
 
-def _settings_of(facts: ModelFacts) -> dict[str, bool | int | float | str]:
-    settings = facts.settings.model_dump(exclude={"args"}, exclude_none=True)
-    settings |= {f"args.{name}": value for name, value in facts.settings.args.items()}
+def _flat(model: ModelSettings) -> dict[str, bool | int | float | str]:
+    settings = model.model_dump(exclude={"args"}, exclude_none=True)
+    settings |= {f"args.{name}": value for name, value in model.args.items()}
     given = {name: value for name, value in settings.items() if value != {}}
     return {name: value if isinstance(value, int | float | str) else json.dumps(value) for name, value in given.items()}
 

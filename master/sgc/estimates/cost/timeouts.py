@@ -1,10 +1,8 @@
 """`Timeouts` decides how long a call may run. The worker enforces that, so it also bounds the call's cost."""
 
 import math
-from collections.abc import Sequence
 
 from sgc.estimates.latency.call_latency import Latencies
-from sgc.estimates.workload import Workload
 from sgc.scheduling.events import Ended
 from sgc.scheduling.instructions import Task, WorkItemMap
 from sgc_worker.wire.protocol import SEGMENT_SHARE
@@ -24,10 +22,8 @@ class Timeouts:
         self.longest_seconds = longest_seconds
         self.start_seconds = start_seconds
         self._tight = tight
-        self.kinds: Sequence[str] = ()
-        """Each model has a kind, and models of one kind are alike in speed. If this is empty, all models are alike."""
         self._longest: dict[tuple[str, str], tuple[float, int]] = {}
-        """Each kind has the most seconds and the most samples of any call that succeeded."""
+        """Each signature and action has the most seconds and the most samples of any call that succeeded."""
         self._lasted = WorkItemMap[float]()
 
     def observe(self, ended: Ended) -> None:
@@ -46,7 +42,7 @@ class Timeouts:
             if kind not in self._longest:
                 return None
             seconds, samples = self._longest[kind]
-            if not task.segment_call:
+            if not task.segments:
                 seconds *= max(1.0, task.samples / max(1, samples))
             usual = max(usual, seconds)
         return usual
@@ -55,26 +51,26 @@ class Timeouts:
         usual = self.usual(task) if self._tight else None
         if usual is None:
             return self.longest_seconds
-        factor = _IN_SEGMENTS if task.segment_call else _IN_LONGEST_CALLS
+        factor = _IN_SEGMENTS if task.segments else _IN_LONGEST_CALLS
         return self._with_start(task, factor * usual)
 
-    def least(self, task: Task, workload: Workload, latencies: Latencies) -> float:
+    def least(self, task: Task, latencies: Latencies) -> float:
         """Return the least time for which the call is worth making. A segment fits itself into whatever time it has."""
         if task.trains:
-            step_seconds = workload.model_plans[task.first_segment.model].stacked_step_seconds(task.stack_width)
+            step_seconds = task.segments[0].unit.plan.stacked_step_seconds(len(task.slots))
             return self._with_start(task, step_seconds / SEGMENT_SHARE + _LEAST_IN_CALLS * latencies.typical_seconds(0))
         expected = latencies.typical_seconds(task.samples) + _planned_seconds(task)
         return self._with_start(task, _LEAST_IN_CALLS * (self.usual(task) or expected))
 
     def _kinds_in(self, task: Task) -> list[tuple[str, str]]:
         """Segments, reduce calls and gradient calls are timed apart, because none predicts another."""
-        if task.segment_call:
+        if task.segments:
             action = "segment"
         elif task.slice:
             action = "sum"
         else:
             action = "compute"
-        return [(self.kinds[model] if self.kinds else "", action) for model in task.models]
+        return [(unit.signature, action) for unit in task.units]
 
     def _with_start(self, task: Task, seconds: float) -> float:
         """Work that has failed gets at least twice as long as it lasted."""
@@ -84,6 +80,6 @@ class Timeouts:
 
 def _planned_seconds(task: Task) -> float:
     """Only a segment has a planned length."""
-    if task.segment_call:
-        return task.first_segment.seconds
+    if task.segments:
+        return task.segments[0].seconds
     return 0.0

@@ -21,6 +21,7 @@ from sgc.scheduling.instructions import (
     RoundEnded,
     Task,
 )
+from sgc.scheduling.unit import Unit
 from sgc_worker.runtime.cancellation import POLL_SECONDS, SEGMENT_POLL_SECONDS
 from sgc_worker.wire.protocol import TERMS_POLL_SECONDS, TERMS_WAIT_SECONDS
 
@@ -47,10 +48,7 @@ _COUNTS = (
 
 @dataclass(kw_only=True, slots=True)
 class Usage:
-    """These running totals are floats, so that an estimate can use them too.
-
-    Checkpoints store the fields by name, so the names cannot change: `leg` means a segment, and `state` a checkpoint.
-    """
+    """These running totals are floats, so that an estimate can use them too."""
 
     seconds: float = 0.0
     jobs: float = 0
@@ -70,10 +68,10 @@ class Usage:
     store_read_bytes: float = 0
     store_writes: float = 0
     store_write_bytes: float = 0
-    leg_seconds: float = 0.0
-    state_reads: float = 0
-    state_writes: float = 0
-    state_bytes: float = 0
+    segment_seconds: float = 0.0
+    checkpoint_reads: float = 0
+    checkpoint_writes: float = 0
+    checkpoint_bytes: float = 0
     """Checkpoints and copies of the data always pass through S3."""
     efs_read_bytes: float = 0
     efs_write_bytes: float = 0
@@ -86,7 +84,7 @@ class Usage:
 
     @property
     def bytes_moved(self) -> float:
-        return self.bytes_to_master + self.store_read_bytes + self.store_write_bytes + self.state_bytes
+        return self.bytes_to_master + self.store_read_bytes + self.store_write_bytes + self.checkpoint_bytes
 
     def counts(self) -> dict[str, Any]:
         """Return the totals that a result has as whole numbers, under the same names."""
@@ -125,13 +123,15 @@ def _without_master(usage: Usage, workload: Workload) -> dict[str, float]:
     prices = workload.prices
     bytes_out = 0.0 if workload.in_region else usage.bytes_to_master - usage.bytes_in_region
     # The master writes the list of wanted tasks, and each running call reads it at most once per poll.
-    polls = (usage.invocation_seconds - usage.leg_seconds) / POLL_SECONDS + usage.leg_seconds / SEGMENT_POLL_SECONDS
+    polls = (
+        usage.invocation_seconds - usage.segment_seconds
+    ) / POLL_SECONDS + usage.segment_seconds / SEGMENT_POLL_SECONDS
     if workload.through_efs:
         storage = polls * _LEAST_EFS_READ_BYTES * prices.efs_read_gb / _GB
     else:
         storage = polls * prices.s3_read + min(usage.cancellations, usage.seconds / POLL_SECONDS) * prices.s3_write
-    storage += (usage.store_reads + usage.state_reads) * prices.s3_read
-    storage += (usage.store_writes + usage.state_writes + usage.seconds / HEARTBEAT_SECONDS) * prices.s3_write
+    storage += (usage.store_reads + usage.checkpoint_reads) * prices.s3_read
+    storage += (usage.store_writes + usage.checkpoint_writes + usage.seconds / HEARTBEAT_SECONDS) * prices.s3_write
     storage += (usage.efs_read_bytes * prices.efs_read_gb + usage.efs_write_bytes * prices.efs_write_gb) / _GB
     return {
         "compute": usage.invocation_seconds * workload.memory_mb / 1024 * prices.lambda_gb_second + usage.unseen_usd,
@@ -158,7 +158,7 @@ class Meter:
         self.workload = workload
         self.usage = usage or Usage()
         self._stored_bytes = 0
-        self._not_downloaded: set[int] = set()
+        self._not_downloaded: set[Unit] = set()
         self.owed = Usage()
         """Downloading the models' latest checkpoints will use this much."""
 
@@ -177,18 +177,18 @@ class Meter:
         elif isinstance(message, Decode):
             usage.jobs += 1
             usage.seconds = message.time
-            usage.write(self.workload, 1, self.workload.sizes[message.job.model].weights)
+            usage.write(self.workload, 1, message.job.unit.plan.size.weights)
         elif isinstance(message, CommitSegment):
             usage.jobs += message.steps
             usage.seconds = message.time
-            if message.segment_result.key and message.segment.model not in self._not_downloaded:
-                self._not_downloaded.add(message.segment.model)
-                self._add_download(self.owed, message.segment.model)
+            if message.segment_result.key and message.segment.unit not in self._not_downloaded:
+                self._not_downloaded.add(message.segment.unit)
+                self._add_download(self.owed, message.segment.unit)
         elif isinstance(message, DownloadCheckpoint):
-            self._add_download(usage, message.model)
-            if message.model in self._not_downloaded:
-                self._not_downloaded.remove(message.model)
-                self._add_download(self.owed, message.model, times=-1)
+            self._add_download(usage, message.unit)
+            if message.unit in self._not_downloaded:
+                self._not_downloaded.remove(message.unit)
+                self._add_download(self.owed, message.unit, times=-1)
         elif isinstance(message, RoundEnded):
             usage.rounds += 1
             usage.stragglers += len(message.stragglers)
@@ -204,7 +204,7 @@ class Meter:
     def add_data(self, workers: int) -> None:
         traffic = data_traffic(self.workload, workers)
         usage = self.usage
-        usage.state_reads += traffic.state_reads
+        usage.checkpoint_reads += traffic.checkpoint_reads
         usage.efs_read_bytes += traffic.efs_read_bytes
         usage.efs_write_bytes += traffic.efs_write_bytes
 
@@ -213,8 +213,8 @@ class Meter:
         usage = Usage(seconds=seconds, cancellations=1)
         self._add_call(usage, Ended(task._replace(deadline=seconds), 0.0, "failed", seconds, billing="unknown"))
         if task.trains:
-            for model in task.models:
-                self._add_download(usage, model)
+            for unit in task.units:
+                self._add_download(usage, unit)
         if task.slice and task.slice.is_early:
             usage.write(self.workload, 1, 0)  # The master publishes the terms.
         if task.slice or not task.is_reduced_by_fleet:
@@ -239,15 +239,15 @@ class Meter:
         usage.invocation_seconds += seconds
         usage.receive(workload, response_bytes)
         usage.efs_read_bytes += workload.efs_bytes(task)
-        if task.segment_call:
-            usage.leg_seconds += seconds
+        if task.segments:
+            usage.segment_seconds += seconds
             # For an evaluation, the master writes the weights and the worker reads them.
             for segment in task.segments:
-                usage.state_reads += bool(segment.start)
-                usage.state_writes += 1
-                usage.state_bytes += workload.segment_bytes(segment) * (1 + bool(segment.start))
+                usage.checkpoint_reads += bool(segment.start)
+                usage.checkpoint_writes += 1
+                usage.checkpoint_bytes += workload.segment_bytes(segment) * (1 + bool(segment.start))
         for shard in task.shards:
-            usage.read(workload, 1, workload.sizes[shard.job.model].weights)
+            usage.read(workload, 1, shard.job.unit.plan.size.weights)
         if task.slice:
             usage.read(workload, len(task.slice.terms), workload.term_bytes(task.slice))
         if task.slice and task.slice.is_early:
@@ -261,9 +261,9 @@ class Meter:
         usage.receive(self.workload, stored_bytes)
         usage.read(self.workload, bool(stored_bytes), stored_bytes if self.workload.in_region else 0)
 
-    def _add_download(self, usage: Usage, model: int, times: int = 1) -> None:
-        usage.state_reads += times
-        usage.receive(self.workload, times * self.workload.model_plans[model].checkpoint_bytes)
+    def _add_download(self, usage: Usage, unit: Unit, times: int = 1) -> None:
+        usage.checkpoint_reads += times
+        usage.receive(self.workload, times * unit.plan.checkpoint_bytes)
 
 
 def data_traffic(workload: Workload, workers: int) -> Usage:
@@ -271,4 +271,4 @@ def data_traffic(workload: Workload, workers: int) -> Usage:
     if workload.store_on_efs:
         return Usage(efs_read_bytes=workers * workload.copied_bytes)
     reads = workers * (_READS_PER_START + workload.copied_bytes / _PART_BYTES)
-    return Usage(state_reads=reads, efs_write_bytes=workload.staged_bytes)
+    return Usage(checkpoint_reads=reads, efs_write_bytes=workload.staged_bytes)

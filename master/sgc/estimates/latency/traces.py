@@ -64,7 +64,7 @@ def trace_row_of(ended: Ended) -> TraceRow | None:
     The row leaves out the store's time, because a replay adds that.
     """
     task = ended.task
-    if task.segment_call:
+    if task.segments:
         if ended.compute_seconds is None:
             return None
         return trace_row_of_segment(ended.seconds, ended.compute_seconds)

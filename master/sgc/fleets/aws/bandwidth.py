@@ -47,7 +47,7 @@ def _up(client: AwsClient, key: str, meter: Meter, sizes: list[int]) -> float:
         started = time.monotonic()
         client.store.write(key, noise)
         timed.append((time.monotonic() - started, size))
-        meter.usage.state_writes += 1
+        meter.usage.checkpoint_writes += 1
         if timed[-1][0] - timed[0][0] >= _LONG_ENOUGH_SECONDS:
             break
     seconds, size = timed[-1]

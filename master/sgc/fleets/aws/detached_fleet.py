@@ -95,7 +95,7 @@ class DetachedFleet(LambdaFleet):
             seconds = worker["start_seconds"] + 1
         else:
             self._say("No worker has responded yet. The run will wait for one in AWS.")
-        return start_usd(replace(meter.workload, arrays=()), 1, seconds)
+        return start_usd(replace(meter.workload, copies_data=False), 1, seconds)
 
     def budget_for(self, meter: Meter, limit: float | None, ledger: Ledger) -> Budget:
         budget = super().budget_for(meter, limit, ledger)
@@ -118,5 +118,7 @@ class DetachedFleet(LambdaFleet):
             self._client.network.call_soon(self._live.calls.hurry)
 
     def _settle(self, ledger: Ledger, earlier: dict[str, bool]) -> None:
-        self.run_store.keep_checkpoints = True  # Only a master that still holds the lease knows what may be deleted.
+        self.run_store.checkpoints.are_needed = (
+            True  # Only a master that still holds the lease knows what may be deleted.
+        )
         super()._settle(ledger, earlier)

@@ -23,10 +23,13 @@ from sgc.fleets.interface import TaskResult
 from sgc.fleets.rpc.event_source import RpcEventSource
 from sgc.fleets.rpc.failures import MISSING_FILE, CallError
 from sgc.fleets.rpc.retry import LAMBDA_WAIT_SECONDS
-from sgc.fleets.store.run_store import UPLOADED_AGAIN, RunStore
+from sgc.fleets.store.request_builder import WarmUp
+from sgc.fleets.store.run_store import RunStore
+from sgc.fleets.store.shared_inputs import UPLOADED_AGAIN
 from sgc.runs.ledger import Ledger
 from sgc.scheduling.events import Clock, EventSource
 from sgc.scheduling.instructions import Accept, Job
+from sgc.scheduling.unit import Unit
 
 _ABORTING_SECONDS = 5.0
 """After Ctrl-C or a failure, the fleet cleans up the store for at most this long."""
@@ -129,35 +132,26 @@ class LambdaFleet:
         down, up = bandwidth.measure(self._client, f"{self.run_store.session}/bandwidth", meter, enough_bytes)
         meter.workload = replace(meter.workload, bandwidth_mbps=down or up, uplink_mbps=up)
 
-    def warm_up(self, workers: int, samples: int) -> None:
+    def warm_up(self, workers: int, warm_up: WarmUp) -> None:
         self._say(f"Warming up {workers} workers.")
         self._budget.meter.add_data(workers)
         try:
-            self._warm(workers, samples)
+            self._warm(workers, warm_up)
         except RunError as error:
             cause = error.__cause__
             if not (isinstance(cause, CallError) and cause.name == MISSING_FILE):
                 raise
-            if self.run_store.restore_uploads():
+            if self.run_store.inputs.restore_uploads():
                 self._say(UPLOADED_AGAIN)
-                self._warm(workers, samples)
+                self._warm(workers, warm_up)
             elif self._client.mount:
                 raise RunError(
                     "the workers do not see what is written to SGC_MOUNT", remedy="mount EFS there, or unset it"
                 ) from None
             else:
                 raise
-
-    def try_whole_step(self, model: int) -> None:
-        """The warm-up has already taken a step of up to one micro-batch, which is all that most models have."""
-        requests = self.run_store.requests
-        if requests.trainers[model].batch_size <= requests.trainers[model].micro_batch:
-            return
-        client = self._client
-        seconds = self.timeouts.start_seconds + 2 * self._budget.meter.workload.model_plans[model].step_seconds
-        error = client.network.run(warmup.try_whole_step(client.control, requests.whole_step(model), seconds))
-        if error:
-            self._live.calls.crashes.record_repeated_failure(model, error)
+        if warm_up.largest:
+            self._try_whole_step(warm_up.largest)
 
     def start(self, workload: Workload, latencies: Latencies, start_seconds: float) -> EventSource:
         if self.run_store.requests.uncopied is not None:
@@ -198,12 +192,19 @@ class LambdaFleet:
             client.close()
             self._metrics.close(_CLOSE_TIMEOUT_SECONDS)
 
-    def _warm(self, workers: int, samples: int) -> None:
+    def _warm(self, workers: int, warm_up: WarmUp) -> None:
         client = self._client
         workload = self._budget.meter.workload
         self._live.calls.raw, self.timeouts.start_seconds = client.network.run(
-            warmup.warm(client.control, self.run_store, workload, workers, samples, self._cold_seconds)
+            warmup.warm(client.control, self.run_store, workload, workers, warm_up, self._cold_seconds)
         )
+
+    def _try_whole_step(self, unit: Unit) -> None:
+        request = self.run_store.requests.whole_step(unit)
+        seconds = self.timeouts.start_seconds + 2 * unit.plan.step_seconds
+        error = self._client.network.run(warmup.try_whole_step(self._client.control, request, seconds))
+        if error:
+            self._live.calls.crashes.record_repeated_failure(unit, error)
 
     def _limit_to(self, share: int | None) -> None:
         if share is not None:

@@ -92,7 +92,7 @@ class QuotaSharing:
 
     def _others(self) -> _Entries:
         """Return the entries of the other runs that are alive."""
-        self._usage.state_reads += 1
+        self._usage.checkpoint_reads += 1
         entries: _Entries = {}
         with suppress(FileNotFoundError, ValueError, TypeError, AttributeError):
             listed = json.loads(self._store.read(KEY)).items()
@@ -109,7 +109,7 @@ class QuotaSharing:
 
     def _write(self, entries: _Entries) -> None:
         if entries:
-            self._usage.state_writes += 1
+            self._usage.checkpoint_writes += 1
             self._store.write(KEY, json.dumps(entries).encode())
         else:
             self._store.delete(KEY)

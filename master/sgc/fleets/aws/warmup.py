@@ -12,14 +12,15 @@ from typing import Any, NamedTuple
 from sgc.errors import InputError
 from sgc.estimates.cost.budget import OverBudgetError
 from sgc.estimates.cost.timeouts import COLD_START_SECONDS
-from sgc.estimates.data_placement import StoredArray
 from sgc.estimates.workload import Workload
 from sgc.fleets.aws.control import ControlClient
 from sgc.fleets.rpc.clock import unsuspended_time
 from sgc.fleets.rpc.failures import CallError, FailureKind
 from sgc.fleets.rpc.retry import LimitedTries, retry_async
+from sgc.fleets.store.request_builder import WarmUp
 from sgc.fleets.store.run_store import RunStore
 from sgc.messages import in_bytes
+from sgc.scheduling.unit import StoredArray
 from sgc_worker.runtime.lambda_layer import UNPACKED_BYTES
 from sgc_worker.wire import frames, protocol
 
@@ -44,14 +45,15 @@ def start_seconds(workload: Workload, workers: int, cold_seconds: float) -> floa
 
 
 async def warm(
-    control: ControlClient, run_store: RunStore, workload: Workload, workers: int, samples: int, cold_seconds: float
+    control: ControlClient, run_store: RunStore, workload: Workload, workers: int, warm_up: WarmUp, cold_seconds: float
 ) -> Warmed:
     """Warm up the workers.
 
     One worker goes first. It builds the user's code, and it stages any data that is too large to copy.
     """
+    no_pass = warm_up._replace(samples=0)
     # If that code crashes the worker, the run's first call is the one to say so.
-    first, plain = (run_store.requests.warm(size, 0, raw=False, trying=True) for size in (samples, 0))
+    first, plain = (run_store.requests.warm(each, raw=False, trying=True) for each in (warm_up, no_pass))
     loading = (workload.staged_bytes + workload.copied_bytes) / _STAGING_BYTES_PER_SECOND
     header = (await control.call_with_retries(first, protocol.from_response, loading, again=plain)).header
     if not workload.staged_bytes:
@@ -59,7 +61,7 @@ async def warm(
     start = start_seconds(workload, workers, cold_seconds)
     hold = 0.1 + workers / 500
     # Each call holds its worker until the last is sent, so that no worker serves two calls.
-    request = run_store.requests.warm(samples, hold, raw=False)
+    request = run_store.requests.warm(warm_up, hold, raw=False)
     calls = [
         asyncio.create_task(control.once(request, protocol.from_response, start, 2 * start + hold, workers))
         for _ in range(workers)
@@ -74,7 +76,7 @@ async def warm(
     for outcome in await asyncio.gather(*calls, return_exceptions=True):
         if isinstance(outcome, Exception) and not isinstance(outcome, CallError | OverBudgetError):
             raise outcome
-    raw_request = run_store.requests.warm(0, 0, raw=True)
+    raw_request = run_store.requests.warm(no_pass, raw=True)
     try:
         await retry_async(lambda _: control.once(raw_request, frames.unpack, start, start), LimitedTries(_RAW_ATTEMPTS))
     except (CallError, OverBudgetError):
@@ -102,7 +104,7 @@ def place_data(workload: Workload, worker: dict[str, Any]) -> tuple[Workload, li
     workload = replace(workload, room_bytes=worker["room_bytes" if has_efs else "disk_bytes"])
     if not workload.uncopied:
         return workload, []
-    too_large = [workload.arrays[model] for model in workload.uncopied]
+    too_large = list(workload.uncopied)
     needed = max(map(_distinct_bytes, too_large))
     trained_on = max(_distinct_bytes(array for array in arrays if not array.validation) for arrays in too_large)
     problem = f"data takes {in_bytes(needed)}, and a worker's disk has room for {in_bytes(workload.room_bytes)}"

@@ -8,6 +8,7 @@ Only the results that the scheduler uses are then computed.
 import functools
 import itertools
 import json
+import math
 import weakref
 from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import Future, wait
@@ -31,24 +32,14 @@ from sgc.fleets.rpc.crashes import CrashLog
 from sgc.fleets.rpc.event_loop import BackgroundLoop
 from sgc.fleets.rpc.event_source import RpcEventSource
 from sgc.fleets.rpc.failures import CallError, FailureKind, lost_result
-from sgc.fleets.rpc.responses import lost_terms, parse_response
+from sgc.fleets.rpc.responses import lost_terms, parse_response, segment_results_of
 from sgc.fleets.rpc.retry import LOCAL_WAIT_SECONDS, FailureStreak, RetryPolicy, retry
-from sgc.fleets.store.run_store import RunStore, segment_results_of
+from sgc.fleets.store.request_builder import WarmUp
+from sgc.fleets.store.run_store import RunStore
 from sgc.machine import memory_bytes
 from sgc.runs.ledger import Ledger
 from sgc.scheduling.events import Clock, Ended, Event, EventSource
-from sgc.scheduling.instructions import (
-    Accept,
-    Instruction,
-    Job,
-    Segment,
-    SegmentCall,
-    SegmentResult,
-    Shard,
-    Slice,
-    Start,
-    Task,
-)
+from sgc.scheduling.instructions import Accept, Instruction, Job, Segment, SegmentResult, Shard, Slice, Start, Task
 from sgc_worker.storage.folder_store import FolderStore
 from sgc_worker.wire import frames, protocol
 
@@ -88,7 +79,7 @@ class LocalFleet:
         self._limit = ""
         self._processes = Processes(store, processes, InProcessWorker if run.debug else None)
         self._retry_policy = RetryPolicy("the local workers", run.outage_wait or LOCAL_WAIT_SECONDS, alert)
-        self._crashes = CrashLog(self.run_store.requests, self._retry_policy)
+        self._crashes = CrashLog(self._retry_policy)
         self.timeouts = Timeouts()
         self._network: BackgroundLoop | None = None
         self._live: RpcEventSource | None = None
@@ -118,14 +109,12 @@ class LocalFleet:
     def priced(self, workload: Workload) -> Workload:
         """Return the workload's prices. A wall-clock run is free, unless `--max-cost` asks to price it like Lambda."""
         if self.clock == "simulated":
-            self.run_store.requests.threads = 1
+            self.run_store.requests = replace(self.run_store.requests, threads=1)
             return workload
         workers = min(workload.workers, self._processes.count)
-        light = all(model_plan.step_seconds < _STEP_WORTH_THREADS for model_plan in workload.model_plans)
-        if light:
-            self.run_store.requests.threads = 1
-        else:
-            self.run_store.requests.threads = max(1, cores() // min(workers, workload.solo_workers))
+        light = all(unit_plan.step_seconds < _STEP_WORTH_THREADS for unit_plan in workload.unit_plans)
+        threads = 1 if light else max(1, cores() // min(workers, workload.solo_workers))
+        self.run_store.requests = replace(self.run_store.requests, threads=threads)
         segment_config = replace(
             workload.scheduler_config.segment_config, overhead_seconds=0.0, store_seconds_per_byte=0.0, backups=False
         )
@@ -138,7 +127,7 @@ class LocalFleet:
             prices=prices,
             bandwidth_mbps=None,
             in_region=True,
-            arrays=(),
+            copies_data=False,
         )
 
     def start_seconds(self, workload: Workload, workers: int) -> float:
@@ -153,18 +142,13 @@ class LocalFleet:
     def measure_bandwidth(self, enough_bytes: int) -> None:
         """Do nothing, because local calls use no network."""
 
-    def try_whole_step(self, model: int) -> None:
-        """Do nothing, because the first segments show the same, and local calls are free."""
-
-    def warm_up(self, workers: int, samples: int) -> None:
-        """Build the user's code on one worker. The run's own calls report a crash."""
+    def warm_up(self, workers: int, warm_up: WarmUp) -> None:
+        """Build the user's code on one worker. The run's own calls report a crash, or a lack of memory."""
         self._processes.wait_until_started()
-        if self.run_store.requests.to_try:
-            request = self.run_store.requests.warm(0, 0, raw=True, trying=True)
-            request["models"] = request["models"][: request["tried"]]
-            request["deadline"] = self._run.call_timeout
+        if warm_up.tried:
+            request = self.run_store.requests.warm(WarmUp([], warm_up.tried, 0), raw=True, trying=True)
             try:
-                self._processes.call(json.dumps(request).encode(), request["deadline"], self._retry_policy.mention)
+                self._call(request | {"deadline": self._run.call_timeout})
             except CallError as error:
                 if error.kind is FailureKind.FATAL:
                     self._retry_policy.failed(FailureStreak(), error)
@@ -184,27 +168,27 @@ class LocalFleet:
     def collect(self, accept: Accept) -> TaskResult | None:
         reduce_slice = accept.task.slice
         if reduce_slice:
-            self.run_store.result_index.expect(accept.task)
-            return TaskResult((), functools.partial(self._sum, accept.task.id, reduce_slice))
+            self.run_store.gradients.result_index.expect(accept.task)
+            return TaskResult((), functools.partial(self._sum, accept.task, reduce_slice))
         # Waiting here keeps the simulated clock from running far ahead of the real work.
         for shard in accept.shards:
-            _result_of(self.run_store.published(shard.job.model, shard.job.step))
+            _result_of(self.run_store.gradients.published(shard.job.unit, shard.job.step))
         if accept.task.is_reduced_by_fleet:
             stored = self._store(accept.task._replace(shards=accept.shards))
             for shard in accept.shards:
                 self._storing.setdefault(shard.job, []).append(stored)
             return None
-        request = self.run_store.requests.compute(accept.task.id, accept.shards, raw=True)
+        request = self._request(accept.task._replace(shards=accept.shards))
 
         def fetch(frame: frames.Frame) -> frames.Frame:
-            self.run_store.step_output.add(accept.shards, frame.header)
-            return self.run_store.fetch(frame)
+            self.run_store.gradients.step_output.add(accept.shards, frame.header)
+            return self.run_store.gradients.fetch(frame)
 
         return TaskResult(accept.shards, lambda: self._retry(request, fetch))
 
     def applied(self, job: Job, loss: float | None) -> None:
         self._storing.pop(job, None)
-        self.run_store.retire(job)
+        self.run_store.gradients.retire(job)
 
     def publish(self, values: Mapping[str, float]) -> None:
         """Do nothing, because a local run has no dashboard."""
@@ -230,17 +214,17 @@ class LocalFleet:
         self.run_store.close()
 
     def _store(self, task: Task) -> Future[None]:
-        result_index = self.run_store.result_index
-        request = self.run_store.requests.compute(task.id, task.shards, raw=True)
+        result_index = self.run_store.gradients.result_index
+        request = self._request(task)
         result_index.expect(task)
 
         def place(frame: frames.Frame) -> None:
-            self.run_store.step_output.add(task.shards, frame.header)
+            self.run_store.gradients.step_output.add(task.shards, frame.header)
             result_index.place(task.id, task.shards, frame.header["edges"], task.shards)
 
         return self._processes.threads.submit(self._retry, request, place)
 
-    def _sum(self, task: int, reduce_slice: Slice) -> frames.Frame:
+    def _sum(self, task: Task, reduce_slice: Slice) -> frames.Frame:
         storing = self._storing[reduce_slice.job]
         lost: list[Shard] = []
 
@@ -249,33 +233,36 @@ class LocalFleet:
             recomputing = [self._store(Task(next(self._repeats), [shard], 0, "retry", None)) for shard in lost]
             for future in (*storing, *recomputing):
                 future.result()
-            request = self.run_store.requests.sum(task, reduce_slice, raw=True)
-            lost = self._retry(request, lambda frame: lost_terms(frame, reduce_slice))
-            frame = None if lost else self.run_store.fetch_reduced(task)
+            lost = self._retry(self._request(task), lambda frame: lost_terms(frame, reduce_slice))
+            frame = None if lost else self.run_store.gradients.fetch_reduced(task.id)
             if frame is None:
                 raise lost_result()
             return frame
 
         return retry(attempt, self._retry_policy)
 
-    def _start_segments(self, task: Task, call: SegmentCall, stops: list[int]) -> Future[Sequence[SegmentResult]]:
+    def _start_segments(self, task: Task) -> Future[Sequence[SegmentResult]]:
         uploads = self.run_store.needs(task)
 
         def read(frame: frames.Frame) -> Sequence[SegmentResult]:
-            self._crashes.succeeded(call.segments[0])
+            self._crashes.succeeded(task.units[0])
             return segment_results_of(frame.header)
 
         def compute() -> Sequence[SegmentResult]:
-            known_failure = self._crashes.before_call(call)
+            known_failure = self._crashes.before_call(task)
             if known_failure is not None:
                 return known_failure
-            request = self.run_store.requests.segment(task.id, call, [key.result() for key in uploads], raw=True)
-            # Its seconds are simulated ones.
-            request["stops"] = stops
-            request["seconds"] = None
-            return self._retry(request, read, functools.partial(self._crashes.after_failure, call))
+            request = self._request(task, [key.result() for key in uploads])
+            return self._retry(request, read, functools.partial(self._crashes.after_failure, task))
 
         return self._processes.threads.submit(compute)
+
+    def _request(self, task: Task, checkpoints: Sequence[str | None] = ()) -> protocol.Request:
+        """The task's own deadline is on the simulated clock."""
+        return self.run_store.requests.for_task(task._replace(deadline=self._run.call_timeout), checkpoints, raw=True)
+
+    def _call(self, request: protocol.Request) -> bytes:
+        return self._processes.call(json.dumps(request).encode(), request["deadline"], self._retry_policy.mention)
 
     def _retry(
         self,
@@ -288,14 +275,12 @@ class LocalFleet:
         `instead` may end the retries with a result.
         """
         policy = self._retry_policy
-        request["deadline"] = self._run.call_timeout
 
         def attempt(streak: FailureStreak) -> _Value:
             if policy.stopping:
                 raise RunError("the run has ended")
             try:
-                body = self._processes.call(json.dumps(request).encode(), request["deadline"], policy.mention)
-                frame = parse_response(body, request, streak, policy)
+                frame = parse_response(self._call(request), request, streak, policy)
             except CallError as error:
                 result = instead(error, streak)
                 if result is None:
@@ -318,7 +303,7 @@ class _ReplayWithSegments(Replay):
         latencies: Latencies,
         workload: Workload,
         start: float,
-        compute: Callable[[Task, SegmentCall, list[int]], Future[Sequence[SegmentResult]]],
+        compute: Callable[[Task], Future[Sequence[SegmentResult]]],
     ) -> None:
         super().__init__(latencies, workload, start)
         self._compute = compute
@@ -329,13 +314,16 @@ class _ReplayWithSegments(Replay):
         super().apply(instruction)
         if isinstance(instruction, Start):
             for task in instruction.tasks:
-                if task.segment_call and task.first_segment not in self._outcomes:
-                    self._outcomes[task.first_segment] = self._compute(task, task.segment_call, self._last_steps(task))
+                if task.segments and task.segments[0] not in self._outcomes:
+                    # The simulated clock decides where each segment ends, and the real one must not.
+                    pairs = zip(task.segments, self._last_steps(task), strict=True)
+                    segments = [replace(segment, stop=stop, seconds=math.inf) for segment, stop in pairs]
+                    self._outcomes[task.segments[0]] = self._compute(task._replace(segments=segments))
 
     def next_event(self, deadline: float) -> Event:
         event = super().next_event(deadline)
-        if isinstance(event, Ended) and event.task.segment_call and event.segment_results:
-            return event._replace(segment_results=_result_of(self._outcomes[event.task.first_segment]))
+        if isinstance(event, Ended) and event.task.segments and event.segment_results:
+            return event._replace(segment_results=_result_of(self._outcomes[event.task.segments[0]]))
         return event
 
 

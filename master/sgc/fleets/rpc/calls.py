@@ -12,9 +12,10 @@ from sgc.estimates.cost.timeouts import Timeouts
 from sgc.fleets.rpc.clock import unsuspended_time
 from sgc.fleets.rpc.crashes import CrashLog
 from sgc.fleets.rpc.failures import MISSING_FILE, CallError, FailureKind, lost_result
-from sgc.fleets.rpc.responses import lost_terms, parse_response
+from sgc.fleets.rpc.responses import lost_terms, parse_response, segment_results_of
 from sgc.fleets.rpc.retry import FailureStreak, RetryPolicy
-from sgc.fleets.store.run_store import UPLOADED_AGAIN, RunStore, segment_results_of
+from sgc.fleets.store.run_store import RunStore
+from sgc.fleets.store.shared_inputs import UPLOADED_AGAIN
 from sgc.scheduling.events import BillingStatus, Dispatched, Ended, Fetched, Outcome
 from sgc.scheduling.instructions import SegmentResult, Task, WorkItemMap
 from sgc_worker.runtime import cancellation
@@ -98,7 +99,7 @@ class Calls:
         self._loop = asyncio.get_running_loop()
         self._calls: dict[int, _Call] = {}
         self._streaks = WorkItemMap[FailureStreak]()
-        self.crashes = CrashLog(run_store.requests, retry_policy)
+        self.crashes = CrashLog(retry_policy)
         self._share: int | None = None
         self._sent = 0
         self._slot_freed = asyncio.Event()
@@ -150,7 +151,7 @@ class Calls:
 
     def hurry(self, apart_from: int = 0) -> None:
         """Ask the running segments to end after their current step, except the oldest few."""
-        running = [call for call in self._calls.values() if call.timing and call.task.segment_call and not call.hurried]
+        running = [call for call in self._calls.values() if call.timing and call.task.segments and not call.hurried]
         for call in running[apart_from:]:
             call.hurried = True
             self._task_list_is_stale = True
@@ -191,14 +192,14 @@ class Calls:
 
     async def _fetch(self, task: Task) -> None:
         async with self._fetching:
-            frame = await asyncio.to_thread(self._run_store.fetch_reduced, task.id)
+            frame = await asyncio.to_thread(self._run_store.gradients.fetch_reduced, task.id)
         if frame is None:
             self._retry_policy.failed(self._streak_of(task), lost_result())
         self._report(Fetched(task, self.now(), intact=frame is not None), frame)
 
     async def _restore_uploads(self) -> None:
         with suppress(OSError):  # The next call that misses the file asks again.
-            if await asyncio.to_thread(self._run_store.restore_uploads):
+            if await asyncio.to_thread(self._run_store.inputs.restore_uploads):
                 self._retry_policy.tell_once(UPLOADED_AGAIN)
 
     async def _write_task_list(self) -> None:
@@ -245,18 +246,11 @@ class Calls:
             while self._share is not None and self._sent >= self._share:
                 self._slot_freed.clear()
                 await self._slot_freed.wait()
-            if task.segment_call:
-                known_failure = self.crashes.before_call(task.segment_call)
-                if known_failure is not None:
-                    self._end(call, "unsent", segment_results=known_failure)
-                    return
-                request = self._run_store.requests.segment(task.id, task.segment_call, keys, raw=self.raw)
-            elif task.slice:
-                request = self._run_store.requests.sum(task.id, task.slice, raw=self.raw)
-            else:
-                request = self._run_store.requests.compute(task.id, task.shards, raw=self.raw)
-            request["deadline"] = task.deadline
-            await self._invoke(call, request)
+            known_failure = self.crashes.before_call(task) if task.segments else None
+            if known_failure is not None:
+                self._end(call, "unsent", segment_results=known_failure)
+                return
+            await self._invoke(call, self._run_store.requests.for_task(task, keys, raw=self.raw))
         except CallError as error:
             self._fail(call, error)
         except Exception as error:
@@ -278,11 +272,11 @@ class Calls:
             self._end(call, "failed", frame=frame, error=str(lost_result()))
         elif frame.header["status"] == "early":
             self._end(call, "stopped", frame=frame)
-        elif task.segment_call:
-            self.crashes.succeeded(task.first_segment)
+        elif task.segments:
+            self.crashes.succeeded(task.units[0])
             self._end(call, "answered", frame=frame, segment_results=segment_results_of(frame.header))
         else:
-            self._run_store.step_output.add(task.shards, frame.header)
+            self._run_store.gradients.step_output.add(task.shards, frame.header)
             self._end(call, "answered", frame=frame)
 
     def _streak_of(self, task: Task) -> FailureStreak:
@@ -297,8 +291,8 @@ class Calls:
         task = call.task
         streak = self._streak_of(task)
         segment_results = None
-        if task.segment_call:
-            segment_results = self.crashes.after_failure(task.segment_call, error, streak)
+        if task.segments:
+            segment_results = self.crashes.after_failure(task, error, streak)
         if error.name == MISSING_FILE:
             self._in_background(self._restore_uploads())
         try:

@@ -75,10 +75,10 @@ class RpcEventSource:
             self._users.update(job for task in instruction.tasks for job in task.jobs)
             self._network.call_soon(self.calls.start, instruction.tasks)
         elif isinstance(instruction, Cancel):
-            self._losing_segments.update(task.id for task in instruction.tasks if task.segment_call)
+            self._losing_segments.update(task.id for task in instruction.tasks if task.segments)
             self._network.call_soon(self.calls.cancel, instruction.tasks)
         elif isinstance(instruction, PublishTerms):
-            self._run_store.publish_terms(instruction.job)
+            self._run_store.gradients.publish_terms(instruction.job)
         elif isinstance(instruction, Fetch):
             self._network.call_soon(self.calls.fetch, instruction.task)
         elif isinstance(instruction, Decode):
@@ -88,7 +88,7 @@ class RpcEventSource:
 
     def next_event(self, deadline: float) -> Event:
         if self._latest and self._latest.header["status"] == "stored":
-            self._run_store.delete(self._latest.header["key"])
+            self._run_store.gradients.delete(self._latest.header["key"])
         self._latest = None
         if not self._reports:
             seconds = min(max(0.0, deadline - self.calls.now()), _LONGEST_WAIT_SECONDS)
@@ -104,7 +104,7 @@ class RpcEventSource:
             self._out -= 1
             self._delete_if_unused(event)
             if event.task.is_reduced_by_fleet and event.outcome != "unsent":
-                self._run_store.result_index.expect(event.task)
+                self._run_store.gradients.result_index.expect(event.task)
             for job in event.task.jobs:
                 self._users[job] -= 1
                 self._retire_if_spent(job)
@@ -131,23 +131,27 @@ class RpcEventSource:
         self._latest = None
         assert frame is not None
         if frame.header["status"] == "left":
-            self._run_store.result_index.place(accept.task.id, accept.task.shards, frame.header["edges"], accept.shards)
+            self._run_store.gradients.result_index.place(
+                accept.task.id, accept.task.shards, frame.header["edges"], accept.shards
+            )
             return None
         stored = frame.header["status"] == "stored"
-        return TaskResult(accept.task.shards, functools.partial(self._run_store.fetch, frame) if stored else frame)
+        return TaskResult(
+            accept.task.shards, functools.partial(self._run_store.gradients.fetch, frame) if stored else frame
+        )
 
     def _delete_if_unused(self, ended: Ended) -> None:
         """A segment's call may have stored a checkpoint although it lost to its backup, or its response was lost."""
         task = ended.task
         has_lost = task.id in self._losing_segments
         self._losing_segments.discard(task.id)
-        may_have_stored = self._run_store.requests.solo and ended.outcome != "unsent" and ended.billing != "refused"
-        if task.segment_call and may_have_stored and (has_lost or ended.outcome == "failed"):
+        has_run = ended.outcome != "unsent" and ended.billing != "refused"
+        if task.segments and task.units[0].keeps_checkpoints and has_run and (has_lost or ended.outcome == "failed"):
             for position in range(len(task.segments)):
-                self._run_store.delete_checkpoint(protocol.result_key(self._run_store.session, task.id, position))
+                self._run_store.checkpoints.delete(protocol.result_key(self._run_store.session, task.id, position))
 
     def _retire_if_spent(self, job: Job) -> None:
         if job in self._decoded and not self._users[job]:
             self._decoded.remove(job)
             del self._users[job]
-            self._run_store.retire(job)
+            self._run_store.gradients.retire(job)

@@ -1,8 +1,12 @@
 """This module extracts the result from a response, and passes on what the worker has to tell the user."""
 
+from typing import Any
+
 from sgc.fleets.rpc.failures import MISSING_FILE, CallError, FailureKind
 from sgc.fleets.rpc.retry import FailureStreak, RetryPolicy
-from sgc.scheduling.instructions import Shard, Slice
+from sgc.scheduling.instructions import SegmentResult, Shard, Slice
+from sgc_worker.train.progress import Evaluation, Progress
+from sgc_worker.usercode.output import Line
 from sgc_worker.wire import frames, protocol
 
 _LONGEST_NOTE = 500
@@ -33,3 +37,18 @@ def lost_terms(frame: frames.Frame, reduce_slice: Slice | None) -> list[Shard]:
     """Return the stored partial gradients that a reduce call could not read."""
     terms = list(reduce_slice.terms) if reduce_slice else []
     return [terms[number] for number in frame.header.get("lost", ())]
+
+
+def segment_results_of(header: dict[str, Any]) -> list[SegmentResult]:
+    """Read the result of each segment from the header of a response."""
+    units = header["units"]
+    return [
+        SegmentResult(
+            progress=Progress.from_json(unit["progress"]),
+            key=unit["key"],
+            losses=[*map(tuple, unit["losses"])],
+            evaluations=list(map(Evaluation.from_json, unit["evaluations"])),
+            output=[Line(*line) for line in lines],
+        )
+        for unit, lines in zip(units, header.get("output") or [[]] * len(units), strict=True)
+    ]

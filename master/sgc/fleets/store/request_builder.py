@@ -4,13 +4,14 @@ A request holds only keys, which the `RunStore` has filled.
 """
 
 from collections.abc import Sequence
-from dataclasses import asdict
-from typing import Literal
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 from sgc.fleets.store.result_index import ResultIndex
-from sgc.scheduling.instructions import Job, SegmentCall, Shard, Slice
+from sgc.scheduling.instructions import Job, Shard, Slice, Task
+from sgc.scheduling.unit import Unit
 from sgc_worker.wire import protocol
-from sgc_worker.wire.protocol import Part, Request, Slot, StoreKind, TrainerSpec, WireDtype
+from sgc_worker.wire.protocol import Part, Request, Slot, StoreKind, WireDtype
 
 _WARMED_MODELS = 256
 _TRIED_MODELS = 16
@@ -24,82 +25,91 @@ def terms_key(session: str, job: Job) -> str:
     return f"{session}/terms/{job.model}-{job.step}"
 
 
+class WarmUp(NamedTuple):
+    """This says what workers load before a run's first call."""
+
+    units: Sequence[Unit]
+    tried: Sequence[Unit]
+    """There is one unit for each distinct piece of the user's code."""
+    samples: int
+    """A test pass has this many samples."""
+    largest: Unit | None = None
+    """A whole step of this unit needs the most memory, and is larger than its test pass."""
+
+
+@dataclass(frozen=True)
 class RequestBuilder:
-    def __init__(self, session: str, wire: WireDtype, result_index: ResultIndex) -> None:
-        self._session = session
-        self._wire = wire
-        self._result_index = result_index
-        self.via: StoreKind = "store"
-        self.uncopied: list[str] | None = None
-        """Workers must not copy the arrays with these keys to their own disks. None stands for all arrays."""
-        self.models: list[str] = []
-        self.trainers: list[TrainerSpec] = []
-        self.to_try: list[int] = []
-        """This lists one model for each distinct piece of the user's code."""
-        self.threads: int | None = None
-        self.solo = False
-        """True if segments train and write checkpoints. Otherwise they only evaluate."""
+    """Each request is complete when it is returned, and nobody changes it."""
 
-    def compute(self, task: int, shards: Sequence[Shard], *, raw: bool) -> Request:
-        parts: list[Part] = []
-        for shard in shards:
-            weights = weights_key(self._session, shard.job.model, shard.job.step)
-            parts.append({"model": self.models[shard.job.model], "weights": weights, "spans": shard.spans})
-            if shard.job.slices:
-                parts[-1]["slices"] = shard.job.slices
-        return {**self._common("compute", raw=raw), "task": task, "parts": parts}
+    session: str
+    wire: WireDtype
+    result_index: ResultIndex
+    via: StoreKind = "store"
+    uncopied: list[str] | None = None
+    """Workers must not copy the arrays with these keys to their own disks. None stands for all arrays."""
+    threads: int | None = None
 
-    def sum(self, task: int, reduce_slice: Slice, *, raw: bool) -> Request:
-        terms = self._result_index.terms(reduce_slice)
-        request: Request = {**self._common("sum", raw=raw), "task": task, "slice": reduce_slice.number, "terms": terms}
-        if len(terms) < len(reduce_slice.terms):
-            request["terms_key"] = terms_key(self._session, reduce_slice.job)
-        return request
+    def for_task(self, task: Task, checkpoints: Sequence[str | None] = (), *, raw: bool) -> Request:
+        """Each of the task's segments starts from its entry in `checkpoints`."""
+        if task.segments:
+            request = self._segment(task, checkpoints, raw=raw)
+        elif task.slice:
+            request = self._sum(task.slice, raw=raw)
+        else:
+            request = self._common("compute", raw=raw) | {"parts": list(map(self._part, task.shards))}
+        return request | {"task": task.id, "deadline": task.deadline}
 
-    def segment(self, task: int, call: SegmentCall, checkpoints: Sequence[str | None], *, raw: bool) -> Request:
-        positions = {segment.model: position for position, segment in enumerate(call.segments)}
-        return {
-            **self._common("segment", raw=raw),
-            "task": task,
-            "trainers": [asdict(self.trainers[model]) for model in positions],
-            "checkpoints": list(checkpoints),
-            "stops": [segment.stop for segment in call.segments],
-            "slots": [Slot(positions.get(model), steps) for model, steps in call.slots],
-            "seconds": call.segments[0].seconds,
-            "threads": self.threads,
-            "keep": self.solo,
-        }
-
-    def warm(self, samples: int, hold_seconds: float, *, raw: bool, trying: bool = False) -> Request:
+    def warm(self, warm_up: WarmUp, hold_seconds: float = 0.0, *, raw: bool, trying: bool = False) -> Request:
         """Return a warm-up request. `trying` is true for the one worker that goes first."""
-        tried = self.to_try[:_TRIED_MODELS] if trying else []
-        first = []
-        if self.models:
-            first = [self.models[index] for index in tried]
-        return {
-            **self._common("warm", raw=raw),
+        tried = warm_up.tried[:_TRIED_MODELS] if trying else []
+        replicas = dict.fromkeys(unit.replica_key for unit in (*tried, *warm_up.units[:_WARMED_MODELS]))
+        return self._common("warm", raw=raw) | {
             "tried": len(tried),
-            "models": list(dict.fromkeys([*first, *self.models[:_WARMED_MODELS]])),
-            "trainers": [asdict(self.trainers[index]) for index in tried or [0]] if self.trainers else [],
-            "samples": samples,
+            "models": [key for key in replicas if key],
+            "works": [unit.work for unit in tried or warm_up.units[:1] if unit.work],
+            "samples": warm_up.samples,
             "hold_seconds": hold_seconds,
         }
 
-    def whole_step(self, model: int) -> Request:
-        """Return a warm-up request for one whole step of this model."""
-        return self.warm(1, 0, raw=False) | {
-            "models": [],
-            "trainers": [asdict(self.trainers[model])],
-            "whole_batch": True,
+    def whole_step(self, unit: Unit) -> Request:
+        """Return a warm-up request for one whole step of this unit."""
+        return self.warm(WarmUp([unit], [], 1), raw=False) | {"models": [], "whole_batch": True}
+
+    def _part(self, shard: Shard) -> Part:
+        job = shard.job
+        assert job.unit.replica_key is not None
+        weights = weights_key(self.session, job.model, job.step)
+        part: Part = {"model": job.unit.replica_key, "weights": weights, "spans": shard.spans}
+        if job.slices:
+            part["slices"] = job.slices
+        return part
+
+    def _sum(self, reduce_slice: Slice, *, raw: bool) -> Request:
+        terms = self.result_index.terms(reduce_slice)
+        request = self._common("sum", raw=raw) | {"slice": reduce_slice.number, "terms": terms}
+        if len(terms) < len(reduce_slice.terms):
+            request["terms_key"] = terms_key(self.session, reduce_slice.job)
+        return request
+
+    def _segment(self, task: Task, checkpoints: Sequence[str | None], *, raw: bool) -> Request:
+        positions = {unit: position for position, unit in enumerate(task.units)}
+        return self._common("segment", raw=raw) | {
+            "works": [unit.work for unit in positions if unit.work],
+            "checkpoints": list(checkpoints),
+            "stops": [segment.stop for segment in task.segments],
+            "slots": [Slot(positions.get(unit), steps) for unit, steps in task.slots],
+            "seconds": task.segments[0].seconds,
+            "threads": self.threads,
+            "keep": task.units[0].keeps_checkpoints,
         }
 
     def _common(self, action: Literal["compute", "sum", "segment", "warm"], *, raw: bool) -> Request:
         return {
             "protocol": protocol.VERSION,
             "action": action,
-            "session": self._session,
+            "session": self.session,
             "via": self.via,
-            "wire": self._wire,
+            "wire": self.wire,
             "uncopied": self.uncopied,
             "raw": raw,
         }

@@ -12,10 +12,10 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.utils import _pytree
 
 from sgc.errors import InputError
-from sgc.estimates.data_placement import StoredArray
 from sgc.messages import Setting, Text, join
 from sgc.models.definition import ModelDefinition
 from sgc.planning.unit_plans import ModelStats
+from sgc.scheduling.unit import StoredArray
 from sgc.usercode.error_context import user_code
 from sgc.usercode.global_state import preserve_global_state
 from sgc_worker.train.batch_loader import BatchLoader, Inputs, call, each_input

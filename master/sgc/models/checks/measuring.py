@@ -18,7 +18,7 @@ from sgc.models.checks.dry_run import BATCH, SAMPLES, DryRun
 from sgc.models.checks.memory import need_of
 from sgc.models.definition import ModelDefinition
 from sgc.planning.unit_plans import ModelStats
-from sgc.scheduling.config import ModelPlan
+from sgc.scheduling.unit import UnitPlan
 from sgc.usercode.error_context import user_code
 from sgc_worker.train.batch_loader import call
 from sgc_worker.train.validator import Validator
@@ -57,8 +57,8 @@ def try_metric(definition: ModelDefinition, text: str) -> list[str]:
         chosen = np.union1d(chosen, np.unique(data.validation.targets[rows], return_index=True)[1])
     sample = replace(definition, data=replace(data, validation_rows=rows[chosen]))
     with user_code(Setting("metric") + f" {text}", hint="it is called as metric(outputs, targets), with tensors"):
-        model_plan = ModelPlan(steps=1, batch_size=SAMPLES)
-        validator = sample.validator(model_plan, sample.trainer(model_plan).state())
+        unit_plan = UnitPlan(steps=1, batch_size=SAMPLES)
+        validator = sample.validator(unit_plan, sample.trainer(unit_plan).state())
         validator.evaluate(0)
     if not _metric_broadcasts(validator):
         return []

@@ -6,18 +6,18 @@ A model is refused only by the least that it can need. So a model that would hav
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
 from sgc.config.settings import ModelSettings
-from sgc.errors import InputError
 from sgc.machine import memory_bytes
-from sgc.messages import Message, Setting, Text, in_bytes
-from sgc.models.definition import ModelDefinition
+from sgc.messages import Setting, Text, in_bytes
+from sgc.models.definition import ModelDefinition, ModelUnit
 from sgc.planning.unit_plans import ModelStats
+from sgc.runs.run_unit import MemoryNeed
 from sgc_worker.usercode import building, importer
 from sgc_worker.usercode.importer import ReadSource
 from sgc_worker.usercode.user_errors import USER_ERRORS
@@ -32,27 +32,6 @@ _USUAL_CHECKPOINT_COPIES = 5
 """A worker holds its model, copies it, serialises the copy, and may still hold the checkpoint that it began with."""
 
 _ALLOCATING = (torch.empty, torch.zeros, torch.ones, torch.rand, torch.randn, torch.full)
-
-
-class MemoryNeed(NamedTuple):
-    """A worker needs this much for one model."""
-
-    model: int
-    subject: Message
-    least_bytes: int
-    usual_bytes: int
-    remedy: Text
-
-    def require(self, available_bytes: int, place: str, other_remedy: str = "") -> None:
-        if self.least_bytes > available_bytes:
-            raise InputError(
-                self.subject + f" needs at least {in_bytes(self.least_bytes)} of memory, "
-                f"and {place} has {in_bytes(available_bytes)}",
-                remedy=self.remedy + other_remedy,
-            )
-
-    def require_on_lambda(self, memory_mb: int) -> None:
-        self.require(memory_mb * 2**20, "a worker", ", or raise the stack's MemorySize")
 
 
 class MemoryCheck:
@@ -75,18 +54,17 @@ class MemoryCheck:
         counted = subject + f" has {trainable / 1e6:,.0f} million trainable parameters"
         with_gradient = total_bytes + 4 * trainable
         with_optimizer = with_gradient + 4 * trainable * optimizer_moments(settings, least=True)
-        MemoryNeed(0, counted + ", so it", with_optimizer, 0, remedy).require(memory_bytes(), "this machine")
+        MemoryNeed(counted + ", so it", with_optimizer, 0, remedy).require(memory_bytes(), "this machine")
         if self._worker_mb:
-            MemoryNeed(0, counted + ", so it", with_gradient, 0, remedy).require_on_lambda(self._worker_mb)
+            MemoryNeed(counted + ", so it", with_gradient, 0, remedy).require_on_worker(self._worker_mb)
         if is_new:
             self._alert(f"{counted}, and needs at least {in_bytes(with_optimizer)} to train. To save memory, {remedy}.")
 
-    def require_fit(self, needs: Sequence[MemoryNeed]) -> None:
-        for need in needs:
-            if self._worker_mb:
-                need.require_on_lambda(self._worker_mb)
-            else:
-                need.require(memory_bytes(), "this machine")
+    def require_fit(self, unit: ModelUnit, samples: int, setting: str, *, solo: bool) -> MemoryNeed:
+        """Return what a worker needs for the model, or refuse the model. The arguments are those of `need_of`."""
+        need = need_of(unit.definition, unit.stats, samples, setting, solo=solo)
+        need.require_on_worker(self._worker_mb)
+        return need
 
 
 def optimizer_moments(settings: ModelSettings, *, least: bool = False) -> int:
@@ -116,7 +94,7 @@ def need_of(definition: ModelDefinition, stats: ModelStats, samples: int, settin
     fixed = _RUNTIME_BYTES + stats.given_bytes
     usual = state * usual_copies + 2 * gradient + 2 * activations
     subject = definition.named("model") + f" with {samples:,} samples in a pass"
-    return MemoryNeed(definition.index, subject, fixed + max(stepping, saving), 2 * fixed + usual, remedy)
+    return MemoryNeed(subject, fixed + max(stepping, saving), 2 * fixed + usual, remedy)
 
 
 def _smaller_model(architecture: CodeRef) -> Text:

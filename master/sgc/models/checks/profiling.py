@@ -8,7 +8,7 @@ import functools
 import statistics
 import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -18,8 +18,9 @@ from torch import Tensor
 
 from sgc.activity import tracked
 from sgc.estimates.latency.call_latency import DEFAULT_SLOPE
-from sgc.models.definition import ModelDefinition, first_of_each_trial
-from sgc.scheduling.config import ModelPlan, StackCost
+from sgc.models.definition import ModelDefinition, ModelUnit, StepTime, by_trial
+from sgc.planning.plan import Plan
+from sgc.scheduling.unit import StackCost, UnitPlan
 from sgc_worker import models
 from sgc_worker.stacking.random_draws import EagerDispatchMode, is_random
 from sgc_worker.train.trainer import Trainer
@@ -56,41 +57,37 @@ _aten = torch.ops.aten
 _MATRIX_PRODUCTS = (_aten.mm.default, _aten.addmm.default, _aten.bmm.default, _aten.baddbmm.default)
 
 
-class StepTime(NamedTuple):
-    sample_seconds: float
-    channels_last: bool = False
-
-    @property
-    def worker_sample_seconds(self) -> float:
-        return self.sample_seconds * DEFAULT_SLOPE / _reference_seconds()
-
-
-def step_times(
-    definitions: Sequence[ModelDefinition], model_plans: Sequence[ModelPlan], *, try_layouts: bool
-) -> list[StepTime]:
+def time_steps(units: Iterable[ModelUnit], *, try_layouts: bool) -> None:
     """Time each signature once for each power of two of its batch size. `try_layouts` also tries `channels_last`."""
-    groups: defaultdict[tuple[str, int], list[int]] = defaultdict(list)
-    for index, (definition, model_plan) in enumerate(zip(first_of_each_trial(definitions), model_plans, strict=True)):
-        groups[definition.signature, model_plan.batch_size.bit_length()].append(index)
-
-    times: dict[int, StepTime] = {}
-    for indices in tracked("Timing each model's step", groups.values()):
-        definition = definitions[indices[0]]
+    groups = defaultdict[tuple[str, int], list[ModelUnit]](list)
+    for trial in by_trial(units):
+        for unit in trial:
+            groups[trial[0].signature, unit.plan.batch_size.bit_length()].append(unit)
+    for group in tracked("Timing each model's step", groups.values()):
+        first = group[0]
         steps = 0
-        if try_layouts and not definition.optimizer:
-            steps = sum(model_plans[index].steps for index in indices)
-        times |= dict.fromkeys(indices, _measure(definition, model_plans[indices[0]], steps))
-    return [times[index] for index in range(len(definitions))]
+        if try_layouts and not first.definition.optimizer:
+            steps = sum(unit.plan.steps for unit in group)
+        step_time = _measure(first.definition, first.plan, steps)
+        for unit in group:
+            unit.step_time = step_time
 
 
-def _measure(definition: ModelDefinition, model_plan: ModelPlan, steps: int) -> StepTime:
+def at_measured_speeds(plan: Plan, units: Iterable[ModelUnit]) -> Plan:
+    """Return the plan with each timed model's speed, scaled to a worker by the paper's CNN."""
+    return plan.with_sample_seconds(
+        [unit.local_sample_seconds * DEFAULT_SLOPE / _reference_seconds() for unit in units]
+    )
+
+
+def _measure(definition: ModelDefinition, unit_plan: UnitPlan, steps: int) -> StepTime:
     """`steps` counts the steps that would gain from a faster layout, and so decides whether to try one."""
-    small = replace(model_plan, batch_size=min(model_plan.batch_size, TIMED_BATCH))
+    small = replace(unit_plan, batch_size=min(unit_plan.batch_size, TIMED_BATCH))
     try:
         seconds = _fastest(definition.trainer(small).step)
-        if seconds < _QUICK_SECONDS and model_plan.batch_size > TIMED_BATCH:
+        if seconds < _QUICK_SECONDS and unit_plan.batch_size > TIMED_BATCH:
             # Much of so short a step does not grow with the batch, so time a larger one.
-            small = replace(model_plan, batch_size=min(model_plan.batch_size, _LARGEST_BATCH))
+            small = replace(unit_plan, batch_size=min(unit_plan.batch_size, _LARGEST_BATCH))
             seconds = _fastest(definition.trainer(small).step)
     except USER_ERRORS:
         return StepTime(_reference_seconds())
@@ -119,11 +116,11 @@ def _time(step: Callable[[], object], clock: Callable[[], float]) -> float:
     return clock() - started
 
 
-def _agrees(definition: ModelDefinition, other: ModelDefinition, model_plan: ModelPlan) -> bool:
+def _agrees(definition: ModelDefinition, other: ModelDefinition, unit_plan: UnitPlan) -> bool:
     """Return whether the memory format applies to the model and leaves its gradient unchanged."""
     gradients = []
     for variant in (definition, other):
-        trainer = variant.trainer(model_plan)
+        trainer = variant.trainer(unit_plan)
         if all(parameter.ndim != 4 for parameter in trainer.model.parameters()):
             return False
         trainer.backward()

@@ -10,7 +10,7 @@ import torch
 from sgc.errors import InputError
 from sgc.models.checks.dry_run import SAMPLES
 from sgc.models.definition import ModelDefinition
-from sgc.scheduling.config import ModelPlan
+from sgc.scheduling.unit import UnitPlan
 from sgc_worker.train.checkpoint import Checkpoint
 from sgc_worker.usercode import importer
 from sgc_worker.usercode.extra_state import UnserializableStateError
@@ -19,18 +19,18 @@ from sgc_worker.usercode.user_errors import USER_ERRORS
 _STEPS = 3
 
 
-def check_resumable(definition: ModelDefinition, model_plan: ModelPlan) -> None:
+def check_resumable(definition: ModelDefinition, unit_plan: UnitPlan) -> None:
     name = definition.named("model")
-    model_plan = replace(model_plan, batch_size=SAMPLES, steps=_STEPS)
+    unit_plan = replace(unit_plan, batch_size=SAMPLES, steps=_STEPS)
     try:
         with importer.afresh(definition.refs, definition.sources.__getitem__):
-            straight = definition.trainer(model_plan)
+            straight = definition.trainer(unit_plan)
             cut = None
             for _ in range(_STEPS):
                 straight.step()
             whole = straight.checkpoint()
         for _ in range(_STEPS):
-            trainer = definition.trainer(model_plan, cut)
+            trainer = definition.trainer(unit_plan, cut)
             trainer.step()
             cut = Checkpoint.unpack(trainer.checkpoint().pack())
     except UnserializableStateError as error:

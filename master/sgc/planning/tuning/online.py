@@ -16,10 +16,10 @@ from sgc.planning.forecasts import measure, score
 from sgc.planning.plan import Plan
 from sgc.planning.tuning.offline import tune
 from sgc.results import Candidate
-from sgc.scheduling.config import at_speeds
 from sgc.scheduling.events import Clock, Ended, Event
 from sgc.scheduling.instructions import Decode, Instruction, RoundEnded
 from sgc.scheduling.scheduler import Scheduler
+from sgc.scheduling.unit import at_speeds
 
 _DRIFT = 1.25
 _DRIFT_QUANTILES = (0.5, 0.9)
@@ -89,7 +89,7 @@ class AutoTuner:
 
     def _record_call(self, ended: Ended) -> None:
         row = trace_row_of(ended)
-        if ended.task.segment_call or row is None:
+        if ended.task.segments or row is None:
             return
         self._calls.append(row)
         if ended.compute_seconds is not None:
@@ -113,7 +113,7 @@ class AutoTuner:
             self._search = None
             if (spec, decode) != (scheduler.spec, scheduler.decode):
                 scheduler.switch(spec, replace(self._workload, decode=decode).reduce_config)
-                if decode == scheduler.decode or not spec.data_parallel:
+                if decode == scheduler.decode or scheduler.successor:
                     how = ""
                 else:
                     how = f" with --decode {decode}"
@@ -160,8 +160,8 @@ class AutoTuner:
         """
         if not self._plan.may_pick_solo:
             return None
-        model_plans = at_speeds(self._whole.model_plans, [latencies.slope] * workload.models)
-        whole = measure(SoloSpec(workload.workers), replace(workload, model_plans=model_plans), latencies)
+        unit_plans = at_speeds(self._whole.unit_plans, [latencies.slope] * workload.models)
+        whole = measure(SoloSpec(workload.workers), replace(workload, unit_plans=unit_plans), latencies)
         return replace(whole, cost_usd=whole.cost_usd * workload.jobs / self._whole.expected_steps)
 
     def _latencies(self) -> Latencies | None:

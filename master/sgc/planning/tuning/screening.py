@@ -62,7 +62,7 @@ class Traffic:
         self.reducing = 0.0
         """This is the time from a job's last partial gradient until the master has the whole gradient."""
         if by_fleet:
-            self._slices = ReduceConfig(workload.workers, (size.gradient,)).slices(0, results)
+            self._slices = ReduceConfig(workload.workers).slices(size.gradient, results)
             waits = (math.ceil(results / READS_AT_ONCE) + 1) * read + write
             moved = results * size.gradient + self._sum_bytes
             self._sum_seconds = bare_seconds + waits + moved / self._slices / rate

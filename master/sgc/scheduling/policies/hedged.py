@@ -1,7 +1,7 @@
-"""The `hedged` scheme has no rounds: every model takes its steps at its own pace, and late shards get backups.
+"""The `hedged` scheme has no rounds: every unit takes its steps at its own pace, and late shards get backups.
 
 A free slot goes first to the oldest shard with no call in flight, then to a backup, then to an extra copy.
-All models share the queues in order of arrival, so no model starves.
+All units share the queues in order of arrival, so no unit starves.
 If the fleet reduces, slots that would be idle begin with that while a job's last shards are still computed.
 """
 
@@ -14,6 +14,7 @@ from sgc.coding.specs import HedgedSpec
 from sgc.scheduling.instructions import Accept, Job, Reason, Shard, Task
 from sgc.scheduling.speculation import AttemptGroup, AttemptQueue, BackupThreshold
 from sgc.scheduling.state import SchedulerState
+from sgc.scheduling.unit import Unit
 
 _EARLY_REDUCE_SHARE = 0.25
 """Reducing may begin once no more than this share of a job's shards is missing."""
@@ -25,9 +26,9 @@ class HedgedPolicy:
         self._spec = spec
         self._layout_of = layout_of
         self._attempts = AttemptQueue(state, ("retry", "first", "backup", "copy"), self._start_task)
-        self._thresholds: defaultdict[int, BackupThreshold] = defaultdict(lambda: BackupThreshold(spec.quantile))
-        self._untimed: defaultdict[int, list[tuple[AttemptGroup[Shard], float]]] = defaultdict(list)
-        """These shards were dispatched before their model had a threshold. Each has its time of dispatch."""
+        self._thresholds: defaultdict[Unit, BackupThreshold] = defaultdict(lambda: BackupThreshold(spec.quantile))
+        self._untimed: defaultdict[Unit, list[tuple[AttemptGroup[Shard], float]]] = defaultdict(list)
+        """These shards were dispatched before their unit had a threshold. Each has its time of dispatch."""
         self._reserved_slots = 0
         """Extra copies leave these slots free for reducing the open jobs, which a cancelled copy would delay."""
 
@@ -47,7 +48,7 @@ class HedgedPolicy:
         shard = group.item
         # Losing calls count too, or the threshold would be a quantile of the winners alone.
         if seconds is not None and (answered or group.done):
-            self._observe_latency(shard.job.model, seconds)
+            self._observe_latency(shard.job.unit, seconds)
         if group.done:
             return
         if not answered:
@@ -64,7 +65,7 @@ class HedgedPolicy:
             self._state.queue_for_reducing(shard.job)
 
     def advance(self, now: float) -> None:
-        if self._state.ready_models:
+        if self._state.ready_units:
             self._open_jobs(now)
         self._attempts.launch(now, self._has_slot)
 
@@ -87,7 +88,7 @@ class HedgedPolicy:
     def _open_jobs(self, now: float) -> None:
         groups = []
         while job := self._state.open_job(self._layout_of, now):
-            self._thresholds[job.model].update()
+            self._thresholds[job.unit].update()
             self._reserved_slots += job.slices
             for index, samples in enumerate(job.layout.samples[0]):
                 if samples:
@@ -98,18 +99,18 @@ class HedgedPolicy:
         self._attempts.enqueue(groups * (self._spec.copies - 1), "copy")
 
     def _schedule_backup(self, group: AttemptGroup[Shard], dispatched_at: float) -> None:
-        model = group.item.job.model
-        seconds = self._thresholds[model].seconds
+        unit = group.item.job.unit
+        seconds = self._thresholds[unit].seconds
         if seconds == math.inf:
             group.backup_pending = True
-            self._untimed[model].append((group, dispatched_at))
+            self._untimed[unit].append((group, dispatched_at))
         else:
             self._attempts.schedule_backup(group, dispatched_at, seconds)
 
-    def _observe_latency(self, model: int, seconds: float) -> None:
-        threshold = self._thresholds[model]
+    def _observe_latency(self, unit: Unit, seconds: float) -> None:
+        threshold = self._thresholds[unit]
         threshold.observe(seconds)
         if threshold.seconds == math.inf:
             threshold.update()
-            for group, dispatched_at in reversed(self._untimed.pop(model, [])):
+            for group, dispatched_at in reversed(self._untimed.pop(unit, [])):
                 self._schedule_backup(group, dispatched_at)

@@ -18,7 +18,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from sgc.scheduling.config import ReduceConfig
 from sgc.scheduling.instructions import Accept, Fetch, Job, PublishTerms, Reason, Shard, Slice, Task
 from sgc.scheduling.speculation import MARGIN_SECONDS, AttemptGroup, AttemptQueue, BackupThreshold
 from sgc.scheduling.state import SchedulerState
@@ -112,14 +111,14 @@ class ReducePolicy:
             return
         for job in state.take_jobs_to_reduce():
             if job not in self._early:
-                self._open(job, state.reduce_config)
+                self._open(job)
             if job.decodable:
                 self._complete(self._early.pop(job), now)
         self._attempts.launch(now, lambda reason: state.slots_for_reducing > 0)
         state.count_reduce_calls(out=self._attempts.calls_in_flight, queued=self._attempts.calls_queued)
 
-    def _open(self, job: Job, config: ReduceConfig) -> None:
-        threshold = self._thresholds[config.result_bytes[job.model]]
+    def _open(self, job: Job) -> None:
+        threshold = self._thresholds[job.unit.plan.size.gradient]
         threshold.update()
         reduction = _Reduction(job=job, threshold=threshold, slices_left=job.slices)
         self._early[job] = reduction

@@ -127,7 +127,7 @@ class RoundPolicy:
             self._decode_ready(now)
 
     def advance(self, now: float) -> None:
-        while self._round or self._state.ready_models or (any(self._jobs) and not self._state.waits_for_reduce):
+        while self._round or self._state.ready_units or (any(self._jobs) and not self._state.waits_for_reduce):
             current = self._round or self._open(now)
             self._round = current
             self._launch(current)

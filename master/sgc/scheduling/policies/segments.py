@@ -1,4 +1,4 @@
-"""This policy makes the calls for segments: the training steps of `solo`, and the evaluations of every scheme.
+"""These policies open segments and make their calls: the training steps of `solo`, and the evaluations of every scheme.
 
 A free slot goes first to a segment whose calls have failed, then to a backup, then to a new segment.
 A worker returns by the segment's `seconds` whatever its speed, so a call that is well past that is lost or stuck.
@@ -6,8 +6,9 @@ A worker returns by the segment's `seconds` whatever its speed, so a call that i
 
 import math
 import statistics
-from collections import deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from sgc.coding.specs import SoloSpec
 from sgc.scheduling.config import SegmentConfig
@@ -17,12 +18,13 @@ from sgc.scheduling.instructions import (
     DownloadCheckpoint,
     Reason,
     Segment,
-    SegmentCall,
     SegmentResult,
+    Slots,
     Task,
 )
 from sgc.scheduling.speculation import AttemptGroup, AttemptQueue
 from sgc.scheduling.state import SchedulerState
+from sgc.scheduling.unit import Unit
 
 SLACK_SECONDS = 1.0
 """A segment gets this much time beyond what it should take."""
@@ -44,17 +46,22 @@ _VERIFIED_STEPS = 3
 """Verified segments are short, because rounding differences between two processors grow with every step."""
 
 
+class _Call(NamedTuple):
+    segments: Sequence[Segment]
+    slots: Slots = ()
+
+
 class SegmentPolicy:
     def __init__(self, state: SchedulerState, config: SegmentConfig) -> None:
         self._state = state
         self._config = config
         self._attempts = AttemptQueue(state, ("retry", "backup"), self._start_task)
-        self._slowness = [1.0] * len(state.model_plans)
-        """Each model's last segment took this many times as long as its plan says."""
+        self._slowness = defaultdict[Unit, float](lambda: 1.0)
+        """Each unit's last segment took this many times as long as its plan says."""
         self._call_overheads: deque[float] = deque(maxlen=64)
         self._call_overhead = config.overhead_seconds
-        self._unsaved_seconds: dict[int, float] = {}
-        """Each model has done this much work since its checkpoint was last downloaded."""
+        self._unsaved_seconds: dict[Unit, float] = {}
+        """Each unit has done this much work since its checkpoint was last downloaded."""
 
     @property
     def deadline(self) -> float:
@@ -68,21 +75,21 @@ class SegmentPolicy:
     def has_measurements(self) -> bool:
         return bool(self._call_overheads)
 
-    def step_seconds(self, model: int, stack_width: int) -> float:
-        return self._slowness[model] * self._planned_step_seconds(model, stack_width)
+    def step_seconds(self, unit: Unit, stack_width: int) -> float:
+        return self._slowness[unit] * self._planned_step_seconds(unit, stack_width)
 
-    def overhead_seconds(self, model: int) -> float:
-        """Return what a call and its two checkpoint transfers add to a segment of this model."""
-        return self._call_overhead + self._transfer_seconds(model)
+    def overhead_seconds(self, unit: Unit) -> float:
+        """Return what a call and its two checkpoint transfers add to a segment of this unit."""
+        return self._call_overhead + self._transfer_seconds(unit)
 
-    def start(self, call: SegmentCall) -> None:
+    def start(self, call: _Call) -> None:
         self._attempts.call(AttemptGroup(call), "first")
 
     def dispatched(self, task: Task, now: float) -> None:
         group = self._attempts.group_of(task)
         if group and self._config.backups and not group.backup_pending:
             segment = group.item.segments[0]
-            late = segment.seconds + _LATE_IN_OVERHEADS * self.overhead_seconds(segment.model)
+            late = segment.seconds + _LATE_IN_OVERHEADS * self.overhead_seconds(segment.unit)
             self._attempts.schedule_backup(group, now, late)
 
     def ended(
@@ -101,7 +108,7 @@ class SegmentPolicy:
             return
         if results is SPLIT_THE_STACK:
             self._attempts.close(group)
-            self._state.split_stack(task.models)
+            self._state.split_stack(task.units)
             return
 
         commits = [CommitSegment(*pair, now) for pair in zip(task.segments, results, strict=True)]
@@ -110,59 +117,57 @@ class SegmentPolicy:
         self._attempts.close(group)
 
         if seconds is not None:
-            transfers = self._transfer_seconds(task.models[0])
+            transfers = self._transfer_seconds(task.units[0])
             self._call_overheads.append(max(0.0, seconds - compute_seconds - transfers))
             self._call_overhead = statistics.median(self._call_overheads)
         steps = max(commit.steps for commit in commits)
-        for model, result in zip(task.models, results, strict=True):
+        for unit, result in zip(task.units, results, strict=True):
             if steps:
-                self._slowness[model] = compute_seconds / steps / self._planned_step_seconds(model, task.stack_width)
+                self._slowness[unit] = compute_seconds / steps / self._planned_step_seconds(unit, len(task.slots))
             if result.key and self._config.downloads:
-                self._unsaved_seconds[model] = self._unsaved_seconds.get(model, 0.0) + (seconds or 0.0)
-                self._download_if_worthwhile(model, result.progress.steps, task.stack_width)
-            self._state.commit_segment(model, result.progress)
+                self._unsaved_seconds[unit] = self._unsaved_seconds.get(unit, 0.0) + (seconds or 0.0)
+                self._download_if_worthwhile(unit, result.progress.steps, len(task.slots))
+            self._state.commit_segment(unit, result.progress)
 
     def launch(self, now: float, workers: int) -> None:
         """Start the retries, the backups and the evaluations that there are slots for."""
         state = self._state
         self._attempts.launch(now, lambda reason: state.calls_in_flight < workers)
         while state.has_evaluations_due and state.calls_in_flight < workers:
-            self.start(SegmentCall([self._evaluation(state.take_model_to_evaluate(), now)]))
+            self.start(_Call([self._evaluation(state.take_unit_to_evaluate(), now)]))
 
-    def download_finished_models(self) -> None:
-        for model in self._state.take_retired_models():
-            self._download(model, final=True)
+    def download_finished_units(self) -> None:
+        for unit in self._state.take_retired_units():
+            self._download(unit, final=True)
         if self._state.finished:
-            for model in list(self._unsaved_seconds):
-                self._download(model, final=True)
+            for unit in list(self._unsaved_seconds):
+                self._download(unit, final=True)
 
-    def _start_task(self, call: SegmentCall, reason: Reason) -> Task:
-        return self._state.start_task(reason, segment_call=call)
+    def _start_task(self, call: _Call, reason: Reason) -> Task:
+        return self._state.start_task(reason, segments=call.segments, slots=call.slots)
 
-    def _planned_step_seconds(self, model: int, stack_width: int) -> float:
-        return max(self._state.model_plans[model].stacked_step_seconds(stack_width), _SHORTEST_STEP_SECONDS)
+    def _planned_step_seconds(self, unit: Unit, stack_width: int) -> float:
+        return max(unit.plan.stacked_step_seconds(stack_width), _SHORTEST_STEP_SECONDS)
 
-    def _transfer_seconds(self, model: int) -> float:
-        return 2 * self._state.model_plans[model].checkpoint_bytes * self._config.store_seconds_per_byte
+    def _transfer_seconds(self, unit: Unit) -> float:
+        return 2 * unit.plan.checkpoint_bytes * self._config.store_seconds_per_byte
 
-    def _evaluation(self, model: int, now: float) -> Segment:
-        model_plan = self._state.model_plans[model]
-        step = self._state.steps[model]
-        seconds = model_plan.validation_rows * model_plan.sample_seconds + SLACK_SECONDS
-        return Segment(model, step, step, seconds, now)
+    def _evaluation(self, unit: Unit, now: float) -> Segment:
+        step = self._state.steps_of(unit)
+        seconds = unit.plan.validation_rows * unit.plan.sample_seconds + SLACK_SECONDS
+        return Segment(unit, step, step, seconds, now)
 
-    def _download_if_worthwhile(self, model: int, steps: int, stack_width: int) -> None:
-        model_plan = self._state.model_plans[model]
+    def _download_if_worthwhile(self, unit: Unit, steps: int, stack_width: int) -> None:
         config = self._config
-        size = model_plan.checkpoint_bytes * max(1, stack_width)  # The models of a stack are downloaded together.
+        size = unit.plan.checkpoint_bytes * max(1, stack_width)  # The units of a stack are downloaded together.
         interval = max(config.download_seconds, size * config.download_seconds_per_byte)
-        seconds_left = (model_plan.steps - steps) * self.step_seconds(model, stack_width)
-        if self._unsaved_seconds[model] >= interval and seconds_left > interval / 2:
-            self._download(model, final=False)
+        seconds_left = (unit.plan.steps - steps) * self.step_seconds(unit, stack_width)
+        if self._unsaved_seconds[unit] >= interval and seconds_left > interval / 2:
+            self._download(unit, final=False)
 
-    def _download(self, model: int, *, final: bool) -> None:
-        if self._unsaved_seconds.pop(model, None) is not None:
-            self._state.emit(DownloadCheckpoint(model, final))
+    def _download(self, unit: Unit, *, final: bool) -> None:
+        if self._unsaved_seconds.pop(unit, None) is not None:
+            self._state.emit(DownloadCheckpoint(unit, final))
 
 
 class SoloPolicy:
@@ -175,7 +180,7 @@ class SoloPolicy:
         self._spec = spec
         self._config = config
         self._segments = segments
-        self._segments_opened = [0] * len(state.model_plans)
+        self._segments_opened = Counter[Unit]()
 
     def dispatched(self, task: Task, now: float) -> None:
         """Ignore a call that an earlier scheme left behind."""
@@ -185,34 +190,34 @@ class SoloPolicy:
 
     def advance(self, now: float) -> None:
         self._segments.launch(now, self._spec.workers)
-        while self._state.ready_models and self._state.calls_in_flight < self._spec.workers:
+        while self._state.ready_units and self._state.calls_in_flight < self._spec.workers:
             self._segments.start(self._open_call(now))
 
-    def _open_call(self, now: float) -> SegmentCall:
+    def _open_call(self, now: float) -> _Call:
         state = self._state
-        ready = state.ready_models
-        models, slots = state.take_next_stack()
-        start = state.steps[models[0]]
-        steps_left = state.step_limit(models[0]) - start
-        step_seconds = max(self._segments.step_seconds(models[0], len(slots)), 1e-9)
+        ready = state.ready_units
+        units, slots = state.take_next_stack()
+        start = state.steps_of(units[0])
+        steps_left = state.step_limit(units[0]) - start
+        step_seconds = max(self._segments.step_seconds(units[0], len(slots)), 1e-9)
 
-        longest = self._longest_seconds(models[0], steps_left * step_seconds, ready / len(models))
+        longest = self._longest_seconds(units[0], steps_left * step_seconds, ready / len(units))
         segments_left = math.ceil(steps_left / max(1, math.floor(longest / step_seconds)))
         steps = min(steps_left, self._spec.steps or math.ceil(steps_left / segments_left))
-        verified = {model for model in models if self._is_verified(model)}
+        verified = {unit for unit in units if self._is_verified(unit)}
         if verified:
             steps = min(steps, _VERIFIED_STEPS)
 
         seconds = steps * step_seconds * _SLACK + SLACK_SECONDS
         segments = []
-        for model in models:
-            self._segments_opened[model] += 1
-            stop = max(state.steps[model], min(start + steps, state.step_limit(model)))
-            segments.append(Segment(model, state.steps[model], stop, seconds, now, model in verified))
-        return SegmentCall(segments, slots)
+        for unit in units:
+            self._segments_opened[unit] += 1
+            stop = max(state.steps_of(unit), min(start + steps, state.step_limit(unit)))
+            segments.append(Segment(unit, state.steps_of(unit), stop, seconds, now, unit in verified))
+        return _Call(segments, slots)
 
-    def _longest_seconds(self, model: int, seconds_left: float, calls_ready: float) -> float:
-        overhead = self._segments.overhead_seconds(model)
+    def _longest_seconds(self, unit: Unit, seconds_left: float, calls_ready: float) -> float:
+        overhead = self._segments.overhead_seconds(unit)
         if self._segments.has_measurements:
             seconds = max(min(overhead / _OVERHEAD_SHARE, _LONG_SECONDS), overhead / _MOST_OVERHEAD_SHARE)
         else:  # The speeds are still guesses, and the user has seen no progress.
@@ -225,10 +230,10 @@ class SoloPolicy:
             seconds = min(seconds, max(shrunk, overhead / _MOST_OVERHEAD_SHARE))
         return min(max(seconds, _SHORTEST_SECONDS), self._config.longest_seconds)
 
-    def _is_verified(self, model: int) -> bool:
-        """`--verify` checks a few models: their first segment, their first from a checkpoint, and some later ones."""
-        spacing = math.ceil(len(self._segments_opened) / _VERIFIED_MODELS)
-        if not self._config.verify or model % spacing:
+    def _is_verified(self, unit: Unit) -> bool:
+        """`--verify` checks a few units: their first segment, their first from a checkpoint, and some later ones."""
+        spacing = math.ceil(self._state.unit_count / _VERIFIED_MODELS)
+        if not self._config.verify or unit.index % spacing:
             return False
-        opened = self._segments_opened[model]
+        opened = self._segments_opened[unit]
         return opened == 0 or opened % _VERIFIED_EVERY == 1

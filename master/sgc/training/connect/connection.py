@@ -5,7 +5,6 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from types import TracebackType
 from typing import Any, Self
 
@@ -27,7 +26,7 @@ from sgc.scheduling.scheduler import Scheduler
 from sgc.training.connect.user_module import UserModule
 from sgc.training.data_parallel.aggregation import Accumulators, GradientAccumulator
 from sgc.training.data_parallel.executor import OrderedExecutor
-from sgc.training.uploads import upload_for_gradients
+from sgc.training.data_parallel.master_model import upload_for_gradients
 from sgc_worker.train.sampler import Rows
 
 
@@ -51,8 +50,8 @@ class Connection:
         self._say = say
         workload = budget.meter.workload
         self._gate = BudgetGate(fleet.start(workload, plan.latencies, 0.0), fleet.timeouts, budget, plan.latencies)
-        idle = [replace(model_plan, steps=0) for model_plan in workload.model_plans]
-        self._scheduler = Scheduler(plan.spec, workload.scheduler_config, idle, reduce_config=workload.reduce_config)
+        units = [user_module.unit for user_module in self._user_modules]
+        self._scheduler = Scheduler(plan.spec, workload.scheduler_config, units, reduce_config=workload.reduce_config)
         self._closing: ExitStack | None = closing.pop_all()
 
     def backward(self, rows: Any) -> Any:
@@ -67,11 +66,7 @@ class Connection:
             if self._closing is None:
                 raise RunError("the connection is closed", remedy="call sgc.connect again")
             batches = self._batches(rows)
-            refreshed = [
-                user_module
-                for index, user_module in enumerate(self._user_modules)
-                if index in batches and user_module.refresh()
-            ]
+            refreshed = [user_module for user_module in batches if user_module.refresh()]
             try:
                 if refreshed:
                     self._upload_again(refreshed)
@@ -112,8 +107,8 @@ class Connection:
         require_same_python(self._fleet, [setting for module in changed for setting in module.code.bytecode])
         upload_for_gradients([module.master for module in self._user_modules], self._fleet.run_store, self._say)
 
-    def _batches(self, rows: Any) -> dict[int, Rows]:
-        """Return each model's batch, keyed by the model's number."""
+    def _batches(self, rows: Any) -> dict[UserModule, Rows]:
+        """Return the batch of each model that has one."""
         count = len(self._user_modules)
         if (isinstance(rows, list | tuple) or getattr(rows, "ndim", 0) > 1) and len(rows):
             first = rows[0]
@@ -124,8 +119,8 @@ class Connection:
             raise InputError(
                 f"there are {count} models and {len(rows)} batches", remedy="give one for each, or one for all"
             )
-        given = enumerate(rows if one_for_each else [rows] * count)
-        return {index: self._checked(batch) for index, batch in given if not (one_for_each and batch is None)}
+        given = zip(self._user_modules, rows if one_for_each else [rows] * count, strict=True)
+        return {module: self._checked(batch) for module, batch in given if not (one_for_each and batch is None)}
 
     def _checked(self, given: Any) -> Rows:
         samples = len(self._user_modules[0].master.definition.data.train)
@@ -145,18 +140,18 @@ class Connection:
             raise InputError(f"rows has {outside[0]}, and the data has {samples:,} rows", remedy="count them from 0")
         return np.ascontiguousarray(rows.astype(np.int64) % samples)
 
-    def _compute(self, batches: dict[int, Rows]) -> dict[Job, GradientAccumulator]:
+    def _compute(self, batches: dict[UserModule, Rows]) -> dict[Job, GradientAccumulator]:
         fleet = self._fleet
-        user_modules = self._user_modules
         totals: dict[Job, GradientAccumulator] = {}
         failures: list[BaseException] = []
-        for index, rows in batches.items():
-            user_module = user_modules[index]
-            fleet.run_store.publish(index, user_module.step, user_module.master.frame_for(user_module.step, rows))
-            self._scheduler.add_step(index, len(rows))
+        for user_module, rows in batches.items():
+            fleet.run_store.gradients.publish(
+                user_module.unit, user_module.step, user_module.master.frame_for(user_module.step, rows)
+            )
+            self._scheduler.add_step(user_module.unit, len(rows))
             user_module.step += 1
         executor = OrderedExecutor(fleet.parallel_fetches, failures.append)
-        sums = Accumulators(fleet, executor, lambda model: len(user_modules[model].master.trainable))
+        sums = Accumulators(fleet, executor, {module.unit: len(module.master.trainable) for module in batches})
 
         def finish(job: Job) -> None:
             totals[job] = sums.pop(job)
@@ -181,17 +176,18 @@ class Connection:
             raise failure
         return totals
 
-    def _apply(self, totals: dict[Job, GradientAccumulator], batches: dict[int, Rows]) -> list[float | None]:
+    def _apply(self, totals: dict[Job, GradientAccumulator], batches: dict[UserModule, Rows]) -> list[float | None]:
         for job in totals:
-            for line in self._fleet.run_store.step_output.take(job):
+            for line in self._fleet.run_store.gradients.step_output.take(job):
                 print(printable_lines(line.text), file=sys.stdout if line.kind == "stdout" else sys.stderr)
         for job, total in totals.items():
             if total.failure:
                 which = "the model" if self._alone else f"model {job.model}"
                 raise RunError(f"{which} failed on a worker: {total.failure}")
-        gradients = {job.model: total.finish(job, self._wire) for job, total in totals.items()}
-        losses: list[float | None] = [None] * len(self._user_modules)
-        for index, gradient in gradients.items():
-            self._user_modules[index].master.take(gradient, len(batches[index]))
-            losses[index] = gradient.loss / gradient.weight if gradient.weight > 0 else math.nan
-        return losses
+        gradients = {job.unit: total.finish(job, self._wire) for job, total in totals.items()}
+        losses = {}
+        for user_module, rows in batches.items():
+            gradient = gradients[user_module.unit]
+            user_module.master.take(gradient, len(rows))
+            losses[user_module] = gradient.loss / gradient.weight if gradient.weight > 0 else math.nan
+        return [losses.get(user_module) for user_module in self._user_modules]

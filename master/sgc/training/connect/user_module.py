@@ -19,7 +19,8 @@ from sgc.messages import Setting
 from sgc.models.checks import data_parallelism
 from sgc.models.checks.dry_run import NeedsSoloError
 from sgc.models.checks.loss_fit import fit_loss
-from sgc.models.definition import ModelDefinition
+from sgc.models.definition import ModelDefinition, ModelUnit
+from sgc.scheduling.unit import UnitPlan
 from sgc.training.data_parallel.master_model import MasterModel
 from sgc.usercode import dependencies, pickling
 from sgc.usercode.bundle import CodeBundle
@@ -74,26 +75,27 @@ class UserModule:
         self._settings = settings.model_copy(update={"model": handle_for(module, self._objects)})
         self._said: set[str] = set()
         self.step = 0
+        self.unit = ModelUnit(index=index, definition=self._define(), plan=UnitPlan(steps=0, batch_size=1))
         self._analyse()
 
     def refresh(self) -> bool:
         """Tell whether workers need the module again, because more than its weights and statistics have changed."""
         changed = self._outline() != self._analysed_outline
         if changed:
+            self.unit.definition = self._define()
             self._analyse()
         return changed
 
     def _analyse(self) -> None:
-        self.code = CodeBundle(self._objects, keeps_modes=True)
-        definition = self._define()
         try:
             with preserve_global_state(), dependencies.watching_files(strictly=False) as file_warnings:
-                analysis = data_parallelism.analyse(definition)
+                analysis = data_parallelism.analyse(self.unit.definition)
         except NeedsSoloError as refusal:
             solo = "sgc.train with " + Setting("scheme", "solo")  # A connection has no `solo`.
             raise InputError(refusal.problem, remedy=refusal.fix + ", or use " + solo) from refusal
         frozen = {name for name, parameter in self._module.named_parameters() if not parameter.requires_grad}
-        self.master = MasterModel(definition, analysis, self._module, frozen)
+        self.unit.analysis = analysis
+        self.master = MasterModel(self.unit, self._module, frozen)
         self._analysed_outline = self._outline()
 
         notes = [*file_warnings, *(caveat.message.spell(keywords=True) + "." for caveat in analysis.caveats)]
@@ -106,6 +108,7 @@ class UserModule:
             warnings.warn(note, stacklevel=2)
 
     def _define(self) -> ModelDefinition:
+        self.code = CodeBundle(self._objects, keeps_modes=True)
         settings = self._settings
         found = {
             "model": self.code.find("model", str(settings.model)),

@@ -2,15 +2,16 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from sgc.errors import RunError
-from sgc.fleets.interface import Fleet
+from sgc.fleets.interface import GradientSource
 from sgc.messages import Setting
 from sgc.scheduling.instructions import Accept, Job, Shard
+from sgc.scheduling.unit import Unit
 from sgc.training.data_parallel.executor import OrderedExecutor
 from sgc_worker.gradients import sliced_reduce
 from sgc_worker.gradients.gradient_sum import GradientSum, norm
@@ -91,8 +92,8 @@ class GradientAccumulator:
 class Accumulators:
     """This class holds the sums of all open jobs. Results are prefetched, and added on the executor's thread."""
 
-    def __init__(self, fleet: Fleet, executor: OrderedExecutor, gradients: Callable[[int], int]) -> None:
-        """`gradients` returns a model's number of trainable tensors."""
+    def __init__(self, fleet: GradientSource, executor: OrderedExecutor, gradients: Mapping[Unit, int]) -> None:
+        """`gradients` has each model's number of trainable tensors."""
         self._fleet = fleet
         self._executor = executor
         self._gradients = gradients
@@ -125,5 +126,5 @@ class Accumulators:
 
     def _of(self, job: Job) -> GradientAccumulator:
         if job not in self._sums:
-            self._sums[job] = GradientAccumulator(self._gradients(job.model))
+            self._sums[job] = GradientAccumulator(self._gradients[job.unit])
         return self._sums[job]

@@ -1,16 +1,17 @@
 """The master keeps a copy of each model, and the description that workers need to compute its gradients."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import asdict, replace
 
 import torch
 from torch import Tensor, nn
 
-from sgc.fleets.store.run_store import data_key
-from sgc.models.checks import data_parallelism, dry_run
-from sgc.models.checks.data_parallelism import SplitAnalysis
-from sgc.models.definition import ModelDefinition
-from sgc.scheduling.config import ModelPlan
+from sgc.engine.reporter import Say
+from sgc.engine.strategy import upload_inputs
+from sgc.fleets.store.run_store import RunStore
+from sgc.fleets.store.shared_inputs import data_key
+from sgc.models.checks import dry_run
+from sgc.models.definition import ModelUnit
 from sgc.training.data_parallel.aggregation import BatchGradient
 from sgc_worker.train.checkpoint import Checkpoint, joined
 from sgc_worker.train.custom_optimizer import make_optimizer
@@ -26,15 +27,16 @@ from sgc_worker.wire.tensors import to_blob
 
 
 class MasterModel:
-    def __init__(self, definition: ModelDefinition, analysis: SplitAnalysis, model: nn.Module, given: set[str]) -> None:
+    def __init__(self, unit: ModelUnit, model: nn.Module, given: set[str]) -> None:
         """A worker's build already has the parameters that are `given`."""
-        self.definition = definition
-        self.analysis = analysis
+        self.unit = unit
+        self.definition = unit.definition
+        self.analysis = unit.split_analysis
         self.model = model
         self.given = given
         self.tensors = building.named_tensors(model)
         self.trainable = {name: tensor for name, tensor in model.named_parameters() if tensor.requires_grad}
-        self.moving = [*self.trainable, *analysis.mutable.merged]
+        self.moving = [*self.trainable, *self.analysis.mutable.merged]
 
     def step_seed(self, step: int) -> int:
         return derive_seed(self.definition.seed, step)
@@ -99,21 +101,18 @@ class MasterModel:
 
 
 class OptimizedModel(MasterModel):
-    """This master model also has an optimizer, a batch sampler and a record of its progress."""
+    """This master model also has an optimizer and a batch sampler, and updates its unit's progress."""
 
-    def __init__(
-        self, definition: ModelDefinition, model_plan: ModelPlan, analysis: SplitAnalysis | None = None
-    ) -> None:
+    def __init__(self, unit: ModelUnit) -> None:
+        definition = unit.definition
         built = dry_run.build(definition)
-        super().__init__(definition, analysis or data_parallelism.analyse(definition), built.model, built.given)
-        self.model_plan = model_plan
+        super().__init__(unit, built.model, built.given)
         self.batches = BatchSampler(
-            definition.data.train_rows, model_plan.batch_size, definition.run_seed, definition.place.seed_index
+            definition.data.train_rows, unit.plan.batch_size, definition.run_seed, definition.place.seed_index
         )
-        self.progress = Progress()
         self._best: dict[str, Tensor] = {}
         self._saved = {name: tensor for name, tensor in self.tensors.items() if name not in self.given}
-        config = definition.optimizer_config(model_plan.steps)
+        config = definition.optimizer_config(unit.plan.steps)
         self._optimizer = make_optimizer(self.model, config, definition.seed, definition.sources.__getitem__)
 
     def step_frame(self, step: int) -> bytes:
@@ -121,27 +120,33 @@ class OptimizedModel(MasterModel):
 
     def update(self, batch_gradient: BatchGradient) -> None:
         """Take one optimizer step. No other method calls the optimizer."""
-        self.take(batch_gradient, self.model_plan.batch_size)
-        self._optimizer.step(self.progress.steps)
-        self.progress.count(batch_gradient.loss, batch_gradient.weight)
+        self.take(batch_gradient, self.unit.plan.batch_size)
+        self._optimizer.step(self.unit.progress.steps)
+        self.unit.progress.count(batch_gradient.loss, batch_gradient.weight)
 
     def take_evaluation(self, progress: Progress) -> None:
         """Record a worker's evaluation of the current weights."""
-        self.progress = replace(progress)
-        if progress.keeps_as_best(self.model_plan.eval_schedule):
+        self.unit.progress = replace(progress)
+        if progress.keeps_as_best(self.unit.plan.eval_schedule):
             self._best = state_of(self.model, apart_from=self.given)
 
     def weights(self) -> Checkpoint:
-        return Checkpoint(replace(self.progress), joined(model=self._saved))
+        return Checkpoint(replace(self.unit.progress), joined(model=self._saved))
 
     def checkpoint(self) -> Checkpoint:
         """Return a copy of the model's state, which later updates do not change."""
         tensors = joined(model=self._saved, optimizer=self._optimizer.state(), best=self._best)
-        return Checkpoint(replace(self.progress), tensors)
+        return Checkpoint(replace(self.unit.progress), tensors)
 
     def restore(self, checkpoint: Checkpoint) -> None:
         for name, tensor in self._saved.items():
             overwrite(tensor, checkpoint.tensors[f"model/{name}"])
         self._optimizer.restore(checkpoint.part("optimizer"))
-        self.progress = checkpoint.progress
         self._best = checkpoint.part("best")
+
+
+def upload_for_gradients(models: Collection[MasterModel], run_store: RunStore, say: Say = lambda line: None) -> None:
+    """A worker that computes gradients needs only the training inputs and targets."""
+    upload_inputs([model.unit for model in models], run_store, say, most_arrays=2)
+    for model in models:
+        model.unit.replica_key = run_store.put_once(model.model_frame(run_store.put_once))

@@ -1,5 +1,6 @@
-"""This module checks that a data-parallel scheme can train a run's models, and works out the workload."""
+"""This module checks that a data-parallel scheme can train a run's models."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -8,9 +9,9 @@ from sgc.errors import InputError
 from sgc.estimates.workload import Workload
 from sgc.machine import memory_bytes
 from sgc.messages import Setting
-from sgc.models.checks.memory import MemoryNeed, need_of
+from sgc.models.checks.memory import MemoryCheck
 from sgc.models.defaults import batch_of_one
-from sgc.models.model_set import ModelSet
+from sgc.models.definition import ModelUnit
 from sgc.planning.plan import Plan
 from sgc.scheduling.scheduler import layout_for
 from sgc_worker.wire.protocol import Passes
@@ -19,38 +20,31 @@ MAX_HELD_BYTES = 8 * 2**30
 _SMALL_CHUNK = 8
 
 
-def data_parallel_workload(plan: Plan, models: ModelSet) -> tuple[Workload, list[str]]:
-    """Return the workload under the plan's scheme, and warnings for the user."""
-    _require_room_for_models(plan, models)
-    analyses = models.analyses()
-
-    # A result carries the changes of the buffers as well as the gradient.
-    values = tuple(count + analysis.mutable.values for count, analysis in zip(plan.parameters, analyses, strict=True))
-    workload = replace(plan, parameters=values).workload(pairs=any(analysis.pairs for analysis in analyses))
+def check_chunks(plan: Plan, workload: Workload, units: Sequence[ModelUnit], memory: MemoryCheck) -> list[str]:
+    """Give each unit its need of memory under the plan's scheme, and return warnings for the user."""
     spec = cast(DataParallelSpec, plan.spec)
     _require_room_for_results(spec, workload)
+    notes = [f"{caveat}. --scheme solo is exact." for unit in units for caveat in unit.split_analysis.caveats]
+    notes += _small_chunk_warnings(spec, workload, units)
 
-    notes = [f"{caveat}. --scheme solo is exact." for analysis in analyses for caveat in analysis.caveats]
-    return workload, notes + _small_chunk_warnings(spec, workload, models)
-
-
-def memory_needs(plan: Plan, workload: Workload, models: ModelSet) -> list[MemoryNeed]:
-    """A pass holds a chunk, or a micro-batch of it if the model allows that."""
-    needs = []
-    for definition, stats, analysis in zip(models.definitions, models.stats, models.analyses(), strict=True):
-        config = replace(workload.scheduler_config, batch_size=workload.model_plans[definition.index].batch_size)
-        samples = max(stop - start for start, stop in layout_for(cast(DataParallelSpec, plan.spec), config).chunks)
+    for unit in units:  # A pass holds a chunk, or a micro-batch of it if the model allows that.
+        samples = max(_chunk_sizes(spec, workload, unit))
         setting = "batch_size"
-        if analysis.passes is not Passes.WHOLE_CHUNK and samples > definition.settings.micro_batch:
-            samples = definition.settings.micro_batch
+        micro_batch = unit.definition.settings.micro_batch
+        if unit.split_analysis.passes is not Passes.WHOLE_CHUNK and samples > micro_batch:
+            samples = micro_batch
             setting = "micro_batch"
-        needs.append(need_of(definition, stats, samples, setting, solo=False))
-    return needs
+        unit.memory_need = memory.require_fit(unit, samples, setting, solo=False)
+    return notes
 
 
-def _require_room_for_models(plan: Plan, models: ModelSet) -> None:
-    held = sum(model_plan.checkpoint_bytes for model_plan in plan.model_plans)
-    held += sum(stats.given_bytes for stats in models.stats)
+def _chunk_sizes(spec: DataParallelSpec, workload: Workload, unit: ModelUnit) -> list[int]:
+    config = replace(workload.scheduler_config, batch_size=unit.plan.batch_size)
+    return [stop - start for start, stop in layout_for(spec, config).chunks]
+
+
+def require_room_for_models(plan: Plan, units: Sequence[ModelUnit]) -> None:
+    held = sum(unit.plan.checkpoint_bytes + unit.stats.given_bytes for unit in units)
     held = round(held * (1 + plan.later_share))
     limit = min(MAX_HELD_BYTES, memory_bytes())
     if held > limit:
@@ -63,7 +57,7 @@ def _require_room_for_models(plan: Plan, models: ModelSet) -> None:
 def _require_room_for_results(spec: DataParallelSpec, workload: Workload) -> None:
     layers = layout_for(spec, workload.scheduler_config).layers
     results = sum(layer.code.workers for layer in layers if not layer.code.streams)
-    held = results * max(workload.sizes).gradient
+    held = results * max(unit_plan.size.gradient for unit_plan in workload.unit_plans)
     if held > MAX_HELD_BYTES and workload.decode != "fleet":
         raise InputError(
             Setting("code", "cyclic") + f" would hold {held / 2**30:.0f} GiB of partial gradients for one step, "
@@ -72,19 +66,17 @@ def _require_room_for_results(spec: DataParallelSpec, workload: Workload) -> Non
         )
 
 
-def _small_chunk_warnings(spec: DataParallelSpec, workload: Workload, models: ModelSet) -> list[str]:
-    mixing = [index for index, analysis in enumerate(models.analyses()) if analysis.mixes_samples]
+def _small_chunk_warnings(spec: DataParallelSpec, workload: Workload, units: Sequence[ModelUnit]) -> list[str]:
+    mixing = [unit for unit in units if unit.split_analysis.mixes_samples]
     if not mixing:
         return []
-    batch_size, index = min((workload.model_plans[index].batch_size, index) for index in mixing)
-    if batch_size < 2:
-        raise batch_of_one(models.definitions[index])
-
-    chunks = layout_for(spec, replace(workload.scheduler_config, batch_size=batch_size)).chunks
-    smallest = min(stop - start for start, stop in chunks)
+    unit = min(mixing, key=lambda unit: unit.plan.batch_size)
+    if unit.plan.batch_size < 2:
+        raise batch_of_one(unit.definition)
+    smallest = min(_chunk_sizes(spec, workload, unit))
     if smallest >= _SMALL_CHUNK:
         return []
-    if models.stats[index].has_batch_norm:
+    if unit.stats.has_batch_norm:
         layer = "BatchNorm"
     else:
         layer = "The mixing layer"

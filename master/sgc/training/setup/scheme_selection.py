@@ -10,44 +10,70 @@ The plan arrives with the scheme that the user named, or else with the default d
 - If the first choice refuses the models, the run takes the second.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from sgc.coding.specs import SoloSpec, Spec
+from sgc.activity import tracked
+from sgc.coding.specs import HedgedSpec, SoloSpec, Spec
 from sgc.config.run_config import Config
 from sgc.config.settings import RunSettings, Trait, having
 from sgc.errors import InputError
-from sgc.estimates.workload import Workload
-from sgc.machine import memory_bytes
-from sgc.messages import Text
-from sgc.models.checks.data_parallelism import SplitAnalysis
-from sgc.models.checks.memory import MemoryNeed, need_of
-from sgc.models.checks.profiling import TIMED_BATCH, StepTime, step_times
+from sgc.messages import Setting, Text
+from sgc.models.checks.memory import MemoryCheck
+from sgc.models.checks.profiling import TIMED_BATCH, at_measured_speeds, time_steps
+from sgc.models.checks.resumability import check_resumable
+from sgc.models.definition import ModelUnit, by_trial
 from sgc.models.model_set import ModelSet
 from sgc.models.sizing import SizedModels, size_models
 from sgc.planning.forecasts import score
 from sgc.planning.plan import Plan
 from sgc.planning.reduce_placement import forecast_routed
-from sgc.scheduling.config import at_speeds
-from sgc.training.setup.data_parallel_limits import data_parallel_workload, memory_needs
+from sgc.training.adding import count_buffers
+from sgc.training.setup.data_parallel_limits import check_chunks, require_room_for_models
 
 
 @dataclass(frozen=True, kw_only=True)
 class Selection:
     sized: SizedModels
-    """Its plan has the chosen scheme."""
-    workload: Workload
-    analyses: Sequence[SplitAnalysis] = ()
-    step_times: Sequence[StepTime] = ()
-    """This is empty if no decision needed the models to be timed."""
-    channels_last: Sequence[bool] = ()
+    """Its plan has the chosen scheme, and its units have what that scheme needs."""
+    pairs: bool = False
+    """True if every forward pass needs at least two samples."""
     notes: Sequence[str] = ()
     local_wall_clock: bool = False
-    memory_needs: Sequence[MemoryNeed] = ()
 
 
 def requires_data_parallel(config: Config, plan: Plan) -> bool:
     return plan.spec.data_parallel and not plan.auto and not _may_fall_back_to_solo(config.run)
+
+
+def require_split(plan: Plan, asked: RunSettings) -> None:
+    """Refuse a scheme that gives the caller no gradients."""
+    if plan.auto or not plan.spec.data_parallel:
+        raise InputError(
+            Setting("scheme", asked.scheme) + " takes its own steps", remedy="name one that splits a batch"
+        )
+
+
+def sized_for_scheme(config: Config, plan: Plan) -> SizedModels:
+    """Size the models for the plan's own scheme, as a simulation of it needs."""
+    models = ModelSet(config, must_split=requires_data_parallel(config, plan))
+    return size_models(models, plan, for_solo=not plan.spec.data_parallel)
+
+
+def unused_by_plan(plan: Plan) -> Iterator[tuple[tuple[str, ...], str]]:
+    """Yield settings that have no effect under this plan, with the reason."""
+    if plan.spec.data_parallel:
+        yield ("stack_models",), "only --scheme solo stacks models"
+    elif plan.settings.debug:
+        yield ("stack_models",), "--debug runs one model at a time"
+    if not (plan.later_models or any(unit_plan.eval_schedule.rungs for unit_plan in plan.unit_plans)):
+        yield ("halving",), "no two trials have the same data and the same measure"
+    if not plan.auto:
+        yield ("probe_rounds", "fixed_workers"), "the scheme is not auto"
+        if not plan.spec.data_parallel:
+            yield having(Trait.SPLITS_BATCHES), "solo splits no batch"
+        elif isinstance(plan.spec, HedgedSpec):
+            yield having(Trait.ROUNDS), "hedged has no rounds and no code"
 
 
 def select_scheme(
@@ -65,25 +91,25 @@ def select_scheme(
 
     objection = None
     if _may_fall_back_to_solo(run) and not (is_open and wall_clock):
-        objection = _objection_to_splitting(models)
+        objection = _objection_to_splitting(models, sized.units)
     candidates: list[Spec] = [plan.spec]
     if objection or is_open or (plan.auto and plan.may_pick_solo):
         candidates.append(solo)
 
     may_be_solo = not all(spec.data_parallel for spec in candidates)
-    _require_room_to_time(sized, models)
-    sized, times = _timed(sized, may_be_solo=may_be_solo, can_simulate=can_simulate)
+    _require_room_to_time(sized.units)
+    sized = _timed(sized, may_be_solo=may_be_solo, can_simulate=can_simulate)
     if objection or (is_open and (wall_clock or run.defaults_ignore_workers or _simulation_favours(solo, sized.plan))):
         candidates.reverse()
 
     def select(spec: Spec) -> Selection:
         if not spec.data_parallel:
-            return _select_solo(spec, sized, models, times, objection, wall_clock=wall_clock)
+            return _select_solo(spec, sized, models, objection, wall_clock=wall_clock)
         if is_open and sized.has_default_length:  # The models were sized for `solo`.
             resized = size_models(models, plan.under(spec), for_solo=False, as_adam=can_simulate)
-            resized, new_times = _timed(resized, may_be_solo=False, can_simulate=can_simulate)
-            return _select_data_parallel(resized, models, new_times, keep_layouts=False)
-        return _select_data_parallel(sized, models, times, keep_layouts=may_be_solo)
+            resized = _timed(resized, may_be_solo=False, can_simulate=can_simulate)
+            return _select_data_parallel(resized, models, with_layouts=False)
+        return _select_data_parallel(sized, models, with_layouts=may_be_solo)
 
     refusals = []
     for spec in candidates:
@@ -100,32 +126,31 @@ def _may_fall_back_to_solo(run: RunSettings) -> bool:
     return run.solo and not run.scheme and given.isdisjoint(having(Trait.SPLITS_BATCHES))
 
 
-def _objection_to_splitting(models: ModelSet) -> Text | None:
+def _objection_to_splitting(models: ModelSet, units: Sequence[ModelUnit]) -> Text | None:
     """Return the first way in which a data-parallel step would differ from a plain loop, or refuse the models."""
     try:
-        analyses = models.analyses()
+        analysed = models.analysed(units)
     except InputError as refusal:
         return refusal.problem
-    return next((caveat.problem for analysis in analyses for caveat in analysis.caveats), None)
+    return next((caveat.problem for unit in analysed for caveat in unit.split_analysis.caveats), None)
 
 
-def _require_room_to_time(sized: SizedModels, models: ModelSet) -> None:
-    for definition, stats, model_plan in zip(sized.definitions, models.stats, sized.plan.model_plans, strict=True):
-        samples = min(model_plan.batch_size, TIMED_BATCH)
-        need_of(definition, stats, samples, "batch_size", solo=False).require(memory_bytes(), "this machine")
+def _require_room_to_time(units: Sequence[ModelUnit]) -> None:
+    for unit in units:
+        MemoryCheck().require_fit(unit, min(unit.plan.batch_size, TIMED_BATCH), "batch_size", solo=False)
 
 
-def _timed(sized: SizedModels, *, may_be_solo: bool, can_simulate: bool) -> tuple[SizedModels, list[StepTime]]:
+def _timed(sized: SizedModels, *, may_be_solo: bool, can_simulate: bool) -> SizedModels:
     """A simulated clock takes no measurement into its plan, so that the run can be repeated exactly."""
     if can_simulate and not may_be_solo:
-        return sized, []
+        return sized
     # A layout changes the rounding, and a timing must not decide what TPE draws.
-    try_layouts = may_be_solo and sized.plan.settings.sampler != "tpe"
-    times = step_times(sized.definitions, sized.plan.model_plans, try_layouts=try_layouts)
+    time_steps(sized.units, try_layouts=may_be_solo and sized.plan.settings.sampler != "tpe")
     if can_simulate:
-        return sized, times
-    plan = sized.plan.with_sample_seconds([time.worker_sample_seconds for time in times])
-    return sized._replace(plan=plan), times
+        return sized
+    plan = at_measured_speeds(sized.plan, sized.units)
+    plan.assign_to(sized.units)
+    return sized._replace(plan=plan)
 
 
 def _simulation_favours(solo: SoloSpec, plan: Plan) -> bool:
@@ -136,54 +161,51 @@ def _simulation_favours(solo: SoloSpec, plan: Plan) -> bool:
 
 
 def _select_solo(
-    spec: Spec,
-    sized: SizedModels,
-    models: ModelSet,
-    times: Sequence[StepTime],
-    objection: Text | None,
-    *,
-    wall_clock: bool,
+    spec: Spec, sized: SizedModels, models: ModelSet, objection: Text | None, *, wall_clock: bool
 ) -> Selection:
-    plan = sized.plan
-    needs = [
-        need_of(definition, stats, model_plan.batch_size, "batch_size", solo=True)
-        for definition, stats, model_plan in zip(sized.definitions, models.stats, plan.model_plans, strict=True)
-    ]
-    models.memory.require_fit(needs)
-    models.check_resumable(plan.model_plans)
-    workload = plan.workload()
+    units = sized.units
+    for unit in units:
+        unit.memory_need = models.memory.require_fit(unit, unit.plan.batch_size, "batch_size", solo=True)
+    _require_resumable(units)
+
+    _take_faster_layouts(units)
     if wall_clock:
-        model_plans = at_speeds(plan.model_plans, [time.sample_seconds for time in times])
-        workload = replace(workload, model_plans=model_plans)
+        for unit in units:
+            unit.plan = replace(unit.plan, sample_seconds=unit.local_sample_seconds)
     return Selection(
-        sized=sized._replace(plan=plan.under(spec)),
-        workload=workload,
-        step_times=times,
-        channels_last=[time.channels_last for time in times],
+        sized=sized._replace(plan=sized.plan.under(spec).of_units(units)),
         notes=[f"No batch is split, because {objection}."] if objection else [],
         local_wall_clock=wall_clock,
-        memory_needs=needs,
     )
 
 
-def _select_data_parallel(
-    sized: SizedModels, models: ModelSet, times: Sequence[StepTime], *, keep_layouts: bool
-) -> Selection:
-    plan = sized.plan
-    workload, notes = data_parallel_workload(plan, models)
-    needs = memory_needs(plan, workload, models)
-    models.memory.require_fit(needs)
+def _select_data_parallel(sized: SizedModels, models: ModelSet, *, with_layouts: bool) -> Selection:
+    """`with_layouts` says that the run may yet move to `solo`."""
+    require_room_for_models(sized.plan, sized.units)
+    units = models.analysed(sized.units)
+    pairs = count_buffers(units, sized.plan.settings.wire)
+    plan = sized.plan.of_units(units)
+    notes = check_chunks(plan, plan.workload(pairs=pairs), units, models.memory)
+
     if plan.auto and plan.may_pick_solo:
         try:
-            models.check_resumable(plan.model_plans)
+            _require_resumable(units)
         except InputError:
             plan = replace(plan, settings=plan.settings.model_copy(update={"solo": False}))
-    return Selection(
-        sized=sized._replace(plan=plan),
-        workload=workload,
-        analyses=models.analyses(),
-        step_times=times,
-        channels_last=[time.channels_last for time in times] if keep_layouts else [],
-        notes=notes,
-        memory_needs=needs,
-    )
+    if with_layouts:
+        _take_faster_layouts(units)
+    return Selection(sized=sized._replace(plan=plan, units=units), pairs=pairs, notes=notes)
+
+
+def _require_resumable(units: Sequence[ModelUnit]) -> None:
+    """Refuse a model that would not continue from a checkpoint as if it had never stopped."""
+    distinct: dict[str, ModelUnit] = {}
+    for first, *_ in by_trial(units):
+        distinct.setdefault(first.signature, first)
+    for unit in tracked("Checking that each model can resume", distinct.values()):
+        check_resumable(unit.definition, unit.plan)
+
+
+def _take_faster_layouts(units: Sequence[ModelUnit]) -> None:
+    for unit in units:
+        unit.channels_last = bool(unit.step_time and unit.step_time.channels_last)

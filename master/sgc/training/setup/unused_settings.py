@@ -6,16 +6,16 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from sgc.coding.specs import HedgedSpec
 from sgc.config.run_config import Config
 from sgc.config.settings import Trait, having
 from sgc.data.preprocessing.input_coding import TableInputs
 from sgc.data.preprocessing.preprocessor import Preprocessor
-from sgc.fleets.interface import Fleet
+from sgc.fleets.interface import Capacity
 from sgc.messages import flag
 from sgc.models.definition import ModelDefinition
 from sgc.models.model_set import ModelSet
 from sgc.planning.plan import Plan
+from sgc.training.setup.scheme_selection import unused_by_plan
 from sgc_worker.train.custom_optimizer import keywords_taken
 from sgc_worker.usercode import importer
 
@@ -23,12 +23,12 @@ _Unused = tuple[tuple[str, ...], str]
 """This is some settings, and the reason why none of them has an effect."""
 
 
-def unused_settings(config: Config, plan: Plan, models: ModelSet, fleet: Fleet) -> list[str]:
+def unused_settings(config: Config, plan: Plan, models: ModelSet, fleet: Capacity) -> list[str]:
     """A setting of a model is named only if no model uses it, because a sweep shares its settings."""
     reasons = {name: why for names, why in _of_run(plan, fleet) for name in names if _is_given(config.run, name)}
     by_model = [
         {name: why for names, why in _of_model(definition, prepared.preprocessor, config.objects) for name in names}
-        for definition, prepared in zip(models.definitions, models.prepared, strict=True)
+        for definition, prepared, _ in models.resolved
     ]
     for name in dict.fromkeys(name for unused in by_model for name in unused):
         given = [unused for unused, model in zip(by_model, config.models, strict=True) if _is_given(model, name)]
@@ -44,19 +44,8 @@ def _is_given(settings: BaseModel, name: str) -> bool:
     return bool(getattr(settings, name) != type(settings).model_fields[name].default)
 
 
-def _of_run(plan: Plan, fleet: Fleet) -> Iterator[_Unused]:
-    if plan.spec.data_parallel:
-        yield ("stack_models",), "only --scheme solo stacks models"
-    elif plan.settings.debug:
-        yield ("stack_models",), "--debug runs one model at a time"
-    if not (plan.later_models or any(model_plan.eval_schedule.rungs for model_plan in plan.model_plans)):
-        yield ("halving",), "no two trials have the same data and the same measure"
-    if not plan.auto:
-        yield ("probe_rounds", "fixed_workers"), "the scheme is not auto"
-        if not plan.spec.data_parallel:
-            yield having(Trait.SPLITS_BATCHES), "solo splits no batch"
-        elif isinstance(plan.spec, HedgedSpec):
-            yield having(Trait.ROUNDS), "hedged has no rounds and no code"
+def _of_run(plan: Plan, fleet: Capacity) -> Iterator[_Unused]:
+    yield from unused_by_plan(plan)
     if fleet.costs_money:
         yield ("memory_mb",), "the workers' memory is the stack's MemorySize"
         if not plan.settings.function:

@@ -1,0 +1,65 @@
+"""Data and code are stored under their digests, so that all runs share them."""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sgc.fleets.store.transfers import Transfers
+from sgc_worker.storage.base import Store
+
+UPLOADED_AGAIN = "Some of the run's data or code had vanished from the store, and was uploaded again."
+_ANNOUNCED_UPLOAD_BYTES = 2**24
+_CHECKED_UPLOAD_BYTES = 2**16
+
+
+def data_key(digest: str) -> str:
+    return f"data/{digest}.npy"
+
+
+class SharedInputs:
+    def __init__(self, transfers: Transfers, *, is_remote: bool) -> None:
+        self._transfers = transfers
+        self._is_remote = is_remote
+        self._shared: dict[str, tuple[Store, Callable[[], None]]] = {}
+        """These keys can expire or be cleaned. Each has its store and its upload."""
+        self._restoring = threading.Lock()
+
+    def put_data(self, array: NDArray[Any], digest: str, say: Callable[[str], None]) -> None:
+        key = data_key(digest)
+        if key in self._shared:
+            return
+        upload = functools.partial(self._transfers.data_store.upload, key, lambda file: np.save(file, array))
+        if not self._transfers.data_store.exists(key):
+            if self._is_remote and array.nbytes > _ANNOUNCED_UPLOAD_BYTES:
+                say(f"Uploading {array.nbytes / 1e6:,.0f} MB of data.")
+            upload()
+        self._shared[key] = self._transfers.data_store, upload
+
+    def put_code(self, key: str, source: bytes, say: Callable[[str], None]) -> None:
+        if key in self._shared:
+            return
+        upload = functools.partial(self._transfers.store.write, key, source)
+        if not (len(source) > _CHECKED_UPLOAD_BYTES and self._transfers.store.exists(key)):
+            if self._is_remote and len(source) > _ANNOUNCED_UPLOAD_BYTES:
+                say(f"Uploading {len(source) / 1e6:,.0f} MB of weights.")
+            upload()
+        self._shared[key] = self._transfers.store, upload
+
+    def restore_uploads(self) -> bool:
+        """Upload again the data and the code that have vanished, and tell whether there were any.
+
+        Many calls miss a file at once, and the first to ask does the work for all.
+        """
+        if not self._restoring.acquire(blocking=False):
+            return False
+        try:
+            uploads = [upload for key, (store, upload) in list(self._shared.items()) if not store.exists(key)]
+            for upload in uploads:
+                upload()
+            return bool(uploads)
+        finally:
+            self._restoring.release()

@@ -1,0 +1,164 @@
+"""`ModelKind` is the kind of work that trains PyTorch models."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from sgc.coding.specs import Spec
+from sgc.config.run_config import Config, ModelPlace
+from sgc.config.settings import ModelSettings
+from sgc.engine.kind import Kind, RunStart
+from sgc.engine.preflight import about
+from sgc.engine.prepared_run import PreparedRun
+from sgc.engine.reporter import Reporter, Say
+from sgc.engine.solo import SoloStrategy
+from sgc.engine.strategy import Strategy
+from sgc.estimates.workload import Workload
+from sgc.fleets.interface import Capacity
+from sgc.models.checks.measuring import failure_warnings
+from sgc.models.checks.memory import MemoryCheck
+from sgc.models.checks.profiling import at_measured_speeds, time_steps
+from sgc.models.definition import ModelDefinition, ModelUnit
+from sgc.models.templates import Template, template_for
+from sgc.planning.forecasts import forecast
+from sgc.planning.plan import Plan
+from sgc.planning.tuning.online import AutoTuner
+from sgc.planning.unit_plans import is_papers_cnn
+from sgc.results import TrainedModel, Training
+from sgc.runs.folder import RunFolder
+from sgc.scheduling.events import Clock
+from sgc.sweeps import ranking
+from sgc.sweeps.trial_sources import Refit, TrialSource
+from sgc.training.adding import ModelAdder
+from sgc.training.baseline_warning import no_better_than_guessing
+from sgc.training.data_parallel.stepping import DataParallelStrategy
+from sgc.training.final_weights import check_winner, save_model
+from sgc.training.out_of_fold import save_out_of_fold
+from sgc_worker.train.checkpoint import Checkpoint
+from sgc_worker.train.trainer import Trainer
+from sgc_worker.wire.protocol import CodeRef, Work
+from sgc_worker.wire.tensors import relative_distance
+
+_NOTICEABLE = 1.5
+
+
+@dataclass
+class ModelKind(Kind[ModelUnit]):
+    templates: Sequence[Template] = ()
+    added_models: Sequence[ModelSettings] = ()
+    """A detached run had added these models when it was resumed. Its master defines them from the templates."""
+
+    def prepare(self, start: RunStart) -> PreparedRun[ModelUnit]:
+        from sgc.training.setup.decisions import prepare_run  # A detached master has no Arrow, and never prepares.
+
+        return prepare_run(start)
+
+    def add_units(
+        self, run: PreparedRun[ModelUnit], config: Config, folder: RunFolder, fleet: Capacity, say: Say
+    ) -> list[str]:
+        memory = MemoryCheck(fleet.worker_memory_mb, say)
+        may_be_solo = run.plan.auto or not run.plan.spec.data_parallel
+        added = ModelAdder(run, self.templates, config).add_new(folder, memory, may_be_solo=may_be_solo)
+        return failure_warnings([unit.definition for unit in added])
+
+    def catch_up(self, run: PreparedRun[ModelUnit], folder: RunFolder) -> None:
+        """Add the models that earlier attempts have added since the run was prepared."""
+        stored, manifest = folder.read_config()
+        if not (run.sweep and stored.sweep) or len(stored.models) <= len(run.units):
+            return
+        models = [*run.config.models, *self.added_models]
+        sweep = stored.sweep.model_copy(update={"searches": run.sweep.searches})
+        config = replace(run.config, models=[*models, *stored.models[len(models) :]], sweep=sweep)
+        ModelAdder(run, self.templates, config).add_stored(manifest)
+
+    def work(self, unit: ModelUnit) -> Work:
+        spec = _as_workers_run_it(unit).trainer_spec(unit.plan)
+        return {
+            "trainable": CodeRef("model", {}),
+            "stacked": CodeRef("stack", {}),
+            "spec": dict(vars(spec)),
+            "arrays": list(spec.array_keys),
+        }
+
+    def result(self, unit: ModelUnit, checkpoint: Checkpoint | None, folder: RunFolder, say: Say) -> TrainedModel:
+        return save_model(unit, checkpoint, folder, say)
+
+    @property
+    def later_definitions(self) -> Sequence[ModelDefinition]:
+        return [template.definition for template in self.templates]
+
+    def trial_sources(self, run: PreparedRun[ModelUnit]) -> list[TrialSource]:
+        def all_rows(trial: int) -> int:
+            assert run.sweep is not None
+            place = ModelPlace(trial, 0, is_refit=True)
+            return template_for(self.templates, run.sweep.draws[trial], place).definition.train_rows
+
+        sources = super().trial_sources(run)
+        if run.plan.settings.refit:
+            sources.append(Refit(all_rows))
+        return sources
+
+    def strategy_for(self, spec: Spec) -> type[Strategy]:
+        return DataParallelStrategy if spec.data_parallel else SoloStrategy
+
+    def segment_error(self, unit: ModelUnit, before: Checkpoint | None, after: Checkpoint) -> float:
+        return distance_after_steps(_as_workers_run_it(unit).trainer(unit.plan, before), after)
+
+    def conclude(
+        self, run: PreparedRun[ModelUnit], result: Training, folder: RunFolder, reporter: Reporter
+    ) -> list[str]:
+        warnings = check_winner(run.units[ranking.best_first(result)[0]], folder)
+        for warning in warnings:
+            reporter.warn(warning)
+        return [
+            *no_better_than_guessing(result),
+            *super().conclude(run, result, folder, reporter),
+            *save_out_of_fold(run, folder, result),
+            *warnings,
+        ]
+
+    def hints(
+        self, run: PreparedRun[ModelUnit], spec: Spec, workload: Workload, tuner: AutoTuner, clock: Clock
+    ) -> list[str]:
+        hints = []
+        is_known = all(is_papers_cnn(unit.definition.settings) for unit in run.units)
+        if clock == "simulated" and run.plan.slope_is_assumed and not is_known:
+            hints += _at_measured_speed(run.plan.under(spec), workload, run.units)
+        if spec.data_parallel and not run.plan.auto:
+            hints += tuner.hints(spec)
+        return hints
+
+
+def distance_after_steps(trainer: Trainer, after: Checkpoint) -> float:
+    """Take the trainer to the step of a worker's checkpoint, and return the relative L2 distance of their weights."""
+    for _ in range(after.progress.steps - trainer.progress.steps):
+        trainer.step()
+    found = after.part("model")
+    pairs = [(parameter, found[name]) for name, parameter in trainer.model.named_parameters() if name in found]
+    return relative_distance(pairs)
+
+
+def _as_workers_run_it(unit: ModelUnit) -> ModelDefinition:
+    """A worker that only evaluates keeps the master's memory format."""
+    if unit.channels_last and unit.keeps_checkpoints:
+        return replace(unit.definition, channels_last=True)
+    return unit.definition
+
+
+def _at_measured_speed(plan: Plan, workload: Workload, units: Sequence[ModelUnit]) -> list[str]:
+    """Return a line about the run's time at the measured speed.
+
+    A local run's simulated clock uses no measurement, so that the run is repeatable.
+    """
+    if not units[0].step_time:
+        time_steps(units, try_layouts=False)
+    measured_plan = at_measured_speeds(plan, units)
+    assumed = plan.latencies.slope
+    measured = measured_plan.latencies.slope
+    if assumed / _NOTICEABLE <= measured <= assumed * _NOTICEABLE:
+        return []
+    guess = forecast(plan.spec, replace(workload, unit_plans=measured_plan.unit_plans), measured_plan.latencies)
+    return [
+        f"The simulated clock charged {assumed:g} s per sample, as for the paper's CNN. At the models' own measured "
+        f"{measured:.2g} s, Lambda would take {about(guess.seconds_per_job * workload.expected_steps)} "
+        f"and ${guess.cost_usd:.3g}."
+    ]
