@@ -13,7 +13,7 @@ from statistics import fmean, stdev
 import optuna
 
 from benchmarks.common import train
-from sgc.config.run_config import with_values
+from sgc.config.run_config import ModelEntry, with_values
 from sgc.fleets.local.processes import cores
 from sgc.models.checks.memory import MemoryCheck
 from sgc.models.resolver import DataHistory, Resolver
@@ -69,7 +69,7 @@ def one_at_a_time(name, seed):
             for key, limits in space.items()
         }
         (settings,) = load_config(None, with_values(fixed, point) | {"models": 1}).models
-        definition = resolver.resolve(trial.number, config.places[trial.number], settings, "").definition
+        definition = resolver.resolve(ModelEntry(trial.number, config.places[trial.number], settings), "").definition
         trainer = definition.trainer(UnitPlan(steps=settings.steps, batch_size=settings.batch_size))
         while trainer.progress.steps < settings.steps and not trainer.progress.stopped:
             trainer.step()

@@ -48,7 +48,7 @@ def _row(name: str) -> list[str]:
     elif isinstance(field.default, str | int | float):
         default = f"`{field.default}`"
     return [
-        f"`{flag(name)}`" if declared.group else "",
+        f"`{flag(name)}`" if declared.group is not Group.NO_FLAG else "",
         f"`{name}`",
         meaning,
         default.removesuffix("."),
@@ -60,11 +60,10 @@ def _row(name: str) -> list[str]:
 
 def page() -> str:
     sections = [_INTRODUCTION]
-    for group in (*Group, None):
+    for group in Group:
         rows = [list(_COLUMNS), ["---"] * len(_COLUMNS)]
         rows += [_row(name) for name, declared in DECLARED.items() if declared.group is group]
-        heading = group.value if group else "Only in a config file or in Python"
-        sections.append(f"## {heading}\n\n" + "".join(f"| {' | '.join(row)} |\n" for row in rows))
+        sections.append(f"## {group.value}\n\n" + "".join(f"| {' | '.join(row)} |\n" for row in rows))
     return "\n".join(sections)
 
 

@@ -7,9 +7,12 @@ on the command line and `batch_size=32` in Python, while the user's own text sta
 import datetime
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 _MOST_CHOICES = 40
+
+Say = Callable[[str], None]
+"""This shows one line to the user."""
 
 
 class Message:
@@ -120,10 +123,13 @@ def _is_plain(value: object) -> bool:
 
 
 def listed(names: Iterable[object], most: int = 8) -> str:
-    shown = [repr(str(name)) for name in names]
-    text = ", ".join(shown[:most])
-    if len(shown) > most:
-        text += f" and {len(shown) - most:,} more"
+    return first_few([repr(str(name)) for name in names], most)
+
+
+def first_few(items: Sequence[object], most: int) -> str:
+    text = ", ".join(map(str, items[:most]))
+    if len(items) > most:
+        text += f" and {len(items) - most:,} more"
     return text
 
 

@@ -87,7 +87,7 @@ class TrainedModel:
     curve: list[dict[str, float]] = field(default_factory=list, repr=False)
     """These are the validation scores during the run. Each entry has `step` and every metric."""
     trial: int | None = None
-    """This is the number of the model's trial. It is None in a result that an earlier release stored."""
+    """This is the number of the model's trial. It is None if the stored result lacks it."""
     fold: int | None = None
     is_refit: bool = False
     """True if the model trained on all the rows, with its trial's settings. It then has no validation scores."""
@@ -133,11 +133,11 @@ class Training(Simulation):
     refit: int | None = None
     """The model at this position is the best trial, trained on all the rows."""
     wall_seconds: float | None = None
-    """This is the real time that the command took. It is None in a result that an earlier release stored."""
+    """This is the real time that the command took. It is None if the stored result lacks it."""
     status: Status = "finished"
     """Any other status comes from `sgc.read`, with the scores so far and with no weights.
 
-    A run of an earlier release does not say why it ended, so it is only `unfinished`.
+    A run whose folder does not say why it ended is only `unfinished`.
     """
     detached: str | None = None
     """The run has this name in AWS, if it is there and its result has not been pulled."""

@@ -10,8 +10,7 @@ from sgc.config.settings import RunSettings
 from sgc.detached.master.serving import BucketUnreachableError
 from sgc.detached.records import LEASE_SECONDS
 from sgc.estimates import detached_master
-from sgc.estimates.data_placement import SCRATCH_MB
-from sgc.estimates.workload import MEMORY_MB
+from sgc.estimates.workload import MEMORY_MB, SCRATCH_MB
 from tests.support.cloud import resolved
 
 

@@ -24,6 +24,12 @@ def name_of(page):
     return str(page.relative_to(ROOT))
 
 
+def runs_here(code, *, on_a_stack=False):
+    if code.startswith(NOT_FOR_A_TEST) or ("cnn-canada" in code and not TRACES.is_dir()):
+        return False
+    return on_a_stack == bool(NEEDS_A_STACK.match(code))
+
+
 def follow(page, *, on_a_stack=False):
     """Run the page's examples that need a stack, or the others. Return how many outputs were compared."""
     shutil.copytree(ROOT / "examples", "examples")
@@ -32,9 +38,7 @@ def follow(page, *, on_a_stack=False):
     variables = {}
     compared = 0
     for example in manual.examples(page):
-        if example.code.startswith(NOT_FOR_A_TEST) or ("cnn-canada" in example.code and not TRACES.is_dir()):
-            continue
-        if on_a_stack != bool(NEEDS_A_STACK.match(example.code)):
+        if not runs_here(example.code, on_a_stack=on_a_stack):
             continue
         printed = manual.run(example, variables)
         if example.output is not None:
@@ -69,7 +73,11 @@ def test_the_guide_to_predicting_predicts_well():
 
 @pytest.mark.parametrize("page", [page for page in WITH_EXAMPLES if page not in (TUTORIAL, PREDICTING)], ids=name_of)
 def test_every_other_page_prints_what_it_shows(page):
-    follow(page)
+    """The page's text is counted here by itself, so a block that the parser overlooks fails the test."""
+    text = page.read_text().replace("\\\n", "")
+    commands = [command for command in re.findall(r"\n\$ (.*)", text) if runs_here(command)]
+    programs = re.findall(r"```python\n((?:(?!```).*\n)*)```\n\n```text\n", text)
+    assert follow(page) == len(commands) + len(programs)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from aiohttp import web
 
-from sgc.fleets.aws import control, warmup
+from sgc.fleets.aws import client, warmup
 from sgc.fleets.rpc import calls
 from sgc.fleets.rpc.event_loop import BackgroundLoop
 from sgc_worker.wire import protocol
@@ -139,7 +139,7 @@ def shorten_timeouts(monkeypatch):
     """So that a hung call costs a test a second, and not ten."""
     monkeypatch.setattr(warmup, "COLD_START_SECONDS", 0.5)
     monkeypatch.setattr(warmup, "_SLOW_START", 0.0)
-    monkeypatch.setattr(control, "COLD_START_SECONDS", 1.0)
-    monkeypatch.setattr(control, "_TIMEOUT_SECONDS", 1.0)
-    for module in (calls, control):
+    monkeypatch.setattr(client, "COLD_START_SECONDS", 1.0)
+    monkeypatch.setattr(client, "_TIMEOUT_SECONDS", 1.0)
+    for module in (calls, client):
         monkeypatch.setattr(module, "NETWORK_SECONDS", 0.1)

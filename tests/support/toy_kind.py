@@ -13,8 +13,8 @@ KEY = f"code/{hashlib.sha256(SOURCE).hexdigest()}.py"
 
 
 class Sums(SoloKind):
-    def define(self, index, place, settings):
-        return Definition(index=index, place=place, settings=settings, sources={KEY: SOURCE})
+    def define(self, entry):
+        return Definition(index=entry.number, place=entry.place, settings=entry.settings, sources={KEY: SOURCE})
 
     def work(self, unit):
         return {"trainable": CodeRef("Summing", {}, KEY, "toy"), "spec": {"factor": unit.definition.settings.lr}}

@@ -5,6 +5,7 @@ from dataclasses import replace
 from sgc_worker.train.checkpoint import Checkpoint
 from sgc_worker.train.progress import EvalSchedule, Evaluation, Progress
 from sgc_worker.train.trainable import SegmentOutput, Trainable
+from sgc_worker.usercode import output
 
 
 class Summing(Trainable):
@@ -13,6 +14,7 @@ class Summing(Trainable):
         start = checkpoint or Checkpoint(Progress(), {}, {"total": 0.0})
         self.progress = replace(start.progress)
         self.total = start.carried["total"]
+        output.at(self.progress.steps, "training")
         print(f"adding from {self.progress.steps}")
         while self.progress.steps < stop:
             self.progress.steps += 1

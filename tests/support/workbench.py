@@ -22,7 +22,7 @@ from sgc_worker.wire.tensors import unpack_partials
 
 class Workbench:
     def __init__(self, store, batch_size, wire="float32", **settings):
-        (definition,) = resolve_models([ModelSettings(**settings)], 0).definitions
+        definition = resolve_models([ModelSettings(**settings)], 0)[0].definition
         plan = UnitPlan(steps=1, batch_size=batch_size)
         self.unit = ModelUnit(index=0, definition=definition, plan=plan, analysis=analyse(definition))
         self.trainer = OptimizedModel(self.unit)

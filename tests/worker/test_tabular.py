@@ -7,7 +7,7 @@ import torch
 
 import sgc
 from sgc.data.preprocessing.scaling import fit_knots
-from sgc_worker.tabular import Tabular
+from sgc_worker.models import Tabular
 from tests.support.training import assert_same_weights, weights_of
 
 pytestmark = pytest.mark.usefixtures("quick_workers")

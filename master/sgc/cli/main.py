@@ -17,7 +17,6 @@ from sgc.activity import activity
 from sgc.cli import stack_commands
 from sgc.cli.exits import exit_code_of, require_a_command
 from sgc.cli.options import (
-    Command,
     CommandGroups,
     config_option,
     json_option,
@@ -95,7 +94,7 @@ sgc.add_command(stack_commands.deploy)
 sgc.add_command(stack_commands.destroy)
 
 
-@sgc.command(cls=Command)
+@sgc.command
 @setting_options(Commands.TRAIN)
 @config_option
 @json_option
@@ -106,7 +105,7 @@ def train(config: str | None, as_json: bool, **settings: Any) -> None:
     _show(lambda: start_run(load_config(config, settings), ConsoleReporter()), as_json, may_launch=True)
 
 
-@sgc.command(cls=Command)
+@sgc.command
 @click.argument("run")
 @setting_options(Commands.RESUME)
 @stack_option
@@ -122,7 +121,7 @@ def resume(run: str, stack: str | None, as_json: bool, **settings: Any) -> None:
     _show(lambda: resume_run(run, settings, ConsoleReporter(), stack=stack), as_json, may_launch=True)
 
 
-@sgc.command(cls=Command)
+@sgc.command
 @click.argument("run")
 @click.argument("data")
 @click.option("--out", type=local_path, help="The CSV file to write. Default: predictions.csv.")
@@ -138,7 +137,7 @@ def predict(run: str, data: str, out: Path | None, model: str, as_json: bool) ->
     _show(lambda: predict(run, data, out, model), as_json)
 
 
-@sgc.command(cls=Command)
+@sgc.command
 @click.argument("run")
 @click.option(
     "--out", required=True, type=local_path, help="The file to write: FILE.pt2 for torch.export, or FILE.onnx."
@@ -151,12 +150,12 @@ def export(run: str, out: Path, model: str, data: str | None, as_json: bool) -> 
 
     The file is checked against sgc predict. A JSON file beside it describes its inputs and its output.
     """
-    from sgc.commands.export import export
+    from sgc.commands.predict import export
 
     _show(lambda: export(run, out, model, data), as_json)
 
 
-@sgc.command(cls=Command)
+@sgc.command
 @click.argument("folder", default="examples", type=local_path)
 def examples(folder: Path) -> None:
     """Copy the manual's example files to examples/, or to FOLDER."""
@@ -167,7 +166,7 @@ def examples(folder: Path) -> None:
     click.echo(printable(f"Wrote {counted(written, 'file')} to {folder}.{note}"))
 
 
-@sgc.command(cls=Command)
+@sgc.command
 @click.argument("run")
 @stack_option
 @json_option
@@ -178,7 +177,7 @@ def attach(run: str, stack: str | None, as_json: bool) -> None:
     _show(lambda: attach(run, stack, ConsoleReporter()), as_json)
 
 
-@sgc.command(cls=Command)
+@sgc.command
 @click.argument("run")
 @stack_option
 @json_option
@@ -189,7 +188,7 @@ def stop(run: str, stack: str | None, as_json: bool) -> None:
     _show(lambda: stop(run, stack, ConsoleReporter()), as_json)
 
 
-@sgc.command(cls=Command)
+@sgc.command
 @click.argument("run")
 @click.option("--all", "everything", is_flag=True, help="Fetch every model's weights, and the checkpoints.")
 @click.option("--out", type=local_path, help="The folder to write. Default: the run's own, or else a new one in runs/.")
@@ -202,7 +201,7 @@ def pull(run: str, everything: bool, out: Path | None, stack: str | None, as_jso
     _show(lambda: pull(run, out, stack, everything=everything), as_json)
 
 
-@sgc.command(cls=Command)
+@sgc.command
 @click.argument("folder", required=False, type=local_path)
 @stack_option
 @json_option
@@ -213,7 +212,7 @@ def runs(folder: Path | None, stack: str | None, as_json: bool) -> None:
     _show(lambda: list_all_runs(folder, stack), as_json)
 
 
-@sgc.command(cls=Command)
+@sgc.command
 @click.argument("names", nargs=-1, required=True, metavar="RUN...")
 @stack_option
 @json_option
@@ -230,7 +229,7 @@ def show(names: Sequence[str], stack: str | None, as_json: bool) -> None:
         print_tables(side_by_side(found), ())
 
 
-@sgc.command(cls=Command)
+@sgc.command
 @click.argument("run")
 @click.option("--model", help="A model's number or name. Default: all models.")
 @click.option("--follow", "-f", is_flag=True, help="Go on printing new lines until the run ends.")
@@ -244,7 +243,7 @@ def logs(run: str, model: str | None, follow: bool, stack: str | None, as_json: 
         click.echo(json.dumps({"model": index, **line._asdict()}) if as_json else as_text(index, line))
 
 
-@sgc.command(cls=Command)
+@sgc.command
 @setting_options(Commands.SIMULATE)
 @config_option
 @json_option
@@ -255,7 +254,7 @@ def simulate(config: str | None, as_json: bool, **settings: Any) -> None:
     _show(lambda: run_simulation(load_config(config, settings), from_flags=names_models(settings)), as_json)
 
 
-@sgc.command(cls=Command)
+@sgc.command
 @setting_options(Commands.TUNE)
 @config_option
 @json_option
@@ -270,7 +269,7 @@ def tune(config: str | None, as_json: bool, **settings: Any) -> None:
     _show(lambda: run_tuning(load_config(config, settings), from_flags=names_models(settings)), as_json)
 
 
-@sgc.command(cls=Command)
+@sgc.command
 @click.option(
     "--loads",
     default="16,256,1024",
@@ -292,7 +291,7 @@ def probe(loads: list[int], rounds: int, out: Path, config: str | None, as_json:
     _show(lambda: probe(load_config(config, settings), loads, rounds, out, ConsoleReporter(hints=False)), as_json)
 
 
-@sgc.command(cls=Command)
+@sgc.command
 @click.option("--scheme", "schemes", multiple=True, help="Give it once for each scheme. Default: all of them.")
 @click.option(
     "--repeats", default=3, show_default=True, type=click.IntRange(1, 100), help="The number of runs of each scheme."
@@ -307,7 +306,7 @@ def compare(schemes: Sequence[str], repeats: int, config: str | None, as_json: b
     _show(lambda: compare(load_config(config, settings), schemes, repeats, ConsoleReporter(hints=False)), as_json)
 
 
-@sgc.command(cls=Command)
+@sgc.command
 @click.argument("runs", nargs=-1, required=True, type=local_path, metavar="RUN...")
 @click.option("--out", type=local_path, help="The page to write. Default: report.html in, or beside, the first RUN.")
 @setting_options(Commands.REPORT)
@@ -325,7 +324,7 @@ def report(runs: Sequence[Path], out: Path | None, as_json: bool, **settings: An
     click.echo(json.dumps({"report": str(path)}) if as_json else printable(f"Wrote {path}"))
 
 
-@sgc.command(cls=Command)
+@sgc.command
 @setting_options(Commands.DOCTOR)
 @config_option
 @json_option
@@ -344,7 +343,7 @@ def doctor(config: str | None, as_json: bool, **settings: Any) -> None:
         raise RunError(f"these checks failed: {', '.join(failed)}")
 
 
-@sgc.command(cls=Command)
+@sgc.command
 @setting_options(Commands.CLEAN)
 @config_option
 @json_option

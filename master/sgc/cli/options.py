@@ -36,6 +36,7 @@ class CommandGroups(click.Group):
     def __init__(self, *arguments: Any, headings: Mapping[str, Sequence[str]], **options: Any) -> None:
         super().__init__(*arguments, **options)
         self._headings = headings
+        self.command_class = Command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         width = max(map(len, self.commands))
@@ -75,7 +76,7 @@ def setting_options(use: Commands, *, without: Collection[str] = ()) -> Callable
     def decorate(command: _Command) -> _Command:
         for name in reversed(taken_by(use)):
             group = DECLARED[name].group
-            if group and name not in without:
+            if group is not Group.NO_FLAG and name not in without:
                 swept = (
                     bool(use & _SWEEPING)
                     and name in ModelSettings.model_fields

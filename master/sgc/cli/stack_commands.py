@@ -78,8 +78,7 @@ def destroy(sam_flags: tuple[str, ...], **choice: str | None) -> None:
 
     Any other flag goes to `sam delete`.
     """
-    from sgc.commands.deploy import StackChoice
-    from sgc.commands.destroy import destroy
+    from sgc.commands.deploy import StackChoice, destroy
 
     destroy(StackChoice(**choice), sam_flags, _say, _ask)
 

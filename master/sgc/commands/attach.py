@@ -6,12 +6,13 @@ from dataclasses import replace
 
 from sgc.commands.locating import locate_detached
 from sgc.detached.detached_run import DetachedRun
-from sgc.detached.master_log import MasterLog
+from sgc.detached.records import MASTER_LOG_FORMAT
 from sgc.errors import InputError, Interrupted, RunError
 from sgc.fleets.rpc.retry import LAMBDA_WAIT_SECONDS
 from sgc.reporting.console import ConsoleReporter
 from sgc.reporting.remote_view import RemoteView, viewing
 from sgc.results import Training
+from sgc.runs.json_lines import RowReader
 from sgc.runs.status import read_status
 
 _POLL_SECONDS = 1.0
@@ -51,7 +52,7 @@ def _watch(detached: DetachedRun, reporter: ConsoleReporter, meanwhile: str, rem
 
 def _follow(view: RemoteView, reporter: ConsoleReporter) -> None:
     detached = view.detached
-    log = MasterLog(view)
+    log = RowReader(view.master_log, MASTER_LOG_FORMAT)
     heard_at = time.monotonic()
     is_cut_off = False
     polls = 0
@@ -69,7 +70,7 @@ def _follow(view: RemoteView, reporter: ConsoleReporter) -> None:
             else:
                 heard_at = time.monotonic()
                 is_cut_off = False
-                lines = list(log.new_lines())
+                lines = [str(row.get("text", "")) for row in log.new_rows()]
                 if not polls:
                     lines = lines[-_EARLIER_LINES:]
                 for line in lines:

@@ -12,7 +12,7 @@ from sgc.messages import Setting
 from sgc.planning.plan_builder import make_plan
 from sgc.reporting.console import ConsoleReporter
 from sgc.results import ComparedScheme, Comparison, Spread, Training
-from sgc.runs.folder import COMPARISON, RunFolder, write_json
+from sgc.runs.folder import COMPARISON, RunFolder, write_result
 
 
 def compare(config: Config, schemes: Sequence[str], repeats: int, reporter: ConsoleReporter) -> Comparison:
@@ -54,7 +54,7 @@ def compare(config: Config, schemes: Sequence[str], repeats: int, reporter: Cons
         schemes=[_row("auto" if plan.auto else run[0].scheme, run) for plan, run in zip(plans, runs, strict=True)],
         notes=plans[0].notes_after(first.jobs) if first.clock == "simulated" else (),
     )
-    write_json(folder / COMPARISON, result.to_dict())
+    write_result(folder / COMPARISON, result)
     return result
 
 

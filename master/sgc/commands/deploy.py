@@ -1,21 +1,27 @@
-"""`sgc deploy` builds the stack and deploys it."""
+"""`sgc deploy` builds the stack and deploys it. `sgc destroy` empties its bucket and deletes it.
+
+Either can be repeated after it has failed halfway.
+"""
 
 import os
 import re
 import shutil
 import tempfile
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from sgc.deploying import parameters, sources
 from sgc.deploying.sam import ExistingStack, Sam, look_up
+from sgc.detached.bucket import RECORDS, Bucket
+from sgc.detached.records import LEASE_SECONDS, Record, Records
 from sgc.errors import InputError
 from sgc.fleets.aws import remembered_stack, stack_config
 from sgc.fleets.aws.remembered_stack import RememberedStack
 from sgc.fleets.aws.stack_config import StackConfig
 from sgc.machine import cache_folder
-from sgc.messages import shortened
+from sgc.messages import Say, shortened
 
 _STACK_NAME = re.compile(r"[A-Za-z][A-Za-z0-9-]{0,127}")
 _LEAST_SCRATCH_MB = 2048
@@ -50,7 +56,7 @@ class StackChanges:
     sam_flags: Sequence[str]
 
 
-def deploy(choice: StackChoice, changes: StackChanges, say: Callable[[str], None]) -> None:
+def deploy(choice: StackChoice, changes: StackChanges, say: Say) -> None:
     meant = choice.resolve()
     session = meant.session()
     sam = Sam(meant, session, choice.config_env)
@@ -115,9 +121,7 @@ def _description(values: dict[str, str]) -> str:
     return f"The workers run {values['Runtime']} {network}.{packages}"
 
 
-def _usual_flags(
-    meant: StackConfig, flags: Sequence[str], existing: ExistingStack | None, say: Callable[[str], None]
-) -> list[str]:
+def _usual_flags(meant: StackConfig, flags: Sequence[str], existing: ExistingStack | None, say: Say) -> list[str]:
     """Return the flags that `sam deploy` needs, unless the user has given them or their opposites."""
     given = {flag.partition("=")[0].removeprefix("--").removeprefix("no-") for flag in flags}
     settled = given | {key.replace("_", "-") for key in meant.sam_settings}
@@ -143,7 +147,7 @@ def _layer_variables(values: dict[str, str]) -> dict[str, str]:
     }
 
 
-def _remember(choice: StackChoice, meant: StackConfig, packages: list[str], say: Callable[[str], None]) -> None:
+def _remember(choice: StackChoice, meant: StackConfig, packages: list[str], say: Say) -> None:
     last = remembered_stack.read()
     is_same = bool(last and (last.stack, last.region) == (meant.stack, meant.region))
     remembered = RememberedStack(
@@ -162,3 +166,52 @@ def _remember(choice: StackChoice, meant: StackConfig, packages: list[str], say:
         say("The stack is deployed, and later commands use it. `sgc doctor` tests it.")
     elif later.sam_file:
         say(f"The stack is deployed. In this folder, {later.sam_file} names another one, which later commands use.")
+
+
+def destroy(choice: StackChoice, sam_flags: Sequence[str], say: Say, ask: Callable[[str], str]) -> None:
+    meant = choice.resolve()
+    session = meant.session()
+    existing = look_up(meant, session)
+    if existing is None:
+        say(f"There is no stack {meant.stack!r} in {meant.region}, so nothing was deleted.")
+        remembered_stack.forget(meant.stack, meant.region)
+        return
+    sam = Sam(meant, session, choice.config_env)
+    bucket = Bucket(f"s3://{existing.resources['Bucket']}", session) if existing.resources.get("Bucket") else None
+    records: list[Record] = []
+    unreadable: list[str] = []
+    try:
+        if bucket:
+            records, unreadable = Records(bucket).read_all()
+    except OSError as error:
+        if "NoSuchBucket" not in str(error):
+            raise
+        bucket = None
+
+    say(f"This deletes {sam.title}, with all that is in its bucket,")
+    say("on its EFS and on its master instance. Run folders on this machine stay.")
+    at_risk = [f"  {record.name}: {_risk_of(record)}" for record in records if record.pulled != "all"]
+    at_risk += [f"  {name}: this release cannot read it" for name in unreadable]
+    if at_risk:
+        say("These detached runs would be lost. `sgc pull RUN --all` fetches one.")
+        for line in at_risk:
+            say(line)
+    if ask("Type the stack's name to go on: ").strip() != meant.stack:
+        raise InputError("nothing was deleted")
+
+    if bucket:
+        bucket.clear(RECORDS)
+        if any(record.state == "running" for record in records):
+            time.sleep(2 * LEASE_SECONDS)  # A master ends once its record is gone, and so do its calls.
+        bucket.clear("")
+    remedy = "Lambda can take many minutes to release its network interfaces, so run `sgc destroy` again"
+    sam.run("delete", ["--stack-name", meant.stack, "--no-prompts", *sam_flags], remedy=remedy)
+    remembered_stack.forget(meant.stack, meant.region)
+
+
+def _risk_of(record: Record) -> str:
+    if record.state == "running":
+        return "it has not ended"
+    if record.pulled == "best":
+        return "only its best model was pulled"
+    return "nobody has pulled it"

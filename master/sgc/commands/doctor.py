@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing
 from typing import Literal, NamedTuple
 
@@ -16,6 +16,7 @@ from sgc.fleets.aws import deployment, stack_config
 from sgc.fleets.aws.client import AwsClient
 from sgc.fleets.aws.deployment import Deployment
 from sgc.fleets.store.run_store import RunStore
+from sgc.messages import Say
 from sgc.planning.plan_builder import DEFAULT_WORKERS
 from sgc_worker.storage import maintenance
 from sgc_worker.wire import protocol
@@ -32,7 +33,7 @@ class Finding(NamedTuple):
     message: str
 
 
-def examine(run: RunSettings, alert: Callable[[str], None]) -> Iterator[Finding]:
+def examine(run: RunSettings, alert: Say) -> Iterator[Finding]:
     """A check that fails ends the examination, since the later ones build on it."""
     run.model_copy(update={"detach": False}).check_fleet()
     check = "credentials"
@@ -123,7 +124,7 @@ def _workers_stores(client: AwsClient, run_store: RunStore) -> str:
 
 def _gradient(client: AwsClient, run_store: RunStore) -> str:
     from sgc.training.data_parallel.worker_check import WorkerCheck
-    from sgc.usercode.global_state import preserve_global_state
+    from sgc.usercode.running import preserve_global_state
 
     with preserve_global_state():
         run_store.copy_data(apart_from=())

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from sgc.commands.locating import locate
 from sgc.detached.link import read_link
 from sgc.errors import InputError
-from sgc.messages import printable_lines, suggestion
+from sgc.messages import Say, printable_lines, suggestion
 from sgc.reporting.stored_runs import read_run
 from sgc.runs.contents import Contents
 from sgc.runs.folder import RunFolder
@@ -19,9 +19,7 @@ _FOLLOW_SECONDS = 0.3
 _FOLLOW_DETACHED_SECONDS = 2.0
 
 
-def log_lines(
-    run: str, model: str | None, stack: str | None, say: Callable[[str], None], *, follow: bool
-) -> Iterator[tuple[int, Line]]:
+def log_lines(run: str, model: str | None, stack: str | None, say: Say, *, follow: bool) -> Iterator[tuple[int, Line]]:
     """Yield each line with its model. With `follow`, go on until the run has ended."""
     found = locate(run, stack)
     if isinstance(found, RunFolder):
@@ -45,14 +43,13 @@ def log_lines(
 
 
 def _lines_in(
-    folder: RunFolder, model: str | None, say: Callable[[str], None], wait_for_more: Callable[[], None] | None
+    folder: RunFolder, model: str | None, say: Say, wait_for_more: Callable[[], None] | None
 ) -> Iterator[tuple[int, Line]]:
     config, manifest = folder.read_config()
     link = read_link(folder)
     if link and link.gone:
         say(link.note_on_state())
-    pairs = zip(config.models, config.places, strict=True)
-    indexes = _chosen([(settings.name or "") + fold_suffix(place.fold) for settings, place in pairs], model)
+    indexes = _chosen([(settings.name or "") + fold_suffix(place.fold) for _, place, settings in config.entries], model)
     for loss in Contents(folder, manifest).faults([folder.log_of(index) for index in indexes]):
         say(loss)
     readers = {index: LogReader(folder, index) for index in indexes}
@@ -70,7 +67,7 @@ def _lines_in(
         return
     models = read_run(folder, curves=False).result.models
     for index in indexes:
-        if models[index].error:  # An earlier release kept only this line.
+        if models[index].error:  # The result keeps this line, even without a log.
             count += 1
             yield index, Line(models[index].steps, "training", "error", f"Stopped {models[index].error}")
     if not count:

@@ -38,7 +38,7 @@ def _of_first_wave(config: Config, *, from_flags: bool, tries_solo: bool) -> Pla
     from sgc.models.checks.profiling import at_measured_speeds, time_steps
     from sgc.models.stacking import plan_stacks
     from sgc.training.setup.scheme_selection import sized_for_scheme
-    from sgc.usercode.global_state import preserve_global_state
+    from sgc.usercode.running import preserve_global_state
 
     # The built-in digits have MNIST's shape, and need no download.
     models = [model.model_copy(update={"data": "digits"}) if _is_like_digits(model) else model for model in models]

@@ -1,8 +1,8 @@
-"""This module holds `sgc predict`, and the choice of models that it shares with `sgc.load`."""
+"""This module holds `sgc predict` and `sgc export`, and the choice of models that they share with `sgc.load`."""
 
 import csv
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -11,10 +11,12 @@ from typing import TYPE_CHECKING
 from sgc.activity import LOADING_PYTORCH, activity
 from sgc.detached.link import require_pulled
 from sgc.errors import InputError, writing
-from sgc.messages import Setting, suggestion
-from sgc.results import Prediction, Training
+from sgc.files.stored import damaged
+from sgc.messages import Say, Setting, suggestion
+from sgc.prediction.export.paths import checked_path
+from sgc.results import Export, Prediction, Training
 from sgc.runs.contents import Contents
-from sgc.runs.folder import RunFolder, damaged, read_result
+from sgc.runs.folder import RunFolder, read_result
 from sgc.sweeps import ranking
 from sgc_worker.storage.atomic import replacing
 
@@ -28,7 +30,7 @@ _HEADER = re.compile(rb"(file,)?prediction(_|,probability_|\r\n)")
 def load_ensemble(
     run: str,
     model: int | str,
-    warn: Callable[[str], None],
+    warn: Say,
     objects: Mapping[str, object] | None = None,
     module: object = None,
 ) -> "Ensemble":
@@ -45,7 +47,7 @@ def load_ensemble(
         raise damaged(folder.result)
     wanted = str(model).strip()
     indexes = _choose(result, wanted)
-    if wanted.lower() != "ensemble" and config.models[indexes[0]].time:
+    if wanted.lower() != "ensemble" and config.entries[indexes[0]].settings.time:
         latest = max(result.models[index].fold or 0 for index in indexes)  # The earlier folds know only older rows.
         indexes = [index for index in indexes if (result.models[index].fold or 0) == latest]
     note = ranking.note_on_groups(result)
@@ -104,7 +106,7 @@ def predict(run: str, data: str, out: Path | None, model: str) -> Prediction:
     _check_out(out, data, RunFolder.existing(run))
     notes = dict[str, None]()
     ensemble = load_ensemble(run, model, notes.setdefault)
-    from sgc.prediction import csv_output
+    from sgc.data.preprocessing import prediction_cells
     from sgc.prediction.evaluation import Evaluator
 
     evaluator = Evaluator(ensemble.target)
@@ -117,11 +119,16 @@ def predict(run: str, data: str, out: Path | None, model: str) -> Prediction:
     ):
         writer = csv.writer(file)
         for batch, predictions in ensemble.predictions(data, notes):
+            files = batch.file_names()
             if not count:
                 if not is_named:
                     _require_ours(out)
-                writer.writerow(csv_output.header(ensemble, batch, predictions))
-            writer.writerows(csv_output.rows(ensemble, batch, predictions))
+                header = prediction_cells.header(ensemble.target, predictions)
+                writer.writerow(["file", *header] if files else header)
+            columns = prediction_cells.columns(ensemble.target, predictions)
+            if files:
+                columns.insert(0, list(map(prediction_cells.as_text, files)))
+            writer.writerows(zip(*columns, strict=True))
             evaluator.add(batch, predictions)
             count += len(predictions)
             progress.done = count
@@ -149,3 +156,13 @@ def _check_out(out: Path, data: str, folder: RunFolder) -> None:
         raise InputError(
             Setting("out") + f" {out} would overwrite the data, or a file of the run", remedy="choose another name"
         )
+
+
+def export(run: str, out: Path, model: str, data: str | None) -> Export:
+    out = checked_path(out)
+    notes: list[str] = []
+    ensemble = load_ensemble(run, model, notes.append)
+    from sgc.prediction.export.exporter import export_file
+
+    result = export_file(ensemble, out, data)
+    return replace(result, notes=(*notes, *result.notes))

@@ -122,16 +122,14 @@ def _write_tensorboard(detached: DetachedRun, folder: RunFolder) -> list[str]:
         require_packages(Setting("tensorboard"), "tensorboard")
     except InputError as error:
         return [f"{error}, and pull again."]
-    from sgc.detached.resuming import read_launched
+    from sgc.detached.launch import read_launched
     from sgc.engine.monitoring.tensorboard import TensorBoardFiles
 
     units = read_launched(detached).run.units
     config, _ = folder.read_config()
     first = units[0]
-    for place, settings in list(zip(config.places, config.models, strict=True))[len(units) :]:
+    for number, place, settings in config.entries[len(units) :]:
         # The master has added this model. Its loss has the same units as the first one's.
-        units.append(
-            replace(first, index=len(units), definition=replace(first.definition, place=place, settings=settings))
-        )
+        units.append(replace(first, index=number, definition=replace(first.definition, place=place, settings=settings)))
     TensorBoardFiles(folder, [replace(unit, progress=Progress(steps=MAX_JOBS)) for unit in units])
     return []

@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 from sgc.commands.locating import locate
 from sgc.commands.train import refuse_callbacks, run_attempt
-from sgc.config.checking import check, check_count, two_lengths
 from sgc.config.run_config import Config
-from sgc.config.settings import Commands, RunSettings, Trait, having, taken_by
+from sgc.config.settings import Commands, RunSettings, Trait, check, check_count, having, taken_by, two_lengths
 from sgc.detached.link import read_link
 from sgc.errors import InputError, SgcError
-from sgc.legacy.searches import sweep_of_released_search
+from sgc.legacy.upgrades import sweep_of_released_search
 from sgc.messages import Setting
 from sgc.reporting.console import ConsoleReporter
 from sgc.results import Training
@@ -105,7 +104,7 @@ def _resume_detached(
     )
     config.run.check_fleet()
     if config.run.detach and not needs_preparing:
-        from sgc.detached.resuming import relaunch
+        from sgc.detached.launch import relaunch
 
         refuse_callbacks(reporter)
         return relaunch(detached, config, stored.result, reporter)

@@ -91,7 +91,7 @@ def run_attempt(
             from sgc.engine.driver import Driver
             from sgc.engine.kind import RunStart
             from sgc.training.model_kind import ModelKind
-            from sgc.usercode.global_state import preserve_global_state
+            from sgc.usercode.running import preserve_global_state
 
         run_scope.enter_context(preserve_global_state())
         plan = within_quota(plan, config, fleet.quota(), reporter.say)

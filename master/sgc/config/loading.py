@@ -7,9 +7,7 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from sgc.config.checking import check_count
-from sgc.config.model_defaults import TABULAR
-from sgc.config.settings import FIELDS, OPTIMIZERS, SCHEDULES, ModelSettings, Trait, having
+from sgc.config.settings import FIELDS, OPTIMIZERS, SCHEDULES, TABULAR, ModelSettings, Trait, check_count, having
 from sgc.errors import InputError
 from sgc.estimates.cost.prices import Prices
 from sgc.files.toml import read_toml

@@ -5,16 +5,15 @@ Trials are added in waves, and a model keeps its number for ever. So the lists h
 """
 
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, JsonValue, NonNegativeInt, PositiveInt
 
-from sgc.config.checking import check
 from sgc.config.handles import is_handle, is_user_code
-from sgc.config.model_defaults import with_model_defaults
-from sgc.config.settings import ModelSettings, RunSettings, Trait, having
+from sgc.config.settings import ModelSettings, RunSettings, Trait, check, having, with_model_defaults
 from sgc.errors import InputError
 from sgc.messages import Setting
 
@@ -28,6 +27,14 @@ class ModelPlace(NamedTuple):
     fold: NonNegativeInt | None = None
     wave: NonNegativeInt = 0
     is_refit: bool = False
+
+
+class ModelEntry(NamedTuple):
+    """This is one model as a config lists it. A prepared run makes a unit of each."""
+
+    number: int
+    place: ModelPlace
+    settings: ModelSettings
 
 
 class _Stored(BaseModel):
@@ -160,13 +167,17 @@ class Config:
     objects: Mapping[str, object] = dataclasses.field(default_factory=dict)
     """This maps each handle in the settings to its Python object."""
     sweep: Sweep | None = None
-    """The first two releases stored none. Each of their models counts as a trial of its own."""
+    """Without a sweep, each model counts as a trial of its own."""
 
     @property
     def places(self) -> Sequence[ModelPlace]:
         if self.sweep:
             return self.sweep.places
         return [ModelPlace(index, index) for index in range(len(self.models))]
+
+    @property
+    def entries(self) -> list[ModelEntry]:
+        return list(map(ModelEntry, itertools.count(), self.places, self.models))
 
     def require_objects(self) -> None:
         given = [(key, getattr(model, key)) for model in self.models for key in having(Trait.OBJECT) if key != "metric"]

@@ -4,18 +4,19 @@ A default of None means that the value follows from the other settings.
 """
 
 import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum, Flag, auto
-from typing import Any, Literal, get_args, get_origin
+from typing import Any, Literal, TypeVar, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationInfo, field_validator
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError, ValidationInfo, field_validator
 
 from sgc.coding.codes import CodeName
 from sgc.config.handles import is_handle, is_user_code, name_in
 from sgc.errors import InputError, require_local
 from sgc.estimates.cost.prices import Prices
 from sgc.estimates.workload import CNN_PARAMETERS, MEMORY_MB, Decoding, Objective
-from sgc.messages import Setting
+from sgc.messages import Setting, Text, shortened
 from sgc.scheduling.config import Close
 from sgc_worker.train.metrics import Direction, Metric, direction_of
 from sgc_worker.wire.protocol import WireDtype
@@ -31,17 +32,13 @@ OPTIMIZERS = ("adam", "adamw", "sgd")
 SCHEDULES = ("constant", "linear", "cosine")
 
 
-class Group(Enum):
-    """These are the headings of `--help`, in order."""
+TABULAR = "tabular"
+_TABULAR_SCHEDULE = {"schedule": "cosine", "warmup": 20}
+_TABULAR_OPTIMIZER = {"optimizer": "adamw", "lr": 0.015, "weight_decay": 0.3}
+"""The rate and the decay suit only this optimizer."""
 
-    FIRST = "Start here"
-    DATA = "Data"
-    LEARNING = "Training"
-    SWEEP = "Sweeps and stopping"
-    SCHEME = "Scheme"
-    FLEET = "Workers"
-    RUN = "The run"
-    PLANNING = "Simulated time and cost"
+
+_Checked = TypeVar("_Checked", bound=BaseModel)
 
 
 class Commands(Flag):
@@ -110,26 +107,39 @@ _ROW_VALUES = _INPUT | Trait.PER_ROW | Trait.COLUMNS | Trait.ROWS_SCORED | Trait
 class Declaration:
     """This is all that is known about a setting, beyond its type, its limits and its help."""
 
-    group: Group | None
-    """A setting with no group has no flag."""
+    group: "Group"
     uses: Commands
     traits: Trait
     order: int
     """Python objects get their handles in this order. Runs store the handles, so it must never change."""
 
 
-def _setting(
-    default: Any,
-    group: Group | None,
-    text: str,
-    uses: Commands = Commands.TRAIN,
-    traits: Trait = Trait.NONE,
-    order: int = 0,
-    **limits: Any,
-) -> Any:
-    field = Field(default, description=text, **limits)
-    field.metadata.append(Declaration(group, uses, traits, order))
-    return field
+class Group(Enum):
+    """These are the headings of `--help`, in order."""
+
+    FIRST = "Start here"
+    DATA = "Data"
+    LEARNING = "Training"
+    SWEEP = "Sweeps and stopping"
+    SCHEME = "Scheme"
+    FLEET = "Workers"
+    RUN = "The run"
+    PLANNING = "Simulated time and cost"
+    NO_FLAG = "Only in a config file or in Python"
+
+    def setting(
+        self,
+        default: Any,
+        text: str,
+        uses: Commands = Commands.TRAIN,
+        traits: Trait = Trait.NONE,
+        order: int = 0,
+        **limits: Any,
+    ) -> Any:
+        """Declare a setting under this heading."""
+        field = Field(default, description=text, **limits)
+        field.metadata.append(Declaration(self, uses, traits, order))
+        return field
 
 
 def choices(kind: Any) -> tuple[str, ...]:
@@ -154,9 +164,8 @@ class _Settings(BaseModel):
 class _Batched(_Settings):
     """The run's batch size is that of each model that has none of its own."""
 
-    batch_size: int | None = _setting(
+    batch_size: int | None = Group.FIRST.setting(
         None,
-        Group.FIRST,
         "The number of samples in one step. Default: it suits your data; with --steps or --jobs, 16 per worker.",
         _PLANNED | Commands.REPORT,
         ge=1,
@@ -167,184 +176,163 @@ class _Batched(_Settings):
 class ModelSettings(_Batched):
     """Each `[[model]]` table may set these for itself."""
 
-    name: str | None = _setting(None, None, "The model's name in tables.", max_length=MAX_NAME)
-    data: str = _setting(
+    name: str | None = Group.NO_FLAG.setting(None, "The model's name in tables.", max_length=MAX_NAME)
+    data: str = Group.FIRST.setting(
         "digits",
-        Group.FIRST,
         "A file or a folder; or digits (5,000 built-in images), or mnist (downloaded).",
         _MEASURED,
         traits=_INPUT | Trait.ROWS_SCORED,
         order=6,
         min_length=1,
     )
-    target: str | None = _setting(
+    target: str | None = Group.FIRST.setting(
         None,
-        Group.FIRST,
         "The column of a table to predict. Separate several with commas.",
         _MEASURED,
         traits=Trait.COLUMNS | Trait.PREPARED | Trait.ROWS_SCORED,
     )
-    model: str | None = _setting(
+    model: str | None = Group.FIRST.setting(
         None,
-        Group.FIRST,
         "cnn, mlp, resnet18, tabular, FILE.py:NAME or package.module:NAME. Default: cnn for images, else mlp.",
         _MEASURED,
         traits=_CODE,
         order=1,
     )
-    args: dict[str, JsonValue] = _setting(
-        {}, Group.FIRST, "A keyword argument for the model, such as hidden=64. Repeat a name to sweep it.", _PLANNED
+    args: dict[str, JsonValue] = Group.FIRST.setting(
+        {}, "A keyword argument for the model, such as hidden=64. Repeat a name to sweep it.", _PLANNED
     )
-    loss: str | None = _setting(
+    loss: str | None = Group.LEARNING.setting(
         None,
-        Group.LEARNING,
         "cross-entropy, binary-cross-entropy, mse, mae, huber, quantile or FILE.py:NAME. "
         "Default: whichever suits the targets.",
         _MEASURED,
         traits=_CODE | Trait.LOSS,
         order=2,
     )
-    loss_args: dict[str, JsonValue] = _setting({}, None, "Keyword arguments for the loss.", traits=Trait.LOSS)
-    drop: str | None = _setting(
-        None, Group.DATA, "A table's columns to leave out, separated by commas.", _MEASURED, traits=_COLUMN_LIST
+    loss_args: dict[str, JsonValue] = Group.NO_FLAG.setting({}, "Keyword arguments for the loss.", traits=Trait.LOSS)
+    drop: str | None = Group.DATA.setting(
+        None, "A table's columns to leave out, separated by commas.", _MEASURED, traits=_COLUMN_LIST
     )
-    keep: str | None = _setting(
+    keep: str | None = Group.DATA.setting(
         None,
-        Group.DATA,
         "A table's columns to use even though they look like identifiers or free text.",
         _MEASURED,
         traits=_COLUMN_LIST,
     )
-    categorical: str | None = _setting(
+    categorical: str | None = Group.DATA.setting(
         None,
-        Group.DATA,
         "A table's columns that hold categories, even if they look like numbers.",
         _MEASURED,
         traits=_COLUMN_LIST | Trait.NEVER_SWEPT | Trait.STORED_IF_SET,
     )
-    missing: str | None = _setting(
+    missing: str | None = Group.DATA.setting(
         None,
-        Group.DATA,
         "The cells of a table that mean a missing value, separated by commas. Default: NA, null, ? and the like.",
         _MEASURED,
         traits=_COLUMN_LIST | Trait.NEVER_SWEPT | Trait.ROWS_SCORED | Trait.STORED_IF_SET,
     )
-    header: bool = _setting(
+    header: bool = Group.DATA.setting(
         True,
-        Group.DATA,
         "With --no-header, a table's first row is data, and its columns are named 0, 1, 2.",
         _MEASURED,
         traits=Trait.PREPARED | Trait.ROWS_SCORED | Trait.STORED_IF_SET,
     )
-    scale: bool | None = _setting(
+    scale: bool | None = Group.DATA.setting(
         None,
-        Group.DATA,
         "Standardise the inputs and the regression targets. Default: for a built-in model, where they need it.",
         _MEASURED,
         traits=Trait.PREPARED,
     )
-    image_size: int | None = _setting(
+    image_size: int | None = Group.DATA.setting(
         None,
-        Group.DATA,
         "Crop and scale a folder's images to a square with this many pixels on each side.",
         _MEASURED,
         traits=Trait.PREPARED,
         ge=1,
         le=4096,
     )
-    validation: str | float | None = _setting(
+    validation: str | float | None = Group.DATA.setting(
         None,
-        Group.DATA,
         "The share of the rows to keep for validation, 0 for none, or the path of the validation data. "
         "Default: the data's own split, else 0.1.",
         traits=_INPUT | Trait.ROWS_SCORED,
         order=8,
     )
-    group: str | None = _setting(
+    group: str | None = Group.DATA.setting(
         None,
-        Group.DATA,
         "A column, such as a patient's id. Rows with one value in it stay on one side of the split.",
         traits=_ROW_VALUES,
         order=9,
         min_length=1,
     )
-    time: str | None = _setting(
+    time: str | None = Group.DATA.setting(
         None,
-        Group.DATA,
         "A column of dates or numbers. The latest rows are kept for validation.",
         traits=_ROW_VALUES,
         order=10,
         min_length=1,
     )
-    init: str | None = _setting(
+    init: str | None = Group.LEARNING.setting(
         None,
-        Group.LEARNING,
         "A file of initial weights: safetensors, or a state dict from torch.save.",
         traits=_INPUT,
         order=7,
         min_length=1,
     )
-    augment: str | None = _setting(
+    augment: str | None = Group.DATA.setting(
         None,
-        Group.DATA,
         "FILE.py:NAME of a function that changes each training batch.",
         traits=_CODE,
         order=5,
         min_length=1,
     )
-    optimizer: str = _setting(
-        "adam", Group.LEARNING, "The optimizer: adam, adamw, sgd or FILE.py:NAME.", traits=_CODE, order=3
+    optimizer: str = Group.LEARNING.setting(
+        "adam", "The optimizer: adam, adamw, sgd or FILE.py:NAME.", traits=_CODE, order=3
     )
-    lr: float = _setting(0.003, Group.FIRST, "The learning rate.", ge=0, le=1e30)
-    momentum: float | None = _setting(
-        None, Group.LEARNING, "SGD's momentum (default 0), or Adam's first beta (0.9).", ge=0, lt=1
+    lr: float = Group.FIRST.setting(0.003, "The learning rate.", ge=0, le=1e30)
+    momentum: float | None = Group.LEARNING.setting(
+        None, "SGD's momentum (default 0), or Adam's first beta (0.9).", ge=0, lt=1
     )
-    weight_decay: float | None = _setting(
-        None, Group.LEARNING, "The optimizer's weight decay. Default: 0.01 for adamw, else 0.", ge=0, le=1e6
+    weight_decay: float | None = Group.LEARNING.setting(
+        None, "The optimizer's weight decay. Default: 0.01 for adamw, else 0.", ge=0, le=1e6
     )
-    schedule: str = _setting(
+    schedule: str = Group.LEARNING.setting(
         "constant",
-        Group.LEARNING,
         "The learning-rate schedule: constant, linear, cosine or FILE.py:NAME.",
         traits=_CODE,
         order=4,
     )
-    warmup: int = _setting(0, Group.LEARNING, "The learning rate rises to its full value over this many steps.", ge=0)
-    clip: float | None = _setting(None, Group.LEARNING, "Clip each gradient to this L2 norm.", gt=0)
-    micro_batch: int = _setting(
+    warmup: int = Group.LEARNING.setting(0, "The learning rate rises to its full value over this many steps.", ge=0)
+    clip: float | None = Group.LEARNING.setting(None, "Clip each gradient to this L2 norm.", gt=0)
+    micro_batch: int = Group.LEARNING.setting(
         256,
-        Group.LEARNING,
         "The most samples in one forward pass. Under solo, a step is always one pass.",
         _PROBED,
         ge=1,
     )
-    steps: int | None = _setting(
+    steps: int | None = Group.FIRST.setting(
         None,
-        Group.FIRST,
         "How many steps each model takes. It is the same as --jobs with this many for each model.",
         _PLANNED | Commands.RESUME,
         traits=Trait.LENGTH | Trait.STORED_IF_SET,
         ge=1,
         le=MAX_JOBS,
     )
-    epochs: float | None = _setting(
+    epochs: float | None = Group.LEARNING.setting(
         None,
-        Group.LEARNING,
         "How many passes each model makes over its data, in place of --steps.",
         _PLANNED | Commands.RESUME,
         traits=Trait.LENGTH,
         gt=0,
         le=1e9,
     )
-    eval_every: int | None = _setting(
+    eval_every: int | None = Group.SWEEP.setting(
         None,
-        Group.SWEEP,
         "Evaluate each model on the validation data every this many steps. Default with --patience: once per epoch.",
         ge=1,
     )
-    patience: int | None = _setting(
+    patience: int | None = Group.SWEEP.setting(
         None,
-        Group.SWEEP,
         "Early stopping: stop a model after this many evaluations with no gain, and keep its best weights.",
         ge=1,
     )
@@ -395,9 +383,8 @@ class ModelSettings(_Batched):
 
 
 class RunSettings(_Batched):
-    scheme: str | None = _setting(
+    scheme: str | None = Group.SCHEME.setting(
         None,
-        Group.SCHEME,
         "How the workers share the work: solo, uncoded, gc:s=15, sr-sgc:B=2,W=3,lambda=23, m-sgc:B=1,W=2,lambda=27, "
         "hedged:shards=16,copies=3 or auto. "
         "A name alone gets parameters that suit --workers. "
@@ -405,57 +392,50 @@ class RunSettings(_Batched):
         Commands.TRAIN | Commands.RESUME | Commands.SIMULATE,
         traits=Trait.CHECKED_WITH_MODELS,
     )
-    code: CodeName = _setting(
+    code: CodeName = Group.SCHEME.setting(
         "groups",
-        Group.SCHEME,
         "The gradient code, which decides the chunks that each worker computes.",
         _PLANNED | Commands.RESUME | Commands.REPORT,
         traits=Trait.SPLITS_BATCHES | Trait.ROUNDS | Trait.CHECKED_WITH_MODELS,
     )
-    decode: Decoding = _setting(
+    decode: Decoding = Group.SCHEME.setting(
         "auto",
-        Group.SCHEME,
         "Where partial gradients are reduced. With fleet, the master downloads one gradient per step. "
         "auto decides by the bandwidth.",
         _PLANNED | Commands.RESUME,
         traits=Trait.SPLITS_BATCHES | Trait.CHECKED_WITH_MODELS,
     )
-    close: Close = _setting(
+    close: Close = Group.SCHEME.setting(
         "early",
-        Group.SCHEME,
         "When a round ends: by the paper's rule, or as early as is safe.",
         _PLANNED | Commands.REPORT,
         traits=Trait.SPLITS_BATCHES | Trait.ROUNDS,
     )
-    mu: float = _setting(
+    mu: float = Group.SCHEME.setting(
         1.0,
-        Group.SCHEME,
         "A straggler is slower than (1 + mu) times the fastest call.",
         _PLANNED | Commands.REPORT,
         traits=Trait.SPLITS_BATCHES | Trait.ROUNDS,
         ge=0,
         le=1e6,
     )
-    workers: int | None = _setting(
+    workers: int | None = Group.FLEET.setting(
         None,
-        Group.FLEET,
         "The most calls that run at once. Default: the trace's number, else 32. "
         "Under solo on Lambda, more models get one each.",
         _PLANNED | _CONNECTED,
         ge=1,
         le=MAX_WORKERS,
     )
-    models: int | None = _setting(
+    models: int | None = Group.FIRST.setting(
         None,
-        Group.FIRST,
         "The number of models to train side by side. --folds multiplies it. Default: 4, or the size of the sweep.",
         _PLANNED | Commands.REPORT,
         ge=1,
         le=MAX_MODELS,
     )
-    jobs: int | None = _setting(
+    jobs: int | None = Group.LEARNING.setting(
         None,
-        Group.LEARNING,
         "The total of steps over all models, as the paper counts. Default: on your own data, until each model stops "
         "improving; otherwise, or with --batch-size, 50 for each model.",
         _PLANNED | Commands.RESUME,
@@ -463,131 +443,115 @@ class RunSettings(_Batched):
         ge=1,
         le=MAX_JOBS,
     )
-    folds: int | None = _setting(
+    folds: int | None = Group.SWEEP.setting(
         None,
-        Group.SWEEP,
         "Cross-validate: divide the rows into this many folds, and train one model for each.",
         _PLANNED,
         traits=Trait.STORED_IF_SET,
         ge=2,
         le=MAX_FOLDS,
     )
-    refit: bool = _setting(
-        False, Group.SWEEP, "Train the best trial once more, on all the rows.", _PLANNED, traits=Trait.STORED_IF_SET
+    refit: bool = Group.SWEEP.setting(
+        False, "Train the best trial once more, on all the rows.", _PLANNED, traits=Trait.STORED_IF_SET
     )
-    metric: str | None = _setting(
+    metric: str | None = Group.SWEEP.setting(
         None,
-        Group.SWEEP,
         f"What ranks the trials, and what --patience watches: {', '.join(get_args(Metric))} or FILE.py:NAME. "
         "Default: accuracy for classes, else loss.",
         traits=Trait.OBJECT | Trait.PATH,
         order=11,
     )
-    direction: Direction | None = _setting(
-        None, Group.SWEEP, "Whether a higher or a lower value of your own metric is better.", traits=Trait.STORED_IF_SET
+    direction: Direction | None = Group.SWEEP.setting(
+        None, "Whether a higher or a lower value of your own metric is better.", traits=Trait.STORED_IF_SET
     )
-    trials: int | None = _setting(
+    trials: int | None = Group.SWEEP.setting(
         None,
-        Group.SWEEP,
         "The number of draws from the config's [search] table.",
         _PLANNED | Commands.RESUME,
         ge=1,
         le=MAX_MODELS,
     )
-    sampler: Literal["random", "tpe"] = _setting(
+    sampler: Literal["random", "tpe"] = Group.SWEEP.setting(
         "random",
-        Group.SWEEP,
         "How trials are drawn. tpe learns from earlier trials, and needs Optuna.",
         _PLANNED,
         traits=Trait.STORED_IF_SET,
     )
-    search: dict[str, JsonValue] = _setting(
-        {}, None, "A list or a range to draw from, for each setting to search.", _PLANNED
+    search: dict[str, JsonValue] = Group.NO_FLAG.setting(
+        {}, "A list or a range to draw from, for each setting to search.", _PLANNED
     )
-    halving: float | None = _setting(
+    halving: float | None = Group.SWEEP.setting(
         None,
-        Group.SWEEP,
         "Successive halving: with 3, the best third of the trials continues at each cut.",
         _PLANNED,
         ge=1.5,
         le=MAX_MODELS,
     )
-    seed: int = _setting(
+    seed: int = Group.RUN.setting(
         0,
-        Group.RUN,
         "The seed of the weights, the batches, dropout and simulated latencies.",
         _PLANNED | Commands.PROBE,
         ge=0,
         lt=2**63,
     )
-    wire: WireDtype = _setting(
+    wire: WireDtype = Group.SCHEME.setting(
         "float32",
-        Group.SCHEME,
         "The dtype in which workers send their gradients.",
         _PLANNED | Commands.RESUME | Commands.PROBE,
         traits=Trait.SPLITS_BATCHES | Trait.CHECKED_WITH_MODELS,
     )
 
-    trace: str | None = _setting(
+    trace: str | None = Group.PLANNING.setting(
         None,
-        Group.PLANNING,
         "A file of recorded latencies for the simulated clock. Default: a built-in model of Lambda.",
         _PLANNED | Commands.PROBE,
         traits=Trait.PATH,
     )
-    seconds_per_sample: float | None = _setting(
+    seconds_per_sample: float | None = Group.PLANNING.setting(
         None,
-        Group.PLANNING,
         "The time that one sample adds to a call. Default: fitted to the trace, else measured, else 0.00055.",
         _PLANNED | Commands.PROBE | Commands.REPORT,
         ge=0,
         le=3600,
     )
-    bandwidth: float | None = _setting(
+    bandwidth: float | None = Group.PLANNING.setting(
         None,
-        Group.PLANNING,
         "The master's bandwidth in Mbit/s. Default: measured on Lambda, else unlimited.",
         _PLANNED,
         ge=1e-3,
     )
-    parameters: int = _setting(
+    parameters: int = Group.PLANNING.setting(
         CNN_PARAMETERS,
-        Group.PLANNING,
         "The number of parameters of a simulated model.",
         Commands.SIMULATE | Commands.TUNE,
         ge=1,
         le=10**12,
     )
-    memory_mb: int = _setting(
+    memory_mb: int = Group.PLANNING.setting(
         MEMORY_MB,
-        Group.PLANNING,
         "A simulated worker's memory in MB, which sets its price.",
         _PLANNED,
         ge=128,
         le=10_240,
     )
-    in_region: bool = _setting(
-        False, Group.PLANNING, "Simulate a master inside the VPC, in place of a laptop.", _PLANNED
-    )
-    efs: bool = _setting(
+    in_region: bool = Group.PLANNING.setting(False, "Simulate a master inside the VPC, in place of a laptop.", _PLANNED)
+    efs: bool = Group.PLANNING.setting(
         True,
-        Group.PLANNING,
         "With --no-efs, simulate a stack that was deployed with no EFS and no VPC.",
         _PLANNED,
         traits=Trait.STORED_IF_SET,
     )
-    prices: Prices = _setting(
-        Prices(), Group.PLANNING, "Override one of AWS's prices, in dollars.", _PLANNED | Commands.PROBE
+    prices: Prices = Group.PLANNING.setting(
+        Prices(), "Override one of AWS's prices, in dollars.", _PLANNED | Commands.PROBE
     )
-    objective: Objective = _setting(
-        "time", Group.SCHEME, "What `sgc tune` and every automatic choice minimise.", _PLANNED
+    objective: Objective = Group.SCHEME.setting(
+        "time", "What `sgc tune` and every automatic choice minimise.", _PLANNED
     )
-    fixed_workers: bool = _setting(
-        False, Group.SCHEME, "Tune the paper's schemes only at the full --workers, as the paper does.", _PLANNED
+    fixed_workers: bool = Group.SCHEME.setting(
+        False, "Tune the paper's schemes only at the full --workers, as the paper does.", _PLANNED
     )
-    stack_models: int | None = _setting(
+    stack_models: int | None = Group.SCHEME.setting(
         None,
-        Group.SCHEME,
         "Under solo, the most models that one call trains together. 1 turns stacking off. "
         "By default, a call trains up to 32 where that saves time.",
         _PLANNED | Commands.RESUME,
@@ -595,81 +559,72 @@ class RunSettings(_Batched):
         ge=1,
         le=64,
     )
-    solo: bool = _setting(
-        True, Group.SCHEME, "Let `sgc tune`, --scheme auto and the default scheme pick solo.", _PLANNED
-    )
-    probe_rounds: int = _setting(
+    solo: bool = Group.SCHEME.setting(True, "Let `sgc tune`, --scheme auto and the default scheme pick solo.", _PLANNED)
+    probe_rounds: int = Group.SCHEME.setting(
         10,
-        Group.SCHEME,
         "--scheme auto runs this many uncoded rounds before it chooses.",
         Commands.TRAIN | Commands.SIMULATE,
         ge=1,
         le=10_000,
     )
 
-    fleet: Literal["auto", "local", "lambda"] = _setting(
-        "auto", Group.FLEET, "Where the workers run. auto takes Lambda if the stack exists.", _PROBED
+    fleet: Literal["auto", "local", "lambda"] = Group.FLEET.setting(
+        "auto", "Where the workers run. auto takes Lambda if the stack exists.", _PROBED
     )
-    stack: str | None = _setting(
-        None, Group.FLEET, "The deployed stack. Default: the one in samconfig.toml, or the last deployed.", _DEPLOYED
+    stack: str | None = Group.FLEET.setting(
+        None, "The deployed stack. Default: the one in samconfig.toml, or the last deployed.", _DEPLOYED
     )
-    function: str | None = _setting(
-        None, Group.FLEET, "A Lambda function to use with --store, in place of a stack.", _DEPLOYED
+    function: str | None = Group.FLEET.setting(
+        None, "A Lambda function to use with --store, in place of a stack.", _DEPLOYED
     )
-    store: str | None = _setting(None, Group.FLEET, "The folder or s3:// URL that the function reads.", _DEPLOYED)
-    call_timeout: float = _setting(
+    store: str | None = Group.FLEET.setting(None, "The folder or s3:// URL that the function reads.", _DEPLOYED)
+    call_timeout: float = Group.FLEET.setting(
         300.0,
-        Group.FLEET,
         "A call counts as failed after this many seconds.",
         _CONNECTED | Commands.RESUME,
         gt=0,
         le=900,
     )
-    outage_wait: float | None = _setting(
+    outage_wait: float | None = Group.FLEET.setting(
         None,
-        Group.FLEET,
         "Save and stop once nothing has succeeded for this many seconds. Default: 600, or 30 for local workers.",
         _DEPLOYED | Commands.RESUME,
         gt=0,
     )
 
-    detach: bool = _setting(
+    detach: bool = Group.RUN.setting(
         False,
-        Group.RUN,
         "Run the master in AWS too, so that this machine can be switched off.",
         _PLANNED | Commands.RESUME,
         traits=Trait.ONE_COMMAND | Trait.STORED_IF_SET,
     )
-    verify: bool = _setting(
-        False, Group.RUN, "Repeat each gradient (under solo, some steps) on this machine, and report the largest error."
+    verify: bool = Group.RUN.setting(
+        False, "Repeat each gradient (under solo, some steps) on this machine, and report the largest error."
     )
-    debug: bool = _setting(
+    debug: bool = Group.RUN.setting(
         False,
-        Group.RUN,
         "Run the models in this process, one at a time, so that breakpoint() works and errors show a traceback.",
         Commands.TRAIN | Commands.RESUME,
         traits=Trait.ONE_COMMAND | Trait.STORED_IF_SET,
     )
-    tensorboard: bool = _setting(
+    tensorboard: bool = Group.RUN.setting(
         False,
-        Group.RUN,
         "Write curves and each model's settings to the folder tensorboard in the run's folder.",
         Commands.TRAIN | Commands.RESUME,
         traits=Trait.STORED_IF_SET,
     )
-    max_cost: float | None = _setting(
-        None, Group.RUN, "Stop at a checkpoint before spending more dollars than this.", _PROBED | Commands.RESUME, ge=0
+    max_cost: float | None = Group.RUN.setting(
+        None, "Stop at a checkpoint before spending more dollars than this.", _PROBED | Commands.RESUME, ge=0
     )
-    yes: bool = _setting(
+    yes: bool = Group.RUN.setting(
         False,
-        Group.RUN,
         "Do not ask before a run that is estimated at over $5, or before deleting.",
         _PROBED | Commands.RESUME | Commands.CLEAN,
         traits=Trait.ONE_COMMAND,
     )
-    checkpoint_seconds: float = _setting(3.0, Group.RUN, "The time between two checkpoints, in seconds.", ge=0)
-    out: str | None = _setting(
-        None, Group.FIRST, "The run's folder. Default: a new one in runs/.", traits=Trait.ONE_COMMAND, min_length=1
+    checkpoint_seconds: float = Group.RUN.setting(3.0, "The time between two checkpoints, in seconds.", ge=0)
+    out: str | None = Group.FIRST.setting(
+        None, "The run's folder. Default: a new one in runs/.", traits=Trait.ONE_COMMAND, min_length=1
     )
 
     @property
@@ -781,3 +736,53 @@ def having(trait: Trait) -> tuple[str, ...]:
     """Return the settings that have this trait, or any of these."""
     names = (name for name, declared in DECLARED.items() if declared.traits & trait)
     return tuple(sorted(names, key=lambda name: DECLARED[name].order))
+
+
+def is_tabular(model: object) -> bool:
+    return isinstance(model, str) and model.strip().lower() == TABULAR
+
+
+def with_model_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The `tabular` model has training defaults of its own. Whatever the user gives outranks them."""
+    if not is_tabular(given.get("model")):
+        return dict(given)
+    defaults: dict[str, Any] = {}
+    if "schedule" not in given:
+        defaults |= _TABULAR_SCHEDULE
+    if str(given.get("optimizer", "adamw")).lower() == "adamw":
+        defaults |= _TABULAR_OPTIMIZER
+    return {**defaults, **given}
+
+
+def check(kind: type[_Checked], values: Mapping[str, Any], origin: Callable[[str], Text]) -> _Checked:
+    """`origin` says where a setting was given."""
+    try:
+        return kind(**values)
+    except ValidationError as errors:
+        error = errors.errors()[0]
+        problem = error["msg"].removeprefix("Value error, ").replace("Input should", "it must")
+        name = str(error["loc"][0])
+        if error["type"] == "string_type":
+            problem = _what_it_takes(name)
+        elif error["type"] == "invalid-json-value":
+            problem = "it takes only numbers, text, booleans, None, lists and dicts"
+        raise InputError(origin(name) + f" is {shortened(error['input'])}, but {problem}") from None
+
+
+def _what_it_takes(name: str) -> str:
+    """Many settings are stored as text, and take a name, a path or an object."""
+    description = (FIELDS[name].description or "").partition(" Default")[0].rstrip(".")
+    kinds = "a class, a function or text" if name in (*having(Trait.CODE), "metric") else "text"
+    return f"it must be {kinds} ({description})"
+
+
+def two_lengths(first: Text, second: Text) -> InputError:
+    return InputError(first + " and " + second + " both say how long to train", remedy="give one")
+
+
+def check_count(models: int) -> None:
+    if models > MAX_MODELS:
+        count = f"{models:,}" if models < 10**9 else "billions of"
+        raise InputError(
+            f"the sweep has {count} models and the limit is {MAX_MODELS}", remedy="split it into several runs"
+        )

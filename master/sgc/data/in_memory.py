@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from sgc.data.batches import are_equal
-from sgc.data.collated import from_collated
+from sgc.data.collated import from_collated, stack_items
 from sgc.data.conversion import as_array, as_inputs, as_targets, differ_in_shape
 from sgc.data.dataset import Dataset
 from sgc.data.formats import arrays
-from sgc.data.item_packing import stack_items
 from sgc.data.readers import check_dataset
 from sgc.data.torch_sources import ItemSource, open_items, read_all
 from sgc.errors import InputError

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from sgc.data.dataset import Array, blocks, gathered
-from sgc.data.split_names import SplitName, split_name_of
 from sgc.errors import InputError
+from sgc.files.names import SplitName, split_name_of
 from sgc.messages import listed
 from sgc_worker.train.sampler import is_pixels
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sgc.data.dataset import BUILT_IN, Array, Dataset, Samples, blocks, fields_of
-from sgc.data.formats import arrays, cifar, idx, image_folders
+from sgc.data.formats import arrays, cifar, image_folders, mnist
 from sgc.data.formats.mnist import mnist_folder
 from sgc.data.tables import table_reader
 from sgc.errors import InputError, is_disk_full, require_local
@@ -91,9 +91,9 @@ def inside(path: Path, is_wanted: Callable[[Path], bool]) -> Path | None:
 
 def read_standard(path: Path) -> Dataset | None:
     """Read a folder in MNIST's or CIFAR's format."""
-    folder = inside(path, idx.is_idx)
+    folder = inside(path, mnist.is_idx)
     if folder:
-        return idx.read_idx_folder(folder)
+        return mnist.read_idx_folder(folder)
     folder = inside(path, cifar.is_cifar)
     if not folder:
         return None

@@ -16,7 +16,7 @@ USUAL_RUNTIME = "python3.13"
 OVERRIDES = "--parameter-overrides"
 
 _PAIR = re.compile(r"""(?:ParameterKey=)?(\w+)(?:,ParameterValue)?=("[^"]*"|'[^']*'|\S*)""")
-_REQUIREMENT = re.compile(r"([A-Za-z0-9][\w.-]*)(\[[\w.,-]+\])?((?:[<>=!~]=?=?[\w.*+!]+,?)*)", re.ASCII)
+_REQUIREMENT = re.compile(r"[A-Za-z0-9][\w.-]*(\[[\w.,-]+\])?((?:[<>=!~]=?=?[\w.*+!]+,?)*)", re.ASCII)
 _WHEEL = re.compile(r"[\w@%+=:,./-]+\.whl", re.ASCII)
 _LONGEST_VALUE = 4096
 

@@ -12,10 +12,11 @@ from sgc.detached.link import Link, read_link, write_link
 from sgc.detached.records import NoRecordError, Pulled, Record
 from sgc.detached.stack_runs import StackRuns
 from sgc.errors import InputError, RunError
+from sgc.files.stored import write_file
 from sgc.messages import did_you_mean
 from sgc.runs import lookup
-from sgc.runs.folder import RunFolder, write_file
-from sgc.runs.stored_checkpoints import read_stored_checkpoints
+from sgc.runs.folder import RunFolder
+from sgc.runs.run_state import read_stored_checkpoints
 from sgc_worker.wire import frames
 
 _DOWNLOAD_TRIES = 4

@@ -1,7 +1,11 @@
-"""A launch uploads a prepared run with its folder, and starts the state machine that drives it."""
+"""A launch uploads a prepared run with its folder, and starts the state machine that drives it.
+
+`resume --detach` of a run that is still in AWS only changes its stored plan. It needs neither the data nor the code.
+"""
 
 import functools
 import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -10,30 +14,33 @@ from typing import Any
 import numpy as np
 
 from sgc.activity import tracked
+from sgc.config.run_config import Config
 from sgc.detached import mirror, plan_file, terms
 from sgc.detached.bucket import INPUTS, Bucket, input_key, plan_key
+from sgc.detached.detached_run import DetachedRun
 from sgc.detached.link import write_link
 from sgc.detached.records import Record, name_from, new_id
 from sgc.detached.stack_runs import StackRuns
 from sgc.engine import preflight
-from sgc.engine.announcements import announcement
 from sgc.engine.attempt import Attempt
 from sgc.engine.checkpoints.manager import CheckpointManager
 from sgc.engine.prepared_run import PreparedRun
-from sgc.errors import SgcError
+from sgc.engine.reporter import Reporter, announcement
+from sgc.errors import InputError, SgcError
 from sgc.estimates.cost.usage import Meter, Usage, dollars
+from sgc.estimates.detached_master import DetachedMaster
 from sgc.estimates.workload import Workload
 from sgc.fleets.aws.detached_fleet import DetachedFleet
-from sgc.fleets.aws.heartbeat import Heartbeat
+from sgc.fleets.aws.heartbeat import start_beating
 from sgc.fleets.store.run_store import RunStore
 from sgc.fleets.store.shared_inputs import data_key
 from sgc.machine import this_python
+from sgc.planning.unit_plans import ModelStats, make_unit_plans, require_not_behind
 from sgc.results import ListedRun, Training
-from sgc.runs.run_unit import steps_left
 from sgc.sweeps import ranking
+from sgc.sweeps.waves import later_models
 from sgc_worker.storage.folder_store import FolderStore
-
-_CLOSE_TIMEOUT_SECONDS = 1.0
+from sgc_worker.train.progress import Progress
 
 
 def launch(attempt: Attempt) -> Training:
@@ -57,7 +64,7 @@ def launch(attempt: Attempt) -> Training:
 
         preflight.choose_route(plan, budget, fleet, reporter.say)
         workload = meter.workload
-        reporter.say(announcement(plan, workload, steps_left(prepared.units)))
+        reporter.say(announcement(plan, workload, prepared.units))
         workers_usd = dollars(meter.usage, workload) + ping_usd
         spent_usd = workers_usd + meter.usage.master_usd
         limit = terms.agree_on_limit(prepared, workload, spent_usd, round(meter.usage.jobs), reporter)
@@ -120,11 +127,11 @@ def _uploading(bucket: Bucket, run_id: str) -> Iterator[None]:
     """Until the run has its record, a heartbeat keeps `sgc clean` from its files."""
     session = f"{INPUTS}{run_id}"
     bucket.write(f"{session}/alive", b"0")
-    heartbeat = Heartbeat(bucket, session)
+    heartbeat = start_beating(bucket, session)
     try:
         yield
     finally:
-        heartbeat.stop(_CLOSE_TIMEOUT_SECONDS)
+        heartbeat.stop()
 
 
 def _upload_inputs(prepared: PreparedRun[Any], bucket: Bucket, run_id: str) -> None:
@@ -152,3 +159,75 @@ def _start(attempt: Attempt, stack: StackRuns, record: Record) -> None:
             stack.records.delete(record)
             attempt.folder.link.unlink()
         raise
+
+
+def read_launched(detached: DetachedRun) -> plan_file.Launched:
+    """Return the stored run, with arrays that have only their number of rows, and with no code."""
+    record = detached.record
+    content = detached.stack.bucket.read(plan_key(record.id, record.launch))
+    return plan_file.unpack(content, lambda digest, rows: np.empty((rows, 0)), lambda key: b"")
+
+
+def relaunch(detached: DetachedRun, config: Config, result: Training, reporter: Reporter) -> Training:
+    """`config` has the changed settings, and `result` says where the run stands."""
+    stack = detached.stack
+    seen = detached.record
+    launched = read_launched(detached)
+    run = launched.run
+    _take_config(launched, config, DetachedMaster(stack.deployment.master_memory_mb))
+    for unit, model in zip(run.units, result.models, strict=False):
+        unit.progress = Progress(steps=model.steps, stopped=model.stopped)
+    require_not_behind(run.units)
+
+    spent_usd = seen.workers_usd + seen.master_usd
+    limit = terms.agree_on_limit(run, run.workload, spent_usd, result.jobs, reporter)
+
+    saving_seconds = terms.saving_seconds(run, run.workload)
+    launch_id = new_id()
+    stack.bucket.write(plan_key(seen.id, launch_id), plan_file.pack(launched))
+
+    def restart(record: Record) -> None:
+        if record.launch != seen.launch or record.state == "deleting":
+            raise InputError(f"the run {seen.name} has just been resumed elsewhere", remedy="see `sgc runs`")
+        record.launch = launch_id
+        record.launched_at = time.time()
+        record.state = "running"
+        record.pulled = "no"
+        record.limit_usd = limit
+        record.saving_seconds = max(record.saving_seconds, saving_seconds)
+        record.cause = None
+        record.failures = 0
+        record.is_held = False
+        record.counted_until = None
+        record.summary = replace(record.summary, stopped=None)
+
+    record = stack.records.change(seen.name, restart).record
+    detached.record = record
+    if detached.folder:
+        write_link(detached.folder, detached.link_from(detached.folder))
+    stack.start(record)
+    return launched_as(result, record.name, detached.folder.shown if detached.folder else record.name)
+
+
+def _take_config(launched: plan_file.Launched, config: Config, master: DetachedMaster) -> None:
+    """Only the length, the number of trials and the limits can differ from the stored plan's."""
+    run = launched.run
+    known = len(run.units)
+    entries = config.entries[:known]
+    stats = [ModelStats(0, 0, train_rows=unit.definition.train_rows) for unit in run.units]
+    lengths = make_unit_plans(config.run, entries, stats, 0.0)
+    for unit, entry, length in zip(run.units, entries, lengths, strict=True):
+        schedule = unit.plan.eval_schedule._replace(last=length.eval_schedule.last)
+        unit.plan = replace(unit.plan, steps=length.steps, eval_schedule=schedule)
+        unit.definition = replace(unit.definition, settings=entry.settings)
+
+    # The plan has only the first of the run's models, so the waves that were added still count as later ones.
+    added = Counter(place.wave for place in config.places[known:])
+    launched.kind.added_models = config.models[known:]
+    run.plan = replace(
+        run.plan, settings=config.run, later_models=(*added.values(), *later_models(config.run, config.sweep))
+    )
+    scheduler_config = run.plan.workload(pairs=run.workload.scheduler_config.pairs).scheduler_config
+    run.workload = replace(run.workload, scheduler_config=scheduler_config, detached=master)
+    run.sweep = config.sweep and run.sweep and run.sweep.model_copy(update={"searches": config.sweep.searches})
+    run.refresh()

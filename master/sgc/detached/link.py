@@ -6,10 +6,11 @@ A linked folder may be older than its run. boto3 takes long to import, so it is 
 from contextlib import suppress
 from typing import Literal
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
 from sgc.errors import InputError, SgcError
-from sgc.runs.folder import RunFolder, damaged, read_json, write_json
+from sgc.files.stored import read_stored, write_stored
+from sgc.runs.folder import RunFolder
 
 FORMAT = 1
 
@@ -43,15 +44,13 @@ class Link(BaseModel):
 
 def read_link(folder: RunFolder) -> Link | None:
     try:
-        return Link.model_validate(read_json(folder.link, "name", version=FORMAT))
+        return read_stored(folder.link, Link, FORMAT)
     except (FileNotFoundError, NotADirectoryError):
         return None
-    except ValidationError:
-        raise damaged(folder.link) from None
 
 
 def write_link(folder: RunFolder, link: Link) -> None:
-    write_json(folder.link, link.model_dump(), FORMAT)
+    write_stored(folder.link, link.model_dump(), FORMAT)
 
 
 def checked_link(folder: RunFolder) -> Link | None:

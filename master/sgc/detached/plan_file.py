@@ -1,5 +1,6 @@
 """A launch stores its `PreparedRun` as compressed JSON, from which each master rebuilds it. Nothing here is pickled.
 
+The `Stored` classes name every field of the format. A field that a plan lacks gets the working class's default.
 The data and the code are named by their digests. A sweep's models are much alike, so the models are stored
 field by field, and each distinct value of a field stands once.
 """
@@ -10,44 +11,138 @@ import zlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple, cast, get_type_hints
+from typing import Any, NamedTuple, TypedDict, cast, get_type_hints
 
 import numpy as np
-from pydantic import TypeAdapter, ValidationError
+from pydantic import JsonValue, TypeAdapter, ValidationError
 
 from sgc.coding.specs import describe, parse
-from sgc.config.settings import ModelSettings
+from sgc.config.run_config import ModelPlace, Sweep
+from sgc.config.settings import ModelSettings, RunSettings
 from sgc.data.dataset import Array
+from sgc.data.preprocessing.scaling import Scalings
 from sgc.data.splits import Split
-from sgc.detached.plan_schema import (
-    StoredAnalysis,
-    StoredDefinition,
-    StoredPlan,
-    StoredPreparedRun,
-    StoredTemplate,
-    StoredUnit,
-    StoredUnitPlan,
-    StoredWorkload,
-)
 from sgc.engine.prepared_run import PreparedRun
 from sgc.errors import InputError
+from sgc.estimates.cost.prices import Prices
+from sgc.estimates.detached_master import DetachedMaster
 from sgc.estimates.latency.call_latency import Latencies
 from sgc.estimates.latency.traces import Trace
+from sgc.estimates.workload import Decoding
+from sgc.files.stored import parse_stored
 from sgc.legacy.upgrades import upgraded_plan
 from sgc.messages import Message
 from sgc.models.checks.data_parallelism import SplitAnalysis
-from sgc.models.definition import ModelDefinition, ModelUnit
-from sgc.models.templates import Template
+from sgc.models.checks.mutable_state import MutableState
+from sgc.models.definition import ModelDefinition, ModelUnit, StepTime, Template
 from sgc.planning.plan import Plan
+from sgc.runs.folder import RunManifest
 from sgc.runs.run_unit import MemoryNeed
-from sgc.scheduling.unit import UnitPlan
+from sgc.scheduling.unit import Size, StackPlan, StoredArray, UnitPlan
 from sgc.training.adding import keep_layouts
 from sgc.training.model_kind import ModelKind
+from sgc_worker.train.metrics import Metric, Problem
+from sgc_worker.train.progress import EvalSchedule
+from sgc_worker.wire.protocol import CodeRef, CollateSpec, Passes
 
 FORMAT = 2
 _ROUNDS_OF_LATENCIES = 40
 
 Json = dict[str, Any]
+
+
+class StoredPreparedRun(TypedDict):
+    manifest: RunManifest
+    sweep: Sweep | None
+    bytecode: Sequence[str]
+    warnings: Sequence[str]
+
+
+class StoredPlan(TypedDict):
+    settings: RunSettings
+    auto: bool
+    sizes_are_given: bool
+    batch_size_is_given: bool
+    workers: int
+    slope_is_assumed: bool
+    notes: tuple[str, ...]
+    later_models: tuple[int, ...]
+
+
+class StoredWorkload(TypedDict):
+    """The launch has decided these. The rest of a workload follows from the plan."""
+
+    bandwidth_mbps: float | None
+    uplink_mbps: float | None
+    in_region: bool
+    detached: DetachedMaster | None
+    in_vpc: bool
+    decode: Decoding
+    through_efs: bool | None
+    memory_mb: int
+    prices: Prices
+    room_bytes: int
+    store_on_efs: bool
+
+
+class StoredUnit(TypedDict):
+    step_time: StepTime | None
+
+
+class StoredUnitPlan(TypedDict):
+    steps: int
+    batch_size: int
+    sample_seconds: float
+    eval_schedule: EvalSchedule
+    validation_rows: int
+    checkpoint_bytes: int
+    size: Size
+    arrays: tuple[StoredArray, ...]
+    trial: int | None
+    wave: int
+    stack: StackPlan | None
+    comparison_group: int
+    loss_breaks_ties: bool
+
+
+class StoredDefinition(TypedDict):
+    index: int
+    place: ModelPlace
+    run_seed: int
+    settings: ModelSettings
+    architecture: CodeRef
+    loss: CodeRef
+    augment: CodeRef | None
+    optimizer: CodeRef | None
+    schedule: CodeRef | None
+    collate: CollateSpec | None
+    metric: CodeRef | None
+    batch_scaling: str | None
+    digests: dict[str, str]
+    loader_batch_size: int | None
+    problem: Problem
+    scalings: Scalings
+    classes: list[str] | None
+    baseline: dict[str, float]
+    metrics: tuple[Metric, ...]
+    loss_ignores_targets: bool
+    skipped_rows: tuple[int, ...]
+    failure: str | None
+
+
+class StoredTemplate(TypedDict):
+    search: int
+    values: dict[str, JsonValue]
+    preparation: int
+
+
+class StoredAnalysis(TypedDict):
+    passes: Passes
+    mutable: MutableState
+    mixes_samples: bool
+    pairs: bool
+    by_chunks: bool
+    collate: CollateSpec | None
 
 
 class Launched(NamedTuple):
@@ -93,10 +188,12 @@ def pack(launched: Launched) -> bytes:
 
 def unpack(content: bytes, open_array: Callable[[str, int], Array], read_source: Callable[[str], bytes]) -> Launched:
     """`open_array` gets an array's digest and its number of rows."""
-    with suppress(zlib.error, json.JSONDecodeError, ValidationError):
-        fields = json.loads(zlib.decompress(content))
-        if fields["format"] <= FORMAT:
-            fields = upgraded_plan(fields)
+    fields = None
+    with suppress(zlib.error, InputError):
+        fields = parse_stored(zlib.decompress(content), "the plan", Json, FORMAT, "run", "plan", "definitions")
+    if fields:
+        fields = upgraded_plan(fields)
+        with suppress(ValidationError):
             return _launched(fields, _definitions(fields, functools.cache(open_array), functools.cache(read_source)))
     raise InputError(
         "the run was launched by another release of sgc",

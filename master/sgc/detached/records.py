@@ -15,14 +15,17 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field
 
 from sgc.detached.bucket import RECORDS, Bucket
-from sgc.errors import InputError, RunError, later_format
+from sgc.errors import InputError, RunError
 from sgc.estimates.cost.prices import Prices
+from sgc.files.stored import parse_stored
 from sgc.results import ListedRun
 
 FORMAT = 1
+MASTER_LOG_FORMAT = 1
+"""`master-log.jsonl` has the lines that a detached run would have printed on a terminal."""
 LEASE_SECONDS = 4.0
 NAME = r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}"
 _TRIES = 40
@@ -111,13 +114,10 @@ class Records:
             content, tag = self._bucket.read_with_tag(_key_of(name))
         except FileNotFoundError:
             raise NoRecordError(f"the stack has no detached run {name!r}") from None
-        try:
-            fields = json.loads(content)
-            if fields["format"] > FORMAT:
-                raise later_format(f"the run {name}", FORMAT)
-            return Tagged(Record.model_validate(fields), tag)
-        except (ValueError, KeyError, TypeError, RecursionError, ValidationError):
-            raise InputError(f"the record of the run {name} is damaged", remedy=f"delete {_key_of(name)}") from None
+        record = parse_stored(content, f"the run {name}", Record, FORMAT)
+        if record is None:
+            raise InputError(f"the record of the run {name} is damaged", remedy=f"delete {_key_of(name)}")
+        return Tagged(record, tag)
 
     def read_all(self) -> tuple[list[Record], list[str]]:
         """Return the records with the latest launch first, and the names of those that cannot be read."""

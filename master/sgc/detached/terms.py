@@ -5,7 +5,7 @@ from typing import Any
 
 from sgc.detached.master.supervisor import RESERVE_SECONDS
 from sgc.engine import preflight
-from sgc.engine.checkpoints.in_store import TRANSFERS_AT_ONCE
+from sgc.engine.checkpoints.manager import TRANSFERS_AT_ONCE
 from sgc.engine.prepared_run import PreparedRun
 from sgc.engine.reporter import Reporter
 from sgc.errors import InputError

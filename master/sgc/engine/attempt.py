@@ -12,16 +12,15 @@ from typing import Any
 
 from sgc.config.run_config import Config
 from sgc.config.settings import FIELDS, Trait, having
-from sgc.engine.checkpoints.in_store import StoreCheckpointManager
-from sgc.engine.checkpoints.manager import CheckpointManager
-from sgc.engine.checkpoints.saved_weights import SavedWeights
+from sgc.engine.checkpoints.manager import CheckpointManager, StoreCheckpointManager
 from sgc.engine.loop import TrainingLoop
 from sgc.engine.monitoring.monitor import RunMonitor
 from sgc.engine.prepared_run import PreparedRun
 from sgc.engine.reporter import Reporter
-from sgc.errors import Interrupted, RunError, SgcError, as_sgc_error
+from sgc.errors import InputError, Interrupted, RunError, SgcError, as_sgc_error
 from sgc.estimates.cost.usage import Meter, Usage
 from sgc.estimates.workload import Workload
+from sgc.files.stored import write_file
 from sgc.fleets.interface import Fleet
 from sgc.fleets.store.run_store import RunStore
 from sgc.legacy.upgrades import upgraded_state
@@ -29,14 +28,72 @@ from sgc.planning.simulation import summarise
 from sgc.planning.unit_plans import require_not_behind
 from sgc.results import TrainedModel, Training
 from sgc.runs.contents import Contents
-from sgc.runs.folder import RunFolder, write_file
+from sgc.runs.folder import RunFolder
 from sgc.runs.ledger import Ledger
 from sgc.runs.run_state import RunState
 from sgc.runs.run_unit import RunUnit
 from sgc.scheduling import halving
 from sgc.scheduling.events import Clock
+from sgc.scheduling.unit import Unit
 from sgc.sweeps import ranking
 from sgc_worker.usercode.user_errors import Failure
+
+
+class SavedWeights:
+    """A run never replaces a model's finished weights with weights that have taken fewer steps.
+
+    That could happen after a checkpoint was lost, because the model then starts again from an earlier one.
+    """
+
+    def __init__(
+        self, folder: RunFolder, contents: Contents, checkpoints: CheckpointManager, units: Sequence[Unit]
+    ) -> None:
+        self._folder = folder
+        self._checkpoints = checkpoints
+        self._steps = {unit: contents.steps_of_weights(unit.index) for unit in units}
+
+    def behind(self) -> list[Unit]:
+        """Return the models whose checkpoints have fewer steps than their weights, or may have."""
+        return list(filter(self._is_behind, self._steps))
+
+    def require_reachable(self) -> list[str]:
+        """Refuse a run that would end before it has caught up. Return a note on the steps that are taken again."""
+        behind = self.behind()
+        for unit in behind:
+            steps = self._steps[unit]
+            if steps is None or unit.plan.steps < steps:
+                raise InputError(
+                    f"{self._loss_of(unit)}, and {unit.plan.steps:,} steps could leave worse weights than "
+                    f"{self._weights_of(unit)}",
+                    remedy="restore it, or train at least as long again, or move the weights away to replace them",
+                )
+        if not behind:
+            return []
+        return [f"Some steps are taken again, because {self._loss_of(behind[0])}. The saved weights stay until then."]
+
+    def require_caught_up(self) -> None:
+        for unit in self.behind():
+            raise RunError(
+                f"model {unit.index} stopped at step {unit.progress.steps:,}, "
+                f"so no weights replace {self._weights_of(unit)}",
+                remedy="let it train further, or move the weights away to replace them",
+            )
+
+    def _is_behind(self, unit: Unit) -> bool:
+        steps = self._steps[unit]
+        if steps is None:
+            return not self._checkpoints.has(unit)
+        return unit.progress.steps < steps
+
+    def _loss_of(self, unit: Unit) -> str:
+        return f"the latest checkpoint of model {unit.index} is missing or damaged ({self._checkpoints.place_of(unit)})"
+
+    def _weights_of(self, unit: Unit) -> str:
+        steps = self._steps[unit]
+        text = f"those in {self._folder.weights_of(unit.index)}"
+        if steps:
+            text += f", which took {steps:,}"
+        return text
 
 
 class Attempt:

@@ -10,11 +10,10 @@ from dataclasses import replace
 
 from sgc.activity import tracked
 from sgc.engine import preflight
-from sgc.engine.announcements import announcement, scheme_name, wave_announcement
-from sgc.engine.attempt import Attempt
-from sgc.engine.checkpoints.saved_weights import SavedWeights
+from sgc.engine.attempt import Attempt, SavedWeights
 from sgc.engine.loop import TrainingLoop, stopping_on_signals
 from sgc.engine.monitoring.recorder import Recorder
+from sgc.engine.reporter import announcement, scheme_name, wave_announcement
 from sgc.engine.strategy import Strategy, TrainContext
 from sgc.errors import RunError, SgcError
 from sgc.estimates.cost.budget import Budget, OverBudgetError
@@ -23,7 +22,7 @@ from sgc.planning.modes import mode_of
 from sgc.planning.plan import Plan
 from sgc.results import Training
 from sgc.runs.event_log import EventLog
-from sgc.runs.folder import write_json
+from sgc.runs.folder import write_result
 from sgc.runs.run_unit import steps_left
 from sgc.sweeps.winner import finished_refit
 
@@ -82,14 +81,14 @@ class Driver:
                     monitor=monitor,
                     reporter=self._reporter,
                 )
-                self._announce(plan, context)
+                self._reporter.say(announcement(plan, meter.workload, prepared.units))
                 while True:
                     loop = self._train(plan, context, saved_weights)
                     if loop.over_budget:
                         break
                     if loop.scheduler.successor:  # `--scheme auto` has moved the run from data parallel to solo.
                         plan = plan.under(loop.scheduler.successor)
-                        self._announce(plan, context)
+                        self._reporter.say(announcement(plan, meter.workload, prepared.units))
                     elif self._add_wave(context, loop):
                         plan = replace(prepared.plan, spec=plan.spec, auto=plan.auto)
                     else:
@@ -101,7 +100,7 @@ class Driver:
             self._require_a_working_unit()
             saved_weights.require_caught_up()
             result = self._save(context, loop)
-            write_json(folder.result, result.to_dict())
+            write_result(folder.result, result)
             monitor.publish(result)
             return result
 
@@ -199,9 +198,6 @@ class Driver:
                 yield
         finally:
             self._abort = self._fleet.abort
-
-    def _announce(self, plan: Plan, context: TrainContext) -> None:
-        self._reporter.say(announcement(plan, context.budget.meter.workload, steps_left(self._prepared.units)))
 
     def _warm_up(self, plan: Plan, budget: Budget) -> None:
         self._is_warm = True

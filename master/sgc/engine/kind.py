@@ -9,16 +9,15 @@ from collections.abc import Sequence
 from typing import Generic, NamedTuple
 
 from sgc.coding.specs import Spec
-from sgc.config.run_config import Config, ModelPlace
-from sgc.config.settings import ModelSettings
+from sgc.config.run_config import Config, ModelEntry
 from sgc.engine.prepared_run import OwnUnit, PreparedRun
-from sgc.engine.reporter import Reporter, Say
+from sgc.engine.reporter import Reporter
 from sgc.engine.solo import SoloStrategy
 from sgc.engine.strategy import Strategy
 from sgc.errors import InputError, RunError
 from sgc.estimates.workload import Workload
 from sgc.fleets.interface import Capacity
-from sgc.messages import Setting
+from sgc.messages import Say, Setting
 from sgc.planning.modes import as_solo
 from sgc.planning.plan import Plan
 from sgc.planning.tuning.online import AutoTuner
@@ -100,7 +99,7 @@ class SoloKind(Kind[RunUnit]):
     """This is the base of a kind that has no gradient to split, and whose units follow from their settings alone."""
 
     @abstractmethod
-    def define(self, index: int, place: ModelPlace, settings: ModelSettings) -> Definition:
+    def define(self, entry: ModelEntry) -> Definition:
         """Return a unit's definition, which names its inputs."""
 
     def prepare(self, start: RunStart) -> PreparedRun[RunUnit]:
@@ -126,12 +125,10 @@ class SoloKind(Kind[RunUnit]):
         return []
 
     def _units(self, config: Config, plan: Plan, first: int) -> list[RunUnit]:
-        models = config.models[first:]
-        places = config.places[first:]
-        unit_plans = make_unit_plans(
-            plan.settings, models, places, [ModelStats(0, 0)] * len(models), plan.latencies.slope
-        )
+        entries = config.entries[first:]
+        no_sizes = [ModelStats(0, 0)] * len(entries)
+        plans = make_unit_plans(plan.settings, entries, no_sizes, plan.latencies.slope)
         return [
-            RunUnit(index=index, definition=self.define(index, place, settings), plan=unit_plan)
-            for index, (place, settings, unit_plan) in enumerate(zip(places, models, unit_plans, strict=True), first)
+            RunUnit(index=entry.number, definition=self.define(entry), plan=unit_plan)
+            for entry, unit_plan in zip(entries, plans, strict=True)
         ]

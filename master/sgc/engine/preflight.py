@@ -5,7 +5,7 @@ The estimate depends on who reduces and through which store, so that is decided 
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -21,11 +21,11 @@ from sgc.fleets.interface import Capacity, Fleet
 from sgc.fleets.local.processes import cores
 from sgc.fleets.store.request_builder import WarmUp
 from sgc.machine import this_python
-from sgc.messages import Setting
+from sgc.messages import Say, Setting
 from sgc.planning import reduce_placement, totals
-from sgc.planning.forecasts import forecast
 from sgc.planning.modes import mode_of
 from sgc.planning.plan import Plan
+from sgc.planning.simulation import forecast
 from sgc.runs.ledger import Ledger
 from sgc.runs.run_unit import RunUnit, steps_left
 from sgc.scheduling.unit import units_by_call
@@ -63,7 +63,7 @@ def require_memory(units: Iterable[RunUnit], fleet: Capacity) -> None:
             unit.memory_need.require_on_worker(fleet.worker_memory_mb)
 
 
-def choose_route(plan: Plan, budget: Budget, fleet: Fleet, say: Callable[[str], None]) -> None:
+def choose_route(plan: Plan, budget: Budget, fleet: Fleet, say: Say) -> None:
     """Decide who reduces, and through which store.
 
     The bandwidth is measured only if a choice or the estimate depends on it.

@@ -15,12 +15,13 @@ from sgc.engine.checkpoints.manager import CheckpointManager
 from sgc.engine.monitoring.monitor import RunMonitor
 from sgc.engine.monitoring.recorder import Recorder
 from sgc.engine.prepared_run import PreparedRun
-from sgc.engine.reporter import Reporter, Say
+from sgc.engine.reporter import Reporter
 from sgc.errors import failed
 from sgc.estimates.cost.budget import Budget
 from sgc.estimates.cost.usage import Usage
 from sgc.fleets.interface import Fleet
 from sgc.fleets.store.run_store import RunStore
+from sgc.messages import Say
 from sgc.runs.contents import Contents
 from sgc.runs.event_log import EventLog
 from sgc.runs.folder import RunFolder

@@ -1,17 +1,18 @@
 """A `Workload` is a run as the planner sees it: how many gradients, how large, and at what bandwidth."""
 
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
 from sgc.estimates.cost.prices import Prices
-from sgc.estimates.data_placement import ROOM_BYTES, uncopied
 from sgc.estimates.detached_master import CHECKPOINT_SHARE, DetachedMaster
 from sgc.estimates.latency.store_latency import bytes_per_second
 from sgc.scheduling import halving
 from sgc.scheduling.config import ReduceConfig, SchedulerConfig, split_evenly
 from sgc.scheduling.instructions import Segment, Slice, Task
 from sgc.scheduling.unit import Size, StoredArray, Unit, UnitPlan, units_by_call, units_of
+from sgc_worker.runtime.lambda_layer import UNPACKED_BYTES
 from sgc_worker.train.progress import EvalSchedule
 from sgc_worker.wire.protocol import WireDtype, fits_response
 
@@ -23,6 +24,10 @@ Objective = Literal["time", "cost"]
 
 MAX_AMPLIFICATION: dict[WireDtype, float] = {"float32": 500.0, "float16": 7.0, "bfloat16": 1.0}
 """The cyclic code may multiply each dtype's rounding error by this much, which gives about 2e-3 at most."""
+
+
+SCRATCH_MB = 2048
+ROOM_BYTES = SCRATCH_MB * 2**20 - UNPACKED_BYTES
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -210,3 +215,14 @@ class Workload:
     def term_bytes(self, reduce_slice: Slice) -> int:
         """Return the bytes that a call reads in order to reduce this slice."""
         return len(reduce_slice.terms) * reduce_slice.job.unit.plan.size.gradient // reduce_slice.job.slices
+
+
+def uncopied(arrays: Iterable[StoredArray], room_bytes: int) -> list[StoredArray]:
+    """Return those of one model's arrays that do not fit. The smallest are copied first."""
+    arrays = sorted(arrays, key=lambda each: each.size_bytes)
+    copied = set()
+    for array in arrays:
+        if array.digest not in copied and array.size_bytes <= room_bytes:
+            copied.add(array.digest)
+            room_bytes -= array.size_bytes
+    return [array for array in arrays if array.digest not in copied]

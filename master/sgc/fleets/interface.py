@@ -38,18 +38,25 @@ class Capacity(Protocol):
 
     def quota(self) -> int | None:
         """Return how many calls may run at once, or None if there is no limit or it cannot be read."""
+        return None
 
     def fit_memory(self, bytes_per_worker: int) -> None:
         """Run fewer workers at once, if they share one machine's memory and it does not hold them all."""
+        return
 
     def set_clock_mode(self, *, solo_on_wall_clock: bool) -> None:
         """Choose between the wall clock and a simulated clock. The local fleet's choice depends on the scheme."""
+        return
 
     def priced(self, workload: Workload) -> Workload:
         """Return the workload with this fleet's location and prices. This method makes no call."""
 
     def package_warnings(self, packages: Collection[str]) -> list[str]:
-        """Warn of those among these installed packages that this fleet has and Lambda lacks."""
+        """Warn of those among these installed packages that this fleet has and Lambda lacks.
+
+        Otherwise, a real worker reports what it lacks during the warm-up.
+        """
+        return []
 
 
 class GradientSource(Protocol):
@@ -67,6 +74,8 @@ class GradientSource(Protocol):
 
 
 class Fleet(Capacity, GradientSource, Protocol):
+    """A method with a body has the answer of a fleet to which its question does not apply."""
+
     name: Literal["local", "lambda"]
     """A run stores this name. No code should branch on it."""
     timeouts: Timeouts
@@ -87,6 +96,7 @@ class Fleet(Capacity, GradientSource, Protocol):
 
         A connection that moves `enough_bytes` at once is so fast that its exact rate does not matter.
         """
+        return
 
     def warm_up(self, workers: int, warm_up: WarmUp) -> None:
         """Make the workers load the run's units, and find out whether they work, before many calls pay to."""
@@ -99,6 +109,7 @@ class Fleet(Capacity, GradientSource, Protocol):
 
     def publish(self, values: Mapping[str, float]) -> None:
         """Show these figures of the whole run on the fleet's dashboard. Any thread may call this."""
+        return
 
     def settle(self) -> None:
         """Note that the master has all results so far, so that a wall clock counts up to now."""
@@ -106,5 +117,7 @@ class Fleet(Capacity, GradientSource, Protocol):
     def abort(self, reason: BaseException) -> None:
         """End all waiting, because the run is ending. Any thread may call this."""
 
-    def bandwidth_mbps(self) -> float | None: ...
+    def bandwidth_mbps(self) -> float | None:
+        return None
+
     def close(self) -> None: ...

@@ -51,5 +51,5 @@ def _in_the_recipe() -> list[str]:
     """Read the requirements of the clone that holds the working folder, or else of the one that holds this package."""
     for folder in (Path.cwd(), *Path.cwd().parents, *Path(__file__).parents):
         with suppress(OSError, ValueError):
-            return re.findall(r"(?m)^[\w.-]+", (folder / _REQUIREMENTS).read_text())
+            return (folder / _REQUIREMENTS).read_text().splitlines()
     return []

@@ -1,6 +1,6 @@
 """This module decides where the workers run, and tells the user why."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,11 +10,10 @@ from sgc.errors import SgcError
 from sgc.fleets.interface import Fleet
 from sgc.fleets.local.local_fleet import LocalFleet
 from sgc.fleets.local.processes import cores
+from sgc.messages import Say
 
 if TYPE_CHECKING:
     from sgc.fleets.aws.deployment import Deployment
-
-Say = Callable[[str], None]
 
 
 def find_deployment(run: RunSettings) -> tuple["Deployment | None", str]:

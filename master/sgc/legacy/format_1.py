@@ -21,12 +21,12 @@ from sgc.data.preprocessing.raw_dataset import DataSpec, RawDataset
 from sgc.data.preprocessing.table_target import Target
 from sgc.data.readers import Readers, load_dataset, locate
 from sgc.errors import InputError
-from sgc.legacy import first_readers
-from sgc.legacy.table_readers import TableReaderV1, TableReaderV2, reader_of
+from sgc.legacy import frozen_readers
+from sgc.legacy.frozen_readers import TableReaderV1, TableReaderV2, reader_of
 from sgc.models import fingerprints
 from sgc.models.resolver import DataHistory, resolve_models
 from sgc.runs.folder import RunFolder, RunManifest
-from sgc.usercode.global_state import preserve_global_state
+from sgc.usercode.running import preserve_global_state
 from sgc_worker.wire.protocol import CodeRef
 
 
@@ -39,10 +39,10 @@ class DataPreparerV2(DataPreparer):
 
 class _Dataset(RawDataset):
     def _read_table(self, data_spec: DataSpec) -> TrainingTable:
-        return first_readers.read_table(locate(data_spec.data), data_spec.table.target, data_spec.table.drop)
+        return frozen_readers.read_table(locate(data_spec.data), data_spec.table.target, data_spec.table.drop)
 
     def _read_arrays(self, data_spec: DataSpec) -> Dataset:
-        readers = Readers(first_readers.is_npy_folder, first_readers.read_arrays, first_readers.read_images)
+        readers = Readers(frozen_readers.is_npy_folder, frozen_readers.read_arrays, frozen_readers.read_images)
         return load_dataset(data_spec.data, data_spec.table.target, data_spec.image_size, readers)
 
     @property
@@ -101,11 +101,11 @@ def stored_preprocessors(folder: RunFolder, config: Config, manifest: RunManifes
     try:
         with preserve_global_state():
             resolved = resolve_models(config.models, config.run.seed, _FORMAT_1)
-        fingerprints.require_unchanged(resolved.definitions, manifest.fingerprint)
+        fingerprints.require_unchanged([model.definition for model in resolved], manifest.fingerprint)
     except InputError as error:
         problem = f"{folder.path} is from an earlier release, and needs the files that it trained on: " + error.problem
         raise InputError(problem, remedy=error.remedy) from error
-    return [prepared.preprocessor for prepared in resolved.prepared]
+    return [model.prepared.preprocessor for model in resolved]
 
 
 def stored_source(folder: RunFolder, manifest: RunManifest, key: str, original: Path) -> Path:

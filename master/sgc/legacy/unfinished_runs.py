@@ -27,9 +27,7 @@ from sgc_worker.wire import frames
 def result_so_far(folder: RunFolder, config: Config, manifest: RunManifest) -> Training:
     run = config.run
     units = []
-    for index, (settings, place, swept) in enumerate(
-        zip(config.models, config.places, swept_settings(config), strict=True)
-    ):
+    for (index, place, settings), swept in zip(config.entries, swept_settings(config), strict=True):
         schedule = EvalSchedule(
             patience=settings.patience, metric=manifest.watched or run.metric_name or "loss", direction=run.direction
         )

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from sgc.config.model_defaults import is_tabular
-from sgc.config.settings import ModelSettings, RunSettings
+from sgc.config.settings import ModelSettings, RunSettings, is_tabular
 from sgc.data.dataset import BUILT_IN
 from sgc.errors import InputError
 from sgc.messages import Setting

@@ -36,7 +36,7 @@ def fingerprint(definitions: Sequence[ModelDefinition]) -> dict[str, str]:
 
 
 def require_unchanged(definitions: Sequence[ModelDefinition], before: Mapping[str, str]) -> None:
-    """Refuse to resume if an input has changed. A run of format 1 has no digest of what its files import."""
+    """Refuse to resume if an input has changed. What the code imports counts only if it has a stored digest."""
     for key, digest in fingerprint(definitions).items():
         index, _, setting = key.partition("/")
         if before.get(key) != digest and (setting != IMPORTS or key in before):

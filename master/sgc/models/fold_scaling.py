@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from sgc.config.model_defaults import TABULAR
+from sgc.config.settings import TABULAR
 from sgc.data.preprocessing.scaling import Scaling, Scalings
 from sgc_worker.usercode.building import fitting
 from sgc_worker.wire.protocol import CodeRef

@@ -7,17 +7,16 @@ from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 from sgc.activity import tracked
-from sgc.config.run_config import Config, Draw, ModelPlace, Sweep, prepared_values
-from sgc.config.settings import MAX_MODELS, MAX_NAME, ModelSettings
+from sgc.config.run_config import Config, Draw, ModelEntry, ModelPlace, Sweep, prepared_values
+from sgc.config.settings import MAX_MODELS, MAX_NAME
 from sgc.data.preprocessing.preprocessor import Preprocessor
 from sgc.errors import InputError
 from sgc.models.checks import data_parallelism, measuring
 from sgc.models.checks.data_parallelism import SplitAnalysis
 from sgc.models.checks.dry_run import NeedsSoloError
 from sgc.models.checks.memory import MemoryCheck
-from sgc.models.definition import ModelDefinition, ModelUnit
+from sgc.models.definition import ModelDefinition, ModelUnit, Template
 from sgc.models.resolver import DataHistory, ResolvedModel, Resolver, absolute_paths
-from sgc.models.templates import Template
 from sgc.planning.unit_plans import ModelStats
 from sgc.runs.folder import RunManifest
 from sgc.sweeps import search_space
@@ -67,8 +66,9 @@ class ModelSet:
         if config.has_user_code:
             watching = dependencies.watching_files(strictly=not (shares_files or resumed))
         with watching as file_warnings:
-            self._resolver = Resolver(self.code, config.run, resumed.history if resumed else DataHistory(), self.memory)
-            self.resolved = self._resolve_all()
+            history = resumed.history if resumed else DataHistory()
+            self._resolver = Resolver(self.code, config.run, history, self.memory)
+            self.resolved = self._resolve_all(history.preprocessors)
             self.definitions = [model.definition for model in self.resolved]
             self.metric = self._resolver.metric.text if self._resolver.metric else config.run.metric
             metric_warnings = list(self._try_metric())
@@ -90,42 +90,40 @@ class ModelSet:
             for unit in tracked("Checking how each batch may be split", units)
         ]
 
-    def _resolve_all(self) -> list[ResolvedModel]:
-        config = self._config
-        models = list(zip(config.models, config.places, self._name_suffixes(), strict=True))
-        resolved: dict[int, ResolvedModel] = {}
+    def _resolve_all(self, preprocessors: Sequence[Preprocessor]) -> list[ResolvedModel]:
+        models = list(itertools.zip_longest(self._config.entries, self._name_suffixes(), preprocessors))
+        resolved: list[ResolvedModel] = []
         errors = []
-        for index, (settings, place, suffix) in enumerate(tracked("Preparing and trying each model", models)):
-            if place.trial in self._failures:
+        for entry, suffix, stored in tracked("Preparing and trying each model", models):
+            if entry.place.trial in self._failures:
                 continue
-            if index >= self.stored_models:
-                self._resolver.require_inputs(settings)
+            if entry.number >= self.stored_models:
+                self._resolver.require_inputs(entry.settings)
             try:
-                resolved[index] = self._resolver.resolve(index, place, settings, suffix)
-                self._try(resolved[index].definition)
+                resolved.append(self._resolver.resolve(entry, suffix, stored))
+                self._try(resolved[-1].definition)
             except InputError as error:
-                if index < self.stored_models or isinstance(error, NeedsSoloError):
+                if entry.number < self.stored_models or isinstance(error, NeedsSoloError):
                     raise
                 errors.append(error)
-                self._failures[place.trial] = str(error)
+                self._failures[entry.place.trial] = str(error)
 
-        working = {index: each for index, each in resolved.items() if each.definition.place.trial not in self._failures}
+        working = [each for each in resolved if each.definition.place.trial not in self._failures]
         if not working:
             raise errors[0]
-        stand_in = working[min(working)]
 
-        def failed(index: int, settings: ModelSettings, place: ModelPlace, suffix: str) -> ResolvedModel:
-            tried = [each.definition for each in resolved.values() if each.definition.place.trial == place.trial]
+        def failed(entry: ModelEntry, suffix: str) -> ResolvedModel:
+            index, place, settings = entry
             name = (settings.name or (settings.model or "model").rpartition(":")[2]) + suffix
-            settings = (
-                tried[0].settings
-                if tried
-                else settings.model_copy(update={"name": name[:MAX_NAME]} | absolute_paths(settings))
+            untried = settings.model_copy(update={"name": name[:MAX_NAME]} | absolute_paths(settings))
+            tried = (each.definition.settings for each in resolved if each.definition.place.trial == place.trial)
+            definition = working[0].definition.standing_in_for(
+                index, place, next(tried, untried), self._failures[place.trial]
             )
-            definition = stand_in.definition.standing_in_for(index, place, settings, self._failures[place.trial])
-            return ResolvedModel(definition, stand_in.prepared, [])
+            return ResolvedModel(definition, working[0].prepared, [])
 
-        return [working.get(index) or failed(index, *model) for index, model in enumerate(models)]
+        stand_ins = [failed(entry, suffix) for entry, suffix, _ in models if entry.place.trial in self._failures]
+        return sorted([*working, *stand_ins], key=lambda model: model.definition.index)
 
     def _name_suffixes(self) -> list[str]:
         """A stored model's name has its suffix already."""
@@ -157,7 +155,7 @@ class ModelSet:
                 settings = sweep.settings_of(Draw(search=number, values=values))
                 for place in places:
                     try:
-                        definition, prepared, _ = self._resolver.resolve(MAX_MODELS, place, settings, "")
+                        definition, prepared, _ = self._resolver.resolve(ModelEntry(MAX_MODELS, place, settings), "")
                     except InputError:
                         if place.is_refit and values in sweep.working_in(number):
                             raise

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,11 +10,12 @@ from typing import Any, NamedTuple
 import safetensors.torch
 
 from sgc.config.handles import is_handle
-from sgc.config.run_config import ModelPlace
+from sgc.config.run_config import Config, ModelEntry
 from sgc.config.settings import MAX_NAME, OPTIMIZERS, SCHEDULES, ModelSettings, RunSettings, Trait, having
-from sgc.data.dataset import BUILT_IN
+from sgc.data.dataset import BUILT_IN, blocks
 from sgc.data.preprocessing.holdout import SplitSpec
 from sgc.data.preprocessing.input_coding import has_channels_last
+from sgc.data.preprocessing.loss_probe import LossProbe, with_noise
 from sgc.data.preprocessing.pipeline import DataPreparer, PreparedData
 from sgc.data.preprocessing.preprocessor import Preprocessor
 from sgc.data.preprocessing.raw_dataset import DataSpec
@@ -21,13 +23,13 @@ from sgc.data.tables.table_reader import TableReader
 from sgc.errors import InputError
 from sgc.messages import Setting
 from sgc.models import initial_weights
-from sgc.models.checks.loss_fit import LossFit, fit_loss
+from sgc.models.checks.dry_run import BATCH, DryRun, fill_zeros
 from sgc.models.checks.memory import MemoryCheck
 from sgc.models.definition import ModelDefinition
 from sgc.models.fold_scaling import can_fold, unfolded
 from sgc.sweeps.trial_names import name_suffixes
 from sgc.usercode.bundle import CodeBundle, ResolvedRef
-from sgc.usercode.error_context import user_code
+from sgc.usercode.running import user_code
 from sgc_worker.models import CNN_SMALLEST_SIDE, MODELS
 from sgc_worker.train.losses import LOSSES
 from sgc_worker.usercode import building
@@ -40,6 +42,43 @@ _BUILT_IN: dict[str, Collection[str]] = {
     "schedule": SCHEDULES,
     "augment": (),
 }
+
+
+class LossFit(NamedTuple):
+    loss: CodeRef
+    ignores_targets: bool = False
+    warnings: tuple[str, ...] = ()
+
+
+def fit_loss(definition: ModelDefinition) -> LossFit:
+    """A loss or a model that fails is left as it is, because the dry run says why."""
+    if definition.loss.source:
+        with suppress(InputError):
+            return _fit(definition, DryRun(definition))
+    return LossFit(definition.loss)
+
+
+def _fit(definition: ModelDefinition, dry_run: DryRun) -> LossFit:
+    fill_zeros(dry_run.trainable.values(), 0)
+    output = with_noise(dry_run.forward(BATCH))
+    _, targets = dry_run.batch(BATCH)
+    probe = LossProbe(definition.loss, definition.sources.__getitem__, dry_run.model)
+    stored = definition.data.train.targets
+    are_whole = stored.dtype.kind != "f" or not any((block % 1).any() for _, block in blocks(stored))
+    fitted = probe.fitted_to(output, targets, are_whole=are_whole and not (targets.float() % 1).any())
+    if fitted is None and probe.verdict(output, targets) == "broadcasts":
+        warning = (
+            f"Warning: the loss {definition.settings.loss} compares each output with the targets of all samples, "
+            f"because it broadcasts targets of shape {tuple(targets.shape)}. "
+            "If you do not mean that, reshape them in the loss."
+        )
+        return LossFit(definition.loss, warnings=(warning,))
+    if fitted is None:
+        return LossFit(definition.loss)
+    if fitted.ignores(output, targets):
+        warning = f"The loss {definition.settings.loss} ignores its targets, so it ranks the models by default."
+        return LossFit(fitted.ref, ignores_targets=True, warnings=(warning,))
+    return LossFit(fitted.ref)
 
 
 class DataHistory(NamedTuple):
@@ -57,19 +96,12 @@ class ResolvedModel(NamedTuple):
     warnings: list[str]
 
 
-class ResolvedModels(NamedTuple):
-    definitions: list[ModelDefinition]
-    prepared: list[PreparedData]
-    warnings: list[str]
-
-
-def resolve_models(models: Sequence[ModelSettings], seed: int, history: DataHistory | None = None) -> ResolvedModels:
+def resolve_models(
+    models: Sequence[ModelSettings], seed: int, history: DataHistory | None = None
+) -> list[ResolvedModel]:
     """Resolve models that are each a trial of their own, with no dry run."""
     resolver = Resolver(CodeBundle({}), RunSettings(seed=seed), history or DataHistory(), MemoryCheck())
-    named = enumerate(zip(models, name_suffixes(models), strict=True))
-    found = [resolver.resolve(index, ModelPlace(index, index), settings, suffix) for index, (settings, suffix) in named]
-    warnings = [warning for each in found for warning in each.warnings]
-    return ResolvedModels([each.definition for each in found], [each.prepared for each in found], warnings)
+    return list(map(resolver.resolve, Config(RunSettings(), list(models)).entries, name_suffixes(models)))
 
 
 class Resolver:
@@ -90,8 +122,9 @@ class Resolver:
         self._find_code(settings)
         self._preparer.read_dataset(DataSpec.of(settings))
 
-    def resolve(self, index: int, place: ModelPlace, settings: ModelSettings, name_suffix: str) -> ResolvedModel:
-        """A model that the run has already gets its stored preprocessor. Any other is fitted."""
+    def resolve(self, entry: ModelEntry, name_suffix: str, stored: Preprocessor | None = None) -> ResolvedModel:
+        """A model that the run has already gets its `stored` preprocessor. Any other is fitted."""
+        index, place, settings = entry
         found = self._find_code(settings)
         with_metric = found | {"metric": self.metric} if self.metric else found
         refs = self._code.together(with_metric)
@@ -115,8 +148,8 @@ class Resolver:
             is_refit=place.is_refit,
             keeps_copies_together=self._history.keeps_copies_together,
         )
-        if index < len(self._history.preprocessors) and loss:
-            prepared = self._preparer.restored(settings, split, self._history.preprocessors[index], loss)
+        if stored and loss:
+            prepared = self._preparer.restored(settings, split, stored, loss)
         else:
             prepared = self._preparer.fitted(settings, split, architecture, loss)
         preprocessor = prepared.preprocessor

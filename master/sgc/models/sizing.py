@@ -61,7 +61,7 @@ def size_models(models: ModelSet, plan: Plan, *, for_solo: bool, as_adam: bool =
         watched = "loss"
 
     stats = [with_optimizer(models.stats_of(each), each.settings, as_adam=as_adam) for each in definitions]
-    plan = plan.fitted(settings, [definition.place for definition in definitions], stats, metric, watched)
+    plan = plan.fitted([definition.entry for definition in definitions], stats, metric, watched)
     units = [
         ModelUnit(index=definition.index, definition=definition, plan=unit_plan, stats=models.stats_of(definition))
         for definition, unit_plan in zip(definitions, plan.unit_plans, strict=True)

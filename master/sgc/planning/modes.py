@@ -6,7 +6,7 @@ The rest of the code asks the mode for a figure, and never asks which of the two
 import math
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from sgc.coding.specs import SoloSpec, Spec
 from sgc.estimates.cost.usage import Usage, dollars
@@ -23,13 +23,12 @@ _LEAST_BYTES_TO_MEASURE = 2**23
 """Smaller downloads take under three seconds on 25 Mbit/s."""
 
 
+@dataclass(frozen=True)
 class DataParallel:
     """Workers compute the gradient of each batch together, and the master holds the models."""
 
+    spec: Spec
     stacks = False
-
-    def __init__(self, spec: Spec) -> None:
-        self.spec = spec
 
     def on(self, workers: int) -> Spec:
         """Return the scheme for a fleet that has only this many workers."""
@@ -62,13 +61,12 @@ class DataParallel:
         return 0
 
 
+@dataclass(frozen=True)
 class Solo:
     """Each worker takes whole steps of one unit, or of one stack. The methods are those of `DataParallel`."""
 
+    spec: Spec
     stacks = True
-
-    def __init__(self, spec: Spec) -> None:
-        self.spec = spec
 
     def on(self, workers: int) -> Spec:
         return replace(self.spec, workers=min(self.spec.workers, workers))

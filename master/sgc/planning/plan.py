@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sgc.coding.specs import Spec, describe
-from sgc.config.run_config import ModelPlace
-from sgc.config.settings import ModelSettings, RunSettings
+from sgc.config.run_config import ModelEntry
+from sgc.config.settings import RunSettings
 from sgc.estimates import detached_master
 from sgc.estimates.detached_master import DetachedMaster
 from sgc.estimates.latency.call_latency import DEFAULT_SLOPE, Latencies
@@ -101,8 +101,7 @@ class Plan:
 
     def fitted(
         self,
-        models: Sequence[ModelSettings],
-        places: Sequence[ModelPlace],
+        entries: Sequence[ModelEntry],
         model_stats: Sequence[ModelStats],
         metric: str | None,
         watched: Metric | None,
@@ -111,13 +110,13 @@ class Plan:
 
         `metric` ranks the models at the end. If `watched` is given, that ranks them during training.
         """
-        if self.settings.adds_models or any(model.has_length for model in models):
+        if self.settings.adds_models or any(entry.settings.has_length for entry in entries):
             jobs = None
         else:
             jobs = self.settings.jobs
         settings = self.settings.model_copy(update={"metric": metric, "jobs": jobs})
-        unit_plans = make_unit_plans(settings, models, places, model_stats, self.latencies.slope, watched)
-        require_within_limit(models, round(sum(each.steps for each in unit_plans) * (1 + self.later_share)))
+        unit_plans = make_unit_plans(settings, entries, model_stats, self.latencies.slope, watched)
+        require_within_limit(entries, round(sum(each.steps for each in unit_plans) * (1 + self.later_share)))
         return replace(self, settings=settings, unit_plans=unit_plans)
 
     def with_sample_seconds(self, sample_seconds: Sequence[float]) -> "Plan":

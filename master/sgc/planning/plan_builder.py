@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from sgc.estimates.cost.budget import start_usd
 from sgc.estimates.cost.timeouts import COLD_START_SECONDS
 from sgc.estimates.latency.call_latency import DEFAULT_SLOPE, Latencies, built_in_trace, fit_slope
 from sgc.estimates.latency.traces import Trace
-from sgc.messages import Setting
+from sgc.messages import Say, Setting
 from sgc.planning.modes import mode_of
 from sgc.planning.plan import NO_SLOPE_NOTE, Plan
 from sgc.planning.unit_plans import STEPS_PER_MODEL, ModelStats, make_unit_plans, require_several_for_halving
@@ -46,8 +46,8 @@ def make_plan(
     usual_workers = min(trace.seconds.shape[1], MAX_WORKERS) if trace else DEFAULT_WORKERS
     workers = run.workers or usual_workers
     models = models or [ModelSettings()] * (run.models or 1)
-    places = Config(run, list(models), sweep=sweep).places
-    require_several_for_halving(run, places)
+    config = Config(run, list(models), sweep=sweep)
+    require_several_for_halving(run, config.places)
     scheme = run.scheme or ("m-sgc" if len(models) > 1 else "hedged")
     auto = scheme.lower() == "auto"
     spec = parse("uncoded" if auto else scheme, workers=workers, models=len(models), code=run.code)
@@ -80,7 +80,7 @@ def make_plan(
         later_models=tuple(later_models(run, sweep)),
         workers=workers,
         unit_plans=make_unit_plans(
-            settings, models, places, [ModelStats.assumed(run.parameters)] * len(models), latencies.slope
+            settings, config.entries, [ModelStats.assumed(run.parameters)] * len(models), latencies.slope
         ),
         latencies=latencies,
         slope_is_assumed=assumed,
@@ -88,7 +88,7 @@ def make_plan(
     )
 
 
-def within_quota(plan: Plan, asked: Config, quota: int | None, say: Callable[[str], None]) -> Plan:
+def within_quota(plan: Plan, asked: Config, quota: int | None, say: Say) -> Plan:
     """Fit the number of workers to the account's quota.
 
     A default number shrinks, and a number that the user chose is refused.
@@ -106,7 +106,7 @@ def within_quota(plan: Plan, asked: Config, quota: int | None, say: Callable[[st
     return plan
 
 
-def _beside_the_master(plan: Plan, asked: Config, say: Callable[[str], None]) -> Plan:
+def _beside_the_master(plan: Plan, asked: Config, say: Say) -> Plan:
     """A detached master is a call too. The batch size stays that of an attached run."""
     if plan.workers < 2:
         raise InputError(

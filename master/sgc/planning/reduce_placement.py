@@ -10,8 +10,8 @@ from typing import NamedTuple
 from sgc.coding.specs import Spec
 from sgc.estimates.latency.call_latency import Latencies
 from sgc.estimates.workload import Decoding, Workload
-from sgc.planning.forecasts import FORECAST_JOBS, forecast, measure
 from sgc.planning.modes import mode_of
+from sgc.planning.simulation import FORECAST_JOBS, forecast, measure
 from sgc.results import Candidate
 
 _AS_FAST = 1.25

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from sgc.config.run_config import ModelPlace
+from sgc.config.run_config import ModelEntry, ModelPlace
 from sgc.config.settings import MAX_JOBS, ModelSettings, RunSettings
 from sgc.errors import InputError
 from sgc.messages import Setting
@@ -56,18 +56,17 @@ def is_papers_cnn(model: ModelSettings) -> bool:
 
 def make_unit_plans(
     run: RunSettings,
-    models: Sequence[ModelSettings],
-    places: Sequence[ModelPlace],
+    entries: Sequence[ModelEntry],
     model_stats: Sequence[ModelStats],
     sample_seconds: float,
     watched: Metric | None = None,
 ) -> tuple[UnitPlan, ...]:
     """The models must be whole waves. Early stopping and halving watch the run's metric, unless `watched` is given."""
     schedule = EvalSchedule(metric=watched or run.metric_name or "loss", direction=None if watched else run.direction)
-    contests = _contests(models, places, schedule.metric)
-    shares = split_evenly(run.jobs or STEPS_PER_MODEL * len(models), len(models))
+    contests = _contests(entries, schedule.metric)
+    shares = split_evenly(run.jobs or STEPS_PER_MODEL * len(entries), len(entries))
     unit_plans = []
-    for model, place, contest, stats, share in zip(models, places, contests, model_stats, shares, strict=True):
+    for (_, place, model), contest, stats, share in zip(entries, contests, model_stats, shares, strict=True):
         batch_size = model.batch_size or run.batch_size or 1
         epoch = stats.train_rows / batch_size
         steps = model.steps or share
@@ -95,13 +94,13 @@ def make_unit_plans(
             arrays=stats.arrays,
         )
         unit_plans.append(unit_plan)
-    require_within_limit(models, sum(unit_plan.steps for unit_plan in unit_plans))
+    require_within_limit(entries, sum(unit_plan.steps for unit_plan in unit_plans))
     return tuple(unit_plans)
 
 
-def require_within_limit(models: Sequence[ModelSettings], jobs: int) -> None:
+def require_within_limit(entries: Sequence[ModelEntry], jobs: int) -> None:
     if jobs > MAX_JOBS:
-        setting = "epochs" if any(model.epochs for model in models) else "steps"
+        setting = "epochs" if any(entry.settings.epochs for entry in entries) else "steps"
         raise InputError(
             Setting(setting) + f" makes {jobs:,} steps over all models, and the limit is {MAX_JOBS:,}",
             remedy="lower it",
@@ -116,9 +115,10 @@ class _Contest(NamedTuple):
     has_one_loss: bool = True
 
 
-def _contests(models: Sequence[ModelSettings], places: Sequence[ModelPlace], metric: str) -> list[_Contest]:
+def _contests(entries: Sequence[ModelEntry], metric: str) -> list[_Contest]:
     """A run that begins with repeats of one trial has only those to compare, so each of them competes by itself."""
-    settings = {(place.wave, place.trial): vars(model) for model, place in zip(models, places, strict=True)}
+    settings = {(place.wave, place.trial): vars(model) for _, place, model in entries}
+    places = [entry.place for entry in entries]
     groups = defaultdict[tuple[int, str], list[int]](list)
     for (wave, trial), values in settings.items():
         groups[wave, comparison_key(values, metric)].append(trial)

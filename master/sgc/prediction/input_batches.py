@@ -24,10 +24,10 @@ from sgc.data.preprocessing.input_coding import (
 )
 from sgc.data.preprocessing.preprocessor import Preprocessor
 from sgc.data.readers import inside, is_table, locate, read_standard, reading_path, require_numbers, unknown_kind
-from sgc.data.split_names import VALIDATION_SPLITS
 from sgc.data.tables.table import Table, piece_rows
 from sgc.errors import InputError
-from sgc.legacy.table_readers import reader_of
+from sgc.files.names import VALIDATION_SPLITS
+from sgc.legacy.frozen_readers import reader_of
 from sgc.messages import listed
 from sgc.prediction.item_batches import BATCH_SIZE, Collated, as_arrays, collated_batches, comes_as_items
 from sgc_worker.train.batch_loader import take_inputs
@@ -42,6 +42,12 @@ class InputBatch(NamedTuple):
     targets: Array | None = None
     """These are an array's targets, or the names of the images' folders. A table holds its own targets."""
     first_row: int = 0
+
+    def file_names(self) -> list[str]:
+        """Return the paths of a batch's images, below the folder that was given. Other data has none."""
+        root = Path(self.source)
+        paths = self.samples if isinstance(self.samples, list) else []
+        return [path.name if path == root else str(path.relative_to(root)) for path in paths]
 
     def features(self, inputs: Inputs) -> Features:
         samples = self.samples
@@ -147,7 +153,6 @@ def _of_path(path: Path, preprocessors: Sequence[Preprocessor], notes: dict[str,
             if dataset.test is not None:
                 notes["Predicted the data's test part."] = None
             return _of_arrays(str(path), dataset.parts[-1].inputs, dataset.parts[-1].targets)
-    if path.is_dir():
         folder = inside(path, arrays.is_npy_folder)
         if folder:
             return _of_array_file(folder, notes, several=several)

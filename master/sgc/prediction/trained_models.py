@@ -18,21 +18,21 @@ from sgc.config.settings import ModelSettings
 from sgc.data.dataset import Array
 from sgc.data.preprocessing.preprocessor import Preprocessor
 from sgc.errors import InputError
+from sgc.files.stored import damaged
 from sgc.legacy.format_1 import stored_preprocessors, stored_source
 from sgc.messages import Setting
 from sgc.models import fingerprints
 from sgc.models.fold_scaling import can_fold
 from sgc.models.resolver import sized
-from sgc.runs.folder import RunFolder, RunManifest, damaged
+from sgc.runs.folder import RunFolder, RunManifest
 from sgc.usercode.bundle import code_key
-from sgc.usercode.error_context import user_code
-from sgc.usercode.global_state import preserve_global_state
 from sgc.usercode.local_modules import lone_name, read_source
+from sgc.usercode.running import preserve_global_state, user_code
 from sgc_worker.models import MODELS
 from sgc_worker.train.batch_loader import Inputs, call, take_inputs
-from sgc_worker.train.evaluate import predictions_of
 from sgc_worker.train.saved_model import load_for_evaluation, read_state
 from sgc_worker.train.seeds import derive_seed
+from sgc_worker.train.validator import predictions_of
 from sgc_worker.usercode import building, importer
 from sgc_worker.usercode.state_scan import StateScan, is_dense
 from sgc_worker.wire.protocol import CodeRef
@@ -82,13 +82,12 @@ def load_models(
     folder: RunFolder, config: Config, manifest: RunManifest, indexes: Sequence[int], given: object = None
 ) -> list[LoadedModel]:
     """Load the models. `given` is the module or factory, if the run's model was a Python object."""
-    preprocessors = stored_preprocessors(folder, config, manifest)
+    stored = list(zip(config.entries, stored_preprocessors(folder, config, manifest), strict=True))
     members = []
     for index in tracked("Loading the models", indexes):
-        settings = config.models[index]
-        preprocessor = preprocessors[index]
+        (_, place, settings), preprocessor = stored[index]
         with preserve_global_state(), user_code(Setting("model") + f" {settings.model}"):
-            seed = derive_seed(config.run.seed, config.places[index].seed_index)
+            seed = derive_seed(config.run.seed, place.seed_index)
             if is_handle(settings.model):
                 if given is None:
                     model = config.objects.get(str(settings.model))

@@ -121,12 +121,12 @@ def _leaders(status: RunStatus) -> list[int]:
 def _rows(status: RunStatus, count: int) -> dict[int, tuple[TrainedModel, str]]:
     """Return the leading models with their states. Where trials have several models, one row stands for a trial."""
     result = status.result
-    states = [model.stopped or state for model, state in zip(result.models, status.states(), strict=True)]
+    all_rows = [(model, model.stopped or state) for model, state in zip(result.models, status.states(), strict=True)]
     if not _shows_trials(result):
-        return {index: (result.models[index], states[index]) for index in _leaders(status)[:count]}
+        return {index: all_rows[index] for index in _leaders(status)[:count]}
     rows: dict[int, tuple[TrainedModel, str]] = {}
     for trial in ranking.trials_of(result)[:count]:
-        models = [result.models[index] for index in trial.models]
+        models, states = zip(*(all_rows[index] for index in trial.models), strict=True)
         losses = [model.train_loss for model in models if model.train_loss is not None]
         mean = replace(
             models[0],
@@ -135,8 +135,7 @@ def _rows(status: RunStatus, count: int) -> dict[int, tuple[TrainedModel, str]]:
             metrics=trial.metrics,
             train_loss=fmean(losses) if losses else None,
         )
-        is_running = any(states[index] == "running" for index in trial.models)
-        state = "running" if is_running else trial.stopped
+        state = "running" if "running" in states else trial.stopped
         rows[trial.number] = mean, state or "done"
     return rows
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from sgc.messages import counted
+from sgc.messages import counted, first_few
 from sgc.reporting.text_table import Sparkline, TextTable
 from sgc.results import TrainedModel, Training, Trial, guess_of
 from sgc.sweeps import ranking
@@ -59,11 +59,7 @@ def _why(model: TrainedModel) -> str:
 
 
 def _listed(names: Iterable[str]) -> str:
-    distinct = list(dict.fromkeys(names))
-    text = ", ".join(distinct[:_MOST_NAMES])
-    if len(distinct) > _MOST_NAMES:
-        text += f" and {len(distinct) - _MOST_NAMES} more"
-    return text
+    return first_few(list(dict.fromkeys(names)), _MOST_NAMES)
 
 
 def _basis(run: Training) -> str:

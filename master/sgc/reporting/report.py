@@ -1,7 +1,7 @@
 """This module builds the page of `sgc report` from runs, comparisons and traces."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from sgc.errors import InputError, writing
 from sgc.estimates.latency.call_latency import fit_slope
 from sgc.estimates.latency.traces import Trace, from_calls
 from sgc.estimates.workload import Workload
-from sgc.messages import Setting
+from sgc.messages import Say, Setting
 from sgc.planning.plan import Plan
 from sgc.planning.plan_builder import make_plan
 from sgc.planning.simulation import simulate
@@ -59,9 +59,7 @@ class Section:
     losses: Sequence[str] = ()
 
 
-def write_report(
-    paths: Sequence[Path], out: Path | None, trace_settings: RunSettings, say: Callable[[str], None]
-) -> Path:
+def write_report(paths: Sequence[Path], out: Path | None, trace_settings: RunSettings, say: Say) -> Path:
     """`say` is told of each file that the page needs and that is missing or short."""
     paths = [path if path.is_file() or (path / COMPARISON).is_file() else find_run(path) for path in paths]
     first = paths[0]

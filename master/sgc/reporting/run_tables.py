@@ -82,7 +82,7 @@ def _scores(run: "StoredRun") -> dict[str, str]:
 
 
 def _settings(run: "StoredRun") -> dict[str, Any]:
-    model = run.config.models[ranking.best_first(run.result)[0]]
+    model = run.config.entries[ranking.best_first(run.result)[0]].settings
     found = run.config.run.model_dump(include=set(_RUN_SETTINGS), exclude_none=True)
     found |= model.model_dump(exclude={"name", "args"}, exclude_none=True)
     return found | {f"args.{name}": value for name, value in model.args.items()}

@@ -8,12 +8,13 @@ from pathlib import Path
 from sgc.config.run_config import Config
 from sgc.detached.link import read_link
 from sgc.errors import InputError
+from sgc.files.stored import damaged
 from sgc.legacy.unfinished_runs import result_so_far
 from sgc.reporting.live_view import models_of, steps_of, time_left
 from sgc.results import ListedRun, RunList, Training
 from sgc.runs import lookup
 from sgc.runs.contents import Contents
-from sgc.runs.folder import RunFolder, RunManifest, damaged, read_result
+from sgc.runs.folder import RunFolder, RunManifest, read_result
 from sgc.runs.scores import read_scores
 from sgc.runs.status import RunStatus, read_status
 from sgc.sweeps import ranking
@@ -34,7 +35,7 @@ def read_run(folder: RunFolder, *, curves: bool = True) -> StoredRun:
     status = None
     try:
         status = read_status(folder)
-    except FileNotFoundError:  # The run has finished, or is of an earlier release.
+    except FileNotFoundError:  # A finished run has no status.
         pass
     except InputError as error:
         notes.append(f"{error.problem}.")

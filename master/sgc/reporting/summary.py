@@ -113,7 +113,7 @@ def fleet_table(run: Simulation) -> TextTable:
     if not (isinstance(run, Training) and (run.fleet, run.clock) == ("local", "wall")):
         where = "Cost" if run.clock == "wall" else "On Lambda"
         cost = f"about {dollars(run.cost_usd)}"
-        if run.costs or not run.cost_usd:  # An earlier release's unfinished run has only the total.
+        if run.costs or not run.cost_usd:  # An unfinished run may have only the total.
             cost += f": {items or 'nothing'}"
         moved = f"{run.bytes_moved / 1e6:,.0f} MB, of which {run.bytes_to_master / 1e6:,.0f} to the master"
         rows += [["Moved", moved], [where, cost]]

@@ -2,9 +2,10 @@
 
 from typing import Literal
 
-from pydantic import BaseModel, NonNegativeInt, ValidationError
+from pydantic import BaseModel, NonNegativeInt
 
-from sgc.runs.folder import RunFolder, damaged, read_json, write_json
+from sgc.files.stored import damaged, read_stored, write_stored
+from sgc.runs.folder import RunFolder
 
 FORMAT = 1
 
@@ -30,14 +31,11 @@ class BestPredictions(BaseModel):
 
 
 def write_predictions(folder: RunFolder, predictions: BestPredictions) -> None:
-    write_json(folder.predictions, predictions.model_dump(), FORMAT)
+    write_stored(folder.predictions, predictions.model_dump(), FORMAT)
 
 
 def read_predictions(folder: RunFolder) -> BestPredictions:
-    try:
-        found = BestPredictions.model_validate(read_json(folder.predictions, "model", version=FORMAT))
-    except ValidationError:
-        raise damaged(folder.predictions) from None
+    found = read_stored(folder.predictions, BestPredictions, FORMAT)
     width = len(found.names) if found.kind == "classes" else 4
     if [len(row) for row in found.counts] != [width] * len(found.names):
         raise damaged(folder.predictions)

@@ -1,19 +1,20 @@
 """`contents.json` lists what a run's folder should hold, so that a file which is missing or short can be named.
 
-A folder of an earlier release has no such list. What it should hold then follows from its result.
+Without that list, what the folder should hold follows from its result.
 """
 
 from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
-from pydantic import BaseModel, NonNegativeInt, ValidationError
+from pydantic import BaseModel, NonNegativeInt
 
 from sgc.errors import InputError
+from sgc.files.stored import read_stored, write_stored
 from sgc.messages import Text, listed
 from sgc.results import Training
 from sgc.runs.event_log import read_events
-from sgc.runs.folder import RunFolder, RunManifest, read_json, read_result, write_json
+from sgc.runs.folder import RunFolder, RunManifest, read_result
 
 FORMAT = 1
 
@@ -36,8 +37,8 @@ class Contents:
         if manifest is None:
             return
         try:
-            self._entries = _Entries.model_validate(read_json(folder.contents, "least_bytes", version=FORMAT))
-        except (InputError, ValidationError, FileNotFoundError):
+            self._entries = read_stored(folder.contents, _Entries, FORMAT, "least_bytes")
+        except (InputError, FileNotFoundError):
             self._entries = _implied_by_result(folder)
             if manifest.lists_contents:
                 self._own_faults = [f"{folder.contents} is missing or damaged, so other losses may go unnoticed."]
@@ -111,7 +112,7 @@ class Contents:
         known = self._entries.least_bytes
         lost = {name: size for name, size in known.items() if Path(name).parent.name.endswith(folder.weights.name)}
         self._entries.least_bytes = sizes | lost
-        write_json(folder.contents, self._entries.model_dump(), FORMAT)
+        write_stored(folder.contents, self._entries.model_dump(), FORMAT)
 
     def _weights(self) -> list[Path]:
         folder = self._folder

@@ -1,34 +1,31 @@
-"""`RunFolder` reads and writes a run's folder, and the versioned JSON files in it."""
+"""`RunFolder` names the files in a run's folder, locks it, and reads and writes its config."""
 
 import errno
 import fcntl
-import functools
 import itertools
-import json
 import os
 import re
 import shlex
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import filelock
-from pydantic import BaseModel, PositiveInt, TypeAdapter, ValidationError
+from pydantic import BaseModel, PositiveInt, ValidationError
 
-from sgc.config.checking import check
 from sgc.config.run_config import Config, Sweep
-from sgc.config.settings import FIELDS, MAX_MODELS, ModelSettings, RunSettings, Trait, having
-from sgc.errors import InputError, is_disk_full, later_format, require_local
+from sgc.config.settings import FIELDS, MAX_MODELS, ModelSettings, RunSettings, Trait, check, having
+from sgc.errors import InputError, is_disk_full, require_local
 from sgc.estimates.cost.prices import Prices
+from sgc.files.stored import damaged, read_stored, write_stored
 from sgc.messages import Message, Setting
 from sgc.results import Result
 from sgc.runs.lookup import CONFIG, find_run, no_such_run
 from sgc.scheduling.unit import StackPlan
 from sgc.version import VERSION
 from sgc_worker.storage import maintenance
-from sgc_worker.storage.atomic import replacing
 from sgc_worker.storage.folder_store import FolderStore
 from sgc_worker.train.metrics import Metric
 
@@ -54,22 +51,22 @@ class SizeRule(BaseModel):
 class RunManifest(BaseModel):
     """The manifest says what a run decided when it began, apart from its settings.
 
-    Format 1 has only the fingerprint.
+    A default describes a run that has not stored the field. `legacy` knows how such a run read its data.
     """
 
     fingerprint: dict[str, str]
     rungs: list[list[PositiveInt]] = []
     channels_last: list[bool] = []
     prepared: bool = False
-    """False for a run of format 1, which has no preprocessing and continues to read its data as it did then."""
+    """True if the folder has `preparation.json`."""
     watched: Metric | None = None
     """`patience` watches this metric, if it is not the run's own metric."""
     folders: list[str] = []
     """The user's code found local modules in these folders, apart from its own folder."""
     lists_contents: bool = False
-    """True if the folder has `contents.json`. The first two releases wrote none."""
+    """True if the folder has `contents.json`."""
     keeps_copies_together: bool = False
-    """True if copies of a row stay on one side of the split. The first two releases parted them."""
+    """True if copies of a row stay on one side of the split."""
     reader: PositiveInt = 2
     """The run began with this version of `TableReader`, or an earlier one. It keeps that time's splits and scaling."""
     size_rule: SizeRule | None = None
@@ -80,7 +77,6 @@ class RunManifest(BaseModel):
 
     @classmethod
     def new(cls) -> "RunManifest":
-        """Return the manifest of a run that begins now. The defaults above describe older runs."""
         return cls(fingerprint={}, prepared=True, lists_contents=True, keeps_copies_together=True)
 
     @property
@@ -88,20 +84,8 @@ class RunManifest(BaseModel):
         return sum(key.endswith("/data") for key in self.fingerprint)
 
 
-def json_file(fields: Mapping[str, Any], version: int = FORMAT) -> bytes:
-    return (json.dumps({"format": version, **fields}, indent=2, allow_nan=False) + "\n").encode()
-
-
-def write_file(path: Path, content: bytes) -> None:
-    """The file gets its name only once it is whole and on disk."""
-    with replacing(path) as partial, partial.open("wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
-
-
-def write_json(path: Path, fields: Mapping[str, Any], version: int = FORMAT) -> None:
-    write_file(path, json_file(fields, version))
+def write_result(path: Path, result: Result) -> None:
+    write_stored(path, result.to_dict(), FORMAT)
 
 
 def remove_if_empty(folder: Path) -> None:
@@ -109,37 +93,8 @@ def remove_if_empty(folder: Path) -> None:
         folder.rmdir()
 
 
-def damaged(path: Path) -> InputError:
-    if not path.exists():
-        return InputError(f"{path} is missing", remedy="restore it from a copy")
-    return InputError(f"{path} is damaged, or was not written by sgc", remedy="restore it from a copy")
-
-
-def read_json(path: Path, *keys: str, version: int = FORMAT) -> dict[str, Any]:
-    try:
-        fields = json.loads(path.read_bytes())
-        later = fields.pop("format") > version
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-        fields = {}
-        later = False
-    if later:
-        raise later_format(path, version)
-    if not all(key in fields for key in keys):
-        raise damaged(path)
-    return dict(fields)
-
-
 def read_result(path: Path, kind: type[_Result]) -> _Result:
-    try:
-        result: _Result = adapter_of(cast(Any, kind)).validate_python(read_json(path))
-    except ValidationError:
-        raise damaged(path) from None
-    return result
-
-
-@functools.cache
-def adapter_of(kind: type) -> TypeAdapter[Any]:
-    return TypeAdapter(kind)
+    return read_stored(path, kind, FORMAT)
 
 
 class RunFolder:
@@ -147,30 +102,35 @@ class RunFolder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.config = path / CONFIG
-        self.event_log = path / "events.jsonl"
-        self.trace = path / "trace.csv"
-        self.result = path / "result.json"
+        self._files: list[Path] = []
+        self.config = self._own_file(CONFIG)
+        self.event_log = self._own_file("events.jsonl")
+        self.trace = self._own_file("trace.csv")
+        self.result = self._own_file("result.json")
         self.checkpoints = path / "checkpoints"
         self.solo_checkpoints = path / "states"
         self.weights = path / "weights"
         self.scaled_weights = path / "scaled-weights"
         self.code = path / "code"
-        self.preprocessors = path / "preparation.json"
-        self.ledger = path / "ledger.json"
-        self.contents = path / "contents.json"
-        self.status = path / "run-status.json"
-        self.scores = path / "validation-scores.jsonl"
-        self.predictions = path / "best-predictions.json"
-        self.out_of_fold = path / "out-of-fold.csv"
+        self.preprocessors = self._own_file("preparation.json")
+        self.ledger = self._own_file("ledger.json")
+        self.contents = self._own_file("contents.json")
+        self.status = self._own_file("run-status.json")
+        self.scores = self._own_file("validation-scores.jsonl")
+        self.predictions = self._own_file("best-predictions.json")
+        self.out_of_fold = self._own_file("out-of-fold.csv")
         self.model_logs = path / "model-logs"
         self.tensorboard = path / "tensorboard"
         self.link = path / "detached.json"
-        self.master_log = path / "master-log.jsonl"
-        self.stored_checkpoints = path / "stored-checkpoints.json"
+        self.master_log = self._own_file("master-log.jsonl")
+        self.stored_checkpoints = self._own_file("stored-checkpoints.json")
         self.scratch = path / "scratch"
         self._lock = path / ".lock"
         self._is_reserved = False
+
+    def _own_file(self, name: str) -> Path:
+        self._files.append(self.path / name)
+        return self._files[-1]
 
     @classmethod
     def unused(cls, out: str | None) -> "RunFolder":
@@ -262,7 +222,7 @@ class RunFolder:
     def _model_count_and_folds(self) -> tuple[int, bool]:
         """Return the number of the run's models, and whether it has folds. Without a config, it may have any."""
         with suppress(OSError, InputError, TypeError, AttributeError):
-            fields = read_json(self.config, "run", "models")
+            fields = read_stored(self.config, dict[str, Any], FORMAT, "run", "models")
             return len(fields["models"]), bool(fields["run"].get("folds"))
         return MAX_MODELS, True
 
@@ -273,24 +233,6 @@ class RunFolder:
             maintenance.remove(store, maintenance.stored_bytes_by_name(store))
         for folder, _, _ in os.walk(self.scratch, topdown=False):
             remove_if_empty(Path(folder))
-
-    @property
-    def _files(self) -> tuple[Path, ...]:
-        return (
-            self.config,
-            self.event_log,
-            self.trace,
-            self.result,
-            self.preprocessors,
-            self.ledger,
-            self.contents,
-            self.status,
-            self.scores,
-            self.predictions,
-            self.out_of_fold,
-            self.master_log,
-            self.stored_checkpoints,
-        )
 
     @property
     def _subfolders(self) -> dict[Path, re.Pattern[str]]:
@@ -391,12 +333,11 @@ class RunFolder:
         if config.run.prices.state_transition == Prices().state_transition:
             del run["prices"]["state_transition"]
         sweep = {"sweep": config.sweep.model_dump()} if config.sweep else {}
-        write_json(
-            self.config, {"sgc_version": VERSION, "run": run, "models": models, **sweep, **manifest.model_dump()}
-        )
+        fields = {"sgc_version": VERSION, "run": run, "models": models, **sweep, **manifest.model_dump()}
+        write_stored(self.config, fields, FORMAT)
 
     def read_config(self) -> tuple[Config, RunManifest]:
-        fields = read_json(self.config, "run", "models", "fingerprint")
+        fields = read_stored(self.config, dict[str, Any], FORMAT, "run", "models", "fingerprint")
 
         def origin(key: str) -> str:
             return f"{self.config}: {key}"

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat
 
-from sgc.runs.folder import damaged, read_json, write_json
+from sgc.files.stored import read_stored, write_stored
 from sgc_worker.storage.maintenance import SESSION
 
 FORMAT = 1
@@ -22,11 +22,7 @@ class _Entries(BaseModel):
 class Ledger:
     def __init__(self, path: Path) -> None:
         self._path = path
-        fields = read_json(path, "sessions", version=FORMAT) if path.exists() else {}
-        try:
-            self._entries = _Entries.model_validate(fields)
-        except ValidationError:
-            raise damaged(path) from None
+        self._entries = read_stored(path, _Entries, FORMAT, "sessions") if path.exists() else _Entries()
 
     @property
     def sessions(self) -> dict[str, bool]:
@@ -64,4 +60,4 @@ class Ledger:
         fields = self._entries.model_dump()
         if not self.master_usd:  # The ledger of a run that was never detached reads as it always has.
             del fields["master_usd"]
-        write_json(self._path, fields, FORMAT)
+        write_stored(self._path, fields, FORMAT)

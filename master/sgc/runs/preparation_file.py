@@ -11,10 +11,9 @@ from typing import Any
 import xxhash
 from pydantic import BaseModel, ConfigDict, NonNegativeInt, ValidationError
 
-from sgc.runs.folder import damaged, json_file, read_json
+from sgc.files.stored import damaged, json_file, read_stored
 
 FORMAT = 2
-"""Earlier files lack some fields, and their defaults describe them."""
 
 
 class PreparationFile(BaseModel):
@@ -38,7 +37,7 @@ class PreparationFile(BaseModel):
 def read_preparation_file(path: Path, models: int) -> PreparationFile:
     """A run that adds models writes this file before its config. So after a crash, the file may list too many."""
     try:
-        fields = read_json(path, "checksum", version=FORMAT)
+        fields = read_stored(path, dict[str, Any], FORMAT, "checksum")
         if fields.pop("checksum") != _checksum(fields):
             raise damaged(path)
         stored = PreparationFile.model_validate(fields)

@@ -1,15 +1,23 @@
-"""`RunState` is the progress of a run, apart from its tensors. A checkpoint file holds it as JSON."""
+"""`RunState` is the progress of a run, apart from its tensors. A checkpoint file holds it as JSON.
+
+A detached master's folder also has `stored-checkpoints.json`, in place of the files in `states/`.
+That names each model's latest checkpoint by its key in the store, with the progress that the checkpoint holds.
+"""
 
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from sgc.estimates.cost.usage import Usage
+from sgc.files.stored import damaged, read_stored, write_file
+from sgc.runs.folder import RunFolder
 from sgc.scheduling.events import Clock
 from sgc_worker.train.progress import Progress
+
+FORMAT = 1
 
 
 @dataclass(kw_only=True)
@@ -86,3 +94,24 @@ class _StoredState(BaseModel):
     own_files: list[int] = []
     decode_seconds: float = 0.0
     max_gradient_error: float | None = None
+
+
+class StoredCheckpoint(NamedTuple):
+    key: str
+    progress: Progress
+
+
+def read_stored_checkpoints(folder: RunFolder) -> dict[int, StoredCheckpoint]:
+    path = folder.stored_checkpoints
+    if not path.exists():
+        return {}
+    entries = read_stored(path, dict[str, dict[int, tuple[str, dict[str, Any]]]], FORMAT, "models")["models"]
+    try:
+        return {model: StoredCheckpoint(key, Progress.from_json(fields)) for model, (key, fields) in entries.items()}
+    except (KeyError, TypeError):
+        raise damaged(path) from None
+
+
+def write_stored_checkpoints(folder: RunFolder, stored: Mapping[int, StoredCheckpoint]) -> None:
+    models = {model: (key, progress.to_json()) for model, (key, progress) in stored.items()}
+    write_file(folder.stored_checkpoints, json.dumps({"format": FORMAT, "models": models}).encode())

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 
 from numpy.typing import NDArray
 
-from sgc.config.run_config import ModelPlace
+from sgc.config.run_config import ModelEntry, ModelPlace
 from sgc.config.settings import ModelSettings
 from sgc.errors import InputError
 from sgc.machine import memory_bytes
@@ -75,6 +75,10 @@ class Definition:
     """A constant prediction gets these validation metrics."""
     failure: str | None = None
     """The unit's trial has failed its dry run for this reason, and never runs."""
+
+    @property
+    def entry(self) -> ModelEntry:
+        return ModelEntry(self.index, self.place, self.settings)
 
     @property
     def arrays(self) -> Sequence[tuple[str, NDArray[Any]]]:

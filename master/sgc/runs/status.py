@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 
-from pydantic import ValidationError
-
+from sgc.files.stored import adapter_of, damaged, read_stored
 from sgc.results import Training
-from sgc.runs.folder import RunFolder, adapter_of, damaged, read_json
+from sgc.runs.folder import RunFolder
 from sgc_worker.storage.atomic import replacing
 
 FORMAT = 1
@@ -48,11 +47,7 @@ def write_status(folder: RunFolder, status: RunStatus) -> None:
 
 
 def read_status(folder: RunFolder) -> RunStatus:
-    try:
-        fields = read_json(folder.status, "status", version=FORMAT)
-        status: RunStatus = adapter_of(RunStatus).validate_python(fields["status"])
-    except ValidationError:
-        raise damaged(folder.status) from None
+    status = read_stored(folder.status, dict[str, RunStatus], FORMAT, "status")["status"]
     if not status.planned_steps or len(status.planned_steps) != len(status.result.models):
         raise damaged(folder.status)
     return status

@@ -9,10 +9,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from sgc.config.checking import check, check_count, two_lengths
 from sgc.config.loading import Values, read_config_file, split_tables, with_paths_in
 from sgc.config.run_config import Config, Draw, Search, Sweep, prepared_values, with_values
-from sgc.config.settings import ModelSettings, RunSettings, Trait, having
+from sgc.config.settings import ModelSettings, RunSettings, Trait, check, check_count, having, two_lengths
 from sgc.errors import InputError
 from sgc.messages import Setting, Text, listed
 from sgc.sweeps import search_space

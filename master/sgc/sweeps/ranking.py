@@ -54,7 +54,7 @@ def shown_with_error(trial: Trial, metric: str) -> str:
 
 
 def metric_of(run: Training) -> str:
-    """Return the metric that ranks the run's trials. A result of format 1 does not name one."""
+    """Return the metric that ranks the run's trials. A result need not name one."""
     if run.metric:
         return run.metric
     has_accuracy = any(model.accuracy is not None for model in run.models)
@@ -68,7 +68,7 @@ def metrics_of(run: Training) -> list[str]:
 
 
 def scores_of(model: TrainedModel) -> dict[str, float]:
-    """A result of format 1, or a model without validation data, has scores outside its `metrics`."""
+    """A model without validation data has its scores outside its `metrics`."""
     others = {"loss": model.loss, "accuracy": model.accuracy}
     return {name: score for name, score in others.items() if score is not None} | model.metrics
 
@@ -174,7 +174,7 @@ def note_on_groups(run: Training) -> str | None:
 
 
 def with_trials(run: Training) -> Training:
-    """Fill in the ranking, which a result of an earlier release lacks."""
+    """Return the result with the ranking that follows from its models."""
     metric = metric_of(run)
     direction = run.direction or direction_of(metric)
     return replace(run, direction=direction, trials=rank_trials(run.models, metric, direction))

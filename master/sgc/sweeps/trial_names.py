@@ -29,7 +29,7 @@ def varied(models: Sequence[ModelSettings], searched: Collection[str] = ()) -> l
 def swept_settings(config: Config) -> list[dict[str, Any]]:
     """Return each model's values of the settings on which the trials differ."""
     first: dict[int, ModelSettings] = {}
-    for model, place in zip(config.models, config.places, strict=True):
+    for _, place, model in config.entries:
         first.setdefault(place.trial, model)
     searched = config.sweep.searched if config.sweep else ()
     by_trial = dict(zip(first, varied(list(first.values()), searched), strict=True))
@@ -46,13 +46,16 @@ def name_suffixes(models: Sequence[ModelSettings], searched: Sequence[Collection
 
     `searched` has each model's searched settings.
     """
-    families: defaultdict[object, list[int]] = defaultdict(list)
-    for index, model in enumerate(models):
-        families[model.name, model.model].append(index)
-    names = [""] * len(models)
-    for family in families.values():
-        always = {name for index in family if searched for name in searched[index]} - {"model"}
-        for index, differing in zip(family, varied([models[index] for index in family], always), strict=True):
-            shown = differing | {key: Path(str(differing[key])).name for key in differing.keys() & having(Trait.OBJECT)}
-            names[index] = "".join(f" {key.removeprefix('args.')}={value}" for key, value in shown.items())
-    return names
+    families = defaultdict[object, list[ModelSettings]](list)
+    always = defaultdict[object, set[str]](set)
+    for model, names in zip(models, searched or [()] * len(models), strict=True):
+        families[model.name, model.model].append(model)
+        always[model.name, model.model].update(names)
+
+    differing = {family: iter(varied(members, always[family] - {"model"})) for family, members in families.items()}
+    return [_suffix(next(differing[model.name, model.model])) for model in models]
+
+
+def _suffix(differing: dict[str, Any]) -> str:
+    shown = differing | {key: Path(str(differing[key])).name for key in differing.keys() & having(Trait.OBJECT)}
+    return "".join(f" {key.removeprefix('args.')}={value}" for key, value in shown.items())

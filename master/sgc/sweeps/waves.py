@@ -8,9 +8,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from sgc.config.checking import check
 from sgc.config.run_config import Config, Sweep
-from sgc.config.settings import ModelSettings, RunSettings
+from sgc.config.settings import ModelSettings, RunSettings, check
 from sgc.errors import InputError
 from sgc.messages import Setting
 from sgc.scheduling.config import split_evenly
@@ -54,7 +53,7 @@ def with_length(config: Config, length: Mapping[str, Any]) -> Config:
     """Give every trial these `steps` and `epochs`. A refitted model keeps its length."""
     models = [
         model if place.is_refit else check(ModelSettings, model.model_dump() | dict(length), Setting)
-        for model, place in zip(config.models, config.places, strict=True)
+        for _, place, model in config.entries
     ]
     return replace(config, models=models, sweep=config.sweep and config.sweep.with_length(length))
 
@@ -74,6 +73,6 @@ def jobs_as_steps(config: Config) -> Config:
     changed = with_length(config, {"steps": shares[-1], "epochs": None}).with_run(jobs=None)
     models = [
         model if place.is_refit else model.model_copy(update={"steps": shares[place.seed_index]})
-        for model, place in zip(changed.models, changed.places, strict=True)
+        for _, place, model in changed.entries
     ]
     return replace(changed, models=models)

@@ -1,13 +1,31 @@
-"""These functions say what a finished run's ranking means: which model is its refit, and how sure its winner is."""
+"""These functions say what a finished run's ranking means: which model is its refit, and how sure its winner is.
 
+They also warn of models that do no better than a trivial baseline.
+"""
+
+import math
 from collections.abc import Sequence
 
 from sgc.config.run_config import Config
-from sgc.results import Training, Trial
+from sgc.messages import first_few
+from sgc.results import TrainedModel, Training, Trial, guess_of
 from sgc.sweeps import ranking
 from sgc.sweeps.ranking import Scores, can_be_told_apart
 
 _MOST_NAMED = 6
+
+
+_Z_95 = 1.64
+"""This many standard errors give 95% confidence, one-sided."""
+_MOST_POOR_MODELS = 8
+_SUBSTITUTE_METRICS = {
+    "r2": ("rmse",),
+    "mse": ("rmse",),
+    "huber": ("rmse", "mae"),
+    "cross-entropy": ("accuracy", "auc"),
+    "binary-cross-entropy": ("accuracy", "auc"),
+}
+"""These metrics judge in the place of a metric or a loss. The user's own, and a quantile, have no baseline."""
 
 
 def finished_refit(result: Training) -> int | None:
@@ -41,10 +59,7 @@ def _lacking_folds(result: Training) -> list[str]:
 
 def _named(trials: Sequence[int]) -> str:
     noun = "trial" if len(trials) == 1 else "trials"
-    text = f"{noun} {', '.join(map(str, trials[:_MOST_NAMED]))}"
-    if len(trials) > _MOST_NAMED:
-        text += f" and {len(trials) - _MOST_NAMED:,} more"
-    return text
+    return f"{noun} {first_few(trials, _MOST_NAMED)}"
 
 
 def _too_close(result: Training) -> list[str]:
@@ -73,6 +88,74 @@ def _of_prediction(result: Training, config: Config) -> list[str]:
         return [f"Model {result.refit} is the best trial, refitted on all the rows. `sgc predict` uses it."]
     if result.models[-1].is_refit and not result.stopped:
         return ["The refit has failed, so `sgc predict` uses the models that were validated."]
-    if config.run.folds and config.models[result.trials[0].models[0]].time:
+    if config.run.folds and config.entries[result.trials[0].models[0]].settings.time:
         return ["`sgc predict` uses the last fold's model, which has seen the latest rows. --refit trains on all rows."]
     return []
+
+
+def no_better_than_guessing(run: Training) -> list[str]:
+    models = run.models
+    metric = ranking.metric_of(run)
+    judging = {
+        index: _metrics_to_judge_by(model, metric) for index, model in enumerate(models) if model.stopped != "halving"
+    }
+    judged = {index: names for index, names in judging.items() if names}
+    poor = [
+        index for index, names in judged.items() if not any(_is_clearly_better(models[index], name) for name in names)
+    ]
+    if not poor:
+        return []
+
+    named = ", ".join(map(str, poor[:_MOST_POOR_MODELS]))
+    if len(poor) > _MOST_POOR_MODELS:
+        named += " and others"
+    if len(poor) == len(models) > 1:
+        who = "Every model does"
+    elif poor[1:]:
+        who = f"Models {named} do"
+    else:
+        who = f"Model {named} does"
+    by_chance = [models[index] for index in poor if _gain(models[index], judged[index][0]) > 0]
+    if by_chance:
+        beyond = f", beyond what chance may give on {by_chance[0].held_out_rows:,} validation rows"
+    else:
+        beyond = ""
+    if len(poor) == len(judged):
+        advice = " Check the target and the features, or train for longer."
+    else:
+        advice = ""
+    return [f"{who} no better than always guessing {guess_of(models[poor[0]].baseline)}{beyond}.{advice}"]
+
+
+def _metrics_to_judge_by(model: TrainedModel, metric: str) -> list[str]:
+    """Return the metrics by which the model is judged. It passes if it is better in any of them."""
+    measure = model.loss_name if metric == "loss" else metric
+    return [
+        name
+        for name in _SUBSTITUTE_METRICS.get(measure, (measure,))
+        if name in model.baseline and name in model.metrics
+    ]
+
+
+def _gain(model: TrainedModel, metric: str) -> float:
+    if metric not in ("rmse", "mae"):
+        return model.metrics[metric] - model.baseline[metric]
+    if model.baseline[metric]:
+        return 1 - (model.metrics[metric] / model.baseline[metric]) ** 2
+    return 0.0
+
+
+def _is_clearly_better(model: TrainedModel, metric: str) -> bool:
+    """Return whether the model clearly beats the baseline.
+
+    A rare class leaves accuracy and F1 little room to rise. There, a clearly better AUC is enough if they rise at all.
+    """
+    rows = model.held_out_rows
+    gain = _gain(model, metric)
+    if metric in ("rmse", "mae"):
+        return gain > 2 * _Z_95**2 / rows
+    usual = model.baseline["accuracy"]
+    variance = usual * (1 - usual)
+    ranks_well = variance > 0 and model.metrics.get("auc", 0) - 0.5 > 2 * _Z_95 / math.sqrt(12 * rows * variance)
+    accuracy_rises = _gain(model, "accuracy") > _Z_95 * math.sqrt(variance / rows)
+    return gain > 0 and (model.metrics[metric] == 1 or ranks_well or accuracy_rises)

@@ -8,36 +8,27 @@ import itertools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 from sgc.activity import tracked
-from sgc.config.run_config import Config, ModelPlace
+from sgc.config.run_config import Config, ModelEntry, ModelPlace
 from sgc.config.settings import MAX_NAME, ModelSettings
 from sgc.engine.prepared_run import PreparedRun
 from sgc.errors import InputError
+from sgc.files.stored import write_file
 from sgc.models import fingerprints
 from sgc.models.checks import data_parallelism, measuring, resumability
 from sgc.models.checks.data_parallelism import SplitAnalysis
 from sgc.models.checks.memory import MemoryCheck
 from sgc.models.defaults import check_against_plan, with_default_sizes, with_optimizer
-from sgc.models.definition import ModelDefinition, ModelUnit
+from sgc.models.definition import ModelDefinition, ModelUnit, Template, template_for
 from sgc.models.stacking import keep_stacks, plan_stacks
-from sgc.models.templates import Template, template_for
 from sgc.planning.plan import Plan
 from sgc.planning.unit_plans import ModelStats, keep_rungs, make_unit_plans
-from sgc.runs.folder import RunFolder, RunManifest, write_file
+from sgc.runs.folder import RunFolder, RunManifest
 from sgc.runs.preparation_file import read_preparation_file
 from sgc.scheduling.unit import Size
 from sgc.sweeps.trial_names import trial_suffixes
 from sgc_worker.wire.protocol import WireDtype
-
-
-class _Wanted(NamedTuple):
-    """The config has this model, and the run has not yet."""
-
-    number: int
-    place: ModelPlace
-    settings: ModelSettings
 
 
 class ModelAdder:
@@ -50,9 +41,9 @@ class ModelAdder:
         self._measured: dict[str, tuple[ModelStats, SplitAnalysis | None]] = {}
         self._stand_in = next(unit.definition for unit in run.units if not unit.definition.failure)
 
-        trials = defaultdict[tuple[int, int], list[_Wanted]](list)
-        for wanted in list(map(_Wanted, itertools.count(), config.places, config.models))[len(run.units) :]:
-            trials[wanted.place.trial, wanted.place.wave].append(wanted)
+        trials = defaultdict[tuple[int, int], list[ModelEntry]](list)
+        for entry in config.entries[len(run.units) :]:
+            trials[entry.place.trial, entry.place.wave].append(entry)
         self._trials = tracked("Trying the next models", trials.values())
 
     def add_new(self, folder: RunFolder, memory: MemoryCheck, *, may_be_solo: bool) -> list[ModelUnit]:
@@ -83,13 +74,15 @@ class ModelAdder:
         run.earlier_manifest = manifest
         run.refresh()
 
-    def _stored_trial(self, trial: Sequence[_Wanted]) -> list[ModelDefinition]:
+    def _stored_trial(self, trial: Sequence[ModelEntry]) -> list[ModelDefinition]:
         failure = self._sweep.failures.get(trial[0].place.trial)
         if failure:
             return self._stand_ins(trial, trial[0].settings, failure)
         return self._define(trial)
 
-    def _new_trial(self, trial: Sequence[_Wanted], check: Callable[[ModelDefinition], None]) -> list[ModelDefinition]:
+    def _new_trial(
+        self, trial: Sequence[ModelEntry], check: Callable[[ModelDefinition], None]
+    ) -> list[ModelDefinition]:
         if trial[0].place.is_refit:
             definitions = self._define(trial)
             check(definitions[0])
@@ -109,11 +102,11 @@ class ModelAdder:
     def _template(self, place: ModelPlace) -> Template:
         return template_for(self._templates, self._sweep.draws[place.trial], place)
 
-    def _define(self, trial: Sequence[_Wanted]) -> list[ModelDefinition]:
-        return [self._template(wanted.place).define(*wanted) for wanted in trial]
+    def _define(self, trial: Sequence[ModelEntry]) -> list[ModelDefinition]:
+        return [self._template(entry.place).define(*entry) for entry in trial]
 
-    def _stand_ins(self, trial: Sequence[_Wanted], settings: ModelSettings, failure: str) -> list[ModelDefinition]:
-        return [self._stand_in.standing_in_for(wanted.number, wanted.place, settings, failure) for wanted in trial]
+    def _stand_ins(self, trial: Sequence[ModelEntry], settings: ModelSettings, failure: str) -> list[ModelDefinition]:
+        return [self._stand_in.standing_in_for(entry.number, entry.place, settings, failure) for entry in trial]
 
     def _with_defaults(self, definitions: list[ModelDefinition]) -> list[ModelDefinition]:
         def named(definition: ModelDefinition) -> ModelSettings:
@@ -145,11 +138,11 @@ class ModelAdder:
         """The new models are assumed to be as fast as the first one, until their calls are timed."""
         run = self._run
         first = run.units[0]
+        entries = [definition.entry for definition in definitions]
         measured = list(map(self._measure, definitions))
         unit_plans = make_unit_plans(
             run.plan.settings,
-            [definition.settings for definition in definitions],
-            [definition.place for definition in definitions],
+            entries,
             [stats for stats, _ in measured],
             first.plan.sample_seconds,
             run.manifest.watched,

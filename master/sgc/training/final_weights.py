@@ -9,8 +9,8 @@ import torch
 
 from sgc.activity import activity
 from sgc.engine.checkpoints.files import write_tensors
-from sgc.engine.reporter import Say
 from sgc.errors import InputError
+from sgc.messages import Say
 from sgc.models.definition import ModelDefinition, ModelUnit
 from sgc.models.fold_scaling import can_fold, folded
 from sgc.results import TrainedModel
@@ -18,17 +18,16 @@ from sgc.runs.best_predictions import write_predictions
 from sgc.runs.folder import RunFolder
 from sgc.runs.run_unit import Evaluations, curve_of
 from sgc.scheduling.unit import UnitPlan
-from sgc.training.error_analysis import predict_validation
-from sgc.usercode.error_context import user_code
+from sgc.training.validation_predictions import predict_validation, validator_from_file
+from sgc.usercode.running import user_code
 from sgc_worker.storage.atomic import replacing
 from sgc_worker.train.batch_loader import call
 from sgc_worker.train.checkpoint import Checkpoint
-from sgc_worker.train.evaluate import CHECKED_ROWS, some_outputs, validation_batches
 from sgc_worker.train.progress import Evaluation, Progress
-from sgc_worker.train.saved_model import EXTRA, State, file_contents, read_state
+from sgc_worker.train.saved_model import EXTRA, State, file_contents
 from sgc_worker.train.seeds import seed_generators
 from sgc_worker.train.trainer import Trainer
-from sgc_worker.train.validator import Validator
+from sgc_worker.train.validator import CHECKED_ROWS, Validator, some_outputs, validation_batches
 from sgc_worker.usercode.user_errors import USER_ERRORS, Failure
 
 _TOLERANCE = 1e-3
@@ -58,13 +57,6 @@ def save_model(unit: ModelUnit, checkpoint: Checkpoint | None, folder: RunFolder
         say(f"Model {unit.index} is saved, but {problem}")
         return replace(model, error=problem)
     return model
-
-
-def validator_from_file(unit: ModelUnit, folder: RunFolder) -> Validator:
-    """Return a validator whose model is the one that `sgc predict` would load."""
-    definition = unit.definition
-    path = folder.weights_of(unit.index, scaled=can_fold(definition.architecture, definition.scalings))
-    return definition.validator(unit.plan, read_state(path))
 
 
 def _last_evaluation(

@@ -9,18 +9,18 @@ from sgc.config.settings import ModelSettings
 from sgc.engine.kind import Kind, RunStart
 from sgc.engine.preflight import about
 from sgc.engine.prepared_run import PreparedRun
-from sgc.engine.reporter import Reporter, Say
+from sgc.engine.reporter import Reporter
 from sgc.engine.solo import SoloStrategy
 from sgc.engine.strategy import Strategy
 from sgc.estimates.workload import Workload
 from sgc.fleets.interface import Capacity
+from sgc.messages import Say
 from sgc.models.checks.measuring import failure_warnings
 from sgc.models.checks.memory import MemoryCheck
 from sgc.models.checks.profiling import at_measured_speeds, time_steps
-from sgc.models.definition import ModelDefinition, ModelUnit
-from sgc.models.templates import Template, template_for
-from sgc.planning.forecasts import forecast
+from sgc.models.definition import ModelDefinition, ModelUnit, Template, template_for
 from sgc.planning.plan import Plan
+from sgc.planning.simulation import forecast
 from sgc.planning.tuning.online import AutoTuner
 from sgc.planning.unit_plans import is_papers_cnn
 from sgc.results import TrainedModel, Training
@@ -28,11 +28,11 @@ from sgc.runs.folder import RunFolder
 from sgc.scheduling.events import Clock
 from sgc.sweeps import ranking
 from sgc.sweeps.trial_sources import Refit, TrialSource
+from sgc.sweeps.winner import no_better_than_guessing
 from sgc.training.adding import ModelAdder
-from sgc.training.baseline_warning import no_better_than_guessing
 from sgc.training.data_parallel.stepping import DataParallelStrategy
 from sgc.training.final_weights import check_winner, save_model
-from sgc.training.out_of_fold import save_out_of_fold
+from sgc.training.validation_predictions import save_out_of_fold
 from sgc_worker.train.checkpoint import Checkpoint
 from sgc_worker.train.trainer import Trainer
 from sgc_worker.wire.protocol import CodeRef, Work

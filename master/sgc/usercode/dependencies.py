@@ -12,8 +12,8 @@ from unittest import mock
 
 import safetensors.torch
 
-from sgc.usercode.error_context import reads_a_file
 from sgc.usercode.local_modules import installed_folders, is_installed
+from sgc.usercode.running import reads_a_file
 from sgc_worker.usercode import importer
 from sgc_worker.usercode.user_errors import users_file
 

@@ -150,7 +150,7 @@ def test_the_checkpoint_of_a_call_that_did_not_count_is_deleted_at_once(endpoint
 
 
 def test_the_estimate_of_a_solo_run_counts_its_downloads(endpoint, monkeypatch, capsys):
-    monkeypatch.setattr("sgc.fleets.aws.bandwidth.measure", lambda *_: (1.0, 1.0))
+    monkeypatch.setattr("sgc.fleets.aws.client.measure", lambda *_: (1.0, 1.0))
     monkeypatch.setattr("sgc.reporting.console.ConsoleReporter.approves", lambda *_: False)
     with pytest.raises(sgc.InputError, match="not started"):
         sgc.train(scheme="solo", models=4, steps=2, **endpoint.settings)

@@ -8,8 +8,8 @@ import pytest
 import sgc
 from sgc.estimates.latency.call_latency import built_in_trace
 from sgc.estimates.latency.traces import Trace, write_trace
-from sgc.planning.forecasts import measure
 from sgc.planning.plan_builder import make_plan
+from sgc.planning.simulation import measure
 from sgc.planning.tuning.screening import screen_hedged, screen_rounds
 from sgc.sweeps.expansion import load_config
 

@@ -28,7 +28,7 @@ from tests.support.training import (
     weights_of,
 )
 
-pytestmark = [pytest.mark.usefixtures("quick_workers"), pytest.mark.slow]
+pytestmark = pytest.mark.usefixtures("quick_workers")
 CARRYING = "batch_norm cumulative_batch_norm dropout spectral_norm hooked_spectral_norm gradient_hooks"
 CARRYING += " hook_with_memory hook_that_runs_once everything Remembering Caching Renormed"
 

@@ -103,8 +103,9 @@ def test_only_an_array_on_efs_is_mapped_with_no_read_ahead(tmp_path, uncopied):
 def test_batches_that_are_read_from_efs_are_priced():
     plan = make_plan(load_config(None, {"scheme": "uncoded", "models": 1, "jobs": 5, "batch_size": 64}).run)
     images = StoredArray("images", 50_000 * 3072, 50_000, validation=False)
+    workload = plan.workload().with_plans((replace(plan.unit_plans[0], arrays=(images,)),))
     fitting, too_large = (
-        simulate(plan.spec, replace(plan.workload(), arrays=((images,),), room_bytes=room), plan.latencies).cost_usd
+        simulate(plan.spec, replace(workload, room_bytes=room), plan.latencies).cost_usd
         for room in (images.size_bytes, images.size_bytes - 1)
     )
     assert too_large - fitting == pytest.approx(5 * 64 * (3072 + 2**17) / 2**30 * 0.03, rel=0.2)

@@ -2,9 +2,10 @@
 
 import functools
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -12,20 +13,21 @@ from sgc_worker.gradients import sliced_reduce
 from sgc_worker.gradients.replica import Replica
 from sgc_worker.runtime import cancellation
 from sgc_worker.runtime.running_task import Outcome, RunningTask
-from sgc_worker.runtime.segment_action import output_room, run_segment, start_trainable
+from sgc_worker.stacking.stack_loop import StackTrainable
 from sgc_worker.storage.base import Store, in_parallel
 from sgc_worker.storage.data_cache import DataCache
 from sgc_worker.storage.factory import open_store
 from sgc_worker.storage.folder_store import FolderStore
 from sgc_worker.train.checkpoint import Checkpoint
 from sgc_worker.train.sampler import OpenArray
-from sgc_worker.train.trainable import Assignment, Call
-from sgc_worker.usercode import output
+from sgc_worker.train.segment_loop import ModelTrainable
+from sgc_worker.train.trainable import Assignment, Call, Trainable
+from sgc_worker.usercode import importer, output
 from sgc_worker.usercode.importer import ReadSource
 from sgc_worker.usercode.output import Capture
 from sgc_worker.usercode.user_errors import USER_ERRORS, Failure
 from sgc_worker.wire import frames, protocol
-from sgc_worker.wire.protocol import Request, Slot, StoreKind, Term, Work
+from sgc_worker.wire.protocol import CodeRef, Request, Slot, StoreKind, Term, Work
 from sgc_worker.wire.tensors import PartialGradient, pack_partials
 
 _CACHE_BYTES = 512 * 2**20
@@ -39,6 +41,11 @@ _IDLE_CHANGE = (
 
 # A gradient's share is small, and one thread makes its rounding the same on every worker.
 torch.set_num_threads(1)
+
+
+_OUTPUT_OF_A_CALL = 2**18
+_LEAST_OUTPUT_OF_A_MODEL = 2**14
+_BUILT_IN: dict[str, Callable[[Call], Trainable]] = {"model": ModelTrainable, "stack": StackTrainable}
 
 
 class Service:
@@ -235,3 +242,44 @@ def _warming_up(*, strictly: bool) -> Iterator[None]:
     except USER_ERRORS as error:
         if strictly and isinstance(error, ImportError | FileNotFoundError):
             raise
+
+
+def output_room(request: Request) -> int:
+    """Return how many characters of each unit's output the call returns at most."""
+    return max(_OUTPUT_OF_A_CALL // len(request["works"]), _LEAST_OUTPUT_OF_A_MODEL)
+
+
+def start_trainable(work: Work, call: Call) -> Trainable:
+    ref = CodeRef(*(work["stacked"] if call.slots else work["trainable"]))
+    make = importer.resolve(ref, call.read) if ref.source else _BUILT_IN[ref.name]
+    trainable: Trainable = make(call)
+    return trainable
+
+
+def run_segment(request: Request, call: Call, task: RunningTask, capture: Capture, due: float) -> Outcome:
+    """The call is interrupted at `due`."""
+    now = time.monotonic()
+    stop_at = now + min(request["seconds"], protocol.SEGMENT_SHARE * (due - now))
+    output.repeat_warnings()
+    trainable = start_trainable(request["works"][0], call)
+    began_at = time.monotonic()
+    trainable.run(lambda: task.should_hurry() or time.monotonic() >= stop_at)
+    results = trainable.save(capture.take())
+    task.output += [list(result.lines) for result in results]
+
+    checkpoints = [result.checkpoint for result in results]
+    fields: dict[str, Any] = {
+        "compute_seconds": time.monotonic() - began_at,
+        "steps": max(checkpoint.progress.steps for checkpoint in checkpoints),
+    }
+    keys: Sequence[str | None] = [None] * len(results)
+    if request["keep"]:
+        packed = [checkpoint.pack() for checkpoint in checkpoints]
+        keys = task.store_results(packed, "store")
+        fields["state_bytes"] = sum(map(len, packed))
+    header = task.header("done", *(checkpoint.progress.error for checkpoint in checkpoints), **fields)
+    units = [
+        {"progress": checkpoint.progress.to_json(), "key": key, "losses": losses, "evaluations": evaluations}
+        for (checkpoint, losses, evaluations, _), key in zip(results, keys, strict=True)
+    ]
+    return frames.pack(header | {"units": units}), header

@@ -1,27 +1,117 @@
 """A `Stack` holds the tensors of several trainers side by side, and computes all their gradients in one pass.
 
-A slot is one model's position along the first axis of those tensors.
+A slot is one model's position along the first axis of those tensors. Its trainable values are one flat row.
 No value of one model enters another's arithmetic. But a model's rounding depends on the number of slots, and on which
 slot it has. So a slot may be empty: it then computes with a copy of another model, and its result is dropped.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from sgc_worker.stacking.flat_optimizer import FlatOptimizer, RowLayout, TrainerOptimizer
 from sgc_worker.stacking.random_draws import DrawsPerModel
 from sgc_worker.stacking.stacked_model import Batch, StackedModel, StackedOutput, stacked_batch
 from sgc_worker.train.batch_loader import each_input
 from sgc_worker.train.optimizer import Optimizer
+from sgc_worker.train.progress import Evaluation
+from sgc_worker.train.sampler import Rows
 from sgc_worker.train.trainer import Trainer
+from sgc_worker.train.validator import ValidationTotals, in_own_units, validation_batches
 from sgc_worker.usercode import building
 from sgc_worker.usercode.extra_state import overwrite
+from sgc_worker.usercode.importer import ReadSource
 from sgc_worker.usercode.user_errors import USER_ERRORS
+
+_METHODS = ("train", "eval", "state_dict", "load_state_dict", "_save_to_state_dict", "_load_from_state_dict")
+_HOOKS = ("_state_dict_pre_hooks", "_state_dict_hooks", "_load_state_dict_pre_hooks", "_load_state_dict_post_hooks")
+
+
+class RowLayout:
+    """The weight of a linear layer lies transposed. Its product is then faster, and its gradient comes that way."""
+
+    def __init__(self, trainer: Trainer) -> None:
+        linear = {id(module.weight) for module in trainer.model.modules() if type(module) is nn.Linear}
+        self._shapes = [parameter.shape for parameter in trainer.parameters]
+        self._transposed = [id(parameter) in linear for parameter in trainer.parameters]
+
+    def flatten(self, tensors: Sequence[Tensor]) -> Tensor:
+        """Return one row. There must be one tensor for each parameter, with its shape."""
+        pairs = zip(tensors, self._transposed, strict=True)
+        return torch.cat([(tensor.T if transposed else tensor).detach().reshape(-1) for tensor, transposed in pairs])
+
+    def split(self, rows: Tensor) -> list[Tensor]:
+        """Undo `flatten` along the last axis. The results are views."""
+        parts = rows.split([shape.numel() for shape in self._shapes], -1)
+        views = []
+        for part, shape, transposed in zip(parts, self._shapes, self._transposed, strict=True):
+            if transposed:
+                views.append(part.view((*rows.shape[:-1], *reversed(shape))).mT)
+            else:
+                views.append(part.view((*rows.shape[:-1], *shape)))
+        return views
+
+
+class FlatOptimizer:
+    """A built-in optimizer treats all values alike. So it can take the row as one parameter, which is much faster."""
+
+    def __init__(self, trainer: Trainer, layout: RowLayout, row: Tensor, gradient: Tensor) -> None:
+        self._trainer = trainer
+        self._layout = layout
+        self._row = row
+        self._gradient = gradient
+        self._optimizer = Optimizer([row], trainer.spec.optimizer_config)
+
+        state = trainer.optimizer.state()
+        positions = range(len(trainer.parameters))
+        joined = {}
+        for key in {name.partition("/")[2] for name in state}:
+            parts = [state[f"{position}/{key}"] for position in positions]
+            joined[f"0/{key}"] = parts[0] if key == "step" else layout.flatten(parts)
+        self._optimizer.restore(joined)
+
+    def step(self, number: int, *, has_gradient: bool) -> None:
+        if has_gradient:
+            self._row.grad = self._gradient
+            self._optimizer.step(number)
+
+    def write_back(self) -> None:
+        """Give the state to the trainer's own optimizer."""
+        parameters = self._trainer.parameters
+        state: dict[str, Tensor] = {}
+        for name, value in self._optimizer.state().items():
+            key = name.partition("/")[2]
+            parts = [value] * len(parameters) if key == "step" else self._layout.split(value)
+            state |= {f"{position}/{key}": part for position, part in enumerate(parts)}
+        self._trainer.optimizer.restore(state)
+
+
+class TrainerOptimizer:
+    """This runs the trainer's own optimizer on the trainer's own parameters, and copies them into the row."""
+
+    def __init__(
+        self, trainer: Trainer, layout: RowLayout, row: Tensor, gradient: Tensor, used: Sequence[bool]
+    ) -> None:
+        """`used` tells which parameters get a gradient."""
+        self._trainer = trainer
+        self._layout = layout
+        self._row = row
+        pairs = zip(trainer.parameters, layout.split(gradient), strict=True)
+        self._gradients = [pair for pair, is_used in zip(pairs, used, strict=True) if is_used]
+
+    def step(self, number: int, *, has_gradient: bool) -> None:
+        if has_gradient:
+            for parameter, gradient in self._gradients:
+                parameter.grad = torch.empty_like(parameter).copy_(gradient)
+        self._trainer.optimizer.step(number)
+        self._row.copy_(self._layout.flatten(self._trainer.parameters))
+
+    def write_back(self) -> None:
+        """Do nothing, because the trainer has the state already."""
 
 
 class Losses(NamedTuple):
@@ -141,3 +231,56 @@ class Stack:
 def _source_of(trainer: Trainer) -> tuple[str, str, str | None]:
     spec = trainer.spec
     return spec.train.inputs, spec.train.targets, spec.batch_scaling
+
+
+def can_evaluate_together(trainer: Trainer) -> bool:
+    """A stacked pass calls no model's own `eval()`, and neither saves nor loads its state.
+
+    So PyTorch's own versions of those must be in use. The user's metric needs each model's whole output.
+    """
+    return not (trainer.spec.metric or any(map(_overrides_eval_or_saving, trainer.model.modules())))
+
+
+def _overrides_eval_or_saving(module: nn.Module) -> bool:
+    methods = [getattr(module, name) for name in _METHODS]
+    hooks = [getattr(hook, "hook", hook) for name in _HOOKS for hook in getattr(module, name).values()]
+    return not all(str(getattr(each, "__module__", "")).startswith("torch.nn.") for each in (*methods, *hooks))
+
+
+@torch.no_grad()
+def evaluate_together(stack: Stack, slots: Sequence[int], read: ReadSource) -> dict[int, Evaluation]:
+    """Return the scores of these slots. The passes use copies, so that they cannot change how the models train."""
+    trainers = {slot: stack.trainers[slot] for slot in slots}
+    model = StackedModel(trainers[slots[0]].spec, read)
+    model.module.eval()
+    tensors = {name: tensor.clone() for name, tensor in stack.tensors.items()}
+
+    # Folds may differ in size. Their last micro-batches then get passes of their own.
+    passes = defaultdict[tuple[int, int], dict[int, Rows]](dict)
+    loaders = {}
+    for slot, trainer in trainers.items():
+        loaders[slot], all_rows = trainer.validation_data()
+        for number, rows in enumerate(validation_batches(all_rows, trainer.spec.micro_batch)):
+            passes[number, len(rows)][slot] = rows
+
+    sources = {slot: (trainer.spec.validation, trainer.spec.batch_scaling) for slot, trainer in trainers.items()}
+    sums = {slot: ValidationTotals(trainer.spec.problem) for slot, trainer in trainers.items()}
+    for _, rows_by_slot in sorted(passes.items()):
+        loaded: dict[object, Batch] = {}
+        for slot, rows in rows_by_slot.items():
+            if sources[slot] not in loaded:
+                loaded[sources[slot]] = loaders[slot].plain(rows)
+        batches = {slot: loaded[sources[slot]] for slot in rows_by_slot}
+        spare = next(iter(batches.values()))
+        batch = stacked_batch([batches.get(slot, spare) for slot in range(stack.width)])
+
+        totals, weights, scores = model.forward(tensors, batch, with_scores=True)
+        for slot, (_, targets) in batches.items():
+            problem = trainers[slot].spec.problem
+            output = None if scores is None else scores[slot]
+            sums[slot].add_output(output, targets)
+            if problem.loss_power is None:
+                sums[slot].add_loss(totals[slot], weights[slot])
+            else:
+                sums[slot].add_loss(*model.loss(*in_own_units(problem, output, targets)))
+    return {slot: each.evaluation(trainers[slot].progress.steps) for slot, each in sums.items()}

@@ -9,9 +9,8 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
-from sgc_worker.stacking.stack import Losses, Stack
+from sgc_worker.stacking.stack import Losses, Stack, can_evaluate_together, evaluate_together
 from sgc_worker.stacking.stacked_model import StackedModel
-from sgc_worker.stacking.validation import can_evaluate_together, evaluate_together
 from sgc_worker.train.checkpoint import Checkpoint
 from sgc_worker.train.progress import Evaluation
 from sgc_worker.train.segment_loop import MOST_EVALUATIONS, LossSamples, builder_of, with_stop_reason

@@ -54,6 +54,7 @@ class Trainable(ABC):
 
     A call may be repeated or doubled. So its result must follow from its assignments alone.
     The time in `run` counts as the units' own, and the rest as the call's overhead.
+    What a trainable prints is logged once it has named its step with `output.at`.
     """
 
     def __init__(self, call: Call) -> None:

@@ -18,8 +18,8 @@ import safetensors
 from sgc.data import multi_input
 from sgc.data.cells.typed_labels import TypedLabel, encode_label
 from sgc.data.dataset import Array, Dataset, Samples, number_labels
-from sgc.data.split_names import VALIDATION_SPLITS, SplitName, split_name_of
 from sgc.errors import InputError
+from sgc.files.names import VALIDATION_SPLITS, SplitName, split_name_of
 from sgc.messages import Setting, listed
 
 SUFFIXES = (".npz", ".npy", ".safetensors")

@@ -10,9 +10,8 @@ import numpy as np
 from sgc.activity import activity, tracked
 from sgc.data.dataset import MOST_IN_MEMORY, Array, Dataset, Samples, gathered, number_labels
 from sgc.data.formats import pixels
-from sgc.data.split_names import VALIDATION_SPLITS, split_name_of
 from sgc.errors import InputError
-from sgc.files.names import name_key, tidy
+from sgc.files.names import VALIDATION_SPLITS, name_key, split_name_of, tidy
 from sgc.messages import Setting, counted, in_bytes, listed
 
 Labelled = list[tuple[Path, str]]

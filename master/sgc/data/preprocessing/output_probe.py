@@ -16,8 +16,7 @@ from sgc.data.preprocessing.labels import Labels
 from sgc.data.preprocessing.loss_probe import LossProbe, some_targets, with_noise
 from sgc.data.preprocessing.problem_types import Output
 from sgc_worker.train.batch_loader import Inputs, call, take_inputs
-from sgc_worker.train.collating import padding, split_batch
-from sgc_worker.train.items import unpack_item
+from sgc_worker.train.collating import padding, split_batch, unpack_item
 from sgc_worker.train.losses import scores_of
 from sgc_worker.usercode import building
 from sgc_worker.usercode.importer import ReadSource

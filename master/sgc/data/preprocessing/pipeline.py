@@ -14,8 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sgc.activity import activity
-from sgc.config.model_defaults import TABULAR
-from sgc.config.settings import ModelSettings, RunSettings
+from sgc.config.settings import TABULAR, ModelSettings, RunSettings
 from sgc.data.dataset import Array, Samples
 from sgc.data.preprocessing import output_probe, problem_types
 from sgc.data.preprocessing.columns.training_table import TrainingTable

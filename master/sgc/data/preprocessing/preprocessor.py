@@ -12,7 +12,7 @@ from sgc.data.preprocessing.input_coding import Features, Inputs, in_blocks
 from sgc.data.preprocessing.scaling import Scaling, Scalings
 from sgc.data.preprocessing.table_target import Target
 from sgc.data.splits import Rows
-from sgc.runs.folder import damaged
+from sgc.files.stored import damaged
 from sgc.runs.preparation_file import PreparationFile, read_preparation_file
 
 

@@ -1,6 +1,6 @@
 """This module chooses the loss and the `Target` from the targets and the model's output.
 
-Two rules keep released behaviour.
+Two rules always hold.
 A label from 0 up is the position of an output.
 The user's own model or loss gets its labels unchanged.
 """

@@ -20,11 +20,11 @@ from sgc.detached.bucket import Bucket, input_key, plan_key
 from sgc.detached.master.lease import Invocation, Lease
 from sgc.detached.master.mirrored_folder import LeasedLedger, MirroredFolder
 from sgc.detached.master.supervisor import RESERVE_SECONDS, Supervisor
-from sgc.detached.master_log import MasterLog
-from sgc.detached.records import Record
+from sgc.detached.records import MASTER_LOG_FORMAT, Record
 from sgc.engine.attempt import Attempt
 from sgc.engine.driver import Driver
 from sgc.engine.prepared_run import PreparedRun
+from sgc.engine.reporter import Reporter
 from sgc.errors import InputError, SgcError, as_sgc_error
 from sgc.estimates import detached_master
 from sgc.fleets.aws.deployment import Deployment
@@ -36,12 +36,13 @@ from sgc.fleets.store.shared_inputs import data_key
 from sgc.machine import this_python
 from sgc.models.definition import ModelUnit
 from sgc.planning.modes import mode_of
-from sgc.results import Score, Training
-from sgc.runs.folder import RunFolder, write_json
+from sgc.results import Training
+from sgc.runs.folder import RunFolder, write_result
+from sgc.runs.json_lines import append_rows
+from sgc.runs.run_state import read_stored_checkpoints
 from sgc.runs.status import RunStatus
-from sgc.runs.stored_checkpoints import read_stored_checkpoints
 from sgc.sweeps import ranking
-from sgc.usercode.global_state import preserve_global_state
+from sgc.usercode.running import preserve_global_state
 from sgc_worker.storage.atomic import replacing
 
 _WAITS_IN_AN_ATTEMPT = 3
@@ -68,7 +69,7 @@ class DetachedAttempt:
         error = None
         try:
             self._result = self._completed(self._drive())
-            write_json(folder.result, self._result.to_dict())
+            write_result(folder.result, self._result)
         except (SgcError, OSError) as failure:
             error = as_sgc_error(failure)
             reason = self._supervisor.reason
@@ -121,7 +122,7 @@ class DetachedAttempt:
 
         say = self._reporter.say
         fleet = DetachedFleet(self._deployment(prepared), prepared.plan.settings, say, say, folder.session)
-        fleet.assume_quota(launched.quota)
+        fleet.known_quota = launched.quota  # The master's role may not read the quota.
         fleet.held_back_usd = (RESERVE_SECONDS + record.saving_seconds) * self._lease.second_usd(record)
         started_at = time.monotonic() - max(0.0, time.time() - record.launched_at)
         try:
@@ -207,38 +208,21 @@ def _closing_seconds(prepared: PreparedRun[ModelUnit]) -> float:
     return detached_master.transfer_seconds(2 * mode_of(prepared.plan.spec).held_bytes(prepared.workload))
 
 
-class LogReporter:
-    shows_hints = False
+class LogReporter(Reporter):
+    """The launch has checked the input and confirmed the cost, and the user's `on_score` is not in AWS."""
 
     def __init__(self, folder: RunFolder) -> None:
-        self._log = MasterLog(folder)
+        self._folder = folder
         self._lock = threading.Lock()
         self.status: RunStatus | None = None
 
     def say(self, line: str) -> None:
         with self._lock, suppress(OSError):
-            self._log.add(line)
-
-    def alert(self, line: str) -> None:
-        self.say(line)
-
-    def warn(self, line: str) -> None:
-        self.say(line)
-
-    def approves(self, dollars: float) -> bool:
-        return True
-
-    def hold(self) -> None:
-        """Do nothing, because the launch has already checked the input."""
-
-    def release(self) -> None:
-        """Do nothing, because no line is held back."""
+            row = {"time": round(time.time(), 3), "text": line}
+            append_rows(self._folder.master_log, [row], MASTER_LOG_FORMAT)
 
     def progress(self, *, live: bool) -> AbstractContextManager[Callable[[RunStatus], None]]:
         return nullcontext(self._keep)
-
-    def scored(self, score: Score) -> None:
-        """Do nothing, because the user's `on_score` is not in AWS."""
 
     def _keep(self, status: RunStatus) -> None:
         self.status = status

@@ -16,7 +16,7 @@ from sgc.errors import failed
 from sgc.estimates import detached_master
 from sgc.runs.folder import RunFolder
 from sgc.runs.ledger import Ledger
-from sgc.runs.stored_checkpoints import read_stored_checkpoints
+from sgc.runs.run_state import read_stored_checkpoints
 
 _KEPT_FOR_READERS_SECONDS = 60.0
 """Somebody may still be downloading the blocks of an earlier manifest."""

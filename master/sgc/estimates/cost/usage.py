@@ -123,9 +123,8 @@ def _without_master(usage: Usage, workload: Workload) -> dict[str, float]:
     prices = workload.prices
     bytes_out = 0.0 if workload.in_region else usage.bytes_to_master - usage.bytes_in_region
     # The master writes the list of wanted tasks, and each running call reads it at most once per poll.
-    polls = (
-        usage.invocation_seconds - usage.segment_seconds
-    ) / POLL_SECONDS + usage.segment_seconds / SEGMENT_POLL_SECONDS
+    polls = (usage.invocation_seconds - usage.segment_seconds) / POLL_SECONDS
+    polls += usage.segment_seconds / SEGMENT_POLL_SECONDS
     if workload.through_efs:
         storage = polls * _LEAST_EFS_READ_BYTES * prices.efs_read_gb / _GB
     else:

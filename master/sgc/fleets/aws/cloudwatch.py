@@ -3,13 +3,14 @@
 import math
 import threading
 from collections import defaultdict
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Literal
 
 import boto3
 
 from sgc.fleets.aws.deployment import Deployment
 from sgc.fleets.aws.stack_config import QUICK
+from sgc.fleets.rpc.event_loop import Periodic
+from sgc.messages import Say
 from sgc.scheduling.events import Ended, Event
 from sgc.scheduling.instructions import Cancel, CommitSegment, Decode, Instruction, RoundEnded
 
@@ -23,15 +24,15 @@ _SEND_EVERY_SECONDS = 10.0
 class MetricPublisher:
     """With no stack there is no dashboard, and nothing is gathered."""
 
-    def __init__(self, deployment: Deployment, session: boto3.Session, say: Callable[[str], None]) -> None:
+    def __init__(self, deployment: Deployment, session: boto3.Session, say: Say) -> None:
         self._function = deployment.function
         self._say = say
         self._client = session.client("cloudwatch", config=QUICK) if deployment.stack else None
         self._values: defaultdict[str, list[float]] = defaultdict(list)
         self._lock = threading.Lock()
-        self._closing = threading.Event()
-        self._thread = threading.Thread(target=self._keep_sending, name="sgc-metrics", daemon=True)
-        self._thread.start()
+        self._has_warned = False
+        self._sending = Periodic(_SEND_EVERY_SECONDS, self._send, self._send)
+        self.close = self._sending.stop
 
     def observe(self, message: Instruction | Event) -> None:
         if isinstance(message, Ended) and message.outcome == "failed":
@@ -58,11 +59,6 @@ class MetricPublisher:
             self._values.pop(name, None)
         self.add(name, value)
 
-    def close(self, seconds: float) -> None:
-        """The last values are lost if they take longer to send."""
-        self._closing.set()
-        self._thread.join(seconds)
-
     def _observe_segment(self, commit: CommitSegment) -> None:
         progress = commit.segment_result.progress
         if commit.steps:
@@ -73,22 +69,18 @@ class MetricPublisher:
         if progress.score and progress.score.step >= commit.segment.start + bool(commit.steps):
             self.add("HeldOutLoss", progress.score.metrics.get("loss", math.nan))
 
-    def _keep_sending(self) -> None:
-        closing = False
-        warned = False
-        while self._client and not closing:
-            closing = self._closing.wait(_SEND_EVERY_SECONDS)
-            with self._lock:
-                gathered = self._values
-                self._values = defaultdict(list)
-            try:
+    def _send(self) -> None:
+        with self._lock:
+            gathered = self._values
+            self._values = defaultdict(list)
+        try:
+            if self._client and gathered:
                 data = [self._datum(name, values) for name, values in gathered.items()]
-                if data:
-                    self._client.put_metric_data(Namespace=NAMESPACE, MetricData=data)
-            except Exception as error:
-                if not (warned or self._closing.is_set()):
-                    self._say(f"The dashboard will have gaps, since metrics cannot be sent: {error}")
-                warned = True
+                self._client.put_metric_data(Namespace=NAMESPACE, MetricData=data)
+        except Exception as error:
+            if not (self._has_warned or self._sending.stopping.is_set()):
+                self._say(f"The dashboard will have gaps, since metrics cannot be sent: {error}")
+            self._has_warned = True
 
     def _datum(self, name: str, values: list[float]) -> "MetricDatumTypeDef":
         return {

@@ -1,13 +1,12 @@
 """A detached run uses this fleet twice: on the user's machine to launch it, and in each master to drive it."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from concurrent.futures import Future, wait
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from sgc.activity import activity
-from sgc.config.settings import RunSettings
 from sgc.errors import InputError
 from sgc.estimates import detached_master
 from sgc.estimates.cost.budget import Budget, start_usd
@@ -37,32 +36,14 @@ def require_a_master(deployment: Deployment) -> None:
 class DetachedFleet(LambdaFleet):
     """The master function is outside the VPC. Its attempts leave their files in the store for the next one."""
 
-    def __init__(
-        self,
-        deployment: Deployment,
-        run: RunSettings,
-        say: Callable[[str], None],
-        alert: Callable[[str], None],
-        session: str | None = None,
-    ) -> None:
-        super().__init__(deployment, run, say, alert, session)
-        self._limit = run.max_cost
-        self._ping: Future[dict[str, Any]] | None = None
-        self._open_budget: Budget | None = None
-        self._is_winding_down = False
-        self.held_back_usd = 0.0
+    held_back_usd = 0.0
+    _ping: Future[dict[str, Any]] | None = None
+    _open_budget: Budget | None = None
+    _is_winding_down = False
 
     @property
     def gave_up_waiting(self) -> bool:
         return bool(self._client.retry_policy.failure or self._client.store_retry_policy.failure)
-
-    @property
-    def known_quota(self) -> int | None:
-        return self._quota
-
-    def assume_quota(self, quota: int | None) -> None:
-        """The master's role may not read the quota, so the launch passes it on."""
-        self._quota = quota
 
     def priced(self, workload: Workload) -> Workload:
         return replace(
@@ -79,7 +60,7 @@ class DetachedFleet(LambdaFleet):
 
     def start_pinging(self) -> None:
         """Ask a worker about the stack, while the run is prepared."""
-        if self._limit is None or self._limit >= _LEAST_LIMIT_TO_PING_USD:
+        if self._run.max_cost is None or self._run.max_cost >= _LEAST_LIMIT_TO_PING_USD:
             self._ping = DaemonExecutor().submit(self._client.ping)
 
     def finish_pinging(self, meter: Meter, *, is_needed: bool) -> float:
@@ -118,7 +99,6 @@ class DetachedFleet(LambdaFleet):
             self._client.network.call_soon(self._live.calls.hurry)
 
     def _settle(self, ledger: Ledger, earlier: dict[str, bool]) -> None:
-        self.run_store.checkpoints.are_needed = (
-            True  # Only a master that still holds the lease knows what may be deleted.
-        )
+        # Only a master that still holds the lease knows what may be deleted.
+        self.run_store.checkpoints.are_needed = True
         super()._settle(ledger, earlier)

@@ -1,6 +1,6 @@
 """This fleet's workers run on AWS Lambda."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import Any, Literal
@@ -13,19 +13,20 @@ from sgc.estimates.cost.timeouts import Timeouts
 from sgc.estimates.cost.usage import Meter, dollars
 from sgc.estimates.latency.call_latency import Latencies
 from sgc.estimates.workload import Workload
-from sgc.fleets.aws import bandwidth, heartbeat, warmup
-from sgc.fleets.aws.client import AwsClient
+from sgc.fleets.aws import heartbeat, warmup
+from sgc.fleets.aws.client import AwsClient, measure_rates
 from sgc.fleets.aws.cloudwatch import MetricPublisher
 from sgc.fleets.aws.deployment import Deployment
 from sgc.fleets.aws.sharing import QuotaSharing
 from sgc.fleets.aws.warmup import place_data
-from sgc.fleets.interface import TaskResult
+from sgc.fleets.interface import Fleet, TaskResult
 from sgc.fleets.rpc.event_source import RpcEventSource
 from sgc.fleets.rpc.failures import MISSING_FILE, CallError
 from sgc.fleets.rpc.retry import LAMBDA_WAIT_SECONDS
 from sgc.fleets.store.request_builder import WarmUp
 from sgc.fleets.store.run_store import RunStore
 from sgc.fleets.store.shared_inputs import UPLOADED_AGAIN
+from sgc.messages import Say
 from sgc.runs.ledger import Ledger
 from sgc.scheduling.events import Clock, EventSource
 from sgc.scheduling.instructions import Accept, Job
@@ -34,10 +35,9 @@ from sgc.scheduling.unit import Unit
 _ABORTING_SECONDS = 5.0
 """After Ctrl-C or a failure, the fleet cleans up the store for at most this long."""
 _TIDYING_SECONDS = 60.0
-_CLOSE_TIMEOUT_SECONDS = 1.0
 
 
-class LambdaFleet:
+class LambdaFleet(Fleet):
     name: Literal["local", "lambda"] = "lambda"
     clock: Clock = "wall"
     parallel_fetches = 3
@@ -46,16 +46,12 @@ class LambdaFleet:
     can_simulate = False
 
     def __init__(
-        self,
-        deployment: Deployment,
-        run: RunSettings,
-        say: Callable[[str], None],
-        alert: Callable[[str], None],
-        session: str | None = None,
+        self, deployment: Deployment, run: RunSettings, say: Say, alert: Say, session: str | None = None
     ) -> None:
         self.deployment = deployment
+        self._run = run
         self._say = say
-        self._quota: int | None = None
+        self.known_quota: int | None = None
         self.worker_memory_mb: int | None = deployment.memory_mb
         client = AwsClient(deployment, run.outage_wait or LAMBDA_WAIT_SECONDS, alert)
         self._client = client
@@ -71,16 +67,10 @@ class LambdaFleet:
         """These earlier attempts left files on EFS, which only a worker can reach."""
 
     def quota(self) -> int | None:
-        self._quota = self.deployment.concurrency()
-        if self._quota is None:
+        self.known_quota = self.deployment.concurrency()
+        if self.known_quota is None:
             self._say("The account's concurrency limit could not be read, so it was not checked.")
-        return self._quota
-
-    def fit_memory(self, bytes_per_worker: int) -> None:
-        """Do nothing, because each worker has memory of its own."""
-
-    def set_clock_mode(self, *, solo_on_wall_clock: bool) -> None:
-        """Do nothing, because Lambda always runs on the wall clock."""
+        return self.known_quota
 
     def priced(self, workload: Workload) -> Workload:
         in_region = workload.in_region or bool(self._client.mount)
@@ -96,10 +86,6 @@ class LambdaFleet:
 
     def start_seconds(self, workload: Workload, workers: int) -> float:
         return warmup.start_seconds(workload, workers, self._cold_seconds)
-
-    def package_warnings(self, packages: Collection[str]) -> list[str]:
-        """Return no warning, because a real worker reports what it lacks during the warm-up."""
-        return []
 
     def open_budget(self, meter: Meter, limit: float | None, ledger: Ledger, workers: int, *, resumed: bool) -> Budget:
         budget = self.budget_for(meter, limit, ledger)
@@ -129,7 +115,7 @@ class LambdaFleet:
 
     def measure_bandwidth(self, enough_bytes: int) -> None:
         meter = self._budget.meter
-        down, up = bandwidth.measure(self._client, f"{self.run_store.session}/bandwidth", meter, enough_bytes)
+        down, up = measure_rates(self._client, f"{self.run_store.session}/bandwidth", meter, enough_bytes)
         meter.workload = replace(meter.workload, bandwidth_mbps=down or up, uplink_mbps=up)
 
     def warm_up(self, workers: int, warm_up: WarmUp) -> None:
@@ -190,7 +176,7 @@ class LambdaFleet:
             self._closing.close()
         finally:
             client.close()
-            self._metrics.close(_CLOSE_TIMEOUT_SECONDS)
+            self._metrics.close()
 
     def _warm(self, workers: int, warm_up: WarmUp) -> None:
         client = self._client
@@ -224,17 +210,17 @@ class LambdaFleet:
         self._on_efs = {each for each, mounted in earlier.items() if mounted and not client.mount}
         ledger.open(session, mounted=bool(client.mount))
         client.store.write(heartbeat.key_of(session), b"0")
-        self._closing.callback(heartbeat.Heartbeat(client.bare_store, session).stop, _CLOSE_TIMEOUT_SECONDS)
+        self._closing.callback(heartbeat.start_beating(client.bare_store, session).stop)
         sharing = QuotaSharing(
             client.bare_store,
             session,
             workers,
-            self._quota,
+            self.known_quota,
             lambda: client.invoker.throttles,
             self._limit_to,
             budget.meter.usage,
         )
-        self._closing.callback(sharing.stop, _CLOSE_TIMEOUT_SECONDS)
+        self._closing.callback(sharing.stop)
         for each in earlier:
             self.run_store.clear(each)
         with activity("Waiting for a first worker"):

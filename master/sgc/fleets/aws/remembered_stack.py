@@ -1,13 +1,12 @@
 """`stack.json` remembers the stack that `sgc deploy` made last, so that later commands find it from any folder."""
 
-import json
 from pathlib import Path
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
-from sgc.errors import InputError, later_format
+from sgc.errors import InputError
+from sgc.files.stored import parse_stored, write_stored
 from sgc.machine import config_folder
-from sgc_worker.storage.atomic import replacing
 
 FORMAT = 1
 
@@ -26,21 +25,17 @@ def path() -> Path:
 
 
 def read() -> RememberedStack | None:
-    remedy = "delete it, and run `sgc deploy` again"
     try:
-        fields = json.loads(path().read_text(encoding="utf-8-sig"))
-        if fields["format"] > FORMAT:
-            raise later_format(path(), FORMAT)
-        return RememberedStack.model_validate(fields)
+        stack = parse_stored(path().read_bytes(), path(), RememberedStack, FORMAT)
     except (FileNotFoundError, NotADirectoryError, PermissionError):
         return None
-    except (ValueError, KeyError, TypeError, RecursionError, ValidationError):
-        raise InputError(f"{path()} is damaged", remedy=remedy) from None
+    if stack is None:
+        raise InputError(f"{path()} is damaged", remedy="delete it, and run `sgc deploy` again")
+    return stack
 
 
 def write(stack: RememberedStack) -> None:
-    with replacing(path()) as partial:
-        partial.write_text(json.dumps({"format": FORMAT, **stack.model_dump()}, indent=2) + "\n")
+    write_stored(path(), stack.model_dump(), FORMAT)
 
 
 def forget(stack: str, region: str) -> None:

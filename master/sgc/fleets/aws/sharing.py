@@ -9,11 +9,11 @@ An entry counts its writes, so one whose master has died is recognised without a
 """
 
 import json
-import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from sgc.estimates.cost.usage import Usage
+from sgc.fleets.rpc.event_loop import Periodic
 from sgc_worker.storage.base import Store
 
 KEY = "runs/sharing.json"
@@ -58,21 +58,11 @@ class QuotaSharing:
         self._has_dead_entries = False
         self._unchanged: dict[str, tuple[int, int]] = {}
         """Each other run has its latest count here, and the number of polls that have found that count."""
-        self._stopping = threading.Event()
-        self._thread = threading.Thread(target=self._keep_polling, name="sgc-sharing", daemon=True)
-        self._thread.start()
+        self.stop = Periodic(POLL_SECONDS, self._poll, self._leave).stop
 
-    def stop(self, seconds: float) -> None:
-        self._stopping.set()
-        self._thread.join(seconds)
-
-    def _keep_polling(self) -> None:
-        while not self._stopping.wait(POLL_SECONDS):
-            with suppress(OSError):  # The run's own requests report a store that fails.
-                self._poll()
+    def _leave(self) -> None:
         if self._is_listed:
-            with suppress(OSError):
-                self._write(self._others())
+            self._write(self._others())
 
     def _poll(self) -> None:
         others = self._others()

@@ -13,7 +13,7 @@ from sgc.errors import InputError
 from sgc.estimates.cost.budget import OverBudgetError
 from sgc.estimates.cost.timeouts import COLD_START_SECONDS
 from sgc.estimates.workload import Workload
-from sgc.fleets.aws.control import ControlClient
+from sgc.fleets.aws.client import ControlClient
 from sgc.fleets.rpc.clock import unsuspended_time
 from sgc.fleets.rpc.failures import CallError, FailureKind
 from sgc.fleets.rpc.retry import LimitedTries, retry_async

@@ -10,7 +10,7 @@ import itertools
 import json
 import math
 import weakref
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import Future, wait
 from dataclasses import replace
 from pathlib import Path
@@ -24,7 +24,7 @@ from sgc.estimates.cost.timeouts import Timeouts
 from sgc.estimates.cost.usage import Meter
 from sgc.estimates.latency.call_latency import Latencies
 from sgc.estimates.workload import Workload
-from sgc.fleets.interface import TaskResult
+from sgc.fleets.interface import Fleet, TaskResult
 from sgc.fleets.layer_packages import lacking_on_lambda
 from sgc.fleets.local.processes import InProcessWorker, Processes, cores
 from sgc.fleets.replay import Replay
@@ -37,6 +37,7 @@ from sgc.fleets.rpc.retry import LOCAL_WAIT_SECONDS, FailureStreak, RetryPolicy,
 from sgc.fleets.store.request_builder import WarmUp
 from sgc.fleets.store.run_store import RunStore
 from sgc.machine import memory_bytes
+from sgc.messages import Say
 from sgc.runs.ledger import Ledger
 from sgc.scheduling.events import Clock, Ended, Event, EventSource
 from sgc.scheduling.instructions import Accept, Instruction, Job, Segment, SegmentResult, Shard, Slice, Start, Task
@@ -56,7 +57,7 @@ _FREE = Prices(**dict.fromkeys(Prices.model_fields, 0.0))
 _Value = TypeVar("_Value")
 
 
-class LocalFleet:
+class LocalFleet(Fleet):
     name: Literal["local", "lambda"] = "local"
     clock: Clock = "simulated"
     python: str | None = None
@@ -64,14 +65,7 @@ class LocalFleet:
     costs_money = False
     can_simulate = True
 
-    def __init__(
-        self,
-        store: Path,
-        run: RunSettings,
-        processes: int,
-        describe: Callable[[str], None],
-        alert: Callable[[str], None],
-    ) -> None:
+    def __init__(self, store: Path, run: RunSettings, processes: int, describe: Say, alert: Say) -> None:
         self.run_store = RunStore(FolderStore(store), run.wire)
         self.parallel_fetches = processes
         self._run = run
@@ -85,9 +79,6 @@ class LocalFleet:
         self._live: RpcEventSource | None = None
         self._storing: dict[Job, list[Future[None]]] = {}
         self._repeats = itertools.count(_FIRST_REPEAT)
-
-    def quota(self) -> int | None:
-        return None
 
     def fit_memory(self, bytes_per_worker: int) -> None:
         fitting = max(1, memory_bytes() // bytes_per_worker - 1)  # The master needs about as much as a worker.
@@ -139,9 +130,6 @@ class LocalFleet:
     def open_budget(self, meter: Meter, limit: float | None, ledger: Ledger, workers: int, *, resumed: bool) -> Budget:
         return Budget(meter, limit)
 
-    def measure_bandwidth(self, enough_bytes: int) -> None:
-        """Do nothing, because local calls use no network."""
-
     def warm_up(self, workers: int, warm_up: WarmUp) -> None:
         """Build the user's code on one worker. The run's own calls report a crash, or a lack of memory."""
         self._processes.wait_until_started()
@@ -190,9 +178,6 @@ class LocalFleet:
         self._storing.pop(job, None)
         self.run_store.gradients.retire(job)
 
-    def publish(self, values: Mapping[str, float]) -> None:
-        """Do nothing, because a local run has no dashboard."""
-
     def settle(self) -> None:
         if self._live:
             self._live.settle()
@@ -202,9 +187,6 @@ class LocalFleet:
         self._retry_policy.stop_within(0)
         if self.clock == "simulated":  # The loop may be waiting for a call that hangs.
             self._processes.kill()
-
-    def bandwidth_mbps(self) -> float | None:
-        return None
 
     def close(self) -> None:
         self._retry_policy.stop_within(0)

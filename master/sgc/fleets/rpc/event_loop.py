@@ -7,6 +7,7 @@ import asyncio
 import threading
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, ParamSpec, TypeVar
 
 _Value = TypeVar("_Value")
@@ -60,3 +61,25 @@ async def _cancel_others() -> None:
     for task in others:
         task.cancel()
     await asyncio.gather(*others, return_exceptions=True)
+
+
+class Periodic:
+    """This does some work at a fixed interval, and ignores its `OSError`. The run's own requests report those."""
+
+    def __init__(self, seconds: float, work: Callable[[], None], last_work: Callable[[], None] = lambda: None) -> None:
+        self.stopping = threading.Event()
+
+        def repeat() -> None:
+            while not self.stopping.wait(seconds):
+                with suppress(OSError):
+                    work()
+            with suppress(OSError):
+                last_work()
+
+        self._thread = threading.Thread(target=repeat, name="sgc-periodic", daemon=True)
+        self._thread.start()
+
+    def stop(self) -> None:
+        """Work that is in progress, and the last work, get a second to finish."""
+        self.stopping.set()
+        self._thread.join(1.0)

@@ -15,6 +15,7 @@ from typing import TypeVar
 from sgc.errors import RunError
 from sgc.fleets.rpc.clock import unsuspended_time
 from sgc.fleets.rpc.failures import CallError, FailureKind
+from sgc.messages import Say
 
 LAMBDA_WAIT_SECONDS = 600.0
 LOCAL_WAIT_SECONDS = 30.0
@@ -61,7 +62,7 @@ class FailureStreak:
 class RetryPolicy:
     """This class decides whether and when to retry requests to one service. Any thread may call any method."""
 
-    def __init__(self, service: str, wait_seconds: float, alert: Callable[[str], None]) -> None:
+    def __init__(self, service: str, wait_seconds: float, alert: Say) -> None:
         self._service = service
         self.wait_seconds = wait_seconds
         self._alert = alert

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sgc.fleets.store.transfers import Transfers
+from sgc.messages import Say
 from sgc_worker.storage.base import Store
 
 UPLOADED_AGAIN = "Some of the run's data or code had vanished from the store, and was uploaded again."
@@ -28,7 +29,7 @@ class SharedInputs:
         """These keys can expire or be cleaned. Each has its store and its upload."""
         self._restoring = threading.Lock()
 
-    def put_data(self, array: NDArray[Any], digest: str, say: Callable[[str], None]) -> None:
+    def put_data(self, array: NDArray[Any], digest: str, say: Say) -> None:
         key = data_key(digest)
         if key in self._shared:
             return
@@ -39,7 +40,7 @@ class SharedInputs:
             upload()
         self._shared[key] = self._transfers.data_store, upload
 
-    def put_code(self, key: str, source: bytes, say: Callable[[str], None]) -> None:
+    def put_code(self, key: str, source: bytes, say: Say) -> None:
         if key in self._shared:
             return
         upload = functools.partial(self._transfers.store.write, key, source)

@@ -18,7 +18,7 @@ from sgc.models.checks import sample_independence
 from sgc.models.checks.dry_run import BATCH, DryRun, NeedsSoloError
 from sgc.models.checks.mutable_state import MutableState, at_first, examine
 from sgc.models.definition import ModelDefinition
-from sgc.usercode.error_context import user_code
+from sgc.usercode.running import user_code
 from sgc_worker.wire.protocol import CollateSpec, Passes
 
 

@@ -16,8 +16,7 @@ from sgc.messages import Setting, Text, join
 from sgc.models.definition import ModelDefinition
 from sgc.planning.unit_plans import ModelStats
 from sgc.scheduling.unit import StoredArray
-from sgc.usercode.error_context import user_code
-from sgc.usercode.global_state import preserve_global_state
+from sgc.usercode.running import preserve_global_state, user_code
 from sgc_worker.train.batch_loader import BatchLoader, Inputs, call, each_input
 from sgc_worker.train.custom_optimizer import make_optimizer
 from sgc_worker.train.losses import Loss

@@ -19,7 +19,7 @@ from sgc.models.checks.memory import need_of
 from sgc.models.definition import ModelDefinition
 from sgc.planning.unit_plans import ModelStats
 from sgc.scheduling.unit import UnitPlan
-from sgc.usercode.error_context import user_code
+from sgc.usercode.running import user_code
 from sgc_worker.train.batch_loader import call
 from sgc_worker.train.validator import Validator
 from sgc_worker.usercode.state_scan import StateScan, is_dense, plain_name

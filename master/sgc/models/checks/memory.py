@@ -4,7 +4,7 @@ A model is refused only by the least that it can need. So a model that would hav
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -14,7 +14,7 @@ from torch.overrides import TorchFunctionMode
 
 from sgc.config.settings import ModelSettings
 from sgc.machine import memory_bytes
-from sgc.messages import Setting, Text, in_bytes
+from sgc.messages import Say, Setting, Text, in_bytes
 from sgc.models.definition import ModelDefinition, ModelUnit
 from sgc.planning.unit_plans import ModelStats
 from sgc.runs.run_unit import MemoryNeed
@@ -35,7 +35,7 @@ _ALLOCATING = (torch.empty, torch.zeros, torch.ones, torch.rand, torch.randn, to
 
 
 class MemoryCheck:
-    def __init__(self, worker_mb: int | None = None, alert: Callable[[str], None] = lambda line: None) -> None:
+    def __init__(self, worker_mb: int | None = None, alert: Say = lambda line: None) -> None:
         """`worker_mb` is the most that a worker on Lambda can have. It is None if the workers run on this machine."""
         self._worker_mb = worker_mb
         self._alert = alert

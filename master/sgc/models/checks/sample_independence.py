@@ -16,9 +16,9 @@ from sgc.errors import InputError
 from sgc.messages import Message
 from sgc.models.checks.dry_run import BATCH, FIRST_PART, OTHER_BATCH, SAMPLES, DryRun, NeedsSoloError, close
 from sgc_worker.train.batch_loader import take
-from sgc_worker.train.evaluate import disable_stochastic_layers
 from sgc_worker.train.losses import scores_of
 from sgc_worker.train.seeds import generator_states, seed_generators
+from sgc_worker.train.validator import disable_stochastic_layers
 from sgc_worker.usercode.building import hooks_of
 from sgc_worker.usercode.user_errors import USER_ERRORS
 

@@ -15,8 +15,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree
 
 from sgc_worker.stacking.random_draws import EagerDispatchMode, is_random
+from sgc_worker.stacking.stack import can_evaluate_together
 from sgc_worker.stacking.stacked_model import StackedModel
-from sgc_worker.stacking.validation import can_evaluate_together
 from sgc_worker.train.batch_loader import call
 from sgc_worker.train.trainer import Trainer
 from sgc_worker.usercode.building import named_tensors

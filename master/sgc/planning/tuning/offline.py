@@ -9,7 +9,7 @@ from sgc.coding.specs import FAMILIES, HedgedSpec, SoloSpec, Spec
 from sgc.estimates.latency.call_latency import Latencies
 from sgc.estimates.workload import Objective, Workload
 from sgc.planning import reduce_placement
-from sgc.planning.forecasts import MAX_SIMULATED_JOBS, score
+from sgc.planning.simulation import MAX_SIMULATED_JOBS, score
 from sgc.planning.tuning.screening import Estimate, screen
 from sgc.results import Candidate, Tuning
 

@@ -12,8 +12,8 @@ from sgc.coding.specs import SoloSpec, Spec, describe, parse
 from sgc.estimates.latency.call_latency import Latencies
 from sgc.estimates.latency.traces import TraceRow, from_calls, trace_row_of
 from sgc.estimates.workload import Decoding, Workload
-from sgc.planning.forecasts import measure, score
 from sgc.planning.plan import Plan
+from sgc.planning.simulation import measure, score
 from sgc.planning.tuning.offline import tune
 from sgc.results import Candidate
 from sgc.scheduling.events import Clock, Ended, Event

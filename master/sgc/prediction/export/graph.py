@@ -1,4 +1,8 @@
-"""`PredictionGraph` is the module that is exported. It does in tensors what a prediction does in arrays."""
+"""`PredictionGraph` is the module that is exported. It does in tensors what a prediction does in arrays.
+
+Each fold fits its own medians and categories, and an ensemble of folds needs one input that serves them all.
+That input has every category of any model, and NaN for a missing number. Each model then fills and selects its own.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,7 +19,7 @@ from sgc.errors import InputError
 from sgc.messages import Setting
 from sgc.prediction.ensemble import Ensemble
 from sgc.prediction.trained_models import LoadedModel
-from sgc_worker.train.evaluate import as_predictions, required_scores
+from sgc_worker.train.validator import as_predictions, required_scores
 
 _FITTED = {"fill", "marks_gaps", "categories", "has_time"}
 _WEEKDAYS = 7

@@ -3,7 +3,7 @@
 import functools
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from types import TracebackType
 from typing import Any, Self
@@ -18,7 +18,7 @@ from sgc.estimates.cost.budget import Budget
 from sgc.estimates.cost.usage import dollars
 from sgc.fleets.budget_gate import BudgetGate
 from sgc.fleets.interface import Fleet
-from sgc.messages import Setting, printable_lines
+from sgc.messages import Say, Setting, printable_lines
 from sgc.planning.plan import Plan
 from sgc.scheduling.events import drive
 from sgc.scheduling.instructions import Accept, Decode, Job
@@ -40,7 +40,7 @@ class Connection:
         fleet: Fleet,
         budget: Budget,
         closing: ExitStack,
-        say: Callable[[str], None],
+        say: Say,
     ) -> None:
         self._alone = isinstance(user_modules, UserModule)
         self._user_modules = [user_modules] if isinstance(user_modules, UserModule) else user_modules

@@ -18,13 +18,13 @@ from sgc.errors import InputError
 from sgc.messages import Setting
 from sgc.models.checks import data_parallelism
 from sgc.models.checks.dry_run import NeedsSoloError
-from sgc.models.checks.loss_fit import fit_loss
 from sgc.models.definition import ModelDefinition, ModelUnit
+from sgc.models.resolver import fit_loss
 from sgc.scheduling.unit import UnitPlan
 from sgc.training.data_parallel.master_model import MasterModel
 from sgc.usercode import dependencies, pickling
 from sgc.usercode.bundle import CodeBundle
-from sgc.usercode.global_state import preserve_global_state
+from sgc.usercode.running import preserve_global_state
 from sgc_worker.train.losses import LOSSES
 from sgc_worker.train.sampler import is_pixels
 from sgc_worker.usercode.building import PrebuiltModule

@@ -6,10 +6,10 @@ from dataclasses import asdict, replace
 import torch
 from torch import Tensor, nn
 
-from sgc.engine.reporter import Say
 from sgc.engine.strategy import upload_inputs
 from sgc.fleets.store.run_store import RunStore
 from sgc.fleets.store.shared_inputs import data_key
+from sgc.messages import Say
 from sgc.models.checks import dry_run
 from sgc.models.definition import ModelUnit
 from sgc.training.data_parallel.aggregation import BatchGradient

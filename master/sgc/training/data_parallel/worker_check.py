@@ -25,7 +25,7 @@ class WorkerCheck:
     """This asks a worker for the first gradient of the default model on the built-in digits."""
 
     def __init__(self, run_store: RunStore) -> None:
-        (definition,) = resolve_models([ModelSettings()], seed=0).definitions
+        definition = resolve_models([ModelSettings()], seed=0)[0].definition
         unit_plan = UnitPlan(steps=1, batch_size=_BATCH_SIZE)
         unit = ModelUnit(index=0, definition=definition, plan=unit_plan, analysis=data_parallelism.analyse(definition))
         self.model = OptimizedModel(unit)

@@ -18,7 +18,7 @@ from tests.support.masters import ERRORS, exit_code, master
 from tests.support.project import RELEASES, run_sgc
 from tests.support.training import as_flags, assert_same_weights, code, make_data, small_run, weights_of
 
-pytestmark = [pytest.mark.usefixtures("quick_workers"), pytest.mark.slow]
+pytestmark = pytest.mark.usefixtures("quick_workers")
 
 
 def settings(**changes):

@@ -89,17 +89,23 @@ def prepared(monkeypatch, quick_workers):
 def test_a_stored_run_is_the_prepared_run(prepared, settings):
     shutil.copytree(RELEASES / "d00585c", ".", dirs_exist_ok=True)
     run = prepared(**settings)
-    arrays = dict(run.definitions[0].data.arrays)
+    arrays = dict(run.units[0].definition.data.arrays)
     content = plan_file.pack(plan_file.Launched(run, 7, "3.13"))
-    again, quota, _ = plan_file.unpack(content, lambda digest, rows: arrays[digest], run.definitions[0].sources.get)
+    again, quota, _ = plan_file.unpack(
+        content, lambda digest, rows: arrays[digest], run.units[0].definition.sources.get
+    )
     assert (quota, again.workload, again.manifest) == (7, run.workload, run.manifest)
     assert replace(again.plan, latencies=None) == replace(run.plan, latencies=None)
     assert again.plan.latencies.typical_seconds(9) == pytest.approx(run.plan.latencies.typical_seconds(9), rel=0.05)
-    for ours, theirs, unit_plan in zip(again.definitions, run.definitions, run.plan.unit_plans, strict=True):
+    for ours, theirs, unit_plan in zip(
+        again.possible_definitions, run.possible_definitions, run.plan.unit_plans, strict=True
+    ):
         names = [field.name for field in fields(ours) if field.name not in ("data", "problem")]
         assert [getattr(ours, name) for name in names] == [getattr(theirs, name) for name in names]
         assert json.dumps(vars(ours.trainer_spec(unit_plan))) == json.dumps(vars(theirs.trainer_spec(unit_plan)))
-    assert again.analyses == [replace(each, caveats=[]) for each in run.analyses]
+    assert [unit.analysis for unit in again.units] == [
+        unit.analysis and replace(unit.analysis, caveats=[]) for unit in run.units
+    ]
 
 
 def test_a_large_sweep_stores_its_scaling_once(prepared):
@@ -111,7 +117,7 @@ def test_a_large_sweep_stores_its_scaling_once(prepared):
     assert sizes[1] - sizes[0] < 200 * sizes[0] / 10
 
 
-@pytest.mark.parametrize("content", [b"", zlib.compress(b'{"format": 2}'), zlib.compress(b'{"format": 1}')])
+@pytest.mark.parametrize("content", [b"", *(zlib.compress(b'{"format": %d}' % version) for version in (3, 2, 1))])
 def test_a_plan_of_another_release_is_named(content):
     with pytest.raises(InputError, match="another release"):
         plan_file.unpack(content, print, print)
@@ -123,8 +129,8 @@ def test_a_stored_run_of_format_1_still_opens(cloud):
     run, quota, _ = plan_file.unpack((stored / "plan").read_bytes(), lambda digest, rows: np.empty((rows, 0)), bytes)
     assert quota == 1000
     assert run.plan.spec.family == "m-sgc"
-    assert [each.settings.lr for each in run.definitions] == [0.01, 0.1]
-    assert [len(each.data.train_rows) for each in run.definitions] == [4000, 4000]
+    assert [each.settings.lr for each in run.possible_definitions] == [0.01, 0.1]
+    assert [len(each.data.train_rows) for each in run.possible_definitions] == [4000, 4000]
     bucket = Bucket(cloud.outputs["Store"] + "/format-1", None)
     bucket.write("detached/records/kept.json", (stored / "record.json").read_bytes())
     record = Records(bucket).read("kept").record

@@ -1,7 +1,14 @@
-"""This module turns an error in the user's code into one line that names its place in the user's file."""
+"""The master runs the user's code inside these blocks.
 
+One turns an error into a line that names its place in the user's file. The other keeps the caller's global state.
+"""
+
+import random
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+import numpy as np
+import torch
 
 from sgc.errors import InputError
 from sgc.messages import Setting, Text
@@ -40,3 +47,22 @@ def reads_a_file(subject: Text, path: str) -> InputError:
         subject + f" reads {path}, and workers get only its Python modules",
         remedy="give weights with " + Setting("init") + ", and other values with " + Setting("args"),
     )
+
+
+@contextmanager
+def preserve_global_state() -> Iterator[None]:
+    """Run the block on one thread, and restore the global state after it.
+
+    The master's sums are limited by memory bandwidth, and the local workers need its cores.
+    """
+    threads = torch.get_num_threads()
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()  # noqa: NPY002
+    torch.set_num_threads(1)
+    try:
+        with torch.random.fork_rng(devices=[]), torch.enable_grad():
+            yield
+    finally:
+        torch.set_num_threads(threads)
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)  # noqa: NPY002

@@ -14,7 +14,7 @@ from sgc.data.splits import hold_out
 from tests.support import features
 from tests.support.training import SAMPLES, assert_same_weights, make_data, plain_loop, small_run, weights_of
 
-pytestmark = [pytest.mark.usefixtures("quick_workers"), pytest.mark.slow]
+pytestmark = pytest.mark.usefixtures("quick_workers")
 SCHEMES = ["solo", "solo:steps=4", "m-sgc", "hedged"]
 RATES = [0.001, 0.3, 0.01, 0.1, 0.003, 0.2, 0.03, 0.05]
 
