@@ -106,9 +106,9 @@ def test_clean_deletes_all_that_is_ours_unless_a_live_run_needs_it(s3_endpoint, 
         assert command("clean", s3_endpoint, "--json") == 0
         return json.loads(capsys.readouterr().out)
 
-    beating = heartbeat.Heartbeat(store, OTHER)
+    beating = heartbeat.start_beating(store, OTHER)
     first = cleaned()
-    beating.stop(5)
+    beating.stop()
     assert (first["runs"], first["live_runs"], first["bytes_deleted"]) == (1, 1, 11)
     assert all(place.exists(data) and place.sizes(f"{OTHER}/") and not place.sizes(f"{dead}/") for place in places)
     assert cleaned()["runs"] == 1

@@ -117,6 +117,22 @@ def test_a_large_sweep_stores_its_scaling_once(prepared):
     assert sizes[1] - sizes[0] < 200 * sizes[0] / 10
 
 
+def test_a_plan_keeps_the_names_of_its_nested_fields(prepared):
+    """These classes are stored by their own fields, so renaming one of those needs an upgrade."""
+    released = json.loads(zlib.decompress((RELEASES / "detached-1" / "plan").read_bytes()))
+    run = prepared(scheme="m-sgc", model="mlp", workers=4)
+    ours = json.loads(zlib.decompress(plan_file.pack(plan_file.Launched(run, None, "3.13"))))
+
+    def names(value):
+        if not isinstance(value, dict):
+            return set()
+        return {*value, *(name for each in value.values() for name in names(each))}
+
+    for part, column in (("workload", "scheduler_config"), ("workload", "prices"), ("analyses", "mutable")):
+        before, now = (names(plan[part][column]["values"][0]) for plan in (released, ours))
+        assert set() < before <= now
+
+
 @pytest.mark.parametrize("content", [b"", *(zlib.compress(b'{"format": %d}' % version) for version in (3, 2, 1))])
 def test_a_plan_of_another_release_is_named(content):
     with pytest.raises(InputError, match="another release"):

@@ -38,7 +38,7 @@ def saved(data, name="file.csv"):
 def definition(data, target="label", **settings):
     """Unless told otherwise, with every row trained on and no number scaled."""
     settings = {"validation": 0, "scale": False} | settings
-    (found,), (prepared,), _ = resolve_models([ModelSettings(data=str(data), target=target, **settings)], 0)
+    ((found, prepared, _),) = resolve_models([ModelSettings(data=str(data), target=target, **settings)], 0)
     return SimpleNamespace(**vars(found), prepared=prepared)
 
 

@@ -107,7 +107,7 @@ def test_the_best_weights_outlive_a_change_of_scheme_and_of_epochs(first):
 
 
 def test_workers_do_the_scoring_during_a_run(monkeypatch):
-    monkeypatch.setattr("sgc_worker.train.trainer.evaluate", lambda *_: pytest.fail("the master scored a model"))
+    monkeypatch.setattr("sgc_worker.train.trainer.Trainer.score", lambda *_: pytest.fail("the master scored a model"))
     for scheme in ("solo", "m-sgc"):
         assert all(len(model.curve) == 3 for model in train(scheme=scheme, jobs=20, eval_every=2).models)
 

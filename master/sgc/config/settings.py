@@ -111,7 +111,7 @@ class Declaration:
     uses: Commands
     traits: Trait
     order: int
-    """Python objects get their handles in this order. Runs store the handles, so it must never change."""
+    """`having` sorts by this. Python objects get their handles in this order, and runs store those handles."""
 
 
 class Group(Enum):
@@ -323,6 +323,7 @@ class ModelSettings(_Batched):
         "How many passes each model makes over its data, in place of --steps.",
         _PLANNED | Commands.RESUME,
         traits=Trait.LENGTH,
+        order=1,
         gt=0,
         le=1e9,
     )

@@ -1,4 +1,4 @@
-"""`load_dataset` turns `--data` into checked arrays. Tables need more than reading, and are in `sgc.preparation`."""
+"""`load_dataset` turns `--data` into checked arrays. Tables go through `preprocessing` instead."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

@@ -72,6 +72,7 @@ class StoredPlan(TypedDict):
 class StoredWorkload(TypedDict):
     """The launch has decided these. The rest of a workload follows from the plan."""
 
+    scheduler_config: SchedulerConfig
     bandwidth_mbps: float | None
     uplink_mbps: float | None
     in_region: bool
@@ -169,7 +170,6 @@ def pack(launched: Launched) -> bytes:
         "scheme": describe(plan.spec, plan.workers),
         "latencies": plan.latencies.base[:_ROUNDS_OF_LATENCIES].round(4).tolist(),
         "slope": plan.latencies.slope,
-        "pairs": run.workload.scheduler_config.pairs,
         "run": _by_field(StoredPreparedRun, [run]),
         "plan": _by_field(StoredPlan, [plan]),
         "workload": _by_field(StoredWorkload, [run.workload]),
@@ -251,7 +251,7 @@ def _launched(fields: Json, definitions: Sequence[ModelDefinition]) -> Launched:
         ),
         unit_plans=tuple(unit.plan for unit in units),
     )
-    workload = replace(plan.workload(pairs=fields["pairs"]), **_from_fields(StoredWorkload, fields["workload"])[0])
+    workload = replace(plan.workload(), **_from_fields(StoredWorkload, fields["workload"])[0])
 
     (values,) = _from_fields(StoredPreparedRun, fields["run"])
     keep_layouts(units, values["manifest"])

@@ -52,7 +52,6 @@ def upgraded_plan(fields: Json) -> Json:
         "definitions": {"place": own_trials} | fields["definitions"],
         "templates": fields.get("templates", {}),
         "added_models": run.get("added_models", []),
-        "pairs": workload["scheduler_config"]["pairs"],
         "unit_plans": {name: _column([each[name] for each in unit_plans]) for name in unit_plans[0]},
         "units": {"step_time": _column(run["step_times"])},
         "memory_needs": [need[1:] for need in fields["memory_needs"]],
