@@ -38,6 +38,7 @@ from sgc.models.definition import ModelDefinition, ModelUnit, StepTime, Template
 from sgc.planning.plan import Plan
 from sgc.runs.folder import RunManifest
 from sgc.runs.run_unit import MemoryNeed
+from sgc.scheduling.config import SchedulerConfig
 from sgc.scheduling.unit import Size, StackPlan, StoredArray, UnitPlan
 from sgc.training.adding import keep_layouts
 from sgc.training.model_kind import ModelKind
