@@ -3,6 +3,8 @@
 import ast
 import dataclasses
 import json
+import subprocess
+import sys
 
 import pytest
 import safetensors
@@ -48,6 +50,14 @@ def test_no_list_of_the_scheduler_the_fleet_or_the_meter_is_indexed_by_a_units_n
     for message in drive(scheduler, Replay(plan.latencies, workload)):
         meter.record(message)
     assert meter.usage.jobs == 12
+
+
+def test_importing_sgc_and_its_stack_commands_loads_no_numpy():
+    """`make deploy` runs them in SAM's environment. The import contracts do not see what `sgc/__init__.py` loads."""
+    code = "import sys, sgc.cli.stack_commands, sgc.commands.deploy; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert "sgc.api" in loaded
+    assert not {"numpy", "torch"} & set(loaded)
 
 
 def test_a_runs_state_is_stored_under_the_released_names():

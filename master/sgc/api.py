@@ -14,8 +14,6 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
 from sgc.config.handles import is_handle
-from sgc.config.loading import has_objects
-from sgc.config.settings import Trait, having
 from sgc.errors import InputError, naming_keywords
 from sgc.messages import Setting, suggestion
 from sgc.results import Score, Simulation, Training, Tuning
@@ -198,6 +196,8 @@ def resume(
     If the run was made of Python objects, a new process must give them again.
     """
     from sgc.commands.resume import resume_run
+    from sgc.config.loading import has_objects
+    from sgc.config.settings import Trait, having
     from sgc.reporting.console import ConsoleReporter
 
     with naming_keywords():
@@ -279,6 +279,8 @@ def _config(path: StrPath | None, settings: Mapping[str, Any]) -> "Config":
 
 def _as_given(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Take a trial's settings back. There, an argument is called `args.NAME`, and an object is named by its handle."""
+    from sgc.config.settings import Trait, having
+
     given = dict(settings)
     for name, value in settings.items():
         if name.startswith("args."):
@@ -295,6 +297,8 @@ def _as_given(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _with_handles(settings: Mapping[str, Any], objects: dict[str, object]) -> Mapping[str, Any]:
+    from sgc.config.loading import has_objects
+
     if not has_objects(settings):
         return settings
     from sgc.usercode.python_objects import with_handles
