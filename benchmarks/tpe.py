@@ -73,7 +73,7 @@ def one_at_a_time(name, seed):
         trainer = definition.trainer(UnitPlan(steps=settings.steps, batch_size=settings.batch_size))
         while trainer.progress.steps < settings.steps and not trainer.progress.stopped:
             trainer.step()
-        return math.inf if trainer.progress.stopped else trainer.validation_metrics()["loss"]
+        return math.inf if trainer.progress.stopped else trainer.score(trainer.state()).metrics["loss"]
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed))

@@ -150,7 +150,7 @@ def test_the_checkpoint_of_a_call_that_did_not_count_is_deleted_at_once(endpoint
 
 
 def test_the_estimate_of_a_solo_run_counts_its_downloads(endpoint, monkeypatch, capsys):
-    monkeypatch.setattr("sgc.fleets.aws.client.measure", lambda *_: (1.0, 1.0))
+    monkeypatch.setattr("sgc.fleets.aws.lambda_fleet.measure_rates", lambda *_: (1.0, 1.0))
     monkeypatch.setattr("sgc.reporting.console.ConsoleReporter.approves", lambda *_: False)
     with pytest.raises(sgc.InputError, match="not started"):
         sgc.train(scheme="solo", models=4, steps=2, **endpoint.settings)
@@ -182,7 +182,7 @@ def test_a_run_gets_its_slots_back_from_a_master_that_has_died(tmp_path, monkeyp
     store.write(sharing.KEY, json.dumps({"runs/dead": [10, 7]}).encode())
     own = sharing.QuotaSharing(store, "runs/own", 10, 10, int, shares.put, Usage())
     assert [shares.get() for _ in range(7)] == [5] * 5 + [None] * 2
-    own.stop(5)
+    own.stop()
     assert not store.exists(sharing.KEY)
 
 

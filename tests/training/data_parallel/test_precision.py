@@ -8,6 +8,7 @@ from sgc.coding.specs import RoundSpec
 from sgc.scheduling.config import ReduceConfig, SchedulerConfig
 from sgc.scheduling.instructions import Job, Shard
 from sgc.scheduling.scheduler import layout_for
+from sgc.scheduling.unit import Unit, UnitPlan
 from sgc.training.data_parallel import aggregation
 from sgc_worker.wire.tensors import PartialGradient
 from tests.support.training import small_run
@@ -56,7 +57,12 @@ def test_the_fleet_estimates_the_cyclic_codes_error_as_the_master_does(monkeypat
 
 
 def test_a_sum_that_cancels_too_much_is_refused():
-    job = Job(0, 0, layout_for(RoundSpec("gc", 4, 1), SchedulerConfig(batch_size=4, code="cyclic")), 0)
+    job = Job(
+        Unit(index=0, plan=UnitPlan(steps=1, batch_size=4)),
+        0,
+        layout_for(RoundSpec("gc", 4, 1), SchedulerConfig(batch_size=4, code="cyclic")),
+        0,
+    )
     chunks = torch.tensor([[1000.0], [1000.0], [-1000.0], [-999.9]])
     total = aggregation.GradientAccumulator(1)
     for worker in range(3):

@@ -22,9 +22,9 @@ from sgc.errors import InputError
 from sgc.estimates.workload import Workload
 from sgc.machine import memory_bytes
 from sgc.messages import Setting, Text
+from sgc.models.checks import resumability
 from sgc.models.checks.memory import MemoryCheck
 from sgc.models.checks.profiling import TIMED_BATCH, at_measured_speeds, time_steps
-from sgc.models.checks.resumability import check_resumable
 from sgc.models.defaults import batch_of_one
 from sgc.models.definition import ModelUnit, by_trial
 from sgc.models.model_set import ModelSet
@@ -211,7 +211,7 @@ def _require_resumable(units: Sequence[ModelUnit]) -> None:
     for first, *_ in by_trial(units):
         distinct.setdefault(first.signature, first)
     for unit in tracked("Checking that each model can resume", distinct.values()):
-        check_resumable(unit.definition, unit.plan)
+        resumability.check_resumable(unit.definition, unit.plan)
 
 
 def _take_faster_layouts(units: Sequence[ModelUnit]) -> None:
