@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 _CLIP = 3.0
 
-
 _KERNEL = 5
 CNN_SMALLEST_SIDE = 3 * (_KERNEL - 1) + 1
 

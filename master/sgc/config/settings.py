@@ -31,12 +31,10 @@ MAX_BATCH_SIZE = 2**22
 OPTIMIZERS = ("adam", "adamw", "sgd")
 SCHEDULES = ("constant", "linear", "cosine")
 
-
 TABULAR = "tabular"
 _TABULAR_SCHEDULE = {"schedule": "cosine", "warmup": 20}
 _TABULAR_OPTIMIZER = {"optimizer": "adamw", "lr": 0.015, "weight_decay": 0.3}
 """The rate and the decay suit only this optimizer."""
-
 
 _Checked = TypeVar("_Checked", bound=BaseModel)
 

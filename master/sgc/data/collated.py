@@ -29,7 +29,6 @@ _PROBED = 5
 
 _Batch = tuple[Inputs, Tensor]
 
-
 _Item = tuple[dict[str, Array], Array]
 
 

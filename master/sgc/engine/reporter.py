@@ -1,4 +1,7 @@
-"""A run tells its user what happens through a `Reporter`, which decides how to show it."""
+"""A run tells its user what happens through a `Reporter`, which decides how to show it.
+
+The functions here word the announcement of a run, and of each wave.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager

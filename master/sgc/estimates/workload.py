@@ -25,7 +25,6 @@ Objective = Literal["time", "cost"]
 MAX_AMPLIFICATION: dict[WireDtype, float] = {"float32": 500.0, "float16": 7.0, "bfloat16": 1.0}
 """The cyclic code may multiply each dtype's rounding error by this much, which gives about 2e-3 at most."""
 
-
 SCRATCH_MB = 2048
 ROOM_BYTES = SCRATCH_MB * 2**20 - UNPACKED_BYTES
 

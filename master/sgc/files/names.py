@@ -6,7 +6,6 @@ from typing import Literal
 
 _PLAINER = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060")) | {0xA0: " ", 0x202F: " ", 0x2212: "-"}
 
-
 SplitName = Literal["train", "validation", "test"]
 VALIDATION_SPLITS: tuple[SplitName, ...] = ("validation", "test")
 """These are in order of preference, because a test split stays a fair test only if it has steered no choice."""

@@ -40,7 +40,6 @@ _SHORTEST_CALL_SECONDS = 1e-6
 _EVALUATION_IN_STEPS = 1 / 3
 """Evaluation is a forward pass, which costs this fraction of a training step."""
 
-
 _Entry = tuple[float, int, Dispatched | Ended | Fetched, bool]
 """An entry has a time, a sequence number, an event, and whether the result still has to be downloaded."""
 

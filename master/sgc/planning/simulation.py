@@ -18,7 +18,6 @@ from sgc.scheduling.unit import units_of
 
 Steer = Callable[[Scheduler, Instruction | Event], None]
 
-
 MAX_SIMULATED_JOBS = 1000
 FORECAST_JOBS = 24
 

@@ -14,7 +14,6 @@ from sgc.sweeps.ranking import Scores, can_be_told_apart
 
 _MOST_NAMED = 6
 
-
 _Z_95 = 1.64
 """This many standard errors give 95% confidence, one-sided."""
 _MOST_POOR_MODELS = 8

@@ -34,8 +34,7 @@ _MOST_POINTS = 2000
 _MOST_NAMES = 20
 _MOST_SERIES = 4
 
-
-MOST_VALUES = 2**24
+_MOST_OUT_OF_FOLD_VALUES = 2**24
 _ROWS_AT_ONCE = 2**14
 
 
@@ -206,8 +205,8 @@ def _decoded(definition: ModelDefinition, target: TargetCoding, batches: Iterato
     pieces: list[Array] = []
     for predictions, _ in batches:
         pieces.append(target.decode(predictions))
-        if pieces[-1][0].size * len(definition.data.train) > MOST_VALUES:
-            raise _UnwritableError(f"they would be over {MOST_VALUES:,} numbers")
+        if pieces[-1][0].size * len(definition.data.train) > _MOST_OUT_OF_FOLD_VALUES:
+            raise _UnwritableError(f"they would be over {_MOST_OUT_OF_FOLD_VALUES:,} numbers")
         if definition.collate and pieces[-1].ndim > 2:
             raise _UnwritableError("the model predicts sequences of several lengths")
     return np.concatenate(pieces)

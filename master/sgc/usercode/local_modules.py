@@ -21,7 +21,6 @@ _MAX_BYTES = 16 * 2**20
 _MAX_FILES = 2000
 _NEVER_LOCAL = {*sys.stdlib_module_names, "torch", "numpy", "sgc", "sgc_worker"}
 
-
 ANY = "?"
 """This ends the name of a module that is computed at run time, as in `import_module(f"models.{name}")`."""
 _NEVER_RUN = ("__name__ == '__main__'", "'__main__' == __name__", "TYPE_CHECKING", "typing.TYPE_CHECKING")

@@ -27,7 +27,6 @@ from sgc_worker.wire.tensors import from_blob, to_blob
 
 _LENGTH = struct.Struct("<I")
 
-
 Collate = Callable[[list[Any]], Any]
 
 

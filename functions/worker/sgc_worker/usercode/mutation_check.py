@@ -23,7 +23,6 @@ from sgc_worker.wire.tensors import checksum
 _Sums = dict[int, tuple[str, Tensor, int]]
 """Each tensor's id maps to its name, the tensor and its checksum."""
 
-
 _STEPS_AHEAD = (2, 3, 5, 7, 16, 100, 1000, 10**6)
 _LONGEST_REPEAT = 1000
 _REAL_PASSES = 128

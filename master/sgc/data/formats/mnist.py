@@ -25,7 +25,6 @@ MAX_BYTES = 8 * 2**30
 _TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 _NAME = re.compile(r"(?!\.).*?(train|t10k|test)[-_.](images|labels)[-_.]idx\d[-_.]\w+(\.gz)?", re.IGNORECASE)
 
-
 MIRRORS = ("https://ossci-datasets.s3.amazonaws.com/mnist/", "https://storage.googleapis.com/cvdf-datasets/mnist/")
 SHA256 = {
     "train-images-idx3-ubyte.gz": "440fcabf73cc546fa21475e81ea370265605f56be210a4024d2ca8f203523609",
@@ -33,7 +32,7 @@ SHA256 = {
     "t10k-images-idx3-ubyte.gz": "8d422c7b0a1c1c79245a5bcf07fe86e33eeafee792b84584aec276f5a2dbc4e6",
     "t10k-labels-idx1-ubyte.gz": "f7ae60f92e00ec6debd23a6088c31dbd2371eca3ffa0defaefb259924204aec6",
 }
-_MAX_BYTES = 2**24
+_MAX_DOWNLOAD_BYTES = 2**24
 _TIMEOUT_SECONDS = 15
 
 
@@ -109,7 +108,7 @@ def _fetch(urls: Sequence[str], checksum: str) -> bytes:
     for url in urls:
         try:
             with urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
-                data: bytes = response.read(_MAX_BYTES)
+                data: bytes = response.read(_MAX_DOWNLOAD_BYTES)
         except (OSError, ValueError, http.client.HTTPException) as error:
             problem = str(getattr(error, "reason", error))
             continue

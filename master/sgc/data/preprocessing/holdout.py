@@ -28,7 +28,6 @@ from sgc_worker.train.metrics import IGNORED
 
 _BINS_OF_A_REGRESSION = 10
 
-
 _NAMES_GROUPS = re.compile(
     r"(.* )?(id|uuid|guid)|(patient|subject|participant|person|user|customer|session|speaker|group)( (no|nr|number))?"
 )

@@ -23,7 +23,6 @@ from sgc.runs.run_state import RunState
 FORMAT = 2
 _SUFFIX = ".safetensors"
 
-
 RunCheckpoint = tuple[RunState, list[dict[str, Tensor]]]
 
 Upgrade = Callable[[dict[str, Any], int], dict[str, Any]]

@@ -28,9 +28,6 @@ from sgc_worker.train.checkpoint import FORMAT, Checkpoint
 from sgc_worker.train.progress import Progress
 from sgc_worker.wire import frames
 
-_PARALLEL_FETCHES = 4
-
-
 TRANSFERS_AT_ONCE = 4
 
 
@@ -90,7 +87,7 @@ class CheckpointManager:
 
         if stored:
             self._say(f"Fetching {len(stored)} models from the store.")
-            pool = ThreadPoolExecutor(_PARALLEL_FETCHES)
+            pool = ThreadPoolExecutor(TRANSFERS_AT_ONCE)
             try:
                 gone = sum(
                     not found for found in pool.map(fetch, (unit for unit in self._units if unit.index in stored))

@@ -29,7 +29,6 @@ _EVERY_SECONDS = 1.0
 _TIME_SHARE = 0.01
 """With thousands of models, updates come less often, so that they take at most this share of the time."""
 
-
 _MEASURE_FOR_SECONDS = 3.0
 _WINDOW_SECONDS = 120.0
 

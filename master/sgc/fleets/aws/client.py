@@ -1,4 +1,7 @@
-"""`AwsClient` holds this machine's credentials, connections and stores for one deployment, and their retry policies."""
+"""`AwsClient` holds this machine's credentials, connections and stores for one deployment, and their retry policies.
+
+It makes the calls that are no part of training, and `measure_rates` times the connection with them.
+"""
 
 import asyncio
 import json
@@ -28,18 +31,16 @@ from sgc_worker.wire import protocol
 from sgc_worker.wire.protocol import Request
 
 _TIMEOUT_SECONDS = 30.0
-_LONGEST_SECONDS = 900.0
+_LONGEST_TIMEOUT_SECONDS = 900.0
 _WRONG_FROM_THE_START = (MISSING_FILE, BAD_CERTIFICATE)
 """Before training, these failures are fatal. Later in a run they may be transient."""
 
 _Value = TypeVar("_Value")
 
-
 _TRIES_IN_BOTO = 2
 """boto tries each part twice, so that one lost part does not restart a long upload."""
 
-
-_SIZES = (2**12, 2**18, 2**20, 2**22)
+_PROBE_SIZES = (2**12, 2**18, 2**20, 2**22)
 _LONG_ENOUGH_SECONDS = 0.25
 _LEAST_TIMED_BYTES = 2**16
 
@@ -72,7 +73,7 @@ class ControlClient:
                 if error.name in _WRONG_FROM_THE_START:
                     error.kind = FailureKind.FATAL
                 error.seconds = unsuspended_time() - started
-                least = min(_LONGEST_SECONDS, max(least, 2 * error.seconds))
+                least = min(_LONGEST_TIMEOUT_SECONDS, max(least, 2 * error.seconds))
                 raise
 
         return await retry_async(attempt, self._retry_policy)
@@ -168,7 +169,9 @@ def measure_rates(client: AwsClient, key: str, meter: Meter, enough_bytes: int) 
     It sends more and more until that takes long enough to time: padded responses down, and writes to the store up.
     It uses one stream at a time, so it underrates a very fast connection.
     """
-    sizes = [size for size, before in zip(_SIZES, (0, 0, *_SIZES[1:]), strict=False) if before <= enough_bytes]
+    sizes = [
+        size for size, before in zip(_PROBE_SIZES, (0, 0, *_PROBE_SIZES[1:]), strict=False) if before <= enough_bytes
+    ]
     return Rates(_down(client, sizes[1:]), _up(client, key, meter, sizes))
 
 

@@ -28,7 +28,6 @@ _HINT_BELOW_SHARE = 0.8
 _REMEMBERED_ROUNDS = 40
 _STEPS_TO_SIMULATE = 10
 
-
 _Choice = tuple[Spec, Decoding]
 
 

@@ -38,8 +38,7 @@ _MOST_MODELS = 64
 _MOST_ONNX_BYTES = 2 * 10**9
 _LONGEST_REASON = 200
 
-
-FORMAT = 1
+DESCRIPTION_FORMAT = 1
 _WEEKDAYS = ("Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday")
 _OF_ARRAYS = {
     "pixels": "The training data's bytes, divided by 255.",
@@ -93,7 +92,7 @@ def export_file(ensemble: Ensemble, out: Path, data: Any) -> Export:
         )
         stored = ("models", "inputs", "output", "checked_on", "largest_error", "notes")
         fields = {name: getattr(result, name) for name in stored}
-        write_stored(description_of(out), {"file": out.name, **fields}, FORMAT)
+        write_stored(description_of(out), {"file": out.name, **fields}, DESCRIPTION_FORMAT)
     return result
 
 

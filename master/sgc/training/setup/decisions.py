@@ -1,4 +1,7 @@
-"""`prepare_run` turns settings into a `PreparedRun`, or refuses them before anything is written or spent."""
+"""`prepare_run` turns settings into a `PreparedRun`, or refuses them before anything is written or spent.
+
+It also names each setting that the user gave and the run does not use.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
