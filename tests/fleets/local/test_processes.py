@@ -48,17 +48,17 @@ def test_a_hung_worker_neither_outlives_its_master_nor_holds_it_up(number, code)
 
 @pytest.mark.usefixtures("quick_workers")
 def test_a_result_that_vanishes_from_the_disk_is_computed_again(monkeypatch):
-    sum_request = RequestBuilder._sum
+    for_task = RequestBuilder.for_task
     removed = []
 
-    def after_a_loss(requests, piece, *, raw):
-        request = sum_request(requests, piece, raw=raw)
-        if piece not in removed:
+    def after_a_loss(requests, task, checkpoints=(), *, raw):
+        request = for_task(requests, task, checkpoints, raw=raw)
+        if task.slice and task.id not in removed:
             Path("run/scratch", result_key(request["session"], request["terms"][0].task)).unlink(missing_ok=True)
-            removed.append(piece)
+            removed.append(task.id)
         return request
 
     expected = sgc.train(quiet=True, **small_run())
-    monkeypatch.setattr(RequestBuilder, "_sum", after_a_loss)
+    monkeypatch.setattr(RequestBuilder, "for_task", after_a_loss)
     assert_same_weights(weights_of(sgc.train(quiet=True, **small_run(decode="fleet", out="run"))), weights_of(expected))
     assert len(removed) == 12
