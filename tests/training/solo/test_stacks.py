@@ -28,7 +28,8 @@ TRIALS = [
     {"lr": 0.03, "optimizer": "adamw", "weight_decay": 0.1, "schedule": "cosine", "warmup": 3},
     {"lr": 0.2, "optimizer": "sgd", "momentum": 0.9, "clip": 0.1, "steps": 17},
     {"lr": 0.02, "weight_decay": 0.01, "clip": 0.5, "schedule": "linear", "eval_every": 7},
-    {"lr": 1e-9, "optimizer": "sgd", "patience": 1, "eval_every": 2},
+    # This rate cannot move even the last bit of a loss, so rounding does not decide when the trial stops.
+    {"lr": 1e-20, "optimizer": "sgd", "patience": 1, "eval_every": 2},
     {"lr": 0.05, "optimizer": "sgd"},
 ]
 
