@@ -39,6 +39,7 @@ def staircase():
     return pd.DataFrame(x, columns=list("abc")).assign(y=(x[:, 0] > 1) * 2.0 + (x[:, 1] > 0.5) + 0.1)
 
 
+@pytest.mark.slow
 def test_its_defaults_learn_steps_beside_an_outlier(capsys):
     settings = {"data": staircase(), "target": "y", "fleet": "local", "models": 1}
     default = sgc.train(**settings, steps=600, batch_size=64).models[0].metrics["r2"]
