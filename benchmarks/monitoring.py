@@ -51,16 +51,16 @@ def measure(tensorboard):
     from rich.live import Live
 
     import sgc
-    from sgc.engine import driver
     from sgc.engine.monitoring.monitor import RunMonitor
     from sgc.engine.monitoring.recorder import Recorder
     from sgc.reporting import live_view
+    from sgc.training import model_kind
 
     parts = {
         "the status": [(RunMonitor, name) for name in ("_status", "_store", "observe")],
         "the live table": [(live_view, "live_table"), (Live, "update")],
         "logs and scores": [(Recorder, name) for name in ("__init__", "printed", "trained", "scored")],
-        "the best model's predictions": [(driver, "save_predictions")],
+        "the check of the best model": [(model_kind, "check_winner")],
     }
     with tempfile.TemporaryDirectory() as folder, ExitStack() as scope:
         for part, places in parts.items():
