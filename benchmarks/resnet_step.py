@@ -146,7 +146,7 @@ def train_through(url, folder):
     os.chdir(folder)
     workload = make_plan(load_config(None, SIMULATED).run).workload()
     store = SlowStore(folder, 0, 1 / workload.seconds_per_byte, 1 / workload.uplink_seconds_per_byte)
-    slices = workload.reduce_config.slices(0, WORKERS)
+    slices = workload.reduce_config.slices(workload.mean_size.gradient, WORKERS)
     with (
         mock.patch("sgc.fleets.aws.client.open_store", return_value=store),
         mock.patch.object(config.ReduceConfig, "slices", return_value=slices),
