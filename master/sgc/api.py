@@ -8,18 +8,23 @@ The typed dicts repeat `config/settings.py` for editors and type checkers, and a
 
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
 from sgc.config.handles import is_handle
-from sgc.errors import InputError, naming_keywords
+from sgc.errors import InputError, naming_keywords, require_packages
 from sgc.messages import Setting, suggestion
-from sgc.results import Score, Simulation, Training, Tuning
+from sgc.results import FunctionRun, Results, Score, Simulation, Training, Tuning
 
 if TYPE_CHECKING:
+    import optuna
+
+    from sgc.config.function_config import FunctionConfig
     from sgc.config.run_config import Config
+    from sgc.functions.call import FunctionCall
+    from sgc.functions.user_study import UserStudy
     from sgc.prediction.predictor import Predictor
     from sgc.training.connect.connection import Connection
 
@@ -158,6 +163,24 @@ class ConnectSettings(_SchemeSettings, _SimulationSettings, _FleetSettings, tota
     outage_wait: float
 
 
+class _FunctionSettings(_Limits, _Watching, _FleetSettings, total=False):
+    workers: int
+    seed: int
+    prices: dict[str, float]
+    backups: bool
+    detach: bool
+    checkpoint_seconds: float
+    out: StrPath
+
+
+class MapSettings(_FunctionSettings, total=False):
+    errors: Literal["raise", "return"]
+
+
+class OptimizeSettings(_FunctionSettings, total=False):
+    wave: int
+
+
 _recent: dict[str, dict[str, object]] = {}
 """This holds the objects of this process's latest runs, by folder, so that it can load and resume those runs."""
 _REMEMBERED_RUNS = 4
@@ -176,7 +199,7 @@ def train(
     `on_score` is called on this thread with each new validation score.
     With `detach`, the call returns as soon as the run has started in AWS.
     """
-    from sgc.commands.train import run_attempt
+    from sgc.commands.train import run_attempt, trained
     from sgc.reporting.console import ConsoleReporter
     from sgc.runs.folder import RunFolder
 
@@ -184,17 +207,73 @@ def train(
         checked = _config(config, settings)
         with RunFolder.reserved(checked.run.out) as folder:
             _remember(folder.path, checked.objects)
-            return run_attempt(checked, folder, None, ConsoleReporter(quiet=quiet, on_score=on_score))
+            return trained(run_attempt(checked, folder, None, ConsoleReporter(quiet=quiet, on_score=on_score)))
+
+
+def map_items(
+    function: Code,
+    /,
+    *iterables: Iterable[Any],
+    config: StrPath | None = None,
+    resume: bool = False,
+    quiet: bool = False,
+    **settings: Unpack[MapSettings],
+) -> Results:
+    """Call the function on each item, as the built-in `map` does, and return the results in order.
+
+    An item may run twice. Its result must be plain data.
+    With `resume`, the run in the folder `out` goes on if there is one.
+    """
+    from sgc.commands.functions import map_config, no_results, settings_for
+    from sgc.config.settings import Commands
+    from sgc.functions.call import FunctionCall, collect
+
+    with naming_keywords():
+        checked = settings_for(Commands.MAP, config, settings)
+        call = FunctionCall(function, collect(iterables))
+        described = map_config(call)
+        if not call.items:
+            return no_results(described)
+        return _run_function(call, described, checked, resume=resume, quiet=quiet)
+
+
+def optimize(
+    study: "optuna.Study",
+    objective: Code,
+    n_trials: int | None = None,
+    *,
+    catch: type[Exception] | Iterable[type[Exception]] | None = None,
+    callbacks: Iterable[Callable[["optuna.Study", "optuna.trial.FrozenTrial"], object]] | None = None,
+    config: StrPath | None = None,
+    resume: bool = False,
+    quiet: bool = False,
+    **settings: Unpack[OptimizeSettings],
+) -> Results:
+    """Add trials to an Optuna study, as `study.optimize` does, and return their values.
+
+    The trials run in waves of `wave`. Without `catch`, a trial that raises is marked as failed, and the rest go on.
+    With `resume`, the run in the folder `out` goes on if there is one.
+    """
+    from sgc.commands.functions import exception_classes, settings_for, study_config
+    from sgc.config.settings import Commands
+    from sgc.functions.call import FunctionCall
+
+    with naming_keywords():
+        checked = settings_for(Commands.OPTIMIZE, config, settings)
+        call = FunctionCall(objective, study=_user_study(study, callbacks or ()), catch=exception_classes(catch))
+        return _run_function(call, study_config(call, n_trials), checked, resume=resume, quiet=quiet)
 
 
 def resume(
     run: StrPath, *, quiet: bool = False, on_score: OnScore | None = None, **settings: Unpack[ResumeSettings]
-) -> Training:
+) -> Training | Results:
     """Continue the run in a folder.
 
     `steps`, `jobs` or `epochs` gives its new length, and `trials` extends its search.
     If the run was made of Python objects, a new process must give them again.
+    For a run of `sgc.map` or `sgc.optimize`, it does that by calling them with `resume=True`.
     """
+    from sgc.commands.functions import results_of
     from sgc.commands.resume import resume_run
     from sgc.config.loading import has_objects
     from sgc.config.settings import Trait, having
@@ -206,18 +285,25 @@ def resume(
         again = {key: changes.pop(key) for key in having(Trait.OBJECT) if has_objects({key: changes.get(key)})}
         _with_handles(again, objects)
         reporter = ConsoleReporter(quiet=quiet, on_score=on_score)
-        return resume_run(os.fspath(run), changes, reporter, _remembered(run) | objects)
+        result = resume_run(os.fspath(run), changes, reporter, _remembered(run) | objects)
+        return results_of(result) if isinstance(result, FunctionRun) else result
 
 
-def read(run: StrPath, *, quiet: bool = False) -> Training:
+def read(run: StrPath, *, study: "optuna.Study | None" = None, quiet: bool = False) -> Training | Results:
     """Return the result of a run: by its folder, by its name in `runs`, by its result, or the "latest".
 
     If the run has not finished, `status` says so, and the models have their scores so far.
+    A run of a function gives what `sgc.map` or `sgc.optimize` returns. It also adds its trials to a `study`.
     """
     from sgc.commands.runs import read_anywhere
 
     with naming_keywords():
-        return read_anywhere(os.fspath(run)).result
+        result = read_anywhere(os.fspath(run)).result
+        if isinstance(result, Training) and study is None:
+            return result
+        from sgc.commands.functions import read_results
+
+        return read_results(os.fspath(run), None if study is None else _user_study(study))
 
 
 def load(run: StrPath, model: int | str = "best", *, module: Code | None = None, quiet: bool = False) -> "Predictor":
@@ -268,6 +354,28 @@ def tune(config: StrPath | None = None, *, quiet: bool = False, **settings: Unpa
 
     with naming_keywords():
         return run_tuning(_config(config, settings), from_flags=names_models(settings))
+
+
+def _run_function(
+    call: "FunctionCall", described: "FunctionConfig", settings: Mapping[str, Any], *, resume: bool, quiet: bool
+) -> Results:
+    from sgc.commands.functions import results_of, run_function
+    from sgc.reporting.console import ConsoleReporter
+
+    reporter = ConsoleReporter(quiet=quiet)
+    run = run_function(call, described, settings, reporter, resume=resume, remember=_remember)
+    if run.stopped and run.command == "optimize":
+        reporter.warn(run.notes[-1])
+    elif not (run.stopped or run.detached):
+        _remember(run.out, {})  # The items may be large, and nothing is left to resume.
+    return results_of(run)
+
+
+def _user_study(study: "optuna.Study", callbacks: Iterable[Any] = ()) -> "UserStudy":
+    require_packages("a study", "optuna")
+    from sgc.functions.user_study import UserStudy
+
+    return UserStudy(study, callbacks)
 
 
 def _config(path: StrPath | None, settings: Mapping[str, Any]) -> "Config":

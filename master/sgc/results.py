@@ -1,9 +1,10 @@
 """The commands return these results. `--json` prints the same fields."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
-from sgc.errors import InputError
+from sgc.errors import InputError, RunError
 
 if TYPE_CHECKING:
     import pandas
@@ -171,6 +172,112 @@ class Training(Simulation):
             row["weights"] = model.weights
         frame = pandas.DataFrame(rows).rename_axis("number")
         return frame if frame["accuracy"].notna().any() else frame.drop(columns="accuracy")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ListedItem:
+    """This is one item or one trial, as a table shows it."""
+
+    number: int
+    state: Literal["running", "done", "failed"]
+    params: dict[str, str] = field(default_factory=dict)
+    step: int | None = None
+    scores: dict[str, float] = field(default_factory=dict)
+    """These are a trial's values, and the latest scores of `sgc.log`."""
+    error: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class FunctionRun(Result):
+    """This sums up a run of the user's function. In a study, each trial is an item."""
+
+    command: Literal["map", "optimize"]
+    function: str
+    out: str
+    fleet: Literal["local", "lambda"]
+    status: Status = "finished"
+    stopped: EarlyEnd | None = None
+    detached: str | None = None
+    items: int
+    ended: int = 0
+    """This many items are done, pruned or failed."""
+    failed: int = 0
+    pruned: int = 0
+    leaders: list[ListedItem] = field(default_factory=list)
+    """These are a study's best trials, or the items of a map that have logged scores last."""
+    failures: list[ListedItem] = field(default_factory=list)
+    """These are the first few."""
+    best_value: float | None = None
+    """Only a study with one objective has one."""
+    workers: int = 0
+    wall_seconds: float | None = None
+    invocations: int = 0
+    invocation_seconds: float = 0.0
+    backups: int = 0
+    failed_calls: int = 0
+    cost_usd: float = 0.0
+    costs: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def jobs(self) -> int:
+        """Each item is one step of the engine."""
+        return self.ended
+
+    @property
+    def noun(self) -> str:
+        return "item" if self.command == "map" else "trial"
+
+
+AnyRun = Training | FunctionRun
+
+
+@dataclass(frozen=True, kw_only=True)
+class Failure:
+    """This stands in the place of a result that an item or a trial does not have."""
+
+    item: int
+    kind: str
+    """This is the exception's class, or else Crash, Timeout, OutOfMemory, NotPlainData, TooLarge or Unfinished."""
+    message: str
+    remedy: str = ""
+    traceback: str = field(default="", repr=False)
+
+
+class Results(Sequence[Any]):
+    """These are the results of `sgc.map` in the order of its items, or the values of the trials of `sgc.optimize`."""
+
+    def __init__(self, run: FunctionRun, values: list[Any] | None) -> None:
+        """`values` is None while the run is in AWS."""
+        self._run = run
+        self._values = values
+        self.out = run.out
+        self.status: Status = "unfinished" if run.stopped else run.status
+        self.cost_usd = run.cost_usd
+        self.backups = run.backups
+        self.failed_calls = run.failed_calls
+        self.notes = run.notes
+
+    def __len__(self) -> int:
+        return self._run.items if self._values is None else len(self._values)
+
+    def __getitem__(self, index: Any) -> Any:
+        if self._values is None:
+            raise RunError(f"the run {self._run.detached} has only just started", remedy="call sgc.read on it later")
+        return self._values[index]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Results | list) and list(self) == list(other)
+
+    def __fspath__(self) -> str:
+        return self.out
+
+    def __repr__(self) -> str:
+        run = self._run
+        return f"<Results out={self.out!r}, status={self.status!r}, {run.noun}s={len(self)}, failed={run.failed}>"
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the run's summary, as `--json` prints it."""
+        return self._run.to_dict()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -25,6 +25,7 @@ from sgc.cli.options import (
     stack_option,
     whole_numbers,
 )
+from sgc.config.function_config import MAX_TRIALS, FunctionConfig
 from sgc.config.loading import names_models
 from sgc.config.settings import Commands
 from sgc.errors import RunError
@@ -32,7 +33,7 @@ from sgc.messages import Setting, counted, printable
 from sgc.reporting.console import ConsoleReporter
 from sgc.reporting.run_tables import side_by_side
 from sgc.reporting.summary import print_summary, print_tables
-from sgc.results import Result, Training
+from sgc.results import AnyRun, FunctionRun, Result, Training
 from sgc.sweeps.expansion import load_config
 from sgc.sweeps.ranking import is_sound
 from sgc.version import VERSION
@@ -52,12 +53,16 @@ def _print(result: Result, as_json: bool) -> None:
 def _show(compute: Callable[[], _Result], as_json: bool, *, may_launch: bool = False) -> _Result:
     with redirect_stdout(sys.stderr), ConsoleReporter().showing_activities():  # A user's model may print.
         result = compute()
-    if may_launch and isinstance(result, Training) and result.detached and not as_json:
+    if may_launch and isinstance(result, AnyRun) and result.detached and not as_json:
         print_tables([], result.notes)
         return result
     _print(result, as_json)
     if isinstance(result, Training) and result.status == "finished":
         _fail_if_every_model_failed(result)
+    if may_launch and isinstance(result, FunctionRun):
+        from sgc.commands.functions import require_success
+
+        require_success(result)
     return result
 
 
@@ -74,6 +79,7 @@ def _fail_if_every_model_failed(result: Training) -> None:
     cls=CommandGroups,
     headings={
         "Train and use models": ("train", "resume", "predict", "export", "examples"),
+        "Run your own function": ("map", "optimize"),
         "Look at runs (RUN is a folder, a name in runs/, or latest)": ("runs", "show", "logs", "report"),
         "Follow a run that --detach started": ("attach", "stop", "pull"),
         "Set up, check and clean up AWS": ("deploy", "doctor", "clean", "destroy"),
@@ -103,6 +109,59 @@ def train(config: str | None, as_json: bool, **settings: Any) -> None:
     from sgc.commands.train import start_run
 
     _show(lambda: start_run(load_config(config, settings), ConsoleReporter()), as_json, may_launch=True)
+
+
+@sgc.command("map")
+@click.argument("code", metavar="FILE.py:NAME")
+@click.argument("items", type=local_path)
+@setting_options(Commands.MAP)
+@config_option
+@json_option
+def map_items(code: str, items: Path, config: str | None, as_json: bool, **given: Any) -> None:
+    """Call a function on each item of a file, on Lambda or on this machine.
+
+    ITEMS is a JSON Lines file, or a table whose rows become dicts. The results go to results.jsonl in the run's folder.
+    """
+    from sgc.commands.functions import map_file, settings_for
+
+    settings = settings_for(Commands.MAP, config, given)
+    _show(lambda: map_file(code, items, settings, ConsoleReporter()), as_json, may_launch=True)
+
+
+@sgc.command
+@click.argument("code", metavar="FILE.py:NAME")
+@click.option("--trials", required=True, type=click.IntRange(1, MAX_TRIALS), help="The number of trials to add.")
+@click.option(
+    "--direction",
+    "directions",
+    required=True,
+    multiple=True,
+    type=click.Choice(["minimize", "maximize"], case_sensitive=False),
+    help="Give it once for each value that the objective returns.",
+)
+@click.option("--storage", metavar="URL", help="The database of the study, such as sqlite:///study.db.")
+@click.option("--study", metavar="NAME", help="The study in that database. It is created if it is missing.")
+@setting_options(Commands.OPTIMIZE)
+@config_option
+@json_option
+def optimize(
+    code: str,
+    trials: int,
+    directions: Sequence[Any],
+    storage: str | None,
+    study: str | None,
+    config: str | None,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Run an Optuna study of an objective, with Optuna's default sampler and pruner."""
+    from sgc.commands.functions import optimize_file, settings_for
+
+    settings = settings_for(Commands.OPTIMIZE, config, given)
+    asked = FunctionConfig(
+        command="optimize", function=code, items=trials, directions=list(directions), storage=storage, study_name=study
+    )
+    _show(lambda: optimize_file(asked, settings, ConsoleReporter()), as_json, may_launch=True)
 
 
 @sgc.command
@@ -231,16 +290,18 @@ def show(names: Sequence[str], stack: str | None, as_json: bool) -> None:
 
 @sgc.command
 @click.argument("run")
-@click.option("--model", help="A model's number or name. Default: all models.")
+@click.option(
+    "--model", "--item", "--trial", help="A model's number or name, or an item's or a trial's number. Default: all."
+)
 @click.option("--follow", "-f", is_flag=True, help="Go on printing new lines until the run ends.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object on each line.")
 @stack_option
 def logs(run: str, model: str | None, follow: bool, stack: str | None, as_json: bool) -> None:
-    """Print what the models printed, logged and warned of, and their tracebacks."""
-    from sgc.commands.logs import as_text, log_lines
+    """Print what the models or the function printed, logged and warned of, and their tracebacks."""
+    from sgc.commands import logs
 
-    for index, line in log_lines(run, model, stack, ConsoleReporter().say, follow=follow):
-        click.echo(json.dumps({"model": index, **line._asdict()}) if as_json else as_text(index, line))
+    for index, line in logs.log_lines(run, model, stack, ConsoleReporter().say, follow=follow):
+        click.echo(logs.as_json(index, line) if as_json else logs.as_text(index, line))
 
 
 @sgc.command

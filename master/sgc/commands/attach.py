@@ -11,7 +11,7 @@ from sgc.errors import InputError, Interrupted, RunError
 from sgc.fleets.rpc.retry import LAMBDA_WAIT_SECONDS
 from sgc.reporting.console import ConsoleReporter
 from sgc.reporting.remote_view import RemoteView, viewing
-from sgc.results import Training
+from sgc.results import AnyRun
 from sgc.runs.json_lines import RowReader
 from sgc.runs.status import read_status
 
@@ -21,23 +21,23 @@ _POLLS_PER_CHECK = 5
 _EARLIER_LINES = 10
 
 
-def attach(run: str, stack: str | None, reporter: ConsoleReporter) -> Training:
+def attach(run: str, stack: str | None, reporter: ConsoleReporter) -> AnyRun:
     detached = locate_detached(run, stack)
     return _watch(detached, reporter, f"the run {detached.name} goes on in AWS", "`sgc stop` stops it")
 
 
-def stop(run: str, stack: str | None, reporter: ConsoleReporter) -> Training:
+def stop(run: str, stack: str | None, reporter: ConsoleReporter) -> AnyRun:
     detached = locate_detached(run, stack)
     if not detached.is_running:
         reporter.say(f"The run {detached.name} has already ended.")
         with viewing(detached) as view:
             return view.read().result
     detached.stack.ask_to_stop(detached.record)
-    reporter.say(f"The run {detached.name} has been asked to stop. It saves its models first.")
+    reporter.say(f"The run {detached.name} has been asked to stop. It saves its work first.")
     return _watch(detached, reporter, f"the run {detached.name} will stop all the same", "`sgc runs` shows when")
 
 
-def _watch(detached: DetachedRun, reporter: ConsoleReporter, meanwhile: str, remedy: str) -> Training:
+def _watch(detached: DetachedRun, reporter: ConsoleReporter, meanwhile: str, remedy: str) -> AnyRun:
     with viewing(detached) as view:
         try:
             if detached.is_running:

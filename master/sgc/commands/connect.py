@@ -64,7 +64,7 @@ def open_connection(
             preflight.choose_route(plan, budget, fleet, reporter.say)
             reporter.say(f"Scheme: {describe(plan.spec, plan.workers)} on {plan.workers} workers.")
             upload_for_gradients([user_module.master for user_module in user_modules], fleet.run_store, reporter.say)
-            preflight.warm_up(plan, [user_module.unit for user_module in user_modules], fleet)
+            preflight.warm_up(plan, [user_module.unit for user_module in user_modules], fleet, meter.workload)
         except OSError as error:
             raise as_sgc_error(error) from error
         module_or_list = user_modules[0] if modules[0] is model else user_modules

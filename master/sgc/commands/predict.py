@@ -37,6 +37,8 @@ def load_ensemble(
     folder = RunFolder.existing(run)
     link = require_pulled(folder, with_result=True)
     config, manifest = folder.read_config()
+    if config.function:
+        raise InputError(f"the run in {run} has run a function, and has no models", remedy="read it with sgc.read")
     if not folder.result.exists():
         Contents(folder, manifest).require_if_listed(folder.result, "write it again with `sgc resume`")
         raise InputError(

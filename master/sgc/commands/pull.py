@@ -51,7 +51,9 @@ def pull_into(detached: DetachedRun, folder: RunFolder, *, everything: bool) -> 
         write_link(folder, link)
 
     was_running = detached.is_running
-    everything = (everything or is_complete) and not was_running
+    detached.download(folder, lambda path: path == folder.config)
+    config, _ = folder.read_config()
+    everything = (everything or is_complete or bool(config.function)) and not was_running
     left_out = [folder.solo_checkpoints]
     if not everything:
         left_out += [folder.weights, folder.scaled_weights, folder.checkpoints]
@@ -59,14 +61,20 @@ def pull_into(detached: DetachedRun, folder: RunFolder, *, everything: bool) -> 
     if everything:
         detached.download_checkpoints(folder, only_missing=is_complete)
     folder.stored_checkpoints.unlink(missing_ok=True)
-    models = [] if was_running else _pull_weights(detached, folder, everything=everything)
+    models = [] if was_running or config.function else _pull_weights(detached, folder, everything=everything)
     record = detached.record
     Ledger(folder.ledger).restore(record.workers_usd, record.master_usd)
 
-    notes = _write_tensorboard(detached, folder)
+    if config.function:
+        from sgc.functions.from_files import unpack_pulled
+
+        notes = unpack_pulled(folder, config)
+    else:
+        notes = _write_tensorboard(detached, folder)
     if was_running:
         write_link(folder, link.model_copy(update={"pulled": "running"}))
-        notes.append("The run goes on, so this copy has no weights. Pull it again once the run has ended.")
+        lack = "only the results so far" if config.function else "no weights"
+        notes.append(f"The run goes on, so this copy has {lack}. Pull it again once the run has ended.")
         return Pulled(name=record.name, out=str(folder.path), status="running", models=[], notes=tuple(notes))
     if record.state == "failed":
         _mark_as_failed(folder, str(record.cause))

@@ -8,13 +8,24 @@ from typing import TYPE_CHECKING, Any
 from sgc.commands.locating import locate
 from sgc.commands.train import refuse_callbacks, run_attempt
 from sgc.config.run_config import Config
-from sgc.config.settings import Commands, RunSettings, Trait, check, check_count, having, taken_by, two_lengths
+from sgc.config.settings import (
+    FUNCTIONS,
+    Commands,
+    RunSettings,
+    Trait,
+    check,
+    check_count,
+    having,
+    taken_by,
+    two_lengths,
+)
 from sgc.detached.link import read_link
 from sgc.errors import InputError, SgcError
+from sgc.functions.call import CALL
 from sgc.legacy.upgrades import sweep_of_released_search
 from sgc.messages import Setting
 from sgc.reporting.console import ConsoleReporter
-from sgc.results import Training
+from sgc.results import AnyRun
 from sgc.runs.folder import RunFolder
 from sgc.sweeps.trial_sources import RandomDraws
 from sgc.sweeps.waves import jobs_as_steps, later_models, with_length
@@ -31,8 +42,9 @@ def resume_run(
     objects: Mapping[str, object] | None = None,
     stack: str | None = None,
     kind: "Kind[Any] | None" = None,
-) -> Training:
-    refused = changes.keys() - taken_by(Commands.RESUME)
+) -> AnyRun:
+    """`sgc.map` and `sgc.optimize` resume a run with their call among the `objects`, and with all their settings."""
+    refused = changes.keys() - taken_by(FUNCTIONS if CALL in (objects or {}) else Commands.RESUME)
     if refused:
         raise InputError(f"a run cannot change its {min(refused)}", remedy="start a new one")
     given = {key: value for key, value in changes.items() if value is not None}
@@ -82,15 +94,17 @@ def _resume_here(
     objects: Mapping[str, object],
     once_prepared: Callable[[], None],
     kind: "Kind[Any] | None" = None,
-) -> Training:
+) -> AnyRun:
     stored, manifest = folder.read_config()
+    if CALL in objects and not stored.function:
+        raise InputError(f"the run in {folder.shown} trains models", remedy="choose another " + Setting("out"))
     config = replace(_changed(stored, changes), objects=objects)
     return run_attempt(config, folder, manifest, reporter, kind=kind, once_prepared=once_prepared)
 
 
 def _resume_detached(
     detached: "DetachedRun", changes: dict[str, Any], reporter: ConsoleReporter, objects: Mapping[str, object]
-) -> Training:
+) -> AnyRun:
     from sgc.commands.pull import folder_for, pull_into
     from sgc.detached.stack_runs import require_ended
     from sgc.reporting.remote_view import viewing
@@ -122,6 +136,8 @@ def _resume_detached(
 
 def _changed(stored: Config, changes: dict[str, Any]) -> Config:
     """A new length takes the place of the old one, whichever setting gave that."""
+    if stored.function:
+        return _with_new_limits(stored, changes)
     lengths = [name for name in having(Trait.LENGTH) if name in changes]
     if len(lengths) > 1:
         raise two_lengths(Setting(lengths[0]), Setting(lengths[1]))
@@ -134,6 +150,17 @@ def _changed(stored: Config, changes: dict[str, Any]) -> Config:
     if trials is not None:
         config = _with_trials(config, trials, shares_jobs_anew="jobs" in lengths)
     return jobs_as_steps(config) if config.run.adds_models else config
+
+
+def _with_new_limits(stored: Config, changes: dict[str, Any]) -> Config:
+    """A run of a function may change only the settings that change none of its results."""
+    assert stored.function is not None
+    if "wave" in changes:
+        changes = changes | {"wave": min(changes["wave"], stored.function.items)}
+    for name, value in changes.items():
+        if name not in taken_by(FUNCTIONS) or (name in ("seed", "wave") and value != getattr(stored.run, name)):
+            raise InputError("a run of a function cannot change its " + Setting(name), remedy="start a new one")
+    return replace(stored, run=check(RunSettings, stored.run.model_dump() | changes, Setting))
 
 
 def _with_trials(config: Config, trials: int, *, shares_jobs_anew: bool) -> Config:

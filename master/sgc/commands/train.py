@@ -3,11 +3,13 @@
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sgc.activity import LOADING_PYTORCH, activity
 from sgc.config.run_config import Config
+from sgc.config.settings import DECLARED, FIELDS, FUNCTIONS, RunSettings
 from sgc.data.formats.array_headers import require_whole
 from sgc.errors import InputError, require_packages
 from sgc.estimates.cost.budget import OverBudgetError
@@ -15,7 +17,7 @@ from sgc.fleets.opening import open_fleet, using
 from sgc.messages import Setting
 from sgc.planning.plan_builder import plan_of, within_quota
 from sgc.reporting.console import ConsoleReporter
-from sgc.results import Training
+from sgc.results import AnyRun, Training
 from sgc.runs.folder import RunFolder, RunManifest
 
 if TYPE_CHECKING:
@@ -26,7 +28,12 @@ def start_run(
     config: Config, reporter: ConsoleReporter, *, simulated: bool = False, kind: "Kind[Any] | None" = None
 ) -> Training:
     with RunFolder.reserved(config.run.out) as folder:
-        return run_attempt(config, folder, None, reporter, simulated=simulated, kind=kind)
+        return trained(run_attempt(config, folder, None, reporter, simulated=simulated, kind=kind))
+
+
+def trained(result: AnyRun) -> Training:
+    assert isinstance(result, Training)
+    return result
 
 
 def start_if_affordable(
@@ -58,12 +65,12 @@ def run_attempt(
     simulated: bool = False,
     kind: "Kind[Any] | None" = None,
     once_prepared: Callable[[], None] = lambda: None,
-) -> Training:
+) -> AnyRun:
     """Prepare a run, and drive it or launch it in AWS. The caller presents the result.
 
     `manifest` is that of the run to resume, whose lock the caller holds, or None for a new run.
     `simulated` keeps the local fleet on the simulated clock under `solo` too.
-    Without a `kind`, the run trains models.
+    Without a `kind`, the config decides: the run trains models, or runs a function.
     """
     started_at = time.monotonic()
     if config.run.tensorboard:
@@ -72,6 +79,13 @@ def run_attempt(
         require_packages(Setting("sampler", "tpe"), "optuna")
     if config.run.detach:
         refuse_callbacks(reporter)
+    if config.function:
+        from sgc.functions.from_files import call_of
+
+        call, function = call_of(config, folder)
+        config = replace(config, function=function)
+    else:
+        _refuse_settings_of_functions(config.run)
     plan = plan_of(config)
     for data in dict.fromkeys(model.data for model in config.models):
         require_whole(Path(data).expanduser())
@@ -90,12 +104,20 @@ def run_attempt(
             from sgc.engine.attempt import Attempt
             from sgc.engine.driver import Driver
             from sgc.engine.kind import RunStart
-            from sgc.training.model_kind import ModelKind
             from sgc.usercode.running import preserve_global_state
+
+            if config.function:
+                from sgc.functions.kind import FunctionKind
+
+                kind = FunctionKind(call)
+            elif kind is None:
+                from sgc.training.model_kind import ModelKind
+
+                kind = ModelKind()
 
         run_scope.enter_context(preserve_global_state())
         plan = within_quota(plan, config, fleet.quota(), reporter.say)
-        prepared = (kind or ModelKind()).prepare(RunStart(config, plan, manifest, folder, fleet, reporter, simulated))
+        prepared = kind.prepare(RunStart(config, plan, manifest, folder, fleet, reporter, simulated))
 
         once_prepared()
         attempt = Attempt(prepared, folder, fleet, reporter, started_at)
@@ -108,3 +130,9 @@ def run_attempt(
         from sgc.detached.launch import launch
 
         return launch(attempt)
+
+
+def _refuse_settings_of_functions(run: RunSettings) -> None:
+    for name, declared in DECLARED.items():
+        if declared.uses in FUNCTIONS and getattr(run, name) != FIELDS[name].default:
+            raise InputError(Setting(name) + " is only for sgc map or sgc optimize", remedy="leave it out")

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, JsonValue, NonNegativeInt, PositiveInt
 
+from sgc.config.function_config import FunctionConfig
 from sgc.config.handles import is_handle, is_user_code
 from sgc.config.settings import ModelSettings, RunSettings, Trait, check, having, with_model_defaults
 from sgc.errors import InputError
@@ -168,6 +169,8 @@ class Config:
     """This maps each handle in the settings to its Python object."""
     sweep: Sweep | None = None
     """Without a sweep, each model counts as a trial of its own."""
+    function: FunctionConfig | None = None
+    """A run of the user's function has this, and no models."""
 
     @property
     def places(self) -> Sequence[ModelPlace]:

@@ -50,8 +50,11 @@ class Commands(Flag):
     REPORT = auto()
     DOCTOR = auto()
     CLEAN = auto()
+    MAP = auto()
+    OPTIMIZE = auto()
 
 
+FUNCTIONS = Commands.MAP | Commands.OPTIMIZE
 _PLANNED = Commands.TRAIN | Commands.SIMULATE | Commands.TUNE
 _PROBED = Commands.TRAIN | Commands.PROBE
 _MEASURED = _PLANNED | Commands.PROBE
@@ -422,7 +425,7 @@ class RunSettings(_Batched):
         None,
         "The most calls that run at once. Default: the trace's number, else 32. "
         "Under solo on Lambda, more models get one each.",
-        _PLANNED | _CONNECTED,
+        _PLANNED | _CONNECTED | FUNCTIONS,
         ge=1,
         le=MAX_WORKERS,
     )
@@ -488,8 +491,8 @@ class RunSettings(_Batched):
     )
     seed: int = Group.RUN.setting(
         0,
-        "The seed of the weights, the batches, dropout and simulated latencies.",
-        _PLANNED | Commands.PROBE,
+        "The seed of the weights, the batches, dropout and simulated latencies, or of a function's items.",
+        _PLANNED | Commands.PROBE | FUNCTIONS,
         ge=0,
         lt=2**63,
     )
@@ -541,7 +544,7 @@ class RunSettings(_Batched):
         traits=Trait.STORED_IF_SET,
     )
     prices: Prices = Group.PLANNING.setting(
-        Prices(), "Override one of AWS's prices, in dollars.", _PLANNED | Commands.PROBE
+        Prices(), "Override one of AWS's prices, in dollars.", _PLANNED | Commands.PROBE | FUNCTIONS
     )
     objective: Objective = Group.SCHEME.setting(
         "time", "What `sgc tune` and every automatic choice minimise.", _PLANNED
@@ -568,33 +571,55 @@ class RunSettings(_Batched):
     )
 
     fleet: Literal["auto", "local", "lambda"] = Group.FLEET.setting(
-        "auto", "Where the workers run. auto takes Lambda if the stack exists.", _PROBED
+        "auto", "Where the workers run. auto takes Lambda if the stack exists.", _PROBED | FUNCTIONS
     )
     stack: str | None = Group.FLEET.setting(
-        None, "The deployed stack. Default: the one in samconfig.toml, or the last deployed.", _DEPLOYED
+        None, "The deployed stack. Default: the one in samconfig.toml, or the last deployed.", _DEPLOYED | FUNCTIONS
     )
     function: str | None = Group.FLEET.setting(
-        None, "A Lambda function to use with --store, in place of a stack.", _DEPLOYED
+        None, "A Lambda function to use with --store, in place of a stack.", _DEPLOYED | FUNCTIONS
     )
-    store: str | None = Group.FLEET.setting(None, "The folder or s3:// URL that the function reads.", _DEPLOYED)
+    store: str | None = Group.FLEET.setting(
+        None, "The folder or s3:// URL that the function reads.", _DEPLOYED | FUNCTIONS
+    )
     call_timeout: float = Group.FLEET.setting(
         300.0,
         "A call counts as failed after this many seconds.",
-        _CONNECTED | Commands.RESUME,
+        _CONNECTED | Commands.RESUME | FUNCTIONS,
         gt=0,
         le=900,
     )
     outage_wait: float | None = Group.FLEET.setting(
         None,
         "Save and stop once nothing has succeeded for this many seconds. Default: 600, or 30 for local workers.",
-        _DEPLOYED | Commands.RESUME,
+        _DEPLOYED | Commands.RESUME | FUNCTIONS,
         gt=0,
+    )
+    backups: bool = Group.FLEET.setting(
+        True,
+        "With --no-backups, a function's slow call never gets a second worker beside it.",
+        FUNCTIONS,
+        traits=Trait.STORED_IF_SET,
+    )
+    errors: Literal["raise", "return"] = Group.FIRST.setting(
+        "raise",
+        "Whether a failed item makes a map fail in the end, or only has its failure for a result.",
+        Commands.MAP,
+        traits=Trait.STORED_IF_SET,
+    )
+    wave: int | None = Group.FIRST.setting(
+        None,
+        "How many trials of a study run at once. Default: the square root of the number of trials.",
+        Commands.OPTIMIZE,
+        traits=Trait.STORED_IF_SET,
+        ge=1,
+        le=MAX_MODELS,
     )
 
     detach: bool = Group.RUN.setting(
         False,
         "Run the master in AWS too, so that this machine can be switched off.",
-        _PLANNED | Commands.RESUME,
+        _PLANNED | Commands.RESUME | FUNCTIONS,
         traits=Trait.ONE_COMMAND | Trait.STORED_IF_SET,
     )
     verify: bool = Group.RUN.setting(
@@ -603,27 +628,36 @@ class RunSettings(_Batched):
     debug: bool = Group.RUN.setting(
         False,
         "Run the models in this process, one at a time, so that breakpoint() works and errors show a traceback.",
-        Commands.TRAIN | Commands.RESUME,
+        Commands.TRAIN | Commands.RESUME | FUNCTIONS,
         traits=Trait.ONE_COMMAND | Trait.STORED_IF_SET,
     )
     tensorboard: bool = Group.RUN.setting(
         False,
         "Write curves and each model's settings to the folder tensorboard in the run's folder.",
-        Commands.TRAIN | Commands.RESUME,
+        Commands.TRAIN | Commands.RESUME | FUNCTIONS,
         traits=Trait.STORED_IF_SET,
     )
     max_cost: float | None = Group.RUN.setting(
-        None, "Stop at a checkpoint before spending more dollars than this.", _PROBED | Commands.RESUME, ge=0
+        None,
+        "Stop at a checkpoint before spending more dollars than this.",
+        _PROBED | Commands.RESUME | FUNCTIONS,
+        ge=0,
     )
     yes: bool = Group.RUN.setting(
         False,
         "Do not ask before a run that is estimated at over $5, or before deleting.",
-        _PROBED | Commands.RESUME | Commands.CLEAN,
+        _PROBED | Commands.RESUME | Commands.CLEAN | FUNCTIONS,
         traits=Trait.ONE_COMMAND,
     )
-    checkpoint_seconds: float = Group.RUN.setting(3.0, "The time between two checkpoints, in seconds.", ge=0)
+    checkpoint_seconds: float = Group.RUN.setting(
+        3.0, "The time between two checkpoints, in seconds.", Commands.TRAIN | FUNCTIONS, ge=0
+    )
     out: str | None = Group.FIRST.setting(
-        None, "The run's folder. Default: a new one in runs/.", traits=Trait.ONE_COMMAND, min_length=1
+        None,
+        "The run's folder. Default: a new one in runs/.",
+        Commands.TRAIN | FUNCTIONS,
+        traits=Trait.ONE_COMMAND,
+        min_length=1,
     )
 
     @property

@@ -25,7 +25,7 @@ from sgc.engine import preflight
 from sgc.engine.attempt import Attempt
 from sgc.engine.checkpoints.manager import CheckpointManager
 from sgc.engine.prepared_run import PreparedRun
-from sgc.engine.reporter import Reporter, announcement
+from sgc.engine.reporter import Reporter
 from sgc.errors import InputError, SgcError
 from sgc.estimates.cost.usage import Meter, Usage, dollars
 from sgc.estimates.detached_master import DetachedMaster
@@ -36,14 +36,14 @@ from sgc.fleets.store.run_store import RunStore
 from sgc.fleets.store.shared_inputs import data_key
 from sgc.machine import this_python
 from sgc.planning.unit_plans import ModelStats, make_unit_plans, require_not_behind
-from sgc.results import ListedRun, Training
+from sgc.results import AnyRun, ListedRun, Training
 from sgc.sweeps import ranking
 from sgc.sweeps.waves import later_models
 from sgc_worker.storage.folder_store import FolderStore
 from sgc_worker.train.progress import Progress
 
 
-def launch(attempt: Attempt) -> Training:
+def launch(attempt: Attempt) -> AnyRun:
     """Return the run's status as it starts."""
     fleet = attempt.fleet
     assert isinstance(fleet, DetachedFleet)
@@ -64,7 +64,7 @@ def launch(attempt: Attempt) -> Training:
 
         preflight.choose_route(plan, budget, fleet, reporter.say)
         workload = meter.workload
-        reporter.say(announcement(plan, workload, prepared.units))
+        reporter.say(prepared.kind.announcement(prepared, plan, workload))
         workers_usd = dollars(meter.usage, workload) + ping_usd
         spent_usd = workers_usd + meter.usage.master_usd
         limit = terms.agree_on_limit(prepared, workload, spent_usd, round(meter.usage.jobs), reporter)
@@ -101,7 +101,7 @@ def launch(attempt: Attempt) -> Training:
     return launched_as(status, record.name, attempt.folder.shown)
 
 
-def launched_as(status: Training, name: str, shown: str) -> Training:
+def launched_as(status: AnyRun, name: str, shown: str) -> AnyRun:
     """`shown` is how this machine names the run."""
     notes = (
         f"The run {name} has started in AWS, and goes on without this machine.",
@@ -168,16 +168,21 @@ def read_launched(detached: DetachedRun) -> plan_file.Launched:
     return plan_file.unpack(content, lambda digest, rows: np.empty((rows, 0)), lambda key: b"")
 
 
-def relaunch(detached: DetachedRun, config: Config, result: Training, reporter: Reporter) -> Training:
+def relaunch(detached: DetachedRun, config: Config, result: AnyRun, reporter: Reporter) -> AnyRun:
     """`config` has the changed settings, and `result` says where the run stands."""
     stack = detached.stack
     seen = detached.record
     launched = read_launched(detached)
     run = launched.run
-    _take_config(launched, config, DetachedMaster(stack.deployment.master_memory_mb))
-    for unit, model in zip(run.units, result.models, strict=False):
-        unit.progress = Progress(steps=model.steps, stopped=model.stopped)
-    require_not_behind(run.units)
+    master = DetachedMaster(stack.deployment.master_memory_mb)
+    if isinstance(result, Training):
+        _take_config(launched, config, master)
+        for unit, model in zip(run.units, result.models, strict=False):
+            unit.progress = Progress(steps=model.steps, stopped=model.stopped)
+        require_not_behind(run.units)
+    else:
+        run.plan = replace(run.plan, settings=config.run)
+        run.workload = replace(run.workload, detached=master)
 
     spent_usd = seen.workers_usd + seen.master_usd
     limit = terms.agree_on_limit(run, run.workload, spent_usd, result.jobs, reporter)

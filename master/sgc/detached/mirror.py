@@ -30,6 +30,7 @@ _TEXT_BLOCK_BYTES = 2**20
 _BLOCK_BYTES = 2**24
 _SHARED_BELOW_BYTES = 2**18
 _LARGEST_MANIFEST_BYTES = 2**28
+_LOGS = (".jsonl", ".log")
 _TEXT = (".json", ".jsonl", ".csv")
 
 
@@ -129,7 +130,7 @@ class Upload:
                 digest = xxhash.xxh3_64_hexdigest(content)
                 if number >= len(known) or known[number].digest != digest:
                     blocks.append(Block(self._store(path, content), digest))
-                elif path.suffix == ".jsonl":  # A log changes only at its end, so the blocks before are the same too.
+                elif path.suffix in _LOGS:  # It changes only at its end, so the blocks before are the same too.
                     blocks += reversed(known[: number + 1])
                     break
                 else:
@@ -164,7 +165,7 @@ class Upload:
 
 
 def _block_bytes(path: Path) -> int:
-    return _TEXT_BLOCK_BYTES if path.suffix in _TEXT else _BLOCK_BYTES
+    return _TEXT_BLOCK_BYTES if path.suffix in (*_TEXT, *_LOGS) else _BLOCK_BYTES
 
 
 def download_each(title: str, download: Callable[[_Item], object], items: Collection[_Item]) -> None:

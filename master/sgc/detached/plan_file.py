@@ -22,6 +22,7 @@ from sgc.config.settings import ModelSettings, RunSettings
 from sgc.data.dataset import Array
 from sgc.data.preprocessing.scaling import Scalings
 from sgc.data.splits import Split
+from sgc.detached.function_plan import StoredFunctionPlan
 from sgc.engine.prepared_run import PreparedRun
 from sgc.errors import InputError
 from sgc.estimates.cost.prices import Prices
@@ -148,7 +149,7 @@ class StoredAnalysis(TypedDict):
 
 
 class Launched(NamedTuple):
-    run: PreparedRun[ModelUnit]
+    run: PreparedRun[Any]
     quota: int | None
     python: str
     """This version of Python has pickled the run's objects."""
@@ -161,13 +162,17 @@ class Launched(NamedTuple):
 
 def pack(launched: Launched) -> bytes:
     run = launched.run
+    fields = {"function": StoredFunctionPlan.of(run).model_dump()} if run.function else _of_models(launched)
+    fields |= {"format": FORMAT, "quota": launched.quota, "python": launched.python}
+    return zlib.compress(json.dumps(fields).encode())
+
+
+def _of_models(launched: Launched) -> Json:
+    run = launched.run
     plan = run.plan
     definitions = run.possible_definitions
     needs = (unit.memory_need for unit in run.units if unit.memory_need)
-    fields = {
-        "format": FORMAT,
-        "quota": launched.quota,
-        "python": launched.python,
+    return {
         "scheme": describe(plan.spec, plan.workers),
         "latencies": plan.latencies.base[:_ROUNDS_OF_LATENCIES].round(4).tolist(),
         "slope": plan.latencies.slope,
@@ -184,15 +189,18 @@ def pack(launched: Launched) -> bytes:
         "templates": _by_field(StoredTemplate, launched.kind.templates),
         "added_models": [settings.model_dump() for settings in launched.kind.added_models],
     }
-    return zlib.compress(json.dumps(fields).encode())
 
 
 def unpack(content: bytes, open_array: Callable[[str, int], Array], read_source: Callable[[str], bytes]) -> Launched:
     """`open_array` gets an array's digest and its number of rows."""
     fields = None
     with suppress(zlib.error, InputError):
-        fields = parse_stored(zlib.decompress(content), "the plan", Json, FORMAT, "run", "plan", "definitions")
-    if fields:
+        fields = parse_stored(zlib.decompress(content), "the plan", Json, FORMAT)
+    if fields and "function" in fields:
+        with suppress(ValidationError):
+            run = StoredFunctionPlan.model_validate(fields["function"]).rebuild(read_source)
+            return Launched(run, fields["quota"], fields["python"])
+    elif fields and fields.keys() >= {"run", "plan", "definitions"}:
         fields = upgraded_plan(fields)
         with suppress(ValidationError):
             return _launched(fields, _definitions(fields, functools.cache(open_array), functools.cache(read_source)))

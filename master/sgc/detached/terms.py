@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from sgc.detached.master.supervisor import RESERVE_SECONDS
+from sgc.detached.master.supervisor import MOST_CALL_SECONDS, RESERVE_SECONDS
 from sgc.engine import preflight
 from sgc.engine.checkpoints.manager import TRANSFERS_AT_ONCE
 from sgc.engine.prepared_run import PreparedRun
@@ -22,6 +22,7 @@ from sgc_worker.runtime.lambda_layer import UNPACKED_BYTES
 
 _ESTIMATES_IN_A_LIMIT = 3
 _LEAST_LIMIT_USD = 0.25
+_UNKNOWN_COST_LIMIT_USD = 5.0
 _PROCESS_BYTES = 500 * 2**20
 _CHECKPOINTS_IN_MEMORY = 4.5
 """A master has each model with its optimizer and its gradients, the checkpoint that it began with, and the next one."""
@@ -66,15 +67,24 @@ def agree_on_limit(
 ) -> float:
     """Print the estimate, and return the limit of the run's whole cost. Refuse a limit that allows no start."""
     assert workload.detached is not None
+    if run.function and run.plan.settings.call_timeout > MOST_CALL_SECONDS:
+        raise InputError(
+            Setting("call_timeout")
+            + f" is above {MOST_CALL_SECONDS:g}, and a detached master waits no longer for a call",
+            remedy="lower it, and put the function's loop in sgc.resumable",
+        )
     workers = run.plan.busy_workers
     start_seconds = COLD_START_SECONDS + workload.copy_seconds(workers)
     estimate = 0.0
     has_work = bool(steps_left(run.units) or run.plan.later_models)
-    if has_work:
+    if has_work and run.kind.knows_its_cost:
         estimate = preflight.approve(run, workload, steps_done, start_seconds, reporter)
 
     limit = run.plan.settings.max_cost
-    if limit is None:
+    if limit is None and not run.kind.knows_its_cost:
+        limit = _rounded_up(spent_usd + _UNKNOWN_COST_LIMIT_USD) if steps_done else _UNKNOWN_COST_LIMIT_USD
+        reporter.say(f"Cost limit: ${limit:,.2f}, because a function's cost is not known. --max-cost sets another.")
+    elif limit is None:
         earlier_usd = spent_usd if steps_done else 0.0
         limit = _rounded_up(max(earlier_usd + _LEAST_LIMIT_USD, spent_usd + _ESTIMATES_IN_A_LIMIT * estimate))
         rule = f"{_ESTIMATES_IN_A_LIMIT} times the estimate, and at least ${_LEAST_LIMIT_USD}"

@@ -26,7 +26,7 @@ from sgc.fleets.store.run_store import RunStore
 from sgc.legacy.upgrades import upgraded_state
 from sgc.planning.simulation import summarise
 from sgc.planning.unit_plans import require_not_behind
-from sgc.results import TrainedModel, Training
+from sgc.results import Training
 from sgc.runs.contents import Contents
 from sgc.runs.folder import RunFolder
 from sgc.runs.ledger import Ledger
@@ -35,7 +35,6 @@ from sgc.runs.run_unit import RunUnit
 from sgc.scheduling import halving
 from sgc.scheduling.events import Clock
 from sgc.scheduling.unit import Unit
-from sgc.sweeps import ranking
 from sgc_worker.usercode.user_errors import Failure
 
 
@@ -120,9 +119,8 @@ class Attempt:
         self._has_begun = False
 
     @property
-    def how_to_resume(self) -> str:
-        where = " --detach" if self.prepared.plan.settings.detach else ""
-        return f"To continue the run: sgc resume {self.folder.full_name}{where}"
+    def wall_seconds(self) -> float:
+        return time.monotonic() - self._started_at
 
     @contextmanager
     def under_way(self) -> Iterator[None]:
@@ -133,7 +131,8 @@ class Attempt:
             cause = as_sgc_error(error)
             if self._has_begun:
                 kind = Interrupted if isinstance(cause, Interrupted) else RunError
-                raise kind(cause.problem, remedy=cause.remedy, next_step=self.how_to_resume) from error
+                next_step = cause.next_step or self.folder.how_to_resume(self.prepared.config)
+                raise kind(cause.problem, remedy=cause.remedy, next_step=next_step) from error
             if isinstance(error, OSError):
                 raise cause from error
             raise
@@ -150,6 +149,7 @@ class Attempt:
         manager = StoreCheckpointManager if self.folder.keeps_checkpoints_in_store else CheckpointManager
         checkpoints = manager(self.folder, self.prepared.units, self.reporter.say, upgrade)
         checkpoints.fetch_stored(last_store.checkpoints)
+        self.prepared.kind.restore(self.prepared, self.folder)
         self._reconcile()
 
         state = checkpoints.state
@@ -238,23 +238,23 @@ class Attempt:
             self.folder.clear_scratch()
 
     def monitor(self, checkpoints: CheckpointManager, meter: Meter) -> RunMonitor:
-        def result_so_far(models: list[TrainedModel]) -> Training:
-            return self.result(models, checkpoints.state, meter.usage, meter.workload)
+        def totals() -> Training:
+            return self.totals(checkpoints.state, meter.usage, meter.workload)
 
-        return RunMonitor(self.prepared, self.folder, self.fleet, self.reporter, meter, result_so_far)
+        return RunMonitor(self.prepared, self.folder, self.fleet, self.reporter, meter, totals)
 
-    def result(self, models: list[TrainedModel], state: RunState, usage: Usage, workload: Workload) -> Training:
-        """Return the run's result as it is now. Any thread may call this."""
+    def totals(self, state: RunState, usage: Usage, workload: Workload) -> Training:
+        """Return the run's result as it is now, without its units. Any thread may call this."""
         plan = self.prepared.plan
         sweep = self.prepared.sweep
         loop = self.loop
         spec = loop.scheduler.spec if loop else plan.spec
         decode = loop.scheduler.decode if loop else None
-        result = Training(
+        return Training(
             **summarise(spec, decode, workload, usage, self.fleet.clock),
             out=str(self.folder.path),
             fleet=self.fleet.name,
-            models=models,
+            models=[],
             max_gradient_error=state.max_gradient_error,
             dispatch_seconds=usage.dispatch_seconds / max(1, usage.rounds),
             decode_seconds=state.decode_seconds / max(1, usage.jobs),
@@ -263,9 +263,8 @@ class Attempt:
             metric=plan.settings.metric_name,
             direction=plan.settings.direction,
             searched_ranges=sweep.searched_ranges if sweep else [],
-            wall_seconds=time.monotonic() - self._started_at,
+            wall_seconds=self.wall_seconds,
         )
-        return ranking.with_trials(result)
 
 
 def _stop_failed_trials(units: Sequence[RunUnit]) -> None:

@@ -4,27 +4,26 @@ The driver knows one strategy at a time, one fleet and one reporter, each throug
 It runs on the user's machine, or in the master function. So it imports neither Arrow nor matplotlib.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 
-from sgc.activity import tracked
 from sgc.engine import preflight
 from sgc.engine.attempt import Attempt, SavedWeights
 from sgc.engine.loop import TrainingLoop, stopping_on_signals
 from sgc.engine.monitoring.recorder import Recorder
-from sgc.engine.reporter import announcement, scheme_name, wave_announcement
+from sgc.engine.reporter import scheme_name, wave_announcement
 from sgc.engine.strategy import Strategy, TrainContext
 from sgc.errors import RunError, SgcError
 from sgc.estimates.cost.budget import Budget, OverBudgetError
 from sgc.estimates.cost.usage import Meter
 from sgc.planning.modes import mode_of
 from sgc.planning.plan import Plan
-from sgc.results import Training
+from sgc.results import AnyRun
 from sgc.runs.event_log import EventLog
 from sgc.runs.folder import write_result
 from sgc.runs.run_unit import steps_left
-from sgc.sweeps.winner import finished_refit
+from sgc_worker.train.checkpoint import Checkpoint
 
 
 class Driver:
@@ -41,7 +40,7 @@ class Driver:
         self._pause: SgcError | None = None
         self._interruption: SgcError | None = None
 
-    def run(self) -> Training:
+    def run(self) -> AnyRun:
         """Take the run from wherever its folder left it to its saved weights."""
         attempt = self._attempt
         folder = attempt.folder
@@ -81,14 +80,14 @@ class Driver:
                     monitor=monitor,
                     reporter=self._reporter,
                 )
-                self._reporter.say(announcement(plan, meter.workload, prepared.units))
+                self._reporter.say(prepared.kind.announcement(prepared, plan, meter.workload))
                 while True:
                     loop = self._train(plan, context, saved_weights)
                     if loop.over_budget:
                         break
                     if loop.scheduler.successor:  # `--scheme auto` has moved the run from data parallel to solo.
                         plan = plan.under(loop.scheduler.successor)
-                        self._reporter.say(announcement(plan, meter.workload, prepared.units))
+                        self._reporter.say(prepared.kind.announcement(prepared, plan, meter.workload))
                     elif self._add_wave(context, loop):
                         plan = replace(prepared.plan, spec=plan.spec, auto=plan.auto)
                     else:
@@ -159,22 +158,20 @@ class Driver:
         if all(unit.progress.error for unit in units):
             raise RunError(f"every model failed, the first {units[0].progress.error_text}")
 
-    def _save(self, context: TrainContext, loop: TrainingLoop) -> Training:
-        prepared = self._prepared
-        checkpoints = context.checkpoints
-        folder = context.folder
+    def _save(self, context: TrainContext, loop: TrainingLoop) -> AnyRun:
         meter = context.budget.meter
-        models = []
-        for unit, checkpoint in zip(tracked("Saving the models", prepared.units), checkpoints.read_all(), strict=True):
-            if self._interruption:
-                raise self._interruption
-            models.append(prepared.kind.result(unit, checkpoint, folder, self._reporter.say))
-        self._attempt.contents.note_weights([model.steps for model in models])
-        context.recorder.finished(models)
-        result = self._attempt.result(models, checkpoints.state, checkpoints.state.usage, meter.workload)
-        result = replace(result, refit=finished_refit(result))
-        notes = prepared.kind.conclude(prepared, result, folder, self._reporter)
-        return replace(result, notes=self._closing_notes(notes, loop, meter))
+        state = context.checkpoints.state
+
+        def checkpoints() -> Iterator[Checkpoint | None]:
+            for checkpoint in context.checkpoints.read_all():
+                if self._interruption:
+                    raise self._interruption
+                yield checkpoint
+
+        totals = self._attempt.totals(state, state.usage, meter.workload)
+        result = self._prepared.kind.finish(context, totals, checkpoints())
+        notes = self._closing_notes(result.notes, loop, meter)
+        return replace(result, notes=notes, wall_seconds=self._attempt.wall_seconds)
 
     def pause(self, reason: SgcError) -> None:
         """Note that the caller closes the budget. `run` then raises `reason`, and a later attempt saves the models.
@@ -202,16 +199,17 @@ class Driver:
     def _warm_up(self, plan: Plan, budget: Budget) -> None:
         self._is_warm = True
         try:
-            preflight.warm_up(plan, self._prepared.units, self._fleet)
+            preflight.warm_up(plan, self._prepared.units, self._fleet, budget.meter.workload)
         except OverBudgetError:
             budget.closed = True
 
-    def _closing_notes(self, remarks: list[str], loop: TrainingLoop, meter: Meter) -> tuple[str, ...]:
+    def _closing_notes(self, remarks: Sequence[str], loop: TrainingLoop, meter: Meter) -> tuple[str, ...]:
         notes = [*self._attempt.notes, *remarks]
         if self._fleet.clock == "simulated":
             notes = [*self._prepared.plan.notes_after(meter.usage.rounds), *notes]
         if loop.over_budget:
-            notes.append(f"Stopped to stay within --max-cost. {self._attempt.how_to_resume} --max-cost DOLLARS")
+            how = self._attempt.folder.how_to_resume(self._prepared.config, with_more_money=True)
+            notes.append(f"Stopped to stay within --max-cost. {how}")
         elif self._reporter.shows_hints:
             run = self._prepared
             notes += run.kind.hints(run, loop.scheduler.spec, meter.workload, loop.tuner, self._fleet.clock)

@@ -14,7 +14,7 @@ from sgc.fleets.budget_gate import BudgetGate
 from sgc.planning.plan import Plan
 from sgc.planning.tuning.online import AutoTuner
 from sgc.runs.run_unit import RunUnit
-from sgc.scheduling.events import Dispatched, Ended, Event, Fetched, Tick, drive
+from sgc.scheduling.events import Dispatched, Ended, Event, Fetched, Stalled, Tick, drive
 from sgc.scheduling.instructions import CommitSegment, Decode, Instruction, RoundEnded, Start
 from sgc.scheduling.scheduler import Scheduler
 
@@ -69,6 +69,7 @@ class TrainingLoop:
             finally:
                 gc.unfreeze()
                 self._strategy.join()
+        self.over_budget |= self._strategy.lacks_money
         meter.usage.seconds = max(meter.usage.seconds, self._gate.settled_at)
 
     def _train(self) -> None:
@@ -77,7 +78,8 @@ class TrainingLoop:
             self.tuner.observe(self.scheduler, message)
             self._context.monitor.observe(message)
             self._handle(message)
-            if self._strategy.failure:
+            # The segments of one call are committed together.
+            if self._strategy.failure or (self._strategy.has_ended_the_run and not isinstance(message, CommitSegment)):
                 return
 
     def _handle(self, message: Instruction | Event) -> None:
@@ -94,7 +96,7 @@ class TrainingLoop:
             if self._gate.exhausted:
                 self.over_budget = True
                 self.scheduler.give_up()
-        elif not isinstance(message, Dispatched | Fetched):
+        elif not isinstance(message, Dispatched | Fetched | Stalled):
             if isinstance(message, Decode) and message.job.unit.progress.stopped:
                 self.scheduler.stop_unit(message.job.unit, message.job.unit.progress.stopped)
             if isinstance(message, CommitSegment):

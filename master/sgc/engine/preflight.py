@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import Any
 
 from sgc.activity import activity
+from sgc.config.settings import FIELDS
 from sgc.engine.prepared_run import PreparedRun
 from sgc.engine.reporter import Reporter
 from sgc.errors import InputError
@@ -53,7 +54,8 @@ def require_same_python(fleet: Fleet, bytecode: Sequence[str]) -> None:
     if ours in _LAMBDA_PYTHONS:
         remedy = f"run `sgc deploy --runtime python{ours}`, {remedy}"
     problem = f"this is Python {ours} and the workers run {fleet.python}, so they cannot load the code of "
-    raise InputError(problem + Setting(bytecode[0]), remedy=remedy)
+    subject = Setting(bytecode[0]) if bytecode[0] in FIELDS else bytecode[0]
+    raise InputError(problem + subject, remedy=remedy)
 
 
 def require_memory(units: Iterable[RunUnit], fleet: Capacity) -> None:
@@ -85,7 +87,7 @@ def choose_route(plan: Plan, budget: Budget, fleet: Fleet, say: Say) -> None:
 
 def confirm_cost(run: PreparedRun[Any], budget: Budget, fleet: Fleet, reporter: Reporter) -> None:
     """Print the estimate, and ask the user if it is large and there is no limit."""
-    if not fleet.costs_money or budget.closed:
+    if not (fleet.costs_money and run.kind.knows_its_cost) or budget.closed:
         return
     workers = run.plan.busy_workers
     start_seconds = fleet.start_seconds(budget.meter.workload, workers)
@@ -111,7 +113,7 @@ def approve(
     return cost_usd
 
 
-def warm_up(plan: Plan, units: Sequence[RunUnit], fleet: Fleet) -> None:
+def warm_up(plan: Plan, units: Sequence[RunUnit], fleet: Fleet, workload: Workload) -> None:
     tried: dict[Hashable, RunUnit] = {}
     for unit in units:
         if unit.definition.user_code:
@@ -125,8 +127,9 @@ def warm_up(plan: Plan, units: Sequence[RunUnit], fleet: Fleet) -> None:
 
     load, _ = plan.spec.loads(plan.settings.code)
     samples = math.ceil(load * units[0].plan.batch_size)
+    workers = min(plan.busy_workers, workload.scheduler_config.segment_config.first_calls or plan.busy_workers)
     with activity("Waiting for the workers"):
-        fleet.warm_up(plan.busy_workers, WarmUp(units, list(tried.values()), samples, largest))
+        fleet.warm_up(workers, WarmUp(units, list(tried.values()), samples, largest))
 
 
 def before_lambda(

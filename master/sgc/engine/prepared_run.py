@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Generic, TypeVar
 
+from sgc.config.function_config import FunctionConfig
 from sgc.config.run_config import Config, Sweep
 from sgc.config.settings import RunSettings
 from sgc.estimates.workload import Workload
@@ -32,6 +33,7 @@ class PreparedRun(Generic[OwnUnit]):
     plan: Plan
     workload: Workload
     sweep: Sweep | None = None
+    function: FunctionConfig | None = None
     manifest: RunManifest
     earlier_manifest: RunManifest | None
     """This is the manifest that the folder holds, or None for a new run."""
@@ -55,6 +57,8 @@ class PreparedRun(Generic[OwnUnit]):
 
     @property
     def config(self) -> Config:
+        if self.function:
+            return Config(self.plan.settings, [], function=self.function)
         return Config(self.plan.settings, [unit.definition.settings for unit in self.units], sweep=self.sweep)
 
     @property
@@ -65,7 +69,7 @@ class PreparedRun(Generic[OwnUnit]):
     def refresh(self) -> None:
         self.plan = self.plan.of_units(self.units)
         self.workload = self.workload.with_plans(self.plan.unit_plans)
-        for unit, swept in zip(self.units, swept_settings(self.config), strict=True):
+        for unit, swept in zip(self.units, swept_settings(self.config), strict=False):
             unit.swept = swept
 
     def extend(self, units: Sequence[OwnUnit], sweep: Sweep | None) -> None:

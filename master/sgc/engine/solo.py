@@ -190,6 +190,10 @@ class Downloads:
         with self._lock:
             self._stored[unit] = key
 
+    def forget(self, unit: Unit) -> None:
+        with self._lock:
+            self._stored.pop(unit, None)
+
     def ask(self, unit: Unit, *, final: bool) -> None:
         self._queues[unit.index % _THREADS].put((_FINAL if final else _LATER, next(self._order), unit))
 
@@ -225,7 +229,7 @@ class Downloads:
             if not self._abandoned:
                 self._write(unit, data)
                 with self._lock:
-                    if self._stored[unit] == key:
+                    if self._stored.get(unit) == key:
                         del self._stored[unit]
             return
 

@@ -71,6 +71,10 @@ class Strategy(ABC):
         self._checkpoint_due = 0.0  # The first is due at once, so that even a short run has one to fall back on.
         self._folder_is_free_at = 0.0
         self.failure: BaseException | None = None
+        self.has_ended_the_run = False
+        """The steps that are left will not be taken."""
+        self.lacks_money = False
+        """A result had to be left in the store, because the budget did not cover its download."""
 
     @staticmethod
     def can_train_after(failure: Failure) -> bool:

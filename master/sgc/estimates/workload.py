@@ -14,7 +14,7 @@ from sgc.scheduling.instructions import Segment, Slice, Task
 from sgc.scheduling.unit import Size, StoredArray, Unit, UnitPlan, units_by_call, units_of
 from sgc_worker.runtime.lambda_layer import UNPACKED_BYTES
 from sgc_worker.train.progress import EvalSchedule
-from sgc_worker.wire.protocol import WireDtype, fits_response
+from sgc_worker.wire.protocol import REPORT_BYTES, WireDtype, fits_response
 
 CNN_PARAMETERS = 269_998
 MEMORY_MB = 2048
@@ -24,6 +24,9 @@ Objective = Literal["time", "cost"]
 
 MAX_AMPLIFICATION: dict[WireDtype, float] = {"float32": 500.0, "float16": 7.0, "bfloat16": 1.0}
 """The cyclic code may multiply each dtype's rounding error by this much, which gives about 2e-3 at most."""
+
+_OUTPUT_BYTES = 2**19
+"""A response has at most about this much of what a function has printed."""
 
 SCRATCH_MB = 2048
 ROOM_BYTES = SCRATCH_MB * 2**20 - UNPACKED_BYTES
@@ -204,6 +207,8 @@ class Workload:
 
     def result_bytes(self, task: Task) -> tuple[int, int]:
         """Return the bytes of a task's result that go in the response, and those that go through the store."""
+        if task.is_open_ended:
+            return REPORT_BYTES + _OUTPUT_BYTES, 0
         if task.slice:
             return 0, self.sum_bytes(task.slice.job.unit.plan.size) // task.slice.job.slices
         size = sum([shard.job.unit.plan.size.gradient for shard in task.shards])

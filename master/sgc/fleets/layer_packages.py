@@ -10,7 +10,8 @@ from sgc.errors import InputError
 from sgc.fleets.aws import remembered_stack
 from sgc.messages import listed
 
-IN_THE_LAYER = {"torch", "numpy", "safetensors", "cloudpickle", "sgc_worker", "boto3", "botocore", "xxhash", "pybase64"}
+IN_THE_LAYER = {"torch", "numpy", "safetensors", "cloudpickle", "sgc", "sgc_worker", "boto3", "botocore", "xxhash"}
+IN_THE_LAYER |= {"pybase64"}
 IN_THE_LAYER |= {"sympy", "networkx", "jinja2", "fsspec", "filelock", "typing_extensions", "aws_lambda_powertools"}
 
 _REQUIREMENTS = Path("layers/pytorch/requirements.txt")

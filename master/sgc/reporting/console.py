@@ -66,6 +66,8 @@ class ConsoleReporter:
 
         self._estimated = 0.0
         self._approved = False
+        self._asking = threading.Lock()
+        """The live table must not draw over a question."""
 
     def say(self, line: str) -> None:
         if self._held is None:
@@ -89,7 +91,8 @@ class ConsoleReporter:
         """
         self._estimated += dollars
         if self._estimated > _ASK_ABOVE_USD and not self._approved:
-            self._approved = agrees(f"The estimate is ${self._estimated:,.2f}. Go on?")
+            with self._asking:
+                self._approved = agrees(f"The estimate is ${self._estimated:,.2f}. Go on?")
             return self._approved
         return True
 
@@ -117,10 +120,12 @@ class ConsoleReporter:
                 self._console.print(printable_lines(traceback_of(error.__cause__)), soft_wrap=True)
             raise
 
-    def progress(self, *, live: bool) -> AbstractContextManager[Callable[["RunStatus"], None]]:
+    @contextmanager
+    def progress(self, *, live: bool) -> Iterator[Callable[["RunStatus"], None]]:
         from sgc.reporting.live_view import showing_status
 
-        return showing_status(self._console, live=live)
+        with showing_status(self._console, live=live) as show:
+            yield lambda status: None if self._asking.locked() else show(status)
 
     def scored(self, score: Score) -> None:
         if self._on_score is None:

@@ -16,8 +16,9 @@ from rich.table import Table
 from rich.text import Text
 
 from sgc.messages import counted, printable
+from sgc.reporting.function_runs import counts_of, leaders_table
 from sgc.reporting.text_table import dollars, duration
-from sgc.results import TrainedModel, Training
+from sgc.results import FunctionRun, TrainedModel, Training
 from sgc.runs.status import RunStatus
 from sgc.sweeps import ranking
 
@@ -51,8 +52,11 @@ def showing_status(console: Console, *, live: bool) -> Iterator[Callable[[RunSta
 
 def status_line(status: RunStatus) -> str:
     result = status.result
+    if isinstance(result, FunctionRun):
+        value = "" if result.best_value is None else f"best value {result.best_value:.4g}"
+        return "; ".join(filter(None, [counts_of(result), value, _spent(status), time_left(status)])) + "."
     parts = [steps_of(status), models_of(status)]
-    best = _leaders(status)[0]
+    best = _leaders(result)[0]
     score = ranking.best_score(result)
     if score is not None:
         metric = ranking.metric_of(result)
@@ -71,11 +75,15 @@ def live_table(status: RunStatus, columns: int, lines: int) -> RenderableType:
     progress.add_column(no_wrap=True)
     progress.add_row(ProgressBar(result.jobs + status.steps_left, result.jobs), steps_of(status))
     times = filter(None, [f"{duration(result.wall_seconds or 0)} so far", time_left(status), _spent(status)])
+    rows = max(1, min(_MOST_ROWS, lines - _OTHER_LINES))
+    if isinstance(result, FunctionRun):
+        title = Text(f"\nsgc {result.command} of {printable(result.function)}", style="bold")
+        return Group(title, progress, Text(", ".join(times)), *([_items(result, rows)] if result.leaders else []))
     parts: list[RenderableType] = [
         Text(f"\n{counted(len(result.models), 'model')}: {models_of(status)}", style="bold"),
         progress,
         Text(", ".join(times)),
-        _models(status, columns, max(1, min(_MOST_ROWS, lines - _OTHER_LINES))),
+        _models(status, result, columns, rows),
     ]
     if ranking.best_score(result) is None:
         parts.append(Text(_NO_SCORES_YET if status.awaits_scores else _SCORES_AT_THE_END, style="dim"))
@@ -83,6 +91,8 @@ def live_table(status: RunStatus, columns: int, lines: int) -> RenderableType:
 
 
 def steps_of(status: RunStatus) -> str:
+    if isinstance(status.result, FunctionRun):
+        return counts_of(status.result)
     total = status.result.jobs + status.steps_left
     return f"{status.result.jobs:,} of {'up to ' if status.may_stop_early else ''}{total:,} steps"
 
@@ -106,8 +116,7 @@ def _spent(status: RunStatus) -> str:
     return f"{dollars(status.result.cost_usd)} spent" if status.result.fleet == "lambda" else ""
 
 
-def _leaders(status: RunStatus) -> list[int]:
-    result = status.result
+def _leaders(result: Training) -> list[int]:
     if ranking.best_score(result) is not None:
         return ranking.best_first(result)
 
@@ -118,12 +127,11 @@ def _leaders(status: RunStatus) -> list[int]:
     return sorted(range(len(result.models)), key=rank)
 
 
-def _rows(status: RunStatus, count: int) -> dict[int, tuple[TrainedModel, str]]:
+def _rows(status: RunStatus, result: Training, count: int) -> dict[int, tuple[TrainedModel, str]]:
     """Return the leading models with their states. Where trials have several models, one row stands for a trial."""
-    result = status.result
     all_rows = [(model, model.stopped or state) for model, state in zip(result.models, status.states(), strict=True)]
     if not _shows_trials(result):
-        return {index: all_rows[index] for index in _leaders(status)[:count]}
+        return {index: all_rows[index] for index in _leaders(result)[:count]}
     rows: dict[int, tuple[TrainedModel, str]] = {}
     for trial in ranking.trials_of(result)[:count]:
         models, states = zip(*(all_rows[index] for index in trial.models), strict=True)
@@ -144,9 +152,21 @@ def _shows_trials(result: Training) -> bool:
     return ranking.compares_trials(result) and ranking.best_score(result) is not None
 
 
-def _models(status: RunStatus, columns: int, rows: int) -> Table:
-    result = status.result
-    shown = _rows(status, rows)
+def _items(result: FunctionRun, count: int) -> Table:
+    """Half of the rows may go to items that are still running."""
+    running = [item for item in result.leaders if item.state == "running"]
+    others = [item for item in result.leaders if item.state != "running"][: count - min(len(running), count // 2)]
+    _, header, rows = leaders_table(replace(result, leaders=[*others, *running][:count]))
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0), pad_edge=False)
+    for title in header:
+        table.add_column(Text(printable(title)), no_wrap=title != "Parameters")
+    for row in rows:
+        table.add_row(*(Text(printable(cell), no_wrap=True, overflow="ellipsis") for cell in row))
+    return table
+
+
+def _models(status: RunStatus, result: Training, columns: int, rows: int) -> Table:
+    shown = _rows(status, result, rows)
     leaders = {index: model for index, (model, _) in shown.items()}
     subject = "Trial" if _shows_trials(result) else "Model"
     known = {name for model in leaders.values() for name in model.metrics}

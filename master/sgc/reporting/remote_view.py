@@ -8,6 +8,7 @@ from pathlib import Path
 
 from sgc.detached.detached_run import DetachedRun
 from sgc.reporting.stored_runs import StoredRun, read_run
+from sgc.results import Training
 from sgc.runs.folder import RunFolder
 
 
@@ -42,10 +43,11 @@ class RemoteView(RunFolder):
             result = replace(result, status="failed", stopped=None)
         else:
             notes = [*result.notes, f"To fetch the result: sgc pull {self.shown}"]
+        if isinstance(result, Training):
+            result = replace(result, models=[replace(model, weights="") for model in result.models])
         result = replace(
             result,
             out=str(self.detached.folder.path) if self.detached.folder else record.name,
-            models=[replace(model, weights="") for model in result.models],
             detached=record.name,
             notes=tuple(notes),
         )

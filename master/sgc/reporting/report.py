@@ -23,6 +23,7 @@ from sgc.planning.tuning.offline import tune
 from sgc.planning.tuning.screening import screen
 from sgc.reporting import fleet_charts
 from sgc.reporting.charts import Chart, Curve, curves
+from sgc.reporting.function_charts import function_charts
 from sgc.reporting.model_charts import best_of_each, model_charts, prediction_charts
 from sgc.reporting.model_tables import model_tables
 from sgc.reporting.progress_charts import progress_charts
@@ -30,7 +31,7 @@ from sgc.reporting.run_tables import run_names, side_by_side
 from sgc.reporting.stored_runs import StoredRun, read_run
 from sgc.reporting.summary import fleet_table, tables
 from sgc.reporting.text_table import TextTable
-from sgc.results import Comparison
+from sgc.results import Comparison, FunctionRun, Training
 from sgc.runs.best_predictions import read_predictions
 from sgc.runs.contents import Contents
 from sgc.runs.event_log import read_calls, read_events
@@ -97,8 +98,10 @@ def write_report(paths: Sequence[Path], out: Path | None, trace_settings: RunSet
 
 def _together(runs: Sequence[StoredRun]) -> Section:
     named = dict(zip(run_names(runs), runs, strict=True))
-    charts = best_of_each({name: run.result for name, run in named.items()})
-    charts += progress_charts({name: [run.folder] for name, run in named.items()})
+    trainings = {name: run.result for name, run in named.items() if isinstance(run.result, Training)}
+    charts = []
+    if trainings:
+        charts = [*best_of_each(trainings), *progress_charts({name: [named[name].folder] for name in trainings})]
     return Section("The runs together", side_by_side(runs), charts)
 
 
@@ -106,6 +109,9 @@ def _run(run: StoredRun) -> list[Section]:
     """Return the section of one run. The models come first, and the fleet follows."""
     folder = run.folder
     result = run.result
+    if isinstance(result, FunctionRun):
+        lost = Contents(folder, folder.read_config()[1]).faults([folder.results_log])
+        return [Section(f"Run {folder.path.name}", tables(result), function_charts(folder, result), result.notes, lost)]
     models = Section(f"Run {folder.path.name}", model_tables(result), model_charts(result), losses=_losses(folder))
     fleet = Section("Its workers", [fleet_table(result)])
     if result.status == "finished":

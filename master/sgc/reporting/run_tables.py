@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from sgc.reporting.function_runs import compared
 from sgc.reporting.text_table import TextTable, dollars
-from sgc.results import ListedRun, RunList
+from sgc.results import FunctionRun, ListedRun, RunList
 from sgc.sweeps import ranking
 
 if TYPE_CHECKING:
@@ -63,6 +64,8 @@ def _cost(fleet: str | None, cost_usd: float) -> str:
 
 def _scores(run: "StoredRun") -> dict[str, str]:
     result = run.result
+    if isinstance(result, FunctionRun):
+        return compared(result) | {"Cost": _cost(result.fleet, result.cost_usd)}
     index = ranking.best_first(result)[0]
     best = result.models[index]
     trial = ranking.trials_of(result)[0]
@@ -82,6 +85,8 @@ def _scores(run: "StoredRun") -> dict[str, str]:
 
 
 def _settings(run: "StoredRun") -> dict[str, Any]:
+    if isinstance(run.result, FunctionRun):
+        return run.config.run.model_dump(include={"seed", "wave"}, exclude_none=True)
     model = run.config.entries[ranking.best_first(run.result)[0]].settings
     found = run.config.run.model_dump(include=set(_RUN_SETTINGS), exclude_none=True)
     found |= model.model_dump(exclude={"name", "args"}, exclude_none=True)

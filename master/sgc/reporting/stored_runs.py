@@ -11,7 +11,7 @@ from sgc.errors import InputError
 from sgc.files.stored import damaged
 from sgc.legacy.unfinished_runs import result_so_far
 from sgc.reporting.live_view import models_of, steps_of, time_left
-from sgc.results import ListedRun, RunList, Training
+from sgc.results import AnyRun, FunctionRun, ListedRun, RunList, Training
 from sgc.runs import lookup
 from sgc.runs.contents import Contents
 from sgc.runs.folder import RunFolder, RunManifest, read_result
@@ -24,7 +24,7 @@ from sgc.sweeps import ranking
 class StoredRun:
     folder: RunFolder
     config: Config
-    result: Training
+    result: AnyRun
 
 
 def read_run(folder: RunFolder, *, curves: bool = True) -> StoredRun:
@@ -44,6 +44,8 @@ def read_run(folder: RunFolder, *, curves: bool = True) -> StoredRun:
         result = _of_status(folder, status, is_live=is_live)
     elif folder.result.exists():
         result = _finished(folder, config)
+    elif config.function:
+        raise damaged(folder.status)
     else:
         result = replace(result_so_far(folder, config, manifest), status="running" if is_live else "unfinished")
     link = read_link(folder)
@@ -51,9 +53,11 @@ def read_run(folder: RunFolder, *, curves: bool = True) -> StoredRun:
         result = replace(result, status="unfinished")
         notes.append(link.note_on_state())
     if result.status != "finished":
-        notes = [*notes, *result.notes, *_advice(folder, manifest, result)]
-        result = replace(_with_curves(folder, result) if curves else result, notes=tuple(notes))
-    return StoredRun(folder, config, ranking.with_trials(result))
+        notes = [*notes, *result.notes, *_advice(folder, config, manifest, result)]
+        result = replace(result, notes=tuple(notes))
+    if isinstance(result, Training):
+        result = ranking.with_trials(_with_curves(folder, result) if curves and result.status != "finished" else result)
+    return StoredRun(folder, config, result)
 
 
 def list_runs(parent: Path) -> RunList:
@@ -83,8 +87,10 @@ def iso_time(seconds: float) -> str:
     return datetime.datetime.fromtimestamp(seconds).astimezone().isoformat(timespec="seconds")
 
 
-def _finished(folder: RunFolder, config: Config) -> Training:
+def _finished(folder: RunFolder, config: Config) -> AnyRun:
     """The folder may have been moved, so its paths are made anew."""
+    if config.function:
+        return replace(read_result(folder.result, FunctionRun), out=str(folder.path))
     result = read_result(folder.result, Training)
     if len(result.models) != len(config.models):
         raise damaged(folder.result)
@@ -95,19 +101,24 @@ def _finished(folder: RunFolder, config: Config) -> Training:
     return replace(result, out=str(folder.path), models=models)
 
 
-def _of_status(folder: RunFolder, status: RunStatus, *, is_live: bool) -> Training:
+def _of_status(folder: RunFolder, status: RunStatus, *, is_live: bool) -> AnyRun:
     result = replace(status.result, out=str(folder.path))
+    trains = isinstance(result, Training)
     if is_live:
-        note = f"It has taken {steps_of(status)}, with {time_left(status)}. Its models: {models_of(status)}."
+        note = f"It is running, with {time_left(status)}."
+        if trains:
+            note = f"It has taken {steps_of(status)}, with {time_left(status)}. Its models: {models_of(status)}."
         return replace(result, status="running", stopped=None, notes=(note,))
-    notes = (*result.notes, f"It had taken {steps_of(status)}.")
+    notes = (*result.notes, f"It had taken {steps_of(status)}.") if trains else result.notes
     return replace(result, status="killed" if result.status == "running" else result.status, notes=notes)
 
 
-def _advice(folder: RunFolder, manifest: RunManifest, result: Training) -> list[str]:
+def _advice(folder: RunFolder, config: Config, manifest: RunManifest, result: AnyRun) -> list[str]:
     if result.status == "running":
         return []
     losses = Contents(folder, manifest).faults([folder.status, folder.scores, folder.result])
+    if config.function:
+        return [*losses, folder.how_to_resume(config)]
     return [*losses, f"To continue the run: sgc resume {folder.shown}"]
 
 

@@ -9,6 +9,7 @@ from rich.table import Table as RichTable
 
 from sgc.messages import counted, printable
 from sgc.reporting.console import make_console
+from sgc.reporting.function_runs import function_tables
 from sgc.reporting.model_tables import model_tables
 from sgc.reporting.run_tables import run_list
 from sgc.reporting.text_table import BARS, TextTable, dollars
@@ -17,6 +18,7 @@ from sgc.results import (
     Cleaning,
     Comparison,
     Export,
+    FunctionRun,
     Prediction,
     Probing,
     Pulled,
@@ -35,6 +37,8 @@ def tables(result: Result) -> list[TextTable]:
 
     if isinstance(result, Training):
         return [*model_tables(result), fleet_table(result)]
+    if isinstance(result, FunctionRun):
+        return function_tables(result)
     if isinstance(result, RunList):
         return [run_list(result)] if result.runs else []
     if isinstance(result, Pulled):
@@ -79,7 +83,7 @@ def print_tables(text_tables: Sequence[TextTable], notes: Sequence[str]) -> None
             padding=(0, 0 if header else 1),
         )
         for name in header or [""] * len(rows[0]):
-            table.add_column(name, overflow="fold")
+            table.add_column(printable(name), overflow="fold")
         for row in rows:
             table.add_row(*(printable(cell).translate(plain) for cell in row))
         console.print(f"\n{title}", style="bold")
@@ -150,6 +154,8 @@ def _who(models: Sequence[int]) -> str:
 def _pulled(result: Pulled) -> TextTable:
     weights = f"model {result.models[0]}" if len(result.models) == 1 else counted(len(result.models), "model")
     rows = [["Status", result.status], ["Weights", weights], ["Saved in", result.out.removeprefix(f"{Path.cwd()}/")]]
+    if not result.models:
+        del rows[1]
     return TextTable(f"Pulled {result.name}", [], rows)
 
 

@@ -97,7 +97,7 @@ class Contents:
         `logged_bytes` is the part of the event log that a running run has written to disk.
         """
         folder = self._folder
-        wanted = [folder.preprocessors, folder.ledger, folder.status, folder.scores]
+        wanted = [folder.preprocessors, folder.ledger, folder.status, folder.scores, folder.results_log]
         wanted += [folder.code, folder.weights, folder.scaled_weights, folder.model_logs]
         if not is_running:
             wanted += [folder.event_log, folder.trace, folder.result, folder.predictions, folder.out_of_fold]

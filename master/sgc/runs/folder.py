@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import filelock
 from pydantic import BaseModel, PositiveInt, ValidationError
 
+from sgc.config.function_config import FunctionConfig
 from sgc.config.run_config import Config, Sweep
 from sgc.config.settings import FIELDS, MAX_MODELS, ModelSettings, RunSettings, Trait, check, having
 from sgc.errors import InputError, is_disk_full, require_local
@@ -119,6 +120,10 @@ class RunFolder:
         self.scores = self._own_file("validation-scores.jsonl")
         self.predictions = self._own_file("best-predictions.json")
         self.out_of_fold = self._own_file("out-of-fold.csv")
+        self.results_log = self._own_file("sgc-results.log")
+        self.results_table = path / "results.jsonl"
+        self.outputs = path / "outputs"
+        """This and the table are made from the log of results. The user may change them."""
         self.model_logs = path / "model-logs"
         self.tensorboard = path / "tensorboard"
         self.link = path / "detached.json"
@@ -193,6 +198,15 @@ class RunFolder:
         """Return what names the run in a command, from any working folder."""
         return shlex.quote(str(self.path))
 
+    def how_to_resume(self, config: Config, *, with_more_money: bool = False) -> str:
+        """Python objects are not in the folder, unless the run is in AWS."""
+        function = config.function
+        if config.run.detach or function is None or function.is_from_shell:
+            flags = " --detach" * config.run.detach + " --max-cost DOLLARS" * with_more_money
+            return f"To continue the run: sgc resume {self.full_name}{flags}"
+        keywords = f"out={str(self.path)!r}, resume=True" + ", max_cost=DOLLARS" * with_more_money
+        return f"To continue the run, call sgc.{function.command} again with {keywords}"
+
     def persist(self, steps: int) -> float:
         """Make the checkpoint that was just written outlast this machine. A folder on a disk needs nothing for that.
 
@@ -223,7 +237,7 @@ class RunFolder:
         """Return the number of the run's models, and whether it has folds. Without a config, it may have any."""
         with suppress(OSError, InputError, TypeError, AttributeError):
             fields = read_stored(self.config, dict[str, Any], FORMAT, "run", "models")
-            return len(fields["models"]), bool(fields["run"].get("folds"))
+            return MAX_MODELS if "function" in fields else len(fields["models"]), bool(fields["run"].get("folds"))
         return MAX_MODELS, True
 
     def clear_scratch(self) -> None:
@@ -334,6 +348,8 @@ class RunFolder:
             del run["prices"]["state_transition"]
         sweep = {"sweep": config.sweep.model_dump()} if config.sweep else {}
         fields = {"sgc_version": VERSION, "run": run, "models": models, **sweep, **manifest.model_dump()}
+        if config.function:
+            fields["function"] = config.function.model_dump()
         write_stored(self.config, fields, FORMAT)
 
     def read_config(self) -> tuple[Config, RunManifest]:
@@ -346,13 +362,14 @@ class RunFolder:
         try:
             manifest = RunManifest.model_validate(fields)
             sweep = Sweep.model_validate(fields["sweep"]) if "sweep" in fields else None
+            function = FunctionConfig.model_validate(fields["function"]) if "function" in fields else None
         except ValidationError:
             raise damaged(self.config) from None
         if {len(manifest.rungs), len(manifest.channels_last)} - {0, len(models)}:
             raise damaged(self.config)
         if sweep and not sweep.is_consistent(len(models)):
             raise damaged(self.config)
-        return Config(check(RunSettings, fields["run"], origin), models, sweep=sweep), manifest
+        return Config(check(RunSettings, fields["run"], origin), models, sweep=sweep, function=function), manifest
 
 
 def _stored_settings(settings: BaseModel) -> dict[str, Any]:

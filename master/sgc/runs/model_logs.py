@@ -38,6 +38,8 @@ class _Log:
     is_full: bool = False
 
     def has(self, line: Line) -> bool:
+        if line.phase == "item":  # No item runs again once its lines are here.
+            return False
         if line.kind in _SHOWN_ONCE:
             return line.text in self.shown
         return line.step <= self.last_steps.get(line.phase, -1)

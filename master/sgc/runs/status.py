@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from sgc.files.stored import adapter_of, damaged, read_stored
-from sgc.results import Training
+from sgc.results import AnyRun, Training
 from sgc.runs.folder import RunFolder
 from sgc_worker.storage.atomic import replacing
 
@@ -12,7 +12,7 @@ FORMAT = 1
 
 @dataclass(frozen=True, kw_only=True)
 class RunStatus:
-    result: Training
+    result: AnyRun
     """Its models have no curves, which are in the log of scores."""
     planned_steps: list[int]
     """Each model stops at this step, unless it is stopped earlier."""
@@ -28,6 +28,7 @@ class RunStatus:
 
     def states(self) -> list[str]:
         """Say of each model whether it is running, was stopped, or is done."""
+        assert isinstance(self.result, Training)
         states = []
         for model, planned in zip(self.result.models, self.planned_steps, strict=True):
             if model.stopped:
@@ -48,6 +49,7 @@ def write_status(folder: RunFolder, status: RunStatus) -> None:
 
 def read_status(folder: RunFolder) -> RunStatus:
     status = read_stored(folder.status, dict[str, RunStatus], FORMAT, "status")["status"]
-    if not status.planned_steps or len(status.planned_steps) != len(status.result.models):
+    result = status.result
+    if isinstance(result, Training) and not 0 < len(status.planned_steps) == len(result.models):
         raise damaged(folder.status)
     return status

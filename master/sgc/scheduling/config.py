@@ -30,6 +30,10 @@ class SegmentConfig:
     download_seconds_per_byte: float = 0.0
     """These two decide how much work must be at risk before an unfinished model's checkpoint is downloaded."""
     verify: bool = False
+    open_ended: bool = False
+    """Each step runs the user's function, so nobody knows in advance how long it takes."""
+    first_calls: int | None = None
+    """An open-ended run whose calls cost money makes only this many at once, until one of them has succeeded."""
 
 
 @dataclass(frozen=True)

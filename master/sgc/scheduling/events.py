@@ -50,13 +50,20 @@ class Fetched(NamedTuple):
     intact: bool = True
 
 
+class Stalled(NamedTuple):
+    """A call has missed a heartbeat."""
+
+    task: Task
+    time: float
+
+
 class Tick(NamedTuple):
     """Time has passed and nothing has happened."""
 
     time: float
 
 
-Event = Dispatched | Ended | Fetched | Tick
+Event = Dispatched | Ended | Fetched | Stalled | Tick
 
 
 class EventSource(Protocol):
@@ -108,6 +115,8 @@ def drive(scheduler: Scheduler, fleet: EventSource) -> Iterator[Instruction | Ev
             )
         elif isinstance(event, Fetched):
             scheduler.fetched(event.task, now, intact=event.intact)
+        elif isinstance(event, Stalled):
+            scheduler.stalled(event.task)
         elif isinstance(event, Dispatched):
             for task in event.tasks:
                 scheduler.dispatched(task, now)

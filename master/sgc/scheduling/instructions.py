@@ -11,6 +11,7 @@ from sgc.coding.layout import Layout
 from sgc.scheduling.unit import Unit
 from sgc_worker.train.progress import Evaluation, Progress
 from sgc_worker.usercode.output import Line
+from sgc_worker.usercode.user_errors import Failure
 from sgc_worker.wire.protocol import Span
 
 _Note = TypeVar("_Note")
@@ -92,6 +93,10 @@ class Segment:
     started_at: float
     verified: bool = False
     """True if the master recomputes the segment to compare the results."""
+    open_ended: bool = False
+    """A step may take far longer than `seconds`, up to the call's deadline."""
+    patience_seconds: float = math.inf
+    """The worker of an open-ended segment sends heartbeats, and each may be this late. With infinity it sends none."""
 
     @property
     def model(self) -> int:
@@ -107,6 +112,15 @@ Slots = Sequence[tuple[Unit, int]]
 """A stack has a slot for each of these units, which are given with the steps that they have taken."""
 
 
+class Report(NamedTuple):
+    """A call has something to say to its kind of work. If `key` is set, the content is there in the store."""
+
+    content: bytes | memoryview
+    key: str | None
+    size_bytes: int
+    only_failed: bool
+
+
 class SegmentResult(NamedTuple):
     """`key` names the segment's checkpoint in the store, if the segment wrote one."""
 
@@ -115,6 +129,11 @@ class SegmentResult(NamedTuple):
     losses: Sequence[tuple[int, float]] = ()
     evaluations: Sequence[Evaluation] = ()
     output: Sequence[Line] = ()
+    report: Report | None = None
+    checkpoint_bytes: int = 0
+    """The call's checkpoints have this size together."""
+    crash: Failure | None = None
+    """The calls of an open-ended segment kept ending their worker in this way. The unit stays where it was."""
 
 
 SPLIT_THE_STACK: Sequence[SegmentResult] = ()
@@ -141,6 +160,14 @@ class Task(NamedTuple):
     def trains(self) -> bool:
         """Tell whether the task has a segment that takes steps."""
         return bool(self.segments) and self.segments[0].trains
+
+    @property
+    def is_open_ended(self) -> bool:
+        return bool(self.segments) and self.segments[0].open_ended
+
+    @property
+    def sends_heartbeats(self) -> bool:
+        return bool(self.segments) and self.segments[0].patience_seconds < math.inf
 
     @property
     def jobs(self) -> list[Job]:

@@ -19,6 +19,7 @@ from sgc.coding.specs import DataParallelSpec, HedgedSpec, SoloSpec, Spec
 from sgc.scheduling.config import ReduceConfig, SchedulerConfig
 from sgc.scheduling.instructions import Instruction, SegmentResult, Shard, Task
 from sgc.scheduling.policies.hedged import HedgedPolicy
+from sgc.scheduling.policies.open_ended import OpenEndedPolicy
 from sgc.scheduling.policies.reduce import ReducePolicy
 from sgc.scheduling.policies.rounds import RoundPolicy
 from sgc.scheduling.policies.segments import SegmentPolicy, SoloPolicy
@@ -131,6 +132,9 @@ class Scheduler:
         else:
             self._policy.ended(task, seconds, now, answered=answered)
 
+    def stalled(self, task: Task) -> None:
+        self._segments.stalled(task)
+
     def fetched(self, task: Task, now: float, *, intact: bool = True) -> None:
         self._reduce.fetched(task, now, intact=intact)
 
@@ -183,7 +187,8 @@ class Scheduler:
     def _make_policy(self, spec: Spec) -> _SchemePolicy:
         config = self._config
         if isinstance(spec, SoloSpec):
-            return SoloPolicy(self._state, spec, config.segment_config, self._segments)
+            policy = OpenEndedPolicy if config.segment_config.open_ended else SoloPolicy
+            return policy(self._state, spec, config.segment_config, self._segments)
         layout_of = functools.cache(lambda batch_size: layout_for(spec, replace(config, batch_size=batch_size)))
         if isinstance(spec, HedgedSpec):
             return HedgedPolicy(self._state, spec, layout_of)

@@ -164,6 +164,10 @@ class SchedulerState:
         rung = self._rungs_decided.get(plan.contest, 0)
         return min([plan.steps, *plan.eval_schedule.rungs[rung : rung + 1]])
 
+    @property
+    def next_unit(self) -> Unit:
+        return self._ready[0][1]
+
     def take_next_unit(self) -> Unit:
         _, unit = heapq.heappop(self._ready)
         self._begin_turn(unit)
@@ -175,7 +179,7 @@ class SchedulerState:
         Of those that are equally far behind, the one with the most steps left comes first.
         Also return the stack's slots. A stack that has too few is split up for good.
         """
-        stack = self._standings[self._ready[0][1]].stack
+        stack = self._standings[self.next_unit].stack
         if not stack:
             return [self.take_next_unit()], []
         ready = {unit for _, unit in self._ready}

@@ -14,7 +14,7 @@ from typing import Any, Literal
 
 from sgc import messages
 from sgc.config.settings import Trait, having
-from sgc.results import ListedRun, TrainedModel, Training, Trial
+from sgc.results import AnyRun, FunctionRun, ListedRun, TrainedModel, Training, Trial
 from sgc.runs.run_unit import fold_suffix
 from sgc.sweeps.comparability import comparison_key
 from sgc_worker.train.metrics import LESS_IS_BETTER, Direction, direction_of
@@ -209,8 +209,10 @@ def best_models(run: Training) -> list[int]:
     return sorted(index for index in sound if run.models[index].trial == trial and not run.models[index].is_refit)
 
 
-def best_score(run: Training) -> float | None:
+def best_score(run: AnyRun) -> float | None:
     """Return the best trial's mean validation score, or None if no model has one."""
+    if isinstance(run, FunctionRun):
+        return run.best_value
     best = trials_of(run)[0]
     if not any(run.models[index].metrics or run.models[index].accuracy is not None for index in best.models):
         return None
@@ -223,17 +225,20 @@ def compares_trials(run: Training) -> bool:
     return len(trials) > 1 and len(trials[0].models) > 1
 
 
-def listed_with(listed: ListedRun, result: Training) -> ListedRun:
+def listed_with(listed: ListedRun, result: AnyRun) -> ListedRun:
     """Fill in a run's line of `sgc runs`."""
     score = best_score(result)
+    if isinstance(result, FunctionRun):
+        best = None if score is None else f"trial {result.leaders[0].number}"
+        listed = replace(listed, models=result.items, metric=None if score is None else "value", best_model=best)
+    else:
+        best = None if score is None else trials_of(result)[0].name
+        listed = replace(listed, models=len(result.models), metric=metric_of(result), best_model=best)
     return replace(
         listed,
         status=result.status,
-        models=len(result.models),
         steps=result.jobs,
-        metric=metric_of(result),
         best_score=score,
-        best_model=None if score is None else trials_of(result)[0].name,
         fleet=result.fleet,
         cost_usd=result.cost_usd if result.fleet == "lambda" else 0.0,
         stopped=result.stopped,

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from sgc.coding.specs import Spec
 from sgc.config.run_config import Config, ModelPlace
 from sgc.config.settings import ModelSettings
-from sgc.engine.kind import Kind, RunStart
+from sgc.engine.kind import RankedKind, RunStart
 from sgc.engine.preflight import about
 from sgc.engine.prepared_run import PreparedRun
 from sgc.engine.reporter import Reporter
@@ -42,7 +42,7 @@ _NOTICEABLE = 1.5
 
 
 @dataclass
-class ModelKind(Kind[ModelUnit]):
+class ModelKind(RankedKind[ModelUnit]):
     templates: Sequence[Template] = ()
     added_models: Sequence[ModelSettings] = ()
     """A detached run had added these models when it was resumed. Its master defines them from the templates."""
@@ -61,7 +61,6 @@ class ModelKind(Kind[ModelUnit]):
         return failure_warnings([unit.definition for unit in added])
 
     def catch_up(self, run: PreparedRun[ModelUnit], folder: RunFolder) -> None:
-        """Add the models that earlier attempts have added since the run was prepared."""
         stored, manifest = folder.read_config()
         if not (run.sweep and stored.sweep) or len(stored.models) <= len(run.units):
             return

@@ -35,7 +35,7 @@ class Pickled(NamedTuple):
     """The pickle holds a copy of this many tensors that require a gradient."""
 
 
-class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+class UsersPickler(cloudpickle.Pickler):  # type: ignore[misc]
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
         self.files: set[str] = set()
@@ -78,7 +78,7 @@ def pickled(subject: Message, thing: object, model: nn.Module | None = None) -> 
         parts = [*model.named_modules(), *named_tensors(model).items()]
     names = {id(part): name for name, part in parts}
 
-    class Linker(_Pickler):
+    class Linker(UsersPickler):
         def persistent_id(self, each: object) -> str | None:
             return names.get(id(each))
 
@@ -102,7 +102,7 @@ def outline(subject: Message, thing: object, moving: list[Tensor]) -> int:
     """Return a hash that changes whenever the object's pickle would, apart from the tensors in `moving`."""
     places = {id(tensor): place for place, tensor in enumerate(moving)}
 
-    class Outliner(_Pickler):
+    class Outliner(UsersPickler):
         def persistent_id(self, each: object) -> object:
             if not (isinstance(each, Tensor) and not each.is_sparse):
                 return None
@@ -117,7 +117,7 @@ def outline(subject: Message, thing: object, moving: list[Tensor]) -> int:
     return xxhash.xxh3_64_intdigest(file.getbuffer())
 
 
-def _dump(subject: Message, thing: object, kind: type[_Pickler], file: io.BytesIO) -> _Pickler:
+def _dump(subject: Message, thing: object, kind: type[UsersPickler], file: io.BytesIO) -> UsersPickler:
     try:
         with _local_modules_by_value(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "backward hook")  # A `PrebuiltModule` carries them.

@@ -2,6 +2,7 @@
 
 import errno
 import functools
+import importlib.util
 import os
 import sys
 import tempfile
@@ -13,6 +14,7 @@ from aws_lambda_powertools import Logger, Metrics
 from aws_lambda_powertools.metrics import MetricUnit
 from aws_lambda_powertools.utilities.typing import LambdaContext
 
+from sgc_worker.functions.public import provide_sgc
 from sgc_worker.runtime.service import Service
 from sgc_worker.storage import data_cache, maintenance
 from sgc_worker.storage.base import DiskFullError, UnwritableError
@@ -44,6 +46,8 @@ def _service() -> Service:
 class Dispatcher:
     def __init__(self) -> None:
         adopt_logging()
+        if "sgc" not in sys.modules and not importlib.util.find_spec("sgc"):
+            provide_sgc()
         if os.environ.get("SGC_STORE"):
             _service()
         self.start_seconds = 0.0

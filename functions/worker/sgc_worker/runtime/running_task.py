@@ -2,9 +2,10 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any, Self
 
-from sgc_worker.runtime import cancellation
+from sgc_worker.runtime import cancellation, heartbeat
 from sgc_worker.storage.base import Store, in_parallel
 from sgc_worker.usercode.output import Line
 from sgc_worker.usercode.user_errors import Failure
@@ -60,6 +61,16 @@ class RunningTask:
         in_parallel(self._stores[via].write, keys, results)
         self._store_seconds += time.monotonic() - started
         return keys
+
+    def store_report(self, report: bytes) -> str:
+        self.require_wanted()
+        key = protocol.report_key(self._session, self._number)
+        self._stores["store"].write(key, report)
+        return key
+
+    def beating(self, planned_seconds: float) -> AbstractContextManager[None]:
+        key = heartbeat.key_of(self._session, self._number)
+        return heartbeat.beating(self._stores["store"], key, self._began_at, planned_seconds, self.token.is_wanted)
 
     def should_hurry(self) -> bool:
         """Raise `CancelledError` if the task is no longer wanted, and tell whether it should end early."""

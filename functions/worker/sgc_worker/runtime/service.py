@@ -1,14 +1,17 @@
 """`Service` implements the actions that compute. It knows nothing of Lambda's calling convention."""
 
 import functools
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from sgc_worker.functions.trainable import FunctionTrainable
 from sgc_worker.gradients import sliced_reduce
 from sgc_worker.gradients.replica import Replica
 from sgc_worker.runtime import cancellation
@@ -45,7 +48,11 @@ torch.set_num_threads(1)
 
 _OUTPUT_OF_A_CALL = 2**18
 _LEAST_OUTPUT_OF_A_MODEL = 2**14
-_BUILT_IN: dict[str, Callable[[Call], Trainable]] = {"model": ModelTrainable, "stack": StackTrainable}
+_BUILT_IN: dict[str, Callable[[Call], Trainable]] = {
+    "model": ModelTrainable,
+    "stack": StackTrainable,
+    "function": FunctionTrainable,
+}
 
 
 class Service:
@@ -73,12 +80,12 @@ class Service:
         with output.capturing(room, redirect=not self._has_terminal) as capture:
             if action == "warm":
                 with output.muted():
-                    return self._warm(request, threads)
+                    return self._warm(request, threads, due)
             if action == "segment":
                 return self._segment(request, threads, began_at, due, capture)
             return self._compute(request, began_at, capture)
 
-    def _warm(self, request: Request, threads: int) -> Outcome:
+    def _warm(self, request: Request, threads: int, due: float) -> Outcome:
         started = time.monotonic()
         samples = request["samples"]
         tried = request.get("tried", 0)
@@ -88,7 +95,7 @@ class Service:
         test_steps = []
         for work in request["works"]:
             self._fetch_data([work], request)
-            call = Call([Assignment(work["spec"])], self._reader(request), self._opener(request))
+            call = self._call(request, [Assignment(work["spec"])], due)
             test_steps.append(start_trainable(work, call).warm_up(whole_batch=request.get("whole_batch", False)))
         header = {"status": "done", "loading_seconds": time.monotonic() - started}
         if samples:
@@ -162,7 +169,11 @@ class Service:
 
     def _segment(self, request: Request, threads: int, began_at: float, due: float, capture: Capture) -> Outcome:
         works = request["works"]
-        with RunningTask(request, self.stores, cancellation.SEGMENT_POLL_SECONDS, began_at) as task, _threads(threads):
+        with (
+            RunningTask(request, self.stores, cancellation.SEGMENT_POLL_SECONDS, began_at) as task,
+            task.beating(request["seconds"]) if request.get("heartbeats") else nullcontext(),
+            _threads(threads),
+        ):
             stored = in_parallel(self.stores["store"].read, [key for key in request["checkpoints"] if key])
             unpacked = map(Checkpoint.unpack, stored)
             checkpoints = [next(unpacked) if key else None for key in request["checkpoints"]]
@@ -170,7 +181,8 @@ class Service:
             task.notes += self._data_cache.take_notes()
             assignments = list(map(Assignment, (work["spec"] for work in works), checkpoints, request["stops"]))
             slots = [Slot(*slot) for slot in request["slots"]]
-            call = Call(assignments, self._reader(request), self._opener(request), slots, output_room(request))
+            call = self._call(request, assignments, due)
+            call = replace(call, slots=slots, output_room=output_room(request), should_hurry=task.should_hurry)
             return run_segment(request, call, task, capture, due)
         return task.reply("cancelled")
 
@@ -179,6 +191,16 @@ class Service:
         self._replicas.clear()
         torch.set_grad_enabled(True)
         torch.set_num_threads(1)
+
+    def _call(self, request: Request, assignments: Sequence[Assignment], due: float) -> Call:
+        return Call(
+            assignments,
+            self._reader(request),
+            self._opener(request),
+            deadline=request.get("deadline", math.inf),
+            due=due,
+            has_terminal=self._has_terminal,
+        )
 
     def _reader(self, request: Request) -> ReadSource:
         """Return a reader that caches code and initial weights, which every segment needs.
@@ -245,8 +267,9 @@ def _warming_up(*, strictly: bool) -> Iterator[None]:
 
 
 def output_room(request: Request) -> int:
-    """Return how many characters of each unit's output the call returns at most."""
-    return max(_OUTPUT_OF_A_CALL // len(request["works"]), _LEAST_OUTPUT_OF_A_MODEL)
+    """Return how many characters of each unit's output the call returns at most. Only a stack divides the room."""
+    sharers = len(request["works"]) if request["slots"] else 1
+    return max(_OUTPUT_OF_A_CALL // sharers, _LEAST_OUTPUT_OF_A_MODEL)
 
 
 def start_trainable(work: Work, call: Call) -> Trainable:
@@ -273,13 +296,19 @@ def run_segment(request: Request, call: Call, task: RunningTask, capture: Captur
         "steps": max(checkpoint.progress.steps for checkpoint in checkpoints),
     }
     keys: Sequence[str | None] = [None] * len(results)
-    if request["keep"]:
-        packed = [checkpoint.pack() for checkpoint in checkpoints]
-        keys = task.store_results(packed, "store")
+    if request["keep"] and any(result.needs_checkpoint for result in results):
+        packed = [result.checkpoint.pack() for result in results if result.needs_checkpoint]
+        stored = iter(task.store_results(packed, "store"))
+        keys = [next(stored) if result.needs_checkpoint else None for result in results]
         fields["state_bytes"] = sum(map(len, packed))
-    header = task.header("done", *(checkpoint.progress.error for checkpoint in checkpoints), **fields)
-    units = [
+    units: list[dict[str, Any]] = [
         {"progress": checkpoint.progress.to_json(), "key": key, "losses": losses, "evaluations": evaluations}
-        for (checkpoint, losses, evaluations, _), key in zip(results, keys, strict=True)
+        for (checkpoint, losses, evaluations, *_), key in zip(results, keys, strict=True)
     ]
-    return frames.pack(header | {"units": units}), header
+    report = results[0].report
+    is_stored = len(report) > protocol.REPORT_BYTES
+    if report:
+        stored_at = task.store_report(report) if is_stored else None
+        units[0]["report"] = {"key": stored_at, "bytes": len(report), "only_failed": results[0].only_failed}
+    header = task.header("done", *(checkpoint.progress.error for checkpoint in checkpoints), **fields)
+    return frames.pack(header | {"units": units}, [report] if report and not is_stored else []), header

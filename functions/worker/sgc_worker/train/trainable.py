@@ -1,5 +1,6 @@
-"""A trainable is what a worker runs in a segment. A model is one, and so is a stack of models."""
+"""A trainable is what a worker runs in a segment. A model, a stack of models and a function are each one."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -20,6 +21,12 @@ class SegmentOutput(NamedTuple):
     evaluations: Sequence[Evaluation] = ()
     lines: Sequence[Line] = ()
     """The unit has printed these."""
+    report: bytes = b""
+    """Only the unit's kind of work reads this frame, which the master gets once."""
+    needs_checkpoint: bool = True
+    """This is false if the next call needs nothing from the checkpoint, which is then not stored."""
+    only_failed: bool = False
+    """The segment has ended some steps, and all of them in a failure."""
 
     def up_to_checkpoint(self) -> "SegmentOutput":
         """Drop what came after the checkpoint, which a failure may have set back."""
@@ -47,6 +54,13 @@ class Call:
     slots: Sequence[Slot] = ()
     output_room: int = 0
     """The response has room for this many characters of each unit's output."""
+    deadline: float = math.inf
+    """The master has allowed the call this many seconds."""
+    due: float = math.inf
+    """The call is interrupted at this time, on `time.monotonic`."""
+    should_hurry: Callable[[], bool] = bool
+    """This tells whether the master wants the call to end early, and raises `CancelledError` if it wants no result."""
+    has_terminal: bool = False
 
 
 class Trainable(ABC):

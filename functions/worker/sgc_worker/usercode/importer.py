@@ -49,7 +49,7 @@ def resolve(ref: CodeRef, read: ReadSource, model: object = None) -> Callable[..
     assert ref.source is not None
     is_pickled = ref.suffix in ("pickle", "module")
     if is_pickled:
-        found = _unpickle(read(ref.source), model)
+        found = unpickle(read(ref.source), model)
     else:
         found = _member(_import(ref, read), ref.name)
     if not callable(found):
@@ -100,7 +100,7 @@ def _member(module: ModuleType, name: str) -> object:
         return None
 
 
-def _unpickle(data: bytes, model: object) -> object:
+def unpickle(data: bytes, model: object = None) -> object:
     class Linker(pickle.Unpickler):
         def persistent_load(self, name: str) -> object:
             if name:
@@ -125,7 +125,7 @@ def _import(ref: CodeRef, read: ReadSource) -> ModuleType:
     assert ref.source is not None
     package = _package_of(ref)
     if package not in sys.modules:
-        folder = Path(_scratch().name, package)
+        folder = scratch_folder() / package
         folder.mkdir(parents=True, exist_ok=True)
         if ref.suffix == "py":
             (folder / f"{ref.module}.py").write_bytes(read(ref.source))
@@ -138,6 +138,10 @@ def _import(ref: CodeRef, read: ReadSource) -> ModuleType:
         if _Finder not in sys.meta_path:
             sys.meta_path.insert(0, _Finder)
     return importlib.import_module(f"{package}.{ref.module}")
+
+
+def scratch_folder() -> Path:
+    return Path(_scratch().name)
 
 
 @functools.cache

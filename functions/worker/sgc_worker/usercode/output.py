@@ -14,7 +14,7 @@ from typing import Any, Literal, NamedTuple
 
 from sgc_worker.usercode.user_errors import traceback_of, with_users_names
 
-Phase = Literal["build", "training", "validation"]
+Phase = Literal["build", "training", "validation", "item"]
 Kind = Literal["stdout", "stderr", "warning", "traceback", "error", "cut"]
 
 LONGEST_LINE = 2000
@@ -24,7 +24,10 @@ _NO_DEBUGGER = "breakpoint() was skipped, because a worker has no terminal. Trai
 
 
 class Line(NamedTuple):
-    """The model had taken `step` steps when it wrote this. Only a traceback has several lines of text."""
+    """The model had taken `step` steps when it wrote this. Only a traceback has several lines of text.
+
+    In the phase "item", `step` is the number of an item or of a trial.
+    """
 
     step: int
     phase: Phase
@@ -138,6 +141,11 @@ def at(step: int, phase: Phase) -> None:
 def add(kind: Kind, text: str) -> None:
     if _active:
         _active.add(kind, text)
+
+
+def write(kind: Kind, text: str) -> None:
+    if _active:
+        _active.write(kind, text)
 
 
 def begin_pass() -> None:

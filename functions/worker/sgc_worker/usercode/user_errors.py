@@ -82,6 +82,10 @@ class BuildError(Exception):
     """The user's file failed before any model was built from it."""
 
 
+class FunctionLoadError(Exception):
+    """The user's function failed as it was imported or unpickled, before any item ran."""
+
+
 class CannotSplitError(Exception):
     """The model did something that only a step on the whole batch reproduces."""
 

@@ -11,6 +11,7 @@ sum       Reduce one `slice` of the partial gradients in the store, and leave th
 segment   Take each unit in `works` from its checkpoint to its step in `stops`, or as far as `seconds` allow.
           With `slots`, the units train as one stack.
           The response has `units`, each with its progress and the `key` of its new checkpoint.
+          A unit's `report` is the response's blob, or is in the store if it is large.
 check     Read from and write to each store.
 tidy      Delete these `names` from the mount, and list what is left there.
 
@@ -38,9 +39,11 @@ from sgc_worker.train.metrics import Problem
 from sgc_worker.train.progress import EvalSchedule
 from sgc_worker.wire import frames
 
-VERSION = 13
+VERSION = 14
 PAYLOAD_LIMIT_BYTES = 6_291_456
 _ENVELOPE_BYTES = 1024
+REPORT_BYTES = 2**20
+"""A larger report goes through the store."""
 SEGMENT_SHARE = 0.4
 """A segment may train for this share of the time until its deadline.
 
@@ -124,6 +127,7 @@ class Request(TypedDict):
     stops: NotRequired[list[int]]
     slots: NotRequired[list[Slot]]
     seconds: NotRequired[float]
+    heartbeats: NotRequired[bool]
     threads: NotRequired[int | None]
     """None asks for as many threads as the function's memory pays for."""
     keep: NotRequired[bool]
@@ -324,6 +328,10 @@ def result_key(session: str, task: int, position: int = 0) -> str:
     if position:
         return f"{session}/results/{task}-{position}"
     return f"{session}/results/{task}"
+
+
+def report_key(session: str, task: int) -> str:
+    return f"{session}/results/{task}-report"
 
 
 def fits_response(frame_bytes: int, *, raw: bool) -> bool:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -34,9 +35,8 @@ from sgc.fleets.opening import using
 from sgc.fleets.rpc.retry import LAMBDA_WAIT_SECONDS
 from sgc.fleets.store.shared_inputs import data_key
 from sgc.machine import this_python
-from sgc.models.definition import ModelUnit
 from sgc.planning.modes import mode_of
-from sgc.results import Training
+from sgc.results import AnyRun
 from sgc.runs.folder import RunFolder, write_result
 from sgc.runs.json_lines import append_rows
 from sgc.runs.run_state import read_stored_checkpoints
@@ -59,7 +59,7 @@ class DetachedAttempt:
         self._scratch = _scratch_for(lease.record.id)
         self._folder = MirroredFolder(self._scratch / "runs" / lease.record.name, bucket, lease)
         self._reporter = LogReporter(self._folder)
-        self._result: Training | None = None
+        self._result: AnyRun | None = None
         self.gave_up_waiting = False
 
     def run(self) -> SgcError | None:
@@ -104,7 +104,7 @@ class DetachedAttempt:
         record.state = "finished"
         record.cause = None
 
-    def _drive(self) -> Training:
+    def _drive(self) -> AnyRun:
         record = self._lease.record
         folder = self._folder
         content = self._bucket.read(plan_key(record.id, record.launch))
@@ -115,7 +115,7 @@ class DetachedAttempt:
                 remedy=f"run `sgc deploy --runtime python{launched.python}`, and resume the run",
             )
         with preserve_global_state():
-            launched.kind.catch_up(launched.run, folder)
+            launched.run.kind.catch_up(launched.run, folder)
         prepared = self._for_this_attempt(launched.run)
         if record.failures and record.cause:
             self._reporter.say(f"This master goes on from the last checkpoint, because {record.cause}.")
@@ -130,12 +130,13 @@ class DetachedAttempt:
                 ledger = LeasedLedger(folder.ledger, self._lease)
                 self._fleet = fleet
                 self._driver = Driver(Attempt(prepared, folder, fleet, self._reporter, started_at, ledger))
-                self._supervisor.supervise(self, _closing_seconds(prepared))
+                call_seconds = prepared.plan.settings.call_timeout if prepared.function else 0.0
+                self._supervisor.supervise(self, _closing_seconds(prepared), call_seconds)
                 return self._driver.run()
         finally:
             self.gave_up_waiting = fleet.gave_up_waiting
 
-    def _for_this_attempt(self, run: PreparedRun[ModelUnit]) -> PreparedRun[ModelUnit]:
+    def _for_this_attempt(self, run: PreparedRun[Any]) -> PreparedRun[Any]:
         given = run.plan.settings
         seconds = self._invocation.ends_at - time.monotonic()
         changes = {
@@ -150,7 +151,7 @@ class DetachedAttempt:
             plan = replace(plan, spec=SoloSpec(plan.workers), auto=False)
         return replace(run, plan=plan, launched_with=given)
 
-    def _deployment(self, prepared: PreparedRun[ModelUnit]) -> Deployment:
+    def _deployment(self, prepared: PreparedRun[Any]) -> Deployment:
         region = os.environ.get("AWS_REGION") or os.environ["AWS_DEFAULT_REGION"]
         config = StackConfig(stack="this stack", region=region, profile=None)
         return Deployment(
@@ -163,7 +164,7 @@ class DetachedAttempt:
             master_memory_mb=self._invocation.memory_mb,
         )
 
-    def _completed(self, result: Training) -> Training:
+    def _completed(self, result: AnyRun) -> AnyRun:
         """Add the master's time up to its end, and say if the user has stopped the run."""
         self._lease.change()
         record = self._lease.record
@@ -203,7 +204,7 @@ def _scratch_for(run_id: str) -> Path:
     return parent / run_id
 
 
-def _closing_seconds(prepared: PreparedRun[ModelUnit]) -> float:
+def _closing_seconds(prepared: PreparedRun[Any]) -> float:
     """A data-parallel master may have two checkpoints to upload when it hands over."""
     return detached_master.transfer_seconds(2 * mode_of(prepared.plan.spec).held_bytes(prepared.workload))
 

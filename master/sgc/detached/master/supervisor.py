@@ -22,6 +22,9 @@ RESERVE_SECONDS = 120.0
 """The budget holds back this much of the master's time, beyond what saving the models takes."""
 LAST_SECONDS = 25.0
 """A master does not go on with less money than this much of its time costs."""
+MOST_CALL_SECONDS = 600.0
+"""A function cannot be asked to return early. So a master stops calling it up to this long before its own end."""
+_CALL_SHARE = 0.75
 _SECONDS_TO_END_THE_RUN = 15.0
 """After a master has been ended, this much pays for the call that writes down why."""
 _LOW_SECONDS = 75.0
@@ -51,6 +54,7 @@ class Supervisor:
         self._margin = min(HAND_OVER_MARGIN_SECONDS, _MARGIN_SHARE * (invocation.ends_at - time.monotonic()))
         self._pause_at = invocation.ends_at - self._margin
         self._interrupt_at = math.inf
+        self._call_seconds = 0.0
         self._work: Supervised | None = None
         self._has_returned = threading.Event()
         self._is_over = threading.Event()
@@ -77,9 +81,10 @@ class Supervisor:
             thread.join(_RENEW_EVERY_SECONDS)
         faulthandler.cancel_dump_traceback_later()
 
-    def supervise(self, work: Supervised, closing_seconds: float) -> None:
-        """The work needs `closing_seconds` for its last checkpoint."""
-        self._pause_at -= closing_seconds
+    def supervise(self, work: Supervised, closing_seconds: float, call_seconds: float = 0.0) -> None:
+        """The work needs `closing_seconds` for its last checkpoint. A call may need `call_seconds` to return at all."""
+        self._call_seconds = min(call_seconds, _CALL_SHARE * (self._pause_at - time.monotonic()))
+        self._pause_at -= closing_seconds + self._call_seconds
         self._work = work
 
     def work_has_returned(self) -> None:
@@ -118,7 +123,7 @@ class Supervisor:
     def _check_the_limits(self) -> None:
         now = time.monotonic()
         if now >= self._pause_at:
-            self._pause(HandOver("the master's time was nearly up"))
+            self._pause(HandOver("the master's time was nearly up"), self._call_seconds)
         if self._spare_seconds() < _LOW_SECONDS and not self.only_saves:
             self._pause(HandOver("the cost limit was near"))
         if self._lease.affordable_seconds() < LAST_SECONDS:
@@ -132,10 +137,9 @@ class Supervisor:
             elif not self.only_saves:
                 self._work.pause(self.reason)
 
-    def _pause(self, reason: HandOver) -> None:
-        if self.reason is None:
-            self.reason = reason
-            self._interrupt_at = time.monotonic() + self._margin / 2
+    def _pause(self, reason: HandOver, call_seconds: float = 0.0) -> None:
+        self.reason = self.reason or reason
+        self._interrupt_at = min(self._interrupt_at, time.monotonic() + self._margin / 2 + call_seconds)
 
     def _spare_seconds(self) -> float:
         return self._lease.affordable_seconds() - self._lease.record.saving_seconds

@@ -130,6 +130,12 @@ class CheckpointManager:
         self._in_own_file.add(unit)
         self._embedded.pop(unit, None)
 
+    def drop(self, unit: Unit) -> None:
+        """The unit needs its checkpoint no more."""
+        if unit in self._in_own_file:
+            self._in_own_file.discard(unit)
+            self._path(unit).unlink(missing_ok=True)
+
     def move_to_own_files(self) -> None:
         """Call this before the run's checkpoint file stops holding tensors."""
         for unit in list(self._embedded):
@@ -232,6 +238,10 @@ class StoreCheckpointManager(CheckpointManager):
     def keep_in_store(self, unit: Unit, key: str) -> bool:
         self._stored[unit.index] = StoredCheckpoint(key, replace(unit.progress))
         return True
+
+    def drop(self, unit: Unit) -> None:
+        super().drop(unit)
+        self._stored.pop(unit.index, None)
 
     def copy_keys(self) -> Callable[[], None]:
         return functools.partial(write_stored_checkpoints, self._folder, dict(self._stored))

@@ -17,7 +17,7 @@ from sgc.engine.reporter import Reporter
 from sgc.errors import Interrupted, as_sgc_error
 from sgc.estimates.cost.usage import Meter
 from sgc.fleets.interface import Fleet
-from sgc.results import TrainedModel, Training
+from sgc.results import AnyRun, Training
 from sgc.runs.folder import RunFolder
 from sgc.runs.status import RunStatus, write_status
 from sgc.scheduling.events import Event
@@ -41,15 +41,15 @@ class RunMonitor:
         fleet: Fleet,
         reporter: Reporter,
         meter: Meter,
-        result_of: Callable[[list[TrainedModel]], Training],
+        totals: Callable[[], Training],
     ) -> None:
-        """`result_of` returns the run's result as it would be now, with these models."""
+        """`totals` returns the run's result as it would be now, without its units."""
         self._run = run
         self._folder = folder
         self._fleet = fleet
         self._reporter = reporter
         self._meter = meter
-        self._result_of = result_of
+        self._totals = totals
         self._debugging = run.plan.settings.debug
         self._began_at = time.monotonic()
         self._steps_at_first = meter.usage.jobs
@@ -117,7 +117,7 @@ class RunMonitor:
         elif isinstance(message, CommitSegment):
             self._time_left.segment_ended(message.segment.unit, message.steps)
 
-    def publish(self, result: Training) -> None:
+    def publish(self, result: AnyRun) -> None:
         """Send the run's figures to the dashboard."""
         done = sum(not unit.steps_left for unit in self._run.units)
         values = {"ModelsDone": done, "RunDollars": result.cost_usd}
@@ -134,8 +134,7 @@ class RunMonitor:
     def _status(self) -> RunStatus:
         workload = self._meter.workload
         run = self._run
-        models = [unit.so_far() for unit in run.units]
-        done = sum(model.steps for model in models)
+        done = sum(unit.progress.steps for unit in run.units)
         left = [unit.steps_left for unit in run.units]
         steps_left = min(sum(left), max(workload.expected_steps - done, *left))
         seconds_left = None
@@ -148,7 +147,7 @@ class RunMonitor:
             seconds = time.monotonic() - self._began_at + seconds_left
             seconds_left += later_steps * seconds / (steps_taken + steps_left)
         return RunStatus(
-            result=replace(self._result_of(models), jobs=done, status="running"),
+            result=run.kind.so_far(run, replace(self._totals(), jobs=done, status="running")),
             planned_steps=[unit.plan.steps for unit in run.units],
             steps_left=steps_left + later_steps,
             later_models=sum(run.plan.later_models),

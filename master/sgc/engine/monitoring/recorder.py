@@ -39,7 +39,8 @@ class Recorder:
 
         for unit in run.units:  # A checkpoint may hold scores that the log lacks.
             self._store_scores(unit, evaluations_of(unit.progress, unit.progress.score))
-        if run.plan.settings.tensorboard:
+        self._who = "The function" if run.function else "A model"
+        if run.plan.settings.tensorboard and not run.function:  # A function's curves belong to items, not to units.
             from sgc.engine.monitoring import tensorboard
 
             self._tensorboard = tensorboard.TensorBoardFiles(folder, run.units)
@@ -55,7 +56,7 @@ class Recorder:
         with self._writing():
             self._logs.add(unit.index, lines)
         if any(line.kind in ("stdout", "stderr", "warning") for line in lines):
-            self._say_once(f"A model has printed or warned. To read that: sgc logs {self._folder.shown}")
+            self._say_once(f"{self._who} has printed or warned. To read that: sgc logs {self._folder.shown}")
         if self._debugging:
             for line in lines:
                 for text in line.text.splitlines():

@@ -32,8 +32,7 @@ class TensorBoardFiles:
         self._file_name = f"events.out.tfevents.{time.time_ns()}{_SUFFIX}"
         self._digits = len(str(len(units) - 1))
         self._paths: dict[RunUnit, Path] = {}
-        for earlier in list(folder.tensorboard.glob(f"*/events.out.tfevents.*{_SUFFIX}")):
-            earlier.unlink()
+        delete_files(folder)
 
         scores = defaultdict(list)
         for score in read_scores(folder):
@@ -68,10 +67,35 @@ class TensorBoardFiles:
         self._write(unit, [_scalars(step + 1, time.time(), "train", {"loss": loss * factor}) for step, loss in losses])
 
     def _write(self, unit: RunUnit, events: Sequence[Any]) -> None:
-        if events:
-            with self._paths[unit].open("ab") as file:
-                for event in events:
-                    RecordWriter(file).write(event.SerializeToString())
+        _append(self._paths[unit], events)
+
+
+def delete_files(folder: RunFolder) -> None:
+    for earlier in list(folder.tensorboard.glob(f"*/events.out.tfevents.*{_SUFFIX}")):
+        earlier.unlink()
+
+
+def add_to_item(
+    folder: RunFolder, name: str, scores: Sequence[tuple[int, dict[str, float]]], params: dict[str, Any] | None
+) -> None:
+    """Add to the file of one item or one trial of a function. It has a file only if it has scores or parameters."""
+    now = time.time()
+    events = [_scalars(step, now, "scores", values) for step, values in scores]
+    if params:
+        plain = {key: value if isinstance(value, int | float | str) else str(value) for key, value in params.items()}
+        events.append(Event(wall_time=now, summary=hparams_pb(plain, trial_id=name)))
+    path = folder.tensorboard / name / f"events.out.tfevents.0{_SUFFIX}"
+    if events and not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        events.insert(0, Event(wall_time=now, file_version="brain.Event:2"))
+    _append(path, events)
+
+
+def _append(path: Path, events: Sequence[Any]) -> None:
+    if events:
+        with path.open("ab") as file:
+            for event in events:
+                RecordWriter(file).write(event.SerializeToString())
 
 
 def _safe(name: str) -> str:

@@ -70,6 +70,14 @@ class Budget:
             return wanted
         return self._grant(name, lambda seconds: _control_call(seconds, padding_bytes), 0.0, least, wanted, sharers)
 
+    def covers(self, usage: Usage, now: float) -> bool:
+        """Tell whether there is money for this use, which the caller must then record at once."""
+        if self.limit is None:
+            return True
+        is_granted = self._grant("use", lambda seconds: usage, now, 0.0, 0.0, 1) is not None
+        self.release("use")
+        return is_granted
+
     def release(self, name: Hashable) -> None:
         """Free the reservation of a call that has ended. The meter must record that call before the next is granted."""
         self._in_flight -= self._set_aside.pop(name, 0.0)

@@ -12,6 +12,7 @@ COLD_START_SECONDS = 10.0
 _IN_LONGEST_CALLS = 5
 _IN_SEGMENTS = 3
 _LEAST_IN_CALLS = 2
+_LEAST_ITEM_SECONDS = 1.0
 
 
 class Timeouts:
@@ -48,7 +49,7 @@ class Timeouts:
         return usual
 
     def wanted(self, task: Task) -> float:
-        usual = self.usual(task) if self._tight else None
+        usual = self.usual(task) if self._tight and not task.is_open_ended else None
         if usual is None:
             return self.longest_seconds
         factor = _IN_SEGMENTS if task.segments else _IN_LONGEST_CALLS
@@ -56,6 +57,9 @@ class Timeouts:
 
     def least(self, task: Task, latencies: Latencies) -> float:
         """Return the least time for which the call is worth making. A segment fits itself into whatever time it has."""
+        if task.is_open_ended:  # An item that its deadline has cut short thus gets twice as long.
+            longest, _ = self._longest.get(self._kinds_in(task)[0], (0.0, 0))
+            return self._with_start(task, _LEAST_IN_CALLS * max(longest, _LEAST_ITEM_SECONDS))
         if task.trains:
             step_seconds = task.segments[0].unit.plan.stacked_step_seconds(len(task.slots))
             return self._with_start(task, step_seconds / SEGMENT_SHARE + _LEAST_IN_CALLS * latencies.typical_seconds(0))

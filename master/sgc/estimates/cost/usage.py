@@ -22,6 +22,7 @@ from sgc.scheduling.instructions import (
     Task,
 )
 from sgc.scheduling.unit import Unit
+from sgc_worker.runtime import heartbeat
 from sgc_worker.runtime.cancellation import POLL_SECONDS, SEGMENT_POLL_SECONDS
 from sgc_worker.wire.protocol import TERMS_POLL_SECONDS, TERMS_WAIT_SECONDS
 
@@ -29,6 +30,8 @@ _GB = 2**30
 _LOG_BYTES_PER_CALL = 1000
 _HEADER_BYTES = 2**14
 _READS_PER_START = 16
+_READS_OF_A_FUNCTION = 4
+"""A call may read the code, its items, a checkpoint and the task list."""
 _PART_BYTES = 2**23
 _LEAST_EFS_READ_BYTES = 2**15
 HEARTBEAT_SECONDS = 3.0
@@ -238,7 +241,13 @@ class Meter:
         usage.invocation_seconds += seconds
         usage.receive(workload, response_bytes)
         usage.efs_read_bytes += workload.efs_bytes(task)
-        if task.segments:
+        if task.is_open_ended:
+            usage.segment_seconds += seconds
+            beats = heartbeat.count_within(seconds, task.segments[0].seconds) if task.sends_heartbeats else 0
+            # Only a call whose end nobody saw is assumed to have stored a checkpoint and a report.
+            usage.checkpoint_writes += beats + 2 * (call.segment_results is None)
+            usage.checkpoint_reads += 2 * beats + _READS_OF_A_FUNCTION
+        elif task.segments:
             usage.segment_seconds += seconds
             # For an evaluation, the master writes the weights and the worker reads them.
             for segment in task.segments:

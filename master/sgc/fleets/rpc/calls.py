@@ -16,12 +16,12 @@ from sgc.fleets.rpc.responses import lost_terms, parse_response, segment_results
 from sgc.fleets.rpc.retry import FailureStreak, RetryPolicy
 from sgc.fleets.store.run_store import RunStore
 from sgc.fleets.store.shared_inputs import UPLOADED_AGAIN
-from sgc.scheduling.events import BillingStatus, Dispatched, Ended, Fetched, Outcome
+from sgc.scheduling.events import BillingStatus, Dispatched, Ended, Fetched, Outcome, Stalled
 from sgc.scheduling.instructions import SegmentResult, Task, WorkItemMap
-from sgc_worker.runtime import cancellation
+from sgc_worker.runtime import cancellation, heartbeat
 from sgc_worker.wire import frames, protocol
 
-_Message = Dispatched | Ended | Fetched | BaseException
+_Message = Dispatched | Ended | Fetched | Stalled | BaseException
 Report = tuple[_Message, frames.Frame | None]
 
 NETWORK_SECONDS = 2.0
@@ -102,6 +102,7 @@ class Calls:
         self.crashes = CrashLog(retry_policy)
         self._share: int | None = None
         self._sent = 0
+        self._most_sent = 0
         self._slot_freed = asyncio.Event()
         self._background: set[asyncio.Task[None]] = set()
         self._fetching = asyncio.Semaphore(_FETCHES_AT_ONCE)
@@ -197,6 +198,21 @@ class Calls:
             self._retry_policy.failed(self._streak_of(task), lost_result())
         self._report(Fetched(task, self.now(), intact=frame is not None), frame)
 
+    async def _await_heartbeats(self, call: _Call, timing: Timing, *, is_cold: bool) -> None:
+        """A call beyond the most that have run at once needs a new worker, which has to start first."""
+        task = call.task
+        segment = task.segments[0]
+        earliest = segment.patience_seconds + is_cold * self._timeouts.start_seconds
+        for number, seconds in enumerate(heartbeat.times(segment.seconds), 1):
+            due = timing.sent_at + max(earliest, seconds + segment.patience_seconds)
+            await asyncio.sleep(due - unsuspended_time())
+            if not call.wanted or timing.headers_at:
+                return
+            with suppress(OSError):  # A store that fails says nothing about the worker.
+                if await asyncio.to_thread(self._run_store.heartbeats_of, task) < number and call.wanted:
+                    self._report(Stalled(task, self.now()))
+                    return
+
     async def _restore_uploads(self) -> None:
         with suppress(OSError):  # The next call that misses the file asks again.
             if await asyncio.to_thread(self._run_store.inputs.restore_uploads):
@@ -218,12 +234,13 @@ class Calls:
         silence = now - timing.heard_at
         if now - timing.sent_at < NETWORK_SECONDS:
             return
+        usual = self._timeouts.usual(task) or 0.0
         if self._invoker.loses_calls and (
             silence > min(task.deadline, self._timeouts.wanted(task)) + NETWORK_SECONDS
             or now - timing.sent_at > self._timeouts.longest_seconds + NETWORK_SECONDS
         ):
             self._fail(call, CallError(FailureKind.SILENT, f"no response in {now - timing.sent_at:.0f} s"))
-        elif call.wanted and silence > _UNUSUAL_SECONDS + 2 * (self._timeouts.usual(task) or 0.0):
+        elif call.wanted and not task.is_open_ended and silence > _UNUSUAL_SECONDS + 2 * usual:
             self._retry_policy.mention(f"no response in {silence:.0f} s so far", timing.heard_at)
 
     def _launch(self, calls: Sequence[_Call], first: int) -> None:
@@ -262,6 +279,9 @@ class Calls:
         payload = json.dumps(request).encode()
         call.timing = Timing.begin(task.deadline)
         self._sent += 1
+        if task.sends_heartbeats:
+            self._in_background(self._await_heartbeats(call, call.timing, is_cold=self._sent > self._most_sent))
+        self._most_sent = max(self._most_sent, self._sent)
         self._first_dispatch = self._first_dispatch or call.timing.sent_at
         self._report(Dispatched((task,), self.now()))
         body = await self._invoker.invoke(payload, call.timing)
@@ -274,7 +294,7 @@ class Calls:
             self._end(call, "stopped", frame=frame)
         elif task.segments:
             self.crashes.succeeded(task.units[0])
-            self._end(call, "answered", frame=frame, segment_results=segment_results_of(frame.header))
+            self._end(call, "answered", frame=frame, segment_results=segment_results_of(*frame))
         else:
             self._run_store.gradients.step_output.add(task.shards, frame.header)
             self._end(call, "answered", frame=frame)

@@ -3,6 +3,7 @@
 The other models go on. Models are *alike* if they have one architecture, optimizer and data set. What ends one of them
 also ends those with a batch at least as large, unless such a model has already finished a segment.
 A stack that keeps ending its worker is split up, so that each of its models is judged alone.
+The kind of work judges the items of a function, and is only told that their calls keep crashing.
 """
 
 from collections.abc import Hashable, Sequence
@@ -14,6 +15,8 @@ from sgc.scheduling.instructions import SPLIT_THE_STACK, Segment, SegmentResult,
 from sgc.scheduling.unit import Unit
 from sgc_worker.train.progress import Progress
 from sgc_worker.usercode.user_errors import Failure
+
+_CRASHES_IN_A_ROW = 5
 
 
 class _KnownFailure(NamedTuple):
@@ -54,6 +57,8 @@ class CrashLog:
         segment = task.segments[0]
         if not segment.unit.keeps_checkpoints or error.kind not in (FailureKind.CRASH, FailureKind.OUT_OF_MEMORY):
             return None
+        if task.is_open_ended:
+            return _crashes(task, error, streak)
         known = self._known_failure_of(segment.unit)
         if known and known.error.kind is error.kind and not task.slots:
             return _failure(segment, f"its call failed as those of model {known.unit.index} did", error)
@@ -79,3 +84,12 @@ class CrashLog:
 def _failure(segment: Segment, how: str, error: CallError) -> list[SegmentResult]:
     failure = Failure("Crash", f"{how}: {error}; {error.remedy}")
     return [SegmentResult(Progress(steps=segment.start, stopped="error", error=failure))]
+
+
+def _crashes(task: Task, error: CallError, streak: FailureStreak) -> list[SegmentResult] | None:
+    lacks_memory = error.kind is FailureKind.OUT_OF_MEMORY
+    tries_left = OUT_OF_MEMORY_TRIES - streak.out_of_memory if lacks_memory else _CRASHES_IN_A_ROW - streak.crashes
+    if tries_left > 1:
+        return None
+    crash = Failure("OutOfMemory" if lacks_memory else "Crash", str(error))
+    return [SegmentResult(Progress(steps=segment.start), crash=crash) for segment in task.segments]

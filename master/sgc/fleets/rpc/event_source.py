@@ -147,7 +147,7 @@ class RpcEventSource:
         self._losing_segments.discard(task.id)
         has_run = ended.outcome != "unsent" and ended.billing != "refused"
         if task.segments and task.units[0].keeps_checkpoints and has_run and (has_lost or ended.outcome == "failed"):
-            for position in range(len(task.segments)):
+            for position in range(1 if task.is_open_ended else len(task.segments)):
                 self._run_store.checkpoints.delete(protocol.result_key(self._run_store.session, task.id, position))
 
     def _retire_if_spent(self, job: Job) -> None:

@@ -12,7 +12,7 @@ from sgc.scheduling.events import BillingStatus
 from sgc_worker.runtime.deadline import DeadlineError, FunctionTimeoutError, ModelDeadlineError
 from sgc_worker.runtime.lambda_layer import LayerError
 from sgc_worker.storage.base import AccessDeniedError, DiskFullError, UnwritableError
-from sgc_worker.usercode.user_errors import BuildError, MissingPackageError
+from sgc_worker.usercode.user_errors import BuildError, FunctionLoadError, MissingPackageError
 from sgc_worker.wire.protocol import FunctionError, ProtocolError
 
 
@@ -65,6 +65,7 @@ _REMEDY_OF_NAME: dict[str, Text] = {
     ModuleNotFoundError.__name__: _ADD_PACKAGE,
     MissingPackageError.__name__: _ADD_PACKAGE,
     BuildError.__name__: "a worker has the code's modules and no other file; give weights with " + Setting("init"),
+    FunctionLoadError.__name__: "a worker runs the function's file and its imports, and has no other file",
     MISSING_FILE: "the function and the master must share one store: check SGC_STORE and " + Setting("store"),
     DeadlineError.__name__: _LONGER_CALLS,
     ModelDeadlineError.__name__: _LONGER_CALLS,
@@ -111,6 +112,7 @@ _FUNCTION_ERRORS = {
         LayerError.__name__,
         ProtocolError.__name__,
         BuildError.__name__,
+        FunctionLoadError.__name__,
         MissingPackageError.__name__,
         AccessDeniedError.__name__,
         DiskFullError.__name__,

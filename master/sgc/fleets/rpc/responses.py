@@ -1,10 +1,11 @@
 """This module extracts the result from a response, and passes on what the worker has to tell the user."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from sgc.fleets.rpc.failures import MISSING_FILE, CallError, FailureKind
 from sgc.fleets.rpc.retry import FailureStreak, RetryPolicy
-from sgc.scheduling.instructions import SegmentResult, Shard, Slice
+from sgc.scheduling.instructions import Report, SegmentResult, Shard, Slice
 from sgc_worker.train.progress import Evaluation, Progress
 from sgc_worker.usercode.output import Line
 from sgc_worker.wire import frames, protocol
@@ -39,7 +40,7 @@ def lost_terms(frame: frames.Frame, reduce_slice: Slice | None) -> list[Shard]:
     return [terms[number] for number in frame.header.get("lost", ())]
 
 
-def segment_results_of(header: dict[str, Any]) -> list[SegmentResult]:
+def segment_results_of(header: dict[str, Any], blobs: Sequence[memoryview] = ()) -> list[SegmentResult]:
     """Read the result of each segment from the header of a response."""
     units = header["units"]
     return [
@@ -49,6 +50,12 @@ def segment_results_of(header: dict[str, Any]) -> list[SegmentResult]:
             losses=[*map(tuple, unit["losses"])],
             evaluations=list(map(Evaluation.from_json, unit["evaluations"])),
             output=[Line(*line) for line in lines],
+            report=_report(unit["report"], blobs) if "report" in unit else None,
+            checkpoint_bytes=header.get("state_bytes", 0),
         )
         for unit, lines in zip(units, header.get("output") or [[]] * len(units), strict=True)
     ]
+
+
+def _report(fields: dict[str, Any], blobs: Sequence[memoryview]) -> Report:
+    return Report(blobs[0] if blobs else b"", fields["key"], fields["bytes"], fields["only_failed"])

@@ -39,6 +39,7 @@ class FailureStreak:
     def __init__(self) -> None:
         self.failures = 0
         self.out_of_memory = 0
+        self.crashes = 0
         self.since = math.inf
         self._was_throttled = False
 
@@ -50,6 +51,7 @@ class FailureStreak:
     def count(self, error: CallError) -> None:
         self.failures += 1
         self.out_of_memory += error.kind is FailureKind.OUT_OF_MEMORY
+        self.crashes += error.kind is FailureKind.CRASH
         self._was_throttled = error.kind is FailureKind.THROTTLED
         self.since = min(self.since, unsuspended_time())
 

@@ -99,6 +99,7 @@ class RequestBuilder:
             "stops": [segment.stop for segment in task.segments],
             "slots": [Slot(positions.get(unit), steps) for unit, steps in task.slots],
             "seconds": task.segments[0].seconds,
+            "heartbeats": task.sends_heartbeats,
             "threads": self.threads,
             "keep": task.units[0].keeps_checkpoints,
         }

@@ -11,6 +11,8 @@ runs/ID/terms/M-STEP        where a job's partial gradients are, for reduce call
 runs/ID/states/M-STEP       a checkpoint that the master wrote, for a segment to start from
 runs/ID/results/TASK        a partial gradient, a reduced slice or a checkpoint; deleted after its last use
 runs/ID/results/TASK-N      the checkpoint of a further model of a stack
+runs/ID/results/TASK-report     a function's results, if they are too large for a response
+runs/ID/results/TASK-heartbeat  how many heartbeats a function's call has sent
 runs/ID/roster.json         which tasks are still wanted
 runs/sharing.json           which runs compete for the quota; see `fleets/aws/sharing.py`
 runs/ID/bandwidth           random bytes, written to measure the bandwidth
@@ -33,7 +35,7 @@ from sgc.fleets.store.shared_inputs import SharedInputs, data_key
 from sgc.fleets.store.transfers import DamagedError, Transfers
 from sgc.scheduling.instructions import Job, Segment, Slice, Task
 from sgc.scheduling.unit import Unit
-from sgc_worker.runtime import cancellation
+from sgc_worker.runtime import cancellation, heartbeat
 from sgc_worker.storage.base import Store
 from sgc_worker.wire import frames, protocol
 from sgc_worker.wire.protocol import WireDtype
@@ -200,6 +202,12 @@ class RunStore:
 
     def put_task_list(self, issued: int, wanted: Sequence[int], hurried: Sequence[int] = ()) -> None:
         cancellation.publish(self._transfers.store, self.session, issued, wanted, hurried)
+
+    def heartbeats_of(self, task: Task) -> int:
+        try:
+            return int(self._transfers.data_store.read(heartbeat.key_of(self.session, task.id)))
+        except (FileNotFoundError, ValueError):
+            return 0
 
     def needs(self, task: Task) -> list[Future[str | None]]:
         """Return the uploads that must finish before the task's request can be built."""

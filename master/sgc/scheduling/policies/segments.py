@@ -7,7 +7,7 @@ A worker returns by the segment's `seconds` whatever its speed, so a call that i
 import math
 import statistics
 from collections import Counter, defaultdict, deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from sgc.coding.specs import SoloSpec
@@ -28,7 +28,7 @@ from sgc.scheduling.unit import Unit
 
 SLACK_SECONDS = 1.0
 """A segment gets this much time beyond what it should take."""
-_LATE_IN_OVERHEADS = 3
+LATE_IN_OVERHEADS = 3
 _SHORTEST_STEP_SECONDS = 1e-9
 _OVERHEAD_SHARE = 0.03
 """A segment grows until its overhead is this share of it."""
@@ -46,7 +46,7 @@ _VERIFIED_STEPS = 3
 """Verified segments are short, because rounding differences between two processors grow with every step."""
 
 
-class _Call(NamedTuple):
+class SegmentCall(NamedTuple):
     segments: Sequence[Segment]
     slots: Slots = ()
 
@@ -62,6 +62,7 @@ class SegmentPolicy:
         self._call_overhead = config.overhead_seconds
         self._unsaved_seconds: dict[Unit, float] = {}
         """Each unit has done this much work since its checkpoint was last downloaded."""
+        self.on_commits: Callable[[Sequence[CommitSegment], float], None] = lambda commits, compute_seconds: None
 
     @property
     def deadline(self) -> float:
@@ -82,15 +83,20 @@ class SegmentPolicy:
         """Return what a call and its two checkpoint transfers add to a segment of this unit."""
         return self._call_overhead + self._transfer_seconds(unit)
 
-    def start(self, call: _Call) -> None:
+    def start(self, call: SegmentCall) -> None:
         self._attempts.call(AttemptGroup(call), "first")
 
     def dispatched(self, task: Task, now: float) -> None:
         group = self._attempts.group_of(task)
-        if group and self._config.backups and not group.backup_pending:
+        if group and self._config.backups and not (group.backup_pending or task.is_open_ended):
             segment = group.item.segments[0]
-            late = segment.seconds + _LATE_IN_OVERHEADS * self.overhead_seconds(segment.unit)
+            late = segment.seconds + LATE_IN_OVERHEADS * self.overhead_seconds(segment.unit)
             self._attempts.schedule_backup(group, now, late)
+
+    def stalled(self, task: Task) -> None:
+        group = self._attempts.group_of(task)
+        if group and not group.backup_pending:
+            self._attempts.schedule_backup(group, -math.inf, 0.0)
 
     def ended(
         self,
@@ -115,6 +121,7 @@ class SegmentPolicy:
         for commit in commits:
             self._state.emit(commit)
         self._attempts.close(group)
+        self.on_commits(commits, compute_seconds)
 
         if seconds is not None:
             transfers = self._transfer_seconds(task.units[0])
@@ -134,7 +141,7 @@ class SegmentPolicy:
         state = self._state
         self._attempts.launch(now, lambda reason: state.calls_in_flight < workers)
         while state.has_evaluations_due and state.calls_in_flight < workers:
-            self.start(_Call([self._evaluation(state.take_unit_to_evaluate(), now)]))
+            self.start(SegmentCall([self._evaluation(state.take_unit_to_evaluate(), now)]))
 
     def download_finished_units(self) -> None:
         for unit in self._state.take_retired_units():
@@ -143,7 +150,7 @@ class SegmentPolicy:
             for unit in list(self._unsaved_seconds):
                 self._download(unit, final=True)
 
-    def _start_task(self, call: _Call, reason: Reason) -> Task:
+    def _start_task(self, call: SegmentCall, reason: Reason) -> Task:
         return self._state.start_task(reason, segments=call.segments, slots=call.slots)
 
     def _planned_step_seconds(self, unit: Unit, stack_width: int) -> float:
@@ -193,7 +200,7 @@ class SoloPolicy:
         while self._state.ready_units and self._state.calls_in_flight < self._spec.workers:
             self._segments.start(self._open_call(now))
 
-    def _open_call(self, now: float) -> _Call:
+    def _open_call(self, now: float) -> SegmentCall:
         state = self._state
         ready = state.ready_units
         units, slots = state.take_next_stack()
@@ -208,13 +215,16 @@ class SoloPolicy:
         if verified:
             steps = min(steps, _VERIFIED_STEPS)
 
-        seconds = steps * step_seconds * _SLACK + SLACK_SECONDS
+        seconds = self._with_slack(steps * step_seconds)
         segments = []
         for unit in units:
             self._segments_opened[unit] += 1
             stop = max(state.steps_of(unit), min(start + steps, state.step_limit(unit)))
             segments.append(Segment(unit, state.steps_of(unit), stop, seconds, now, unit in verified))
-        return _Call(segments, slots)
+        return SegmentCall(segments, slots)
+
+    def _with_slack(self, seconds: float) -> float:
+        return seconds * _SLACK + SLACK_SECONDS
 
     def _longest_seconds(self, unit: Unit, seconds_left: float, calls_ready: float) -> float:
         overhead = self._segments.overhead_seconds(unit)
