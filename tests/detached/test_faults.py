@@ -8,19 +8,22 @@ import time
 from contextlib import ExitStack, closing
 from pathlib import Path
 
+import optuna
 import pytest
 
 import sgc
 from sgc.detached import terms
 from sgc.detached.master import serving
 from sgc.runs.event_log import read_events
-from tests.support import emulator, policies, talkative
+from tests.support import emulator, policies, talkative, users_functions
 from tests.support.detached import Stack, command, sweep
 from tests.support.endpoint import Endpoint, refusal
 from tests.support.master_function import MasterFunction
+from tests.support.objectives import course_of
 from tests.support.project import need_tool, run_sgc
 from tests.support.searches import decisions, tpe_search
 from tests.support.training import as_flags, assert_same_weights, weights_of
+from tests.support.users_functions import long_walk, noisy_curve
 
 pytestmark = pytest.mark.slow
 
@@ -99,6 +102,17 @@ def test_the_built_master_has_optuna(built_stack):
     sgc.train(**settings | {"fleet": None}, detach=True, out="run")
     built_stack.wait_for_end()
     assert decisions(sgc.read("run")) == decisions(sgc.train(**settings))
+    assert policies.refused(policies.requests_to(built_stack.cloud, built_stack.endpoint)) == []
+
+
+def test_the_built_worker_runs_an_objective_that_imports_sgc(built_stack):
+    expected, study = optuna.create_study(), optuna.create_study()
+    sgc.optimize(expected, noisy_curve, 6, wave=3, fleet="local")
+    sgc.optimize(study, f"{users_functions.FILE}:noisy_curve", 6, wave=3, detach=True, out="run", workers=2)
+    built_stack.wait_for_end()
+    sgc.read("run", study=study)
+    assert course_of(study) == course_of(expected)
+    assert sgc.map(long_walk, [30], call_timeout=8, fleet="lambda") == sgc.map(long_walk, [30], fleet="local")
     assert policies.refused(policies.requests_to(built_stack.cloud, built_stack.endpoint)) == []
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import random
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -133,6 +134,21 @@ class Endpoint:
         if fault in ("drop", "cut") and http.transport:
             http.transport.close()
         return response
+
+
+def fail_half(endpoint):
+    """Return the list of the faults so far."""
+    draws = random.Random(0)
+    faults = []
+
+    def fault(request):
+        if "task" in request and draws.random() < 0.5:
+            faults.append(draws.choice(FAULTS))
+            return faults[-1]
+        return None
+
+    endpoint.fault = fault
+    return faults
 
 
 def shorten_timeouts(monkeypatch):

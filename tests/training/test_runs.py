@@ -64,7 +64,8 @@ def test_the_api_works_inside_a_running_event_loop():
 
 
 def test_the_api_types_name_every_setting():
-    typed = api.TrainSettings.__optional_keys__ | api.PlanSettings.__optional_keys__
+    kinds = (api.TrainSettings, api.PlanSettings, api.MapSettings, api.OptimizeSettings)
+    typed = {name for kind in kinds for name in kind.__optional_keys__}
     assert typed == {*RunSettings.model_fields, *ModelSettings.model_fields}
 
 

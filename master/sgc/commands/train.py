@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from sgc.activity import LOADING_PYTORCH, activity
 from sgc.config.run_config import Config
@@ -32,8 +32,8 @@ def start_run(
 
 
 def trained(result: AnyRun) -> Training:
-    assert isinstance(result, Training)
-    return result
+    """A config of models gives no other result."""
+    return cast(Training, result)
 
 
 def start_if_affordable(

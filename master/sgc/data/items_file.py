@@ -15,6 +15,7 @@ from sgc.files.text import Limit, TextFile
 _JSON_LINES = (".jsonl", ".ndjson")
 _LIMIT = Limit(256 * 2**20, "split it, or call sgc.map from Python")
 _LOOKS_LIKE_A_FLOAT = re.compile(r"[eE]|[.,][0-9]{0,2}$")
+_PADDED = re.compile(r"0[0-9]+")
 _FLAGS = {"true": True, "false": False, "": None}
 
 
@@ -56,7 +57,10 @@ def _rows(path: Path) -> list[dict[str, Any]]:
 
 
 def _column(cells: Cells, index: int) -> list[Any]:
-    """A column of text becomes booleans, whole numbers or floats if all its cells are such. An empty cell is None."""
+    """A column of text becomes booleans, whole numbers or floats if all its cells are such. An empty cell is None.
+
+    Digits with leading zeros are codes, and stay text.
+    """
     table = cells.table
     if table.has_nulls:
         return list(table.columns[index].to_pylist())
@@ -65,7 +69,7 @@ def _column(cells: Cells, index: int) -> list[Any]:
         return [_FLAGS[text.lower()] for text in texts]
     readings = cells.readings(NUMBERS, index)
     has_units = readings.units.each(bool)[readings.read].any()
-    if has_units or readings.unreadable.any() or not readings.read.any() or cells.holds_codes(index):
+    if has_units or readings.unreadable.any() or not readings.read.any() or any(map(_PADDED.fullmatch, texts)):
         return [text or None for text in texts]
     values = cells.values(NUMBERS, index)
     is_whole = not ((values % 1 > 0).any() or any(map(_LOOKS_LIKE_A_FLOAT.search, texts)))

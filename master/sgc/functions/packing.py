@@ -40,7 +40,7 @@ def pack(call: FunctionCall, config: FunctionConfig) -> Packed:
 
     bundles = []
     if call.study:
-        objects |= {"sampler": call.study.study.sampler, "pruner": call.study.study.pruner, "catch": call.catch}
+        objects |= {"sampler": call.study.sampler_to_send(), "pruner": call.study.study.pruner, "catch": call.catch}
     else:
         with activity("Packing the items"):
             packed = items.pack(call.items, config.blocks)

@@ -3,6 +3,8 @@
 Filling can be repeated: a trial that the study has already is not added again.
 """
 
+import _thread
+import copy
 import os
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
@@ -38,6 +40,11 @@ _WORKING_SAMPLERS = (
     samplers.TPESampler,
 )
 _UNNAMED = "no-name-"
+
+
+class _NewLock:
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _thread.allocate_lock, ()
 
 
 class UserStudy:
@@ -90,6 +97,11 @@ class UserStudy:
                         sqlalchemy.URL.create(url.drivername, url.username, None, url.host, url.port, database, query)
                     )
         return None
+
+    def sampler_to_send(self) -> samplers.BaseSampler:
+        """The NSGA samplers hold a lock, which no pickle takes."""
+        sampler = self.study.sampler
+        return copy.deepcopy(sampler, {id(lock): _NewLock() for lock in parts_of(sampler, _thread.LockType)})
 
     def require_directions(self, directions: Sequence[str]) -> None:
         if list(directions) != self.directions:

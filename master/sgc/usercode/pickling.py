@@ -47,6 +47,9 @@ class UsersPickler(cloudpickle.Pickler):  # type: ignore[misc]
         if isinstance(thing, nn.Module) and parametrize.is_parametrized(thing):  # PyTorch refuses to pickle these.
             plain = parametrize.type_before_parametrizations(thing)
             return object.__new__, (plain,), vars(thing), None, None, restore_parametrized
+        if isinstance(thing, ModuleType) and thing.__name__.startswith("sgc."):
+            # cloudpickle sends `sgc.data` along with any function that uses both `sgc` and an attribute `data`.
+            return __import__, ("sgc",)
         self.trainable += isinstance(thing, Tensor) and thing.requires_grad and thing.is_leaf
         reduced = super().reducer_override(thing)
         if isinstance(thing, CodeType):

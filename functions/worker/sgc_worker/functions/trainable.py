@@ -42,6 +42,7 @@ _ENOUGH_REPORT_BYTES = 2**19
 _ENTRY_BYTES = 32
 _LOADING_SECONDS = 600.0
 
+_TORCH_LACKS_MEMORY = "DefaultCPUAllocator"
 _LONGER = "raise call_timeout, up to 900, or put the function's loop in sgc.resumable, so that it can span calls"
 _MORE_MEMORY = "use less memory, or raise the stack's MemorySize; on this machine, use fewer workers"
 _FIND_CRASH = "`sgc logs` shows what it printed last"
@@ -202,7 +203,7 @@ class FunctionTrainable(Trainable):
         often = f"in each of {TRIES} tries"
         if isinstance(ended, Outcome):
             assert ended.entry.failure is not None
-            problem = f"the function raised MemoryError {often}"
+            problem = f"the function could not allocate memory {often}"
             return ended.entry.failure._replace(kind="OutOfMemory", message=problem, remedy=_MORE_MEMORY)
         if ended.exit_code is None:
             problem = f"the function outlasted a call of {self._spec['call_timeout']:g} s {often}"
@@ -219,8 +220,9 @@ class FunctionTrainable(Trainable):
 
 
 def _lacks_memory(ended: Outcome) -> bool:
-    """NumPy raises a subclass of its own."""
-    return bool(ended.entry.failure and ended.entry.failure.kind.endswith(MemoryError.__name__))
+    """NumPy raises a subclass of `MemoryError`, and torch raises a `RuntimeError`."""
+    failure = ended.entry.failure
+    return bool(failure and (failure.kind.endswith(MemoryError.__name__) or _TORCH_LACKS_MEMORY in failure.message))
 
 
 def _saved_state(checkpoint: Checkpoint | None, item: int) -> bytes | None:

@@ -4,7 +4,6 @@ The copy first asks for the wave's earlier trials, and leaves them running. So t
 enqueued parameters, and its own point of a grid or a sequence. The sampler is seeded anew for each trial.
 """
 
-import copy
 import json
 import warnings
 from collections.abc import Mapping
@@ -66,7 +65,7 @@ class RunningTrial:
         self._returned: object = None
         self._wants_to_stop = False
         with warnings.catch_warnings(action="ignore"):
-            self._study = self._copy_of_study(copy.deepcopy(objects["sampler"]), copy.deepcopy(objects["pruner"]))
+            self._study = self._copy_of_study(objects["sampler"], objects["pruner"])
             self._ask_for_earlier_trials()
         vars(self._study)["stop"] = self._stop
 
