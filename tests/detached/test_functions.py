@@ -88,8 +88,8 @@ def test_a_hand_over_repeats_no_item(stack):
 
 
 def test_the_limit_holds_against_the_bill(stack):
-    sgc.map(time.sleep, [1] * 1000, detach=True, out="run", max_cost=0.012, workers=2, errors="return")
+    sgc.map(time.sleep, [1] * 1000, detach=True, out="run", max_cost=0.018, workers=2, errors="return")
     stack.wait_for_end()
     result = sgc.read("run")
     assert (result.status, result[0]) == ("unfinished", None)
-    assert stack.bill() <= result.cost_usd <= 0.012
+    assert stack.bill() <= result.cost_usd <= 0.018

@@ -147,7 +147,7 @@ SAMPLERS = {
 def test_a_sampler_repeats_no_point_and_follows_from_the_run_s_seed(optimize, name):
     first, second = (optimize(optuna.create_study(sampler=SAMPLERS[name]()), bowl, 12, wave=4) for _ in range(2))
     assert course_of(first) == course_of(second)
-    assert len({trial.params["x"] for trial in first.trials}) == 12
+    assert len({tuple(trial.params.values()) for trial in first.trials}) == 12
     assert course_of(first) == course_of(replayed(first, bowl))
 
 

@@ -161,6 +161,7 @@ class FunctionKind(Kind[Block]):
         spec = {
             "objects": self.inputs.objects,
             "file": self.inputs.file,
+            "needs_optuna": self.inputs.needs_optuna,
             "seed": self._settings.seed,
             "call_timeout": self._settings.call_timeout,
             "shares_processes": config.command == "map" and config.items > _MOST_ITEMS_IN_OWN_PROCESSES,

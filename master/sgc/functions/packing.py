@@ -50,9 +50,11 @@ def pack(call: FunctionCall, config: FunctionConfig) -> Packed:
         bundles = list(zip(keys, packed.blocks_in_bundles, strict=True))
 
     pickled = pickling.pickled(Message(f"the function {config.name}"), objects)
-    inputs = Inputs(objects=bundle.keep(pickled.data, "pickle"), file=file, bundles=bundles)
-    packages = (bundle.packages | pickled.packages) - {"optuna"}  # The layer has it for detached masters.
-    return Packed(config.model_copy(update=changes), inputs, bundle.sources, packages, pickled.has_bytecode)
+    packages = bundle.packages | pickled.packages
+    key = bundle.keep(pickled.data, "pickle")
+    inputs = Inputs(objects=key, file=file, bundles=bundles, needs_optuna="optuna" in packages)
+    config = config.model_copy(update=changes)
+    return Packed(config, inputs, bundle.sources, packages - {"optuna"}, pickled.has_bytecode)
 
 
 def require_same(now: FunctionConfig, earlier: FunctionConfig | None) -> None:

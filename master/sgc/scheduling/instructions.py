@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Generic, Literal, NamedTuple, TypeVar
 
@@ -12,7 +12,7 @@ from sgc.scheduling.unit import Unit
 from sgc_worker.train.progress import Evaluation, Progress
 from sgc_worker.usercode.output import Line
 from sgc_worker.usercode.user_errors import Failure
-from sgc_worker.wire.protocol import Span
+from sgc_worker.wire.protocol import Span, heartbeat_times
 
 _Note = TypeVar("_Note")
 
@@ -168,6 +168,11 @@ class Task(NamedTuple):
     @property
     def sends_heartbeats(self) -> bool:
         return bool(self.segments) and self.segments[0].patience_seconds < math.inf
+
+    def heartbeat_deadlines(self, start_seconds: float) -> Iterator[float]:
+        """Yield the time from the dispatch by which each heartbeat must be there. The worker may need time to start."""
+        segment = self.segments[0]
+        return (max(seconds, start_seconds) + segment.patience_seconds for seconds in heartbeat_times(segment.seconds))
 
     @property
     def jobs(self) -> list[Job]:

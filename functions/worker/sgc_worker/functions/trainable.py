@@ -51,6 +51,7 @@ _FIND_CRASH = "`sgc logs` shows what it printed last"
 class FunctionSpec(TypedDict):
     objects: str
     file: CodeRef | None
+    needs_optuna: bool
     seed: int
     call_timeout: float
     shares_processes: bool
@@ -154,7 +155,7 @@ class FunctionTrainable(Trainable):
         code = Code(spec["objects"], file, {key: self.call.read(key) for key in keys})
         if self.call.has_terminal:
             return ThisProcess(code)
-        if spec["trial"] is not None and not importlib.util.find_spec("optuna"):
+        if spec["needs_optuna"] and not importlib.util.find_spec("optuna"):
             lambda_layer.activate(lambda_layer.MASTER_PACKAGES)
         return children_for(code)
 

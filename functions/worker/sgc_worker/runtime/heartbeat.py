@@ -5,32 +5,13 @@ A heartbeat is missing if the call began late, if its worker has stalled, or if 
 A call that merely has much to do misses none. A call that ends before its first heartbeat writes nothing.
 """
 
-import itertools
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from sgc_worker.storage.base import Store
-
-_SHORTEST_SECONDS = 2.0
-_LONGEST_SECONDS = 30.0
-
-
-def key_of(session: str, task: int) -> str:
-    return f"{session}/results/{task}-heartbeat"
-
-
-def times(planned_seconds: float) -> Iterator[float]:
-    """Yield the time of each heartbeat, from the call's start. The gaps grow, because each write has a price."""
-    seconds = min(max(planned_seconds, _SHORTEST_SECONDS), _LONGEST_SECONDS)
-    while True:
-        yield seconds
-        seconds += min(seconds, _LONGEST_SECONDS)
-
-
-def count_within(seconds: float, planned_seconds: float) -> int:
-    return sum(1 for _ in itertools.takewhile(lambda due: due <= seconds, times(planned_seconds)))
+from sgc_worker.wire.protocol import heartbeat_times
 
 
 @contextmanager
@@ -40,7 +21,7 @@ def beating(
     has_ended = threading.Event()
 
     def beat() -> None:
-        for number, seconds in enumerate(times(planned_seconds), 1):
+        for number, seconds in enumerate(heartbeat_times(planned_seconds), 1):
             if has_ended.wait(began_at + seconds - time.monotonic()) or not is_wanted():
                 return
             with suppress(OSError):

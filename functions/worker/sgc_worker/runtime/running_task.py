@@ -69,7 +69,7 @@ class RunningTask:
         return key
 
     def beating(self, planned_seconds: float) -> AbstractContextManager[None]:
-        key = heartbeat.key_of(self._session, self._number)
+        key = protocol.heartbeat_key(self._session, self._number)
         return heartbeat.beating(self._stores["store"], key, self._began_at, planned_seconds, self.token.is_wanted)
 
     def should_hurry(self) -> bool:

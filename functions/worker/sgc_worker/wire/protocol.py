@@ -29,6 +29,7 @@ A frame's `notes` are lines for the user.
 """
 
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, Literal, NamedTuple, NotRequired, Self, TypedDict
@@ -42,6 +43,8 @@ from sgc_worker.wire import frames
 VERSION = 14
 PAYLOAD_LIMIT_BYTES = 6_291_456
 _ENVELOPE_BYTES = 1024
+_SHORTEST_HEARTBEAT_SECONDS = 2.0
+_LONGEST_HEARTBEAT_SECONDS = 30.0
 REPORT_BYTES = 2**20
 """A larger report goes through the store."""
 SEGMENT_SHARE = 0.4
@@ -332,6 +335,18 @@ def result_key(session: str, task: int, position: int = 0) -> str:
 
 def report_key(session: str, task: int) -> str:
     return f"{session}/results/{task}-report"
+
+
+def heartbeat_key(session: str, task: int) -> str:
+    return f"{session}/results/{task}-heartbeat"
+
+
+def heartbeat_times(planned_seconds: float) -> Iterator[float]:
+    """Yield the time of each heartbeat, from the call's start. The gaps grow, because each write has a price."""
+    seconds = min(max(planned_seconds, _SHORTEST_HEARTBEAT_SECONDS), _LONGEST_HEARTBEAT_SECONDS)
+    while True:
+        yield seconds
+        seconds += min(seconds, _LONGEST_HEARTBEAT_SECONDS)
 
 
 def fits_response(frame_bytes: int, *, raw: bool) -> bool:

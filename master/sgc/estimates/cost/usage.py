@@ -4,6 +4,7 @@ The estimate leans high. It bills each call from dispatch to response, which inc
 and assumes that no worker has the weights cached. A call whose end nobody saw is billed until its deadline.
 """
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,9 +23,8 @@ from sgc.scheduling.instructions import (
     Task,
 )
 from sgc.scheduling.unit import Unit
-from sgc_worker.runtime import heartbeat
 from sgc_worker.runtime.cancellation import POLL_SECONDS, SEGMENT_POLL_SECONDS
-from sgc_worker.wire.protocol import TERMS_POLL_SECONDS, TERMS_WAIT_SECONDS
+from sgc_worker.wire.protocol import TERMS_POLL_SECONDS, TERMS_WAIT_SECONDS, heartbeat_times
 
 _GB = 2**30
 _LOG_BYTES_PER_CALL = 1000
@@ -243,7 +243,8 @@ class Meter:
         usage.efs_read_bytes += workload.efs_bytes(task)
         if task.is_open_ended:
             usage.segment_seconds += seconds
-            beats = heartbeat.count_within(seconds, task.segments[0].seconds) if task.sends_heartbeats else 0
+            times = heartbeat_times(task.segments[0].seconds) if task.sends_heartbeats else iter(())
+            beats = len(list(itertools.takewhile(lambda due: due <= seconds, times)))
             # Only a call whose end nobody saw is assumed to have stored a checkpoint and a report.
             usage.checkpoint_writes += beats + 2 * (call.segment_results is None)
             usage.checkpoint_reads += 2 * beats + _READS_OF_A_FUNCTION

@@ -18,7 +18,7 @@ from sgc.fleets.store.run_store import RunStore
 from sgc.fleets.store.shared_inputs import UPLOADED_AGAIN
 from sgc.scheduling.events import BillingStatus, Dispatched, Ended, Fetched, Outcome, Stalled
 from sgc.scheduling.instructions import SegmentResult, Task, WorkItemMap
-from sgc_worker.runtime import cancellation, heartbeat
+from sgc_worker.runtime import cancellation
 from sgc_worker.wire import frames, protocol
 
 _Message = Dispatched | Ended | Fetched | Stalled | BaseException
@@ -201,11 +201,8 @@ class Calls:
     async def _await_heartbeats(self, call: _Call, timing: Timing, *, is_cold: bool) -> None:
         """A call beyond the most that have run at once needs a new worker, which has to start first."""
         task = call.task
-        segment = task.segments[0]
-        earliest = segment.patience_seconds + is_cold * self._timeouts.start_seconds
-        for number, seconds in enumerate(heartbeat.times(segment.seconds), 1):
-            due = timing.sent_at + max(earliest, seconds + segment.patience_seconds)
-            await asyncio.sleep(due - unsuspended_time())
+        for number, seconds in enumerate(task.heartbeat_deadlines(is_cold * self._timeouts.start_seconds), 1):
+            await asyncio.sleep(timing.sent_at + seconds - unsuspended_time())
             if not call.wanted or timing.headers_at:
                 return
             with suppress(OSError):  # A store that fails says nothing about the worker.

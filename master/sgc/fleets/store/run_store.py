@@ -35,7 +35,7 @@ from sgc.fleets.store.shared_inputs import SharedInputs, data_key
 from sgc.fleets.store.transfers import DamagedError, Transfers
 from sgc.scheduling.instructions import Job, Segment, Slice, Task
 from sgc.scheduling.unit import Unit
-from sgc_worker.runtime import cancellation, heartbeat
+from sgc_worker.runtime import cancellation
 from sgc_worker.storage.base import Store
 from sgc_worker.wire import frames, protocol
 from sgc_worker.wire.protocol import WireDtype
@@ -205,7 +205,7 @@ class RunStore:
 
     def heartbeats_of(self, task: Task) -> int:
         try:
-            return int(self._transfers.data_store.read(heartbeat.key_of(self.session, task.id)))
+            return int(self._transfers.data_store.read(protocol.heartbeat_key(self.session, task.id)))
         except (FileNotFoundError, ValueError):
             return 0
 
