@@ -30,7 +30,7 @@ from tests.support.project import TRACES
 
 ITEMS = 1000
 WORKERS = 256
-SEEDS = range(200)
+SEEDS = range(60)
 _NAMES = ("cnn-canada", "cnn-sydney", "bare-calls", "resnet-canada")
 
 

@@ -57,7 +57,7 @@ def _family_mb(pid):
 
 def measure(runner, function, items, *, watches_memory=False):
     """Return the seconds, and the peak in MB."""
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:  # Lithops tidies up after its exit.
         started = time.perf_counter()
         arguments = [sys.executable, __file__, runner.__name__, function.__name__, str(items)]
         process = subprocess.Popen(arguments, cwd=folder, env=os.environ | {"TMPDIR": folder, "HOME": folder})

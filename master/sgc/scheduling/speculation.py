@@ -82,6 +82,11 @@ class AttemptQueue(Generic[_Item]):
         return len(self._groups)
 
     @property
+    def backups_in_flight(self) -> int:
+        """A cancelled backup counts until it has ended."""
+        return sum(group.calls[number].reason == "backup" for number, group in self._groups.items())
+
+    @property
     def calls_queued(self) -> int:
         if not any(self._queues.values()):
             return 0

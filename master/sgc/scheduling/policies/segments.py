@@ -40,6 +40,9 @@ _SHARE_OF_THE_REST = 1 / 3
 _SLACK = 1.25
 """A worker stops a segment that has taken this many times its expected time."""
 
+_LEAST_BACKUPS = 4
+_BACKUP_SHARE = 0.04
+
 _VERIFIED_MODELS = 8
 _VERIFIED_EVERY = 10
 _VERIFIED_STEPS = 3
@@ -139,7 +142,7 @@ class SegmentPolicy:
     def launch(self, now: float, workers: int) -> None:
         """Start the retries, the backups and the evaluations that there are slots for."""
         state = self._state
-        self._attempts.launch(now, lambda reason: state.calls_in_flight < workers)
+        self._attempts.launch(now, lambda reason: state.calls_in_flight < workers and not self._must_wait(reason))
         while state.has_evaluations_due and state.calls_in_flight < workers:
             self.start(SegmentCall([self._evaluation(state.take_unit_to_evaluate(), now)]))
 
@@ -149,6 +152,16 @@ class SegmentPolicy:
         if self._state.finished:
             for unit in list(self._unsaved_seconds):
                 self._download(unit, final=True)
+
+    def _must_wait(self, reason: Reason) -> bool:
+        """A stalled item may end while the others run, so its backup takes only a slot that no item needs.
+
+        If many calls stall at once, the cause is not their workers. So only a few have a backup at a time.
+        """
+        if not (self._config.open_ended and reason == "backup"):
+            return False
+        allowed = max(_LEAST_BACKUPS, _BACKUP_SHARE * self.calls_in_flight)
+        return bool(self._state.ready_units) or self._attempts.backups_in_flight >= allowed
 
     def _start_task(self, call: SegmentCall, reason: Reason) -> Task:
         return self._state.start_task(reason, segments=call.segments, slots=call.slots)
