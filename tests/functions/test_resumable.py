@@ -1,6 +1,7 @@
 """A function that is cut into many calls ends where one plain loop does."""
 
 import collections
+import contextlib
 import random
 import time
 from pathlib import Path
@@ -152,6 +153,39 @@ def catches_everything():
     return drawn
 
 
+def has_many_branches():
+    state = {"drawn": [], "skipped": 0}
+    for step in sgc.resumable(range(9), state):
+        try:
+            with contextlib.suppress(KeyError):
+                number = random.random()
+                if step % 3 == 0:
+                    continue
+                state["drawn"] += [number * each for each in range(step)]
+        finally:
+            state["skipped"] += 1
+        while number < 0.9:
+            number = random.random()
+        if step == 7:
+            break
+    later = []
+    for first, second in sgc.resumable(zip("abc", range(3), strict=True), later):
+        later.append((first, second, random.random()))
+    return state, later
+
+
+def returns_from_a_helper_s_loop():
+    def helper(seen):
+        for step in sgc.resumable(range(9), seen):
+            seen.append(random.random())
+            if step == 4:
+                return step
+        return None
+
+    seen = []
+    return helper(seen), seen
+
+
 def keeps_the_best_weights():
     model = nn.Linear(2, 1)
     best = {"loss": np.inf}
@@ -175,6 +209,8 @@ def keeps_the_best_weights():
         accumulates_gradients,
         uses_its_last_loss,
         catches_everything,
+        has_many_branches,
+        returns_from_a_helper_s_loop,
         keeps_the_best_weights,
     ],
 )

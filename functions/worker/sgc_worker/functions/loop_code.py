@@ -23,8 +23,9 @@ class LoopCode:
         """The frame is calling `sgc.resumable` right now."""
         self._code = list(dis.get_instructions(frame.f_code))
         self._places = {instruction.offset: place for place, instruction in enumerate(self._code)}
-        later = range(self._place_at(frame.f_lasti) + 1, len(self._code))
-        header = self._header_after(next(place for place in later if self._code[place].opname != "CALL"))
+        call = self._place_at(frame.f_lasti)
+        call += self._code[call].opname == "PRECALL"  # Python 3.11 has two instructions for a call.
+        header = self._header_after(call + 1)
         if header is None:
             # `enumerate` around the loop would count from 0 again in each call.
             raise TypeError(
