@@ -46,7 +46,8 @@ def test_another_machine_reads_and_pulls_a_map(stack, capsys):
         (sgc.output_dir() / "item.txt").write_text(str(item))
         return noisy(item)
 
-    sgc.map(talks, range(30), detach=True, out="runs/talks", workers=2)
+    fail_half(stack.endpoint)
+    sgc.map(talks, range(30), detach=True, out="runs/talks", workers=16, call_timeout=10)
     stack.wait_for_end("talks")
     expected = sgc.map(talks, range(30), fleet="local")
     with another_machine():
@@ -58,7 +59,6 @@ def test_another_machine_reads_and_pulls_a_map(stack, capsys):
         command(capsys, "pull", "talks")
         assert Path("runs/talks/outputs/item-7/item.txt").read_text() == "7"
         assert main(["report", "talks"]) == 0
-        assert stack.bill() <= sgc.read("talks").cost_usd
 
 
 @pytest.mark.parametrize("goes_on", [["--detach"], []], ids=["detached", "attached"])

@@ -1,6 +1,7 @@
 """`sgc map` and `sgc optimize`, and the commands that look at their runs."""
 
 import json
+import math
 import pdb
 from pathlib import Path
 
@@ -34,11 +35,11 @@ def test_each_line_is_an_item_and_gets_a_line(capsys):
 
 
 def test_each_row_is_a_dict_with_the_types_of_its_columns(capsys):
-    Path("grid.csv").write_text("lr,depth,name,bias,zip\n1e-3,2,a,true,01234\n1,,b,FALSE,00007\n")
+    Path("grid.csv").write_text("lr,depth,name,bias,zip,p\n1e-3,2,a,true,01234,1\n1,,b,FALSE,00007,inf\n")
     command(capsys, "map", function("return repr(item)"), "grid.csv", *HERE)
     assert [line["result"] for line in lines()] == [
-        repr({"lr": 0.001, "depth": 2, "name": "a", "bias": True, "zip": "01234"}),
-        repr({"lr": 1.0, "depth": None, "name": "b", "bias": False, "zip": "00007"}),
+        repr({"lr": 0.001, "depth": 2, "name": "a", "bias": True, "zip": "01234", "p": 1}),
+        repr({"lr": 1.0, "depth": None, "name": "b", "bias": False, "zip": "00007", "p": math.inf}),
     ]
 
 
@@ -137,3 +138,8 @@ def test_debug_stops_at_a_breakpoint_in_this_process(capsys, monkeypatch):
     command(capsys, "map", function("breakpoint(); return item"), write_items([1, 2]), "--debug", *HERE)
     assert stops == ["here", "here"]
     assert sgc.read("run") == [1, 2]
+
+
+def test_debug_gives_the_same_study(capsys):
+    flags = [*STUDY, "--fleet", "local"]
+    assert command(capsys, *flags, "--debug")["leaders"] == command(capsys, *flags)["leaders"]

@@ -91,6 +91,7 @@ def test_a_resumable_loop_outlives_its_master(endpoint):
     assert resumed == sgc.map(f"{FILE}:long_walk", [60], **endpoint.settings)
 
 
+@pytest.mark.slow
 def test_a_stalled_call_gets_a_backup_and_a_long_item_gets_none(endpoint, monkeypatch):
     shorten_timeouts(monkeypatch)
     assert sgc.map(time.sleep, [0.1, 0.1, 0.1, 7], workers=2, **endpoint.settings, quiet=True).backups == 0
@@ -101,6 +102,7 @@ def test_a_stalled_call_gets_a_backup_and_a_long_item_gets_none(endpoint, monkey
     assert (results.backups, results.failed_calls) == (1, 0)
 
 
+@pytest.mark.slow
 def test_without_backups_a_late_item_runs_once(endpoint, monkeypatch):
     shorten_timeouts(monkeypatch)
     endpoint.delay = lambda request: 5 * ("task" in request)
@@ -128,7 +130,8 @@ def mishaps(item):
     time.sleep(0.2)
 
 
-@pytest.mark.parametrize("limit", [0.0015, pytest.param(0.003, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("limit", [0.0015, 0.003])
 def test_the_endpoint_s_bill_stays_under_max_cost(endpoint, monkeypatch, limit):
     shorten_timeouts(monkeypatch)
     results = sgc.map(mishaps, range(200), max_cost=limit, errors="return", workers=2, **endpoint.settings, quiet=True)

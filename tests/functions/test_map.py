@@ -14,6 +14,7 @@ import torch
 
 import sgc
 from sgc.functions import call, items
+from sgc.runs.results_log import read_log
 
 pytestmark = pytest.mark.usefixtures("quick_workers")
 LOCAL = {"fleet": "local", "quiet": True}
@@ -50,6 +51,7 @@ def test_no_items_give_no_results_and_no_folder():
     assert not Path("runs").exists()
 
 
+@pytest.mark.slow
 def test_more_items_than_blocks():
     assert sgc.map(lambda number: -number, range(9001), **LOCAL) == [-number for number in range(9001)]
 
@@ -96,7 +98,9 @@ def test_the_caller_keeps_its_generators():
     assert (random.getstate(), torch.get_rng_state().tolist()) == before
 
 
-@pytest.mark.parametrize("how", ["closure", "repeat", "dict", "rows"])
+@pytest.mark.parametrize(
+    "how", ["closure", "repeat", *(pytest.param(how, marks=pytest.mark.slow) for how in ("dict", "rows"))]
+)
 def test_a_large_object_is_uploaded_once(endpoint, how):
     table = torch.rand(50, 10_000)
     function, *iterables = {
@@ -219,3 +223,19 @@ def test_a_resume_runs_only_what_a_cut_log_has_lost():
     ran.unlink()
     assert sgc.map(note, range(20), out="run", resume=True, **LOCAL) == list(range(20))
     assert sorted(map(int, ran.read_text().split())) == lost
+
+
+def test_a_long_curve_is_thinned_evenly_and_keeps_rare_scores():
+    def logs(_):
+        for step in range(50_000):
+            sgc.log(step=step, loss=-step)
+            if step % 10_000 == 1:
+                sgc.log(step=step, accuracy=step)
+
+    results = sgc.map(logs, [0], out="run", **LOCAL)
+    assert results.to_dict()["leaders"][0]["scores"] == {"loss": -49_999, "accuracy": 40_001}
+    (entry,) = read_log(Path("run/sgc-results.log"))
+    assert [step for step, scores in entry.scores if "accuracy" in scores] == list(range(1, 50_000, 10_000))
+    steps = [0, *(step for step, scores in entry.scores if "loss" in scores)]
+    assert len(steps) <= 2001
+    assert np.diff(steps).max() < 250

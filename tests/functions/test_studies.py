@@ -78,7 +78,7 @@ def frame_of(study):
     "objective",
     [
         objectives.pytorch,
-        objectives.scikit_learn,
+        pytest.param(objectives.scikit_learn, marks=pytest.mark.slow),
         pytest.param(objectives.lightning, marks=[pytest.mark.slow, pytest.mark.filterwarnings("ignore")]),
     ],
 )
@@ -325,10 +325,23 @@ def test_reading_a_run_fills_a_study_once(optimize):
         ((None, bowl), {}, "the number of trials is None"),
         ((None, bowl, 5000), {}, "from 1 to 4,096"),
         ((None, bowl, 2), {"catch": ["ValueError"]}, "catch is"),
-        ((None, bowl, 2), {"timeout": 60}, "no setting 'timeout'"),
+        ((None, bowl, 2), {"timeout": 60}, "no setting 'timeout'; give max_cost"),
         ((None, bowl, 2), {"callbacks": [print], "detach": True}, "callbacks run in this process"),
     ],
 )
 def test_bad_input_is_refused(arguments, settings, message):
     with pytest.raises(sgc.InputError, match=message):
         sgc.optimize(arguments[0] or optuna.create_study(), *arguments[1:], **settings, fleet="local")
+
+
+def test_running_a_script_again_fills_its_new_study_and_repeats_no_trial(optimize, endpoint):
+    first = optimize(optuna.create_study(), curve, 6, out="run", resume=True)
+    endpoint.requests.clear()
+    assert course_of(optimize(optuna.create_study(), curve, 6, out="run", resume=True)) == course_of(first)
+    assert not any("task" in request for request in endpoint.requests)
+
+
+def test_another_release_of_optuna_is_named(optimize, monkeypatch):
+    monkeypatch.setattr("importlib.metadata.version", lambda name: "4.2.0")
+    with pytest.raises(sgc.RunError, match=f"Optuna 4.2.0, and the workers have {optuna.__version__}"):
+        optimize(optuna.create_study(), bowl, 2)

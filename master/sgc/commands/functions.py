@@ -26,6 +26,13 @@ from sgc.runs.folder import RunFolder
 if TYPE_CHECKING:
     from sgc.functions.user_study import UserStudy
 
+_OF_OPTUNA = {
+    "n_jobs": "give wave, which is the number of trials that run at once",
+    "timeout": "give max_cost for a limit, or a callback that calls study.stop",
+    "show_progress_bar": "leave it out, because a run shows its progress",
+    "gc_after_trial": "leave it out, because each trial has a process of its own",
+}
+
 
 def settings_for(use: Commands, path: str | os.PathLike[str] | None, given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the settings of a config file, with those that were given in their place."""
@@ -34,8 +41,9 @@ def settings_for(use: Commands, path: str | os.PathLike[str] | None, given: Mapp
     values |= {name: value for name, value in given.items() if value is not None}
     known = taken_by(use)
     for name in sorted(values.keys() - known):
+        remedy = (use is Commands.OPTIMIZE and _OF_OPTUNA.get(name)) or suggestion(name, known)
         command = "map" if use is Commands.MAP else "optimize"
-        raise InputError(f"sgc {command} has no setting {shortened(name)}", remedy=suggestion(name, known))
+        raise InputError(f"sgc {command} has no setting {shortened(name)}", remedy=remedy)
     return {name: os.fspath(value) if isinstance(value, os.PathLike) else value for name, value in values.items()}
 
 

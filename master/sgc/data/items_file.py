@@ -15,6 +15,7 @@ from sgc.files.text import Limit, TextFile
 _JSON_LINES = (".jsonl", ".ndjson")
 _LIMIT = Limit(256 * 2**20, "split it, or call sgc.map from Python")
 _LOOKS_LIKE_A_FLOAT = re.compile(r"[eE]|[.,][0-9]{0,2}$")
+_INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 _PADDED = re.compile(r"0[0-9]+")
 _FLAGS = {"true": True, "false": False, "": None}
 
@@ -75,9 +76,11 @@ def _column(cells: Cells, index: int) -> list[Any]:
     is_whole = not ((values % 1 > 0).any() or any(map(_LOOKS_LIKE_A_FLOAT.search, texts)))
 
     def number(text: str, value: float) -> float | None:
+        if _INFINITY.fullmatch(text):  # In data to train on, that counts as a missing value.
+            return float(text)
         if np.isnan(value):
             return None
-        if not is_whole or np.isinf(value):
+        if not is_whole:
             return value
         return int(text) if text.lstrip("+-").isdecimal() else int(value)  # A float would round a long number.
 

@@ -1,5 +1,6 @@
 """This module packs a function and its items for the workers, and holds a resumed run to what it began with."""
 
+import importlib.metadata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -41,6 +42,7 @@ def pack(call: FunctionCall, config: FunctionConfig) -> Packed:
     bundles = []
     if call.study:
         objects |= {"sampler": call.study.sampler_to_send(), "pruner": call.study.study.pruner, "catch": call.catch}
+        objects["optuna"] = importlib.metadata.version("optuna")
     else:
         with activity("Packing the items"):
             packed = items.pack(call.items, config.blocks)

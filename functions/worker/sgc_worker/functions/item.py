@@ -1,6 +1,7 @@
 """This module runs one item in this process, and turns whatever happens into an entry of the call's report."""
 
 import functools
+import importlib.metadata
 import io
 import pickle
 import time
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from sgc_worker.functions import generators, public
+from sgc_worker.functions.curves import Curves
 from sgc_worker.functions.loops import Loops
 from sgc_worker.functions.report import (
     MOST_FILE_BYTES,
@@ -24,8 +26,6 @@ from sgc_worker.usercode.user_errors import Failure, traceback_of
 from sgc_worker.wire import plain
 from sgc_worker.wire.protocol import CodeRef
 
-_MOST_POINTS = 2000
-"""Of more scores than this in one call, every other one is dropped."""
 _RUN_IN_SETUPS = 10
 """If it has the time, a loop runs for this many times as long as the code before it, which each call repeats."""
 _ITERATION_MARGIN = 1.5
@@ -81,6 +81,10 @@ class LimitError(Exception):
 def load(code: Code) -> dict[str, Any]:
     """Return the `function`, the objects that items have `shared`, and a study's `sampler`, `pruner` and `catch`."""
     objects: Any = importer.unpickle(code.sources[code.objects_key])
+    if "optuna" in objects:  # A sampler's pickle suits only the release that made it.
+        ours, theirs = importlib.metadata.version("optuna"), objects["optuna"]
+        if ours.split(".")[:2] != theirs.split(".")[:2]:
+            raise RuntimeError(f"the study is of Optuna {theirs}, and the workers have {ours}; install that here")
     if code.file:
         objects["function"] = importer.resolve(code.file, code.sources.__getitem__)
     return dict(objects)
@@ -90,11 +94,10 @@ class RunningItem:
     def __init__(self, order: Order, supervisor: Supervisor) -> None:
         self.order = order
         self.folder = Path(order.folder)
-        self.own_state: list[object] = [self]
+        self.curves = Curves()
+        self.own_state: list[object] = [self.curves]
         self._supervisor = supervisor
         self._value = b""
-        self._scores: dict[int, dict[str, float]] = {}
-        self._next_step = 0
         self._notes: list[str] = []
         self._cannot_pause = ""
         self._began_at = time.monotonic()
@@ -115,13 +118,6 @@ class RunningItem:
         except BaseException as error:
             return Outcome(self._entry(state="failed", failure=failure_of(error), files=self._files_if_few()))
 
-    def log(self, step: int | None, scores: dict[str, float]) -> None:
-        step = self._next_step if step is None else step
-        self._next_step = step + 1
-        self._scores.setdefault(step, {}).update(scores)
-        if len(self._scores) > _MOST_POINTS:
-            self._scores = dict(list(self._scores.items())[::2])
-
     def warn(self, note: str) -> None:
         if note not in self._notes:
             self._notes.append(note)
@@ -131,13 +127,6 @@ class RunningItem:
         """The entry has this value if the item fails."""
         self._value = plain.dumps(value)
         self._tell()
-
-    def state_dict(self) -> int:
-        return self._next_step
-
-    def load_state_dict(self, next_step: int) -> None:
-        self._next_step = next_step
-        self._scores.clear()  # An earlier call has reported all that came before the loop.
 
     def should_pause(self, setup_seconds: float, iteration_seconds: float) -> bool:
         order = self.order
@@ -188,7 +177,7 @@ class RunningItem:
 
     def _entry(self, **fields: Any) -> Entry:
         order = self.order
-        scores = list(self._scores.items())
+        scores = self.curves.by_step()
         return Entry(order.item, trial=order.trial, value=self._value, scores=scores, notes=self._notes, **fields)
 
     def _files(self) -> dict[str, bytes]:

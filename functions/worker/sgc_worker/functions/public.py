@@ -32,7 +32,7 @@ def log(step: int | None = None, **scores: SupportsFloat) -> None:
             numbers[name] = float(score.item() if hasattr(score, "item") else score)
         except (TypeError, ValueError, RuntimeError):
             raise TypeError(f"sgc.log takes single numbers, and {name} is a {type(score).__name__}") from None
-    running.log(None if step is None else operator.index(step), numbers)
+    running.curves.add(None if step is None else operator.index(step), numbers)
 
 
 def output_dir() -> Path:

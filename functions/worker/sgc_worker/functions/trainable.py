@@ -35,6 +35,7 @@ QUICK_SECONDS = 0.05
 _PAUSE_SHARE = 0.25
 """A resumable loop saves its state after this share of the call's timeout."""
 _STORING_SHARE = 0.05
+_LEAST_STORING_SECONDS = 0.4
 _MOST_STORING_SECONDS = 20.0
 _LATE_START_SHARE = 0.3
 """A timeout does not count against an item that began later than this share of its call."""
@@ -82,8 +83,9 @@ class FunctionTrainable(Trainable):
         self._size_bytes = 0
         self._new_state: bytes | None = None
         self._began_at = time.monotonic()
-        storing_seconds = min(_STORING_SHARE * (call.due - self._began_at), _MOST_STORING_SECONDS)
-        self._ends_at = call.due - storing_seconds if call.due < math.inf else math.inf
+        seconds = call.due - self._began_at
+        storing_seconds = max(_STORING_SHARE * seconds, min(_LEAST_STORING_SECONDS, seconds / 2))
+        self._ends_at = call.due - min(storing_seconds, _MOST_STORING_SECONDS)
         self._runner = self._open_runner()
 
     def warm_up(self, *, whole_batch: bool) -> Callable[[], object]:

@@ -48,7 +48,7 @@ class _Storage(InMemoryStorage):
     def set_trial_intermediate_value(self, trial_id: int, step: int, intermediate_value: float) -> None:
         super().set_trial_intermediate_value(trial_id, step, intermediate_value)
         if self.running:
-            self.running.item.log(step, {"value": intermediate_value})
+            self.running.item.curves.add(step, {"value": intermediate_value})
 
 
 class RunningTrial:
