@@ -29,6 +29,10 @@ Parameters:
     Type: String
     Default: ""
     Description: Records the packages that `sgc deploy --with` has added to the layer, for the next deployment.
+  ReadBucketArns:
+    Type: String
+    Default: ""
+    Description: The ARNs of your own buckets that workers may read, and of their objects. `sgc deploy --read-bucket` sets it.
   MasterMemorySize:
     Type: Number
     Default: 3008
@@ -59,6 +63,7 @@ Rules:
 Conditions:
   WithEfs: !Equals [!Ref UseEfs, "true"]
   WithMaster: !And [!Condition WithEfs, !Equals [!Ref CreateMaster, "true"]]
+  ReadsBuckets: !Not [!Equals [!Ref ReadBucketArns, ""]]
   # An update keeps a stack's parameters. The first release's default leaves 174 MB for data, so it counts as 2048.
   HasFirstScratchDefault: !Equals [!Ref ScratchSize, "1024"]
 
@@ -153,6 +158,20 @@ Resources:
               - Effect: Allow
                 Action: s3:ListBucket
                 Resource: !GetAtt Bucket.Arn
+
+  # A detached master builds the user's models too, so it reads their files.
+  ReadBucketsPolicy:
+    Type: AWS::IAM::Policy
+    Condition: ReadsBuckets
+    Properties:
+      Roles: [!Ref WorkerRole, !Ref MasterFunctionRole, !If [WithMaster, !Ref MasterRole, !Ref AWS::NoValue]]
+      PolicyName: read-buckets
+      PolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - Effect: Allow
+            Action: [s3:GetObject, s3:ListBucket]
+            Resource: !Split [",", !Ref ReadBucketArns]
 
   WorkerVpcPolicy:
     Type: AWS::IAM::Policy
@@ -260,7 +279,7 @@ Resources:
       SubnetId: !Ref SubnetB
       SecurityGroups: [!Ref FileSystemSecurityGroup]
 
-  # The network: the workers' only route out leads to the bucket
+  # The network: the workers' only route out leads to S3 in this region
 
   Vpc:
     Type: AWS::EC2::VPC
@@ -321,6 +340,13 @@ Resources:
             Principal: "*"
             Action: [s3:GetObject, s3:ListBucket, s3:PutObject]
             Resource: [!GetAtt Bucket.Arn, !Sub "${Bucket.Arn}/*"]
+          - !If
+            - ReadsBuckets
+            - Effect: Allow
+              Principal: "*"
+              Action: s3:GetObject
+              Resource: !Split [",", !Ref ReadBucketArns]
+            - !Ref AWS::NoValue
 
   ClientSecurityGroup:
     Type: AWS::EC2::SecurityGroup
@@ -426,6 +452,7 @@ Resources:
 
   # The master answers "drive" when it hands over, "wait" when another master has the run, and "end".
   # After a failure it is called with the error, which it writes down. It ends a run that keeps failing.
+  # A function that has been idle for weeks is inactive, and takes minutes to come back.
   MasterLoop:
     Type: AWS::StepFunctions::StateMachine
     Properties:
@@ -437,7 +464,10 @@ Resources:
             "Parameters": {"run.$": "$.run", "launch.$": "$.launch"},
             "ResultPath": "$.answer",
             "Retry": [{"ErrorEquals": ["Lambda.TooManyRequestsException"],
-                       "IntervalSeconds": 1, "BackoffRate": 1.5, "MaxAttempts": 18}],
+                       "IntervalSeconds": 1, "BackoffRate": 1.5, "MaxAttempts": 18},
+                      {"ErrorEquals": ["Lambda.ResourceNotReadyException", "Lambda.ResourceConflictException",
+                                       "Lambda.CodeArtifactUserPendingException"],
+                       "IntervalSeconds": 5, "BackoffRate": 1.5, "MaxAttempts": 11}],
             "Catch": [{"ErrorEquals": ["States.ALL"], "ResultPath": "$.error", "Next": "LetTheLeaseExpire"}],
             "Next": "WhatNext"},
           "LetTheLeaseExpire": {"Type": "Wait", "Seconds": 5, "Next": "NoteFailure"},
@@ -447,6 +477,9 @@ Resources:
             "ResultPath": "$.answer",
             "Retry": [{"ErrorEquals": ["BucketUnreachableError", "Lambda.TooManyRequestsException", "Lambda.ServiceException"],
                        "IntervalSeconds": 20, "BackoffRate": 2, "MaxAttempts": 5},
+                      {"ErrorEquals": ["Lambda.ResourceNotReadyException", "Lambda.ResourceConflictException",
+                                       "Lambda.CodeArtifactUserPendingException"],
+                       "IntervalSeconds": 5, "BackoffRate": 1.5, "MaxAttempts": 11},
                       {"ErrorEquals": ["States.ALL"], "IntervalSeconds": 2, "BackoffRate": 2, "MaxAttempts": 2}],
             "Next": "WhatNext"},
           "WhatNext": {

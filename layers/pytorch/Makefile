@@ -1,2 +1,2 @@
 build-PyTorchLayer:
-	python3 build.py "$(ARTIFACTS_DIR)"
+	"$(or $(SGC_LAYER_HOST_PYTHON),python3)" build.py "$(ARTIFACTS_DIR)"

@@ -4,6 +4,7 @@ PyTorch is three times Lambda's size limit, so the layer holds it in an archive,
 package that unpacks it at cold start. A second archive has what only a detached master needs.
 
 SGC_LAYER_PYTHON       the runtime's Python version; 3.13 by default
+SGC_LAYER_HOST_PYTHON  the Python that runs this file; python3 by default
 SGC_LAYER_PACKAGES     more requirements, separated by spaces
 SGC_LAYER_SCRATCH_MB   the size of a worker's /tmp; 2048 by default
 SGC_LAYER_KEEP_WHEELS  a folder that gets a copy of each wheel, from which pip can build again with no network
@@ -23,9 +24,11 @@ import tempfile
 import venv
 import zipfile
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 
 TORCH = "torch==2.13.0+cpu"
+TORCHVISION = "torchvision==0.28.0+cpu"
 ZSTANDARD = "zstandard==0.26.0"
 CPU_INDEX = "https://download.pytorch.org/whl/cpu"
 UNZIPPED_LIMIT_BYTES = 262_144_000
@@ -107,18 +110,37 @@ class Pip:
             check_bytes(sum(wheel.stat().st_size for wheel in wheels if not wheel.name.startswith("torch-")) * 9 // 10)
             options = ("--no-deps", "--no-compile", "--ignore-requires-python", "--target", target)
             self.for_lambda("install", *options, *wheels)
+            forget_the_host(target)
             kept = os.environ.get("SGC_LAYER_KEEP_WHEELS")
             if kept:
                 shutil.copytree(folder, kept, dirs_exist_ok=True)
             return [wheel.name for wheel in wheels]
 
 
-def fetch_torch(pip: Pip, folder: Path) -> Path:
+def fetch_cpu_build(pip: Pip, folder: Path, requirement: str) -> Path:
     try:
-        pip.for_lambda("download", "--no-deps", "--dest", folder, TORCH)
+        pip.for_lambda("download", "--no-deps", "--dest", folder, requirement)
     except BuildError:  # PyPI has only the CUDA build.
-        pip.for_lambda("download", "--no-deps", "--dest", folder, "--index-url", CPU_INDEX, TORCH)
-    return next(folder.glob("torch-*.whl"))
+        pip.for_lambda("download", "--no-deps", "--dest", folder, "--index-url", CPU_INDEX, "--retries=1", requirement)
+    return next(folder.glob(f"{requirement.partition('=')[0]}-*.whl"))
+
+
+def options_for_cpu_builds(pip: Pip, folder: Path) -> list[str | Path]:
+    """With these options, a package that needs torchvision gets the build for the layer's torch, or pip fails."""
+    folder.mkdir()
+    with suppress(BuildError):  # Perhaps no package needs it.
+        fetch_cpu_build(pip, folder, TORCHVISION)
+    (folder / "constraints.txt").write_text(TORCHVISION)
+    return ["--find-links", folder, "--constraint", folder / "constraints.txt"]
+
+
+def forget_the_host(packages: Path) -> None:
+    """pip notes paths of this build. Without those, two builds are equal, and SAM uploads nothing again."""
+    for path in packages.glob("*.dist-info/direct_url.json"):
+        path.unlink()
+    for record in packages.glob("*.dist-info/RECORD"):
+        lines = record.read_bytes().splitlines(keepends=True)
+        record.write_bytes(b"".join(line for line in lines if not re.match(rb"\.\./|[^,]*/direct_url\.json,", line)))
 
 
 def prune(packages: Path) -> None:
@@ -132,12 +154,17 @@ def prune(packages: Path) -> None:
 
 def compile_bytecode(packages: Path, python_version: str) -> None:
     """Only the runtime's own version of Python can do this. It is optional, and speeds up a cold start."""
-    python = shutil.which(f"python{python_version}")
+    is_ours = python_version == "{}.{}".format(*sys.version_info)
+    python = sys.executable if is_ours else shutil.which(f"python{python_version}")
     if not python or subprocess.run([python, "--version"], capture_output=True).returncode:
         print(f"With python{python_version} on PATH, the layer would hold bytecode and start faster.")
         return
     options = ["-q", "-j0", "--invalidation-mode=unchecked-hash", "-d", f"/tmp/{packages.name}"]
-    subprocess.run([python, "-m", "compileall", *options, str(packages)], capture_output=True)
+    subprocess.run(
+        [python, "-m", "compileall", *options, str(packages)],
+        capture_output=True,
+        env=os.environ | {"PYTHONHASHSEED": "0"},
+    )
 
 
 def _anonymous(info: tarfile.TarInfo) -> tarfile.TarInfo:
@@ -159,13 +186,15 @@ def build(layer: Path, work: Path) -> None:
     if own_wheel:
         check_cpu_wheel(Path(own_wheel))
     pip = Pip(work / "pip", python_version)
-    wheel = Path(own_wheel) if own_wheel else fetch_torch(pip, work / "wheel")
+    wheel = Path(own_wheel) if own_wheel else fetch_cpu_build(pip, work / "wheel", TORCH)
     check_cpu_wheel(wheel)
 
     packages = work / "sgc-packages"
     masters = work / "sgc-master-packages"
     pins = ("--constraint", RECIPE / "constraints.txt")
-    added = os.environ.get("SGC_LAYER_PACKAGES", "").split()
+    added: list[str | Path] = [*os.environ.get("SGC_LAYER_PACKAGES", "").split()]
+    if added:
+        added += options_for_cpu_builds(pip, work / "cpu-builds")
     shared = pip.install(packages, wheel, "--requirement", RECIPE / "requirements.txt", *added, *pins)
     pip.install(masters, "--requirement", RECIPE / "master-requirements.txt", *pins, apart_from=shared)
     for folder in (packages, masters):

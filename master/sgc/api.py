@@ -8,7 +8,7 @@ The typed dicts repeat `config/settings.py` for editors and type checkers, and a
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
@@ -17,6 +17,7 @@ from sgc.config.handles import is_handle
 from sgc.errors import InputError, naming_keywords, require_packages
 from sgc.messages import Setting, suggestion
 from sgc.results import FunctionRun, Results, Score, Simulation, Training, Tuning
+from sgc.runs.shared_weights import for_a_program
 
 if TYPE_CHECKING:
     import optuna
@@ -111,6 +112,11 @@ class _SweepSettings(_RunLength, _SimulationSettings, _ModelAndData, total=False
     image_size: int | list[int]
 
 
+class _Supplies(TypedDict, total=False):
+    packages: Sequence[StrPath]
+    files: Sequence[StrPath] | Mapping[str, StrPath]
+
+
 class _Limits(TypedDict, total=False):
     max_cost: float
     call_timeout: float
@@ -129,17 +135,19 @@ class ResumeSettings(_RunLength, _Limits, _Watching, _ModelAndData, _TrainingCod
     trials: int
     detach: bool
     stack_models: int
+    frozen_weights: Literal["once", "each"]
 
 
 class PlanSettings(_SweepSettings, total=False):
     parameters: int
 
 
-class TrainSettings(_SweepSettings, _Limits, _Watching, _TrainingCode, _FleetSettings, total=False):
+class TrainSettings(_Supplies, _SweepSettings, _Limits, _Watching, _TrainingCode, _FleetSettings, total=False):
     """A list of values makes a sweep. `model` may also be a list of `[[model]]` tables."""
 
     name: str
     loss_args: dict[str, Any]
+    frozen_weights: Literal["once", "each"]
 
     lr: float | list[float]
     momentum: float | list[float]
@@ -155,7 +163,7 @@ class TrainSettings(_SweepSettings, _Limits, _Watching, _TrainingCode, _FleetSet
     out: StrPath
 
 
-class ConnectSettings(_SchemeSettings, _SimulationSettings, _FleetSettings, total=False):
+class ConnectSettings(_Supplies, _SchemeSettings, _SimulationSettings, _FleetSettings, total=False):
     batch_size: int
     micro_batch: int
     max_cost: float
@@ -163,7 +171,7 @@ class ConnectSettings(_SchemeSettings, _SimulationSettings, _FleetSettings, tota
     outage_wait: float
 
 
-class _FunctionSettings(_Limits, _Watching, _FleetSettings, total=False):
+class _FunctionSettings(_Supplies, _Limits, _Watching, _FleetSettings, total=False):
     workers: int
     seed: int
     prices: dict[str, float]
@@ -207,7 +215,8 @@ def train(
         checked = _config(config, settings)
         with RunFolder.reserved(checked.run.out) as folder:
             _remember(folder.path, checked.objects)
-            return trained(run_attempt(checked, folder, None, ConsoleReporter(quiet=quiet, on_score=on_score)))
+            reporter = ConsoleReporter(quiet=quiet, on_score=on_score)
+            return for_a_program(trained(run_attempt(checked, folder, None, reporter)))
 
 
 def map_items(
@@ -286,7 +295,7 @@ def resume(
         _with_handles(again, objects)
         reporter = ConsoleReporter(quiet=quiet, on_score=on_score)
         result = resume_run(os.fspath(run), changes, reporter, _remembered(run) | objects)
-        return results_of(result) if isinstance(result, FunctionRun) else result
+        return results_of(result) if isinstance(result, FunctionRun) else for_a_program(result)
 
 
 def read(run: StrPath, *, study: "optuna.Study | None" = None, quiet: bool = False) -> Training | Results:
@@ -300,7 +309,7 @@ def read(run: StrPath, *, study: "optuna.Study | None" = None, quiet: bool = Fal
     with naming_keywords():
         result = read_anywhere(os.fspath(run)).result
         if isinstance(result, Training) and study is None:
-            return result
+            return for_a_program(result)
         from sgc.commands.functions import read_results
 
         return read_results(os.fspath(run), None if study is None else _user_study(study))

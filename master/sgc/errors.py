@@ -82,6 +82,10 @@ def require_packages(feature: Text, *packages: str) -> None:
         raise InputError(problem, remedy=f"run `pip install {' '.join(missing)}`")
 
 
+class NoRowsError(InputError):
+    """A table's file has no rows."""
+
+
 def require_local(subject: Text, path: object) -> None:
     """Refuse a URL, which would otherwise become a folder called `s3:`. A `Path` has lost one of its slashes."""
     if re.match(r"[A-Za-z][A-Za-z0-9+]+:/", str(path)):

@@ -32,3 +32,14 @@ def cache_folder() -> Path:
 
 def _below(variable: str, default: str) -> Path:
     return Path(os.environ.get(variable) or os.path.expanduser(f"~/{default}"), "sgc")
+
+
+def hub_cache() -> Path:
+    """Return where Hugging Face's libraries keep their models."""
+    home = os.environ.get("HF_HOME") or cache_folder().with_name("huggingface")
+    folder = os.environ.get("HF_HUB_CACHE") or os.environ.get("HUGGINGFACE_HUB_CACHE") or Path(home, "hub")
+    return Path(folder).expanduser().absolute()
+
+
+def torch_cache() -> Path:
+    return Path(os.environ.get("TORCH_HOME") or cache_folder().with_name("torch"), "hub").expanduser().absolute()

@@ -73,7 +73,7 @@ class Setting(Message):
 
 def flag(name: str) -> str:
     """Return the flag of a setting. A table such as `args` has a flag that gives one entry."""
-    singular = {"prices": "price", "args": "arg"}.get(name, name)
+    singular = {"prices": "price", "args": "arg", "files": "file", "packages": "package"}.get(name, name)
     return "--" + singular.replace("_", "-")
 
 
@@ -139,6 +139,8 @@ def counted(count: int, noun: str) -> str:
 
 
 def in_bytes(size: float) -> str:
+    if 0 < size < 5e5:
+        return f"{-(-size // 1e3):.0f} kB"
     if size < 1e9:
         return f"{size / 1e6:,.0f} MB"
     return f"{size / 1e9:,.1f} GB"

@@ -1,7 +1,7 @@
 """The commands return these results. `--json` prints the same fields."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 from sgc.errors import InputError, RunError
@@ -154,6 +154,10 @@ class Training(Simulation):
             text += f", best={self.trials[0].name!r}, {self.metric}={self.trials[0].metrics[self.metric]:.4g}"
         return f"<Training {text}>"
 
+    def to_dict(self) -> dict[str, Any]:
+        """Listing the models leaves their files as they are. `runs/shared_weights.py` says what else would not."""
+        return Result.to_dict(replace(self, models=[TrainedModel(**vars(model)) for model in self.models]))
+
     def to_frame(self) -> "pandas.DataFrame":
         """Return a pandas data frame with a row for each model: its scores, and the settings that were swept."""
         try:
@@ -169,7 +173,7 @@ class Training(Simulation):
         taken = {name for row in rows for name in row}
         for row, model in zip(rows, self.models, strict=True):
             row |= {f"setting.{name}" if name in taken else name: value for name, value in model.swept.items()}
-            row["weights"] = model.weights
+            row["weights"] = vars(model)["weights"]
         frame = pandas.DataFrame(rows).rename_axis("number")
         return frame if frame["accuracy"].notna().any() else frame.drop(columns="accuracy")
 

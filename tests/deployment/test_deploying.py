@@ -1,5 +1,6 @@
 """`sgc deploy` and `sgc destroy`. SAM is stood in for, since it cannot create a function in moto."""
 
+import copy
 import io
 import json
 import os
@@ -10,14 +11,19 @@ import sys
 import types
 from pathlib import Path
 
+import boto3
 import pytest
+from moto.cloudformation.models import cloudformation_backends
+from moto.core import DEFAULT_ACCOUNT_ID
 
 from sgc import machine
 from sgc.cli.main import main
 from sgc.config.settings import RunSettings
+from sgc.deploying.sam import Sam
 from sgc.detached.bucket import Bucket
 from sgc.detached.records import Records
-from sgc.fleets.layer_packages import lacking_on_lambda
+from sgc.errors import RunError
+from sgc.fleets.aws import stack_config
 from sgc.fleets.opening import find_deployment
 from sgc_worker.storage.factory import open_store
 from tests.support.detached import any_record
@@ -183,9 +189,7 @@ def test_added_packages_are_kept_for_the_next_deployment(run, cloud):
         == "timm scikit_learn>=1.5,<2"
     )
     assert packages("--with", "Scikit-Learn==1.7") == packages() == "timm Scikit-Learn==1.7"
-    assert lacking_on_lambda(["sklearn", "timm"]) == []
     assert packages("--without", "scikit-learn") == "timm"
-    assert "`sgc deploy --with scikit-learn`" in lacking_on_lambda(["sklearn"])[0]
     stand_in_stack(cloud, "shared", Packages="einops")  # Another machine has deployed it.
     assert packages("--stack", "shared", "--with", "timm") == "einops timm"
 
@@ -307,3 +311,65 @@ def test_the_makefile_passes_over_a_python_that_is_too_new(tmp_path):
     command = ["make", "-sf", ROOT / "Makefile", "--eval", "which: ; @echo $(PYTHON)", "which"]
     environment = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
     assert subprocess.check_output(command, env=environment, text=True).strip() == "python3.13"
+
+
+def test_readable_buckets_are_kept_and_can_be_removed(run, cloud):
+    code, said, told = run("deploy", "--stack", "reads", "--read-bucket", "s3://mine/")
+    assert 'ReadBucketArns="arn:aws:s3:::mine,arn:aws:s3:::mine/*"' in told["deploy"]
+    assert (code, "their own region" in said) == (0, True)
+    stand_in_stack(cloud, "reads", ReadBucketArns="arn:aws:s3:::mine,arn:aws:s3:::mine/*")
+    told = run("deploy", "--stack", "reads", "--read-bucket", "other", "--no-read-bucket", "mine")[2]
+    assert 'ReadBucketArns="arn:aws:s3:::other,arn:aws:s3:::other/*"' in told["deploy"]
+    assert run("deploy", "--stack", "reads", "--read-bucket", "*")[::2] == (2, {})
+
+
+def test_the_layer_is_built_by_our_own_python(run):
+    python = run("deploy", "--stack", "fresh")[2]["SGC_LAYER_HOST_PYTHON"]
+    recipe = ["make", "-n", "-C", ROOT / "layers/pytorch", "build-PyTorchLayer"]
+    printed = subprocess.check_output(recipe, env=os.environ | {"SGC_LAYER_HOST_PYTHON": python}, text=True)
+    assert f'"{sys.executable}" build.py' in printed
+
+
+def roll_back(cloud, name, reason):
+    """moto never fails to create a stack, so this gives one the status and the events of a failure."""
+    stand_in_stack(cloud, name)
+    stacks = cloudformation_backends[DEFAULT_ACCOUNT_ID]["eu-west-1"].stacks.values()
+    (stack,) = (each for each in stacks if each.name == name)
+    stack.status = "ROLLBACK_COMPLETE"
+    for resource, text in (("Worker", reason), ("Vpc", "Resource creation cancelled")):
+        event = copy.copy(stack.events[-1])
+        vars(event).update(logical_resource_id=resource, resource_status="CREATE_FAILED", resource_status_reason=text)
+        stack.events.append(event)
+    return stack
+
+
+SMALL_ACCOUNT = "'MemorySize' value failed to satisfy constraint: Member must have value less than or equal to 512"
+
+
+def test_a_stack_whose_first_deployment_failed_is_explained_and_made_anew(run, cloud):
+    roll_back(cloud, "failed", SMALL_ACCOUNT)
+    code, said, told = run("deploy", "--stack", "failed")
+    assert (code, "--stack-name failed" in told["deploy"]) == (0, True)
+    assert "could not make Worker ('MemorySize'" in said
+    assert stack_config.describe(boto3.Session(region_name="eu-west-1"), "failed") is None
+
+
+@pytest.mark.parametrize(
+    ("reason", "remedy"),
+    [
+        (SMALL_ACCOUNT, "allows a function 512 MB, so ask AWS Support"),
+        (SMALL_ACCOUNT.replace("512", "2048"), "MemorySize=2048 MasterMemorySize=2048"),
+        ("not authorized, with an explicit deny in a service control policy", "may not allow the region eu-west-1"),
+    ],
+)
+def test_a_failed_deployment_shows_its_cause(run, cloud, monkeypatch, reason, remedy):
+    name = f"fails-{len(reason)}"
+
+    def fail(self, command, *arguments, **keywords):
+        if command == "deploy":
+            roll_back(cloud, name, reason)
+            raise RunError("`sam deploy` failed")
+
+    monkeypatch.setattr(Sam, "run", fail)
+    code, said, _ = run("deploy", "--stack", name)
+    assert (code, remedy in said) == (1, True), said

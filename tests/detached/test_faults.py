@@ -2,28 +2,22 @@
 
 import json
 import os
-import shutil
 import signal
 import time
-from contextlib import ExitStack, closing
 from pathlib import Path
 
-import optuna
 import pytest
 
 import sgc
 from sgc.detached import terms
 from sgc.detached.master import serving
 from sgc.runs.event_log import read_events
-from tests.support import emulator, policies, talkative, users_functions
-from tests.support.detached import Stack, command, sweep
-from tests.support.endpoint import Endpoint, refusal
-from tests.support.master_function import MasterFunction
-from tests.support.objectives import course_of
-from tests.support.project import need_tool, run_sgc
+from tests.support import policies, talkative
+from tests.support.detached import command, sweep
+from tests.support.endpoint import refusal
+from tests.support.project import run_sgc
 from tests.support.searches import decisions, tpe_search
 from tests.support.training import as_flags, assert_same_weights, weights_of
-from tests.support.users_functions import long_walk, noisy_curve
 
 pytestmark = pytest.mark.slow
 
@@ -31,28 +25,6 @@ SWEEPS = {
     "solo": {"scheme": "solo:steps=2", "lr": [0.0003 * 2**power for power in range(9)], "halving": 3, "steps": 180},
     "m-sgc": {"scheme": "m-sgc", "workers": 4, "steps": 50, "optimizer": "sgd"},
 }
-
-
-@pytest.fixture(scope="module")
-def _emulated_workers(_cloud, tmp_path_factory):
-    need_tool(emulator.READY, emulator.REMEDY)
-    scratch = tmp_path_factory.mktemp("emulators")
-    environment = {"AWS_ENDPOINT_URL": _cloud.url, "SGC_STORE": _cloud.outputs["Store"], "AWS_ACCESS_KEY_ID": "worker"}
-    with ExitStack() as scope:
-        workers = [scope.enter_context(closing(emulator.Emulator(scratch / name, **environment))) for name in "ab"]
-        yield scope.enter_context(Endpoint(workers))
-    shutil.rmtree(scratch)
-
-
-@pytest.fixture
-def built_stack(_emulated_workers, cloud, monkeypatch, tmp_path_factory):
-    """The template's state machine in moto, and what `sam build` made of both functions in AWS's emulator."""
-    _emulated_workers.reset()
-    monkeypatch.setenv("AWS_ENDPOINT_URL_LAMBDA", _emulated_workers.url)
-    scratch = tmp_path_factory.mktemp("master")
-    with MasterFunction(cloud, _emulated_workers.url, scratch, emulated=emulator.BUILD, seconds=25) as function:
-        yield Stack(cloud, _emulated_workers, function)
-    shutil.rmtree(scratch)
 
 
 def slow_down(stack, seconds):
@@ -102,17 +74,6 @@ def test_the_built_master_has_optuna(built_stack):
     sgc.train(**settings | {"fleet": None}, detach=True, out="run")
     built_stack.wait_for_end()
     assert decisions(sgc.read("run")) == decisions(sgc.train(**settings))
-    assert policies.refused(policies.requests_to(built_stack.cloud, built_stack.endpoint)) == []
-
-
-def test_the_built_worker_runs_an_objective_that_imports_sgc(built_stack):
-    expected, study = optuna.create_study(), optuna.create_study()
-    sgc.optimize(expected, noisy_curve, 6, wave=3, fleet="local")
-    sgc.optimize(study, f"{users_functions.FILE}:noisy_curve", 6, wave=3, detach=True, out="run", workers=2)
-    built_stack.wait_for_end()
-    sgc.read("run", study=study)
-    assert course_of(study) == course_of(expected)
-    assert sgc.map(long_walk, [30], call_timeout=8, fleet="lambda") == sgc.map(long_walk, [30], fleet="local")
     assert policies.refused(policies.requests_to(built_stack.cloud, built_stack.endpoint)) == []
 
 

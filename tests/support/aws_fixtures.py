@@ -1,15 +1,19 @@
 """Fixtures that stand in for AWS on loopback. `tests/conftest.py` offers them to every test."""
 
+import shutil
+import uuid
 from contextlib import ExitStack, closing
 
 import pytest
 
 from sgc.fleets.rpc import retry
-from tests.support.cloud import Cloud
+from tests.support import emulator
+from tests.support.cloud import Cloud, OwnBucket
 from tests.support.detached import Stack
 from tests.support.endpoint import Endpoint
 from tests.support.master_function import MasterFunction
 from tests.support.network import Relay
+from tests.support.project import need_tool
 from tests.support.workers import Sandbox
 
 
@@ -82,6 +86,42 @@ def s3_endpoint(_served_from_s3, cloud, monkeypatch):
 @pytest.fixture(scope="session")
 def _served_from_the_stack(_cloud):
     yield from _serve(_cloud.outputs["Store"], 2, AWS_ENDPOINT_URL=_cloud.url, AWS_ACCESS_KEY_ID="worker")
+
+
+@pytest.fixture
+def stack_workers(_served_from_the_stack, cloud, monkeypatch):
+    """The workers of the stack `sgc`, for attached runs."""
+    _served_from_the_stack.reset()
+    monkeypatch.setenv("AWS_ENDPOINT_URL_LAMBDA", _served_from_the_stack.url)
+    return _served_from_the_stack
+
+
+@pytest.fixture
+def bucket(cloud):
+    """A bucket of the user's own."""
+    return OwnBucket(cloud, f"mine-{uuid.uuid4().hex[:12]}")
+
+
+@pytest.fixture(scope="module")
+def _emulated_workers(_cloud, tmp_path_factory):
+    need_tool(emulator.READY, emulator.REMEDY)
+    scratch = tmp_path_factory.mktemp("emulators")
+    environment = {"AWS_ENDPOINT_URL": _cloud.url, "SGC_STORE": _cloud.outputs["Store"], "AWS_ACCESS_KEY_ID": "worker"}
+    with ExitStack() as scope:
+        workers = [scope.enter_context(closing(emulator.Emulator(scratch / name, **environment))) for name in "ab"]
+        yield scope.enter_context(Endpoint(workers))
+    shutil.rmtree(scratch)
+
+
+@pytest.fixture
+def built_stack(_emulated_workers, cloud, monkeypatch, tmp_path_factory):
+    """The template's state machine in moto, and what `sam build` made of both functions in AWS's emulator."""
+    _emulated_workers.reset()
+    monkeypatch.setenv("AWS_ENDPOINT_URL_LAMBDA", _emulated_workers.url)
+    scratch = tmp_path_factory.mktemp("master")
+    with MasterFunction(cloud, _emulated_workers.url, scratch, emulated=emulator.BUILD, seconds=25) as function:
+        yield Stack(cloud, _emulated_workers, function)
+    shutil.rmtree(scratch)
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ import os
 import re
 import threading
 import zipfile
+from pathlib import Path
 from urllib.parse import unquote
 
 import boto3
@@ -64,6 +65,7 @@ class Cloud:
         os.environ["MOTO_IAM_LOAD_MANAGED_POLICIES"] = "true"
         self._app = DomainDispatcherApplication(create_backend_app)
         self.calls = []
+        self.denies = lambda who, path: False
         self._server = make_server("127.0.0.1", 0, self._record, threaded=True)
         self.url = f"http://127.0.0.1:{self._server.server_port}"
         self._conditional = threading.Lock()
@@ -114,6 +116,9 @@ class Cloud:
             return Response(content, headers={"X-Amz-Function-Error": "Unhandled"} if failed else {})(
                 environ, start_response
             )
+        if service == "s3" and self.denies(who, request.path):
+            denial = "<Error><Code>AccessDenied</Code><Message>Access Denied</Message></Error>"
+            return Response(denial, 403)(environ, start_response)
         if service != "s3":
             named = re.search(rb"Action=(\w+)", body)
             operation = named[1].decode() if named else re.split(r"[./]", request.headers.get("X-Amz-Target", key))[-1]
@@ -130,3 +135,20 @@ class Cloud:
             with self._conditional:
                 return list(self._app(environ, start_response))
         return self._app(environ, start_response)
+
+
+class OwnBucket:
+    def __init__(self, cloud, name, region="us-east-1"):
+        self.name = name
+        self.url = f"s3://{name}"
+        self._client = cloud.client("s3", region)
+        place = {} if region == "us-east-1" else {"CreateBucketConfiguration": {"LocationConstraint": region}}
+        self._client.create_bucket(Bucket=name, **place)
+
+    def put(self, key, content):
+        self._client.put_object(Bucket=self.name, Key=key, Body=content)
+
+    def put_folder(self, prefix, folder):
+        for path in Path(folder).rglob("*"):
+            if path.is_file():
+                self.put(f"{prefix}/{path.relative_to(folder)}", path.read_bytes())

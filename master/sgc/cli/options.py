@@ -97,6 +97,8 @@ def _option(name: str, group: Group, *, swept: bool) -> Callable[[_Command], _Co
         return option(flag(name), name, multiple=True, metavar="NAME=DOLLARS", callback=_prices, help=text)
     if name == "args":
         return option(flag(name), name, multiple=True, metavar="NAME=VALUE", callback=_arguments, help=text)
+    if name in ("files", "packages"):
+        return option(flag(name), name, multiple=True, callback=lambda _, __, given: list(given) or None, help=text)
     if name == "yes":
         return option(flag(name), is_flag=True, default=None, help=text)
     if bool in (kind, *get_args(kind)):

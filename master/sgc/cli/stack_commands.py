@@ -41,7 +41,15 @@ def _ask(question: str) -> str:
 
 @click.command(context_settings=_PASSES_FLAGS_ON)
 @click.option(
-    "--with", "added", multiple=True, metavar="PACKAGE", help="Add a package to the layer. Later deployments keep it."
+    "--read-bucket",
+    "buckets",
+    multiple=True,
+    metavar="NAME",
+    help="Let workers read a bucket. Later deployments keep it.",
+)
+@click.option("--no-read-bucket", "removed_buckets", multiple=True, metavar="NAME", help="Take that right away.")
+@click.option(
+    "--with", "added", multiple=True, metavar="PACKAGE", help="Put a package in the layer, so that no run sends it."
 )
 @click.option("--without", "removed", multiple=True, metavar="PACKAGE", help="Remove a package that --with added.")
 @click.option(
@@ -56,6 +64,8 @@ def _ask(question: str) -> str:
 def deploy(
     added: tuple[str, ...],
     removed: tuple[str, ...],
+    buckets: tuple[str, ...],
+    removed_buckets: tuple[str, ...],
     efs: bool | None,
     runtime: str | None,
     sam_flags: tuple[str, ...],
@@ -67,7 +77,15 @@ def deploy(
     """
     from sgc.commands.deploy import StackChanges, StackChoice, deploy
 
-    changes = StackChanges(added=added, removed=removed, efs=efs, runtime=runtime, sam_flags=sam_flags)
+    changes = StackChanges(
+        added=added,
+        removed=removed,
+        buckets=buckets,
+        removed_buckets=removed_buckets,
+        efs=efs,
+        runtime=runtime,
+        sam_flags=sam_flags,
+    )
     deploy(StackChoice(**choice), changes, _say)
 
 

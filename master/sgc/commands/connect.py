@@ -11,6 +11,9 @@ from torch import nn
 
 from sgc.coding.specs import describe
 from sgc.engine import preflight
+from sgc.engine.supplying import supply, with_supply
+from sgc.environment.named_files import linked, require_sources
+from sgc.environment.needs import needs_of
 from sgc.errors import InputError, as_sgc_error
 from sgc.estimates.cost.usage import Meter
 from sgc.fleets.opening import open_fleet, using
@@ -25,7 +28,6 @@ from sgc.training.connect.connection import Connection
 from sgc.training.connect.user_module import UserModule, as_given
 from sgc.training.data_parallel.master_model import upload_for_gradients
 from sgc.training.setup.scheme_selection import require_split
-from sgc.usercode import dependencies
 from sgc.usercode.python_objects import with_handles
 
 
@@ -46,6 +48,8 @@ def open_connection(
     split = as_given(data)
     require_split(plan, config.run)
     with ExitStack() as stack:
+        require_sources(config.run.files or {})
+        stack.enter_context(linked(config.run.files or {}))
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="sgc-", ignore_cleanup_errors=True)))
         fleet = stack.enter_context(using(open_fleet(config.run, plan.workers, scratch, reporter.say, reporter.alert)))
         user_modules = [
@@ -54,13 +58,14 @@ def open_connection(
         ]
         plan = _sized(within_quota(plan, config, fleet.quota(), reporter.say), user_modules)
         fleet.set_clock_mode(solo_on_wall_clock=False)
-        packages = {name for user_module in user_modules for name in user_module.code.packages}
-        for note in fleet.package_warnings(dependencies.installed_here(packages)):
-            reporter.say(note)
+        needs = needs_of({name for user_module in user_modules for name in user_module.code.packages}, {}, (), None)
         meter = Meter(fleet.priced(plan.workload(pairs=True)))
         bytecode = [setting for user_module in user_modules for setting in user_module.code.bytecode]
         try:
             budget = preflight.open_budget(plan, meter, Ledger(scratch / "ledger.json"), fleet, bytecode)
+            meter.workload = with_supply(
+                meter.workload, supply(needs, config.run, fleet, reporter.say, is_function=False)
+            )
             preflight.choose_route(plan, budget, fleet, reporter.say)
             reporter.say(f"Scheme: {describe(plan.spec, plan.workers)} on {plan.workers} workers.")
             upload_for_gradients([user_module.master for user_module in user_modules], fleet.run_store, reporter.say)

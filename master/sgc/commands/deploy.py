@@ -6,17 +6,18 @@ Either can be repeated after it has failed halfway.
 import os
 import re
 import shutil
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from sgc.deploying import parameters, sources
+from sgc.deploying import failed_stacks, parameters, sources
 from sgc.deploying.sam import ExistingStack, Sam, look_up
 from sgc.detached.bucket import RECORDS, Bucket
 from sgc.detached.records import LEASE_SECONDS, Record, Records
-from sgc.errors import InputError
+from sgc.errors import InputError, RunError
 from sgc.fleets.aws import remembered_stack, stack_config
 from sgc.fleets.aws.remembered_stack import RememberedStack
 from sgc.fleets.aws.stack_config import StackConfig
@@ -51,21 +52,33 @@ class StackChoice:
 class StackChanges:
     added: Sequence[str]
     removed: Sequence[str]
+    buckets: Sequence[str] = ()
+    removed_buckets: Sequence[str] = ()
     efs: bool | None
     runtime: str | None
     sam_flags: Sequence[str]
 
 
 def deploy(choice: StackChoice, changes: StackChanges, say: Say) -> None:
+    began_at = time.time()
     meant = choice.resolve()
     session = meant.session()
     sam = Sam(meant, session, choice.config_env)
     if shutil.which("make") is None:
         raise InputError("SAM builds the layer with `make`, which is not on the PATH", remedy="install make")
     existing = look_up(meant, session)
+    has_failed = bool(existing and existing.status in failed_stacks.NEVER_CREATED)
+    if has_failed:
+        cause = failed_stacks.last_failure(meant, session)
+        say(f"The stack's first deployment has failed{f', because {cause.problem}' if cause else ''}. It is made anew.")
+        existing = None
     overrides, flags = parameters.split_overrides(changes.sam_flags, meant.sam_settings.get("parameter_overrides"))
     values = (existing.parameters if existing else {}) | parameters.values_in(overrides)
     ours = _own_values(meant, changes, values)
+    if changes.buckets or changes.removed_buckets:
+        arns = values.get("ReadBucketArns", "")
+        partition = session.get_partition_for_region(meant.region)
+        ours["ReadBucketArns"] = parameters.changed_buckets(arns, changes.buckets, changes.removed_buckets, partition)
     values |= ours
     overrides = [parameters.OVERRIDES, *overrides, *parameters.as_overrides(ours)]
 
@@ -83,11 +96,16 @@ def deploy(choice: StackChoice, changes: StackChanges, say: Say) -> None:
             remedy="its own message is above, and nothing was uploaded",
         )
     built = build_folder / "template.yaml"
-    sam.run(
-        "deploy",
-        ["--template-file", built, "--stack-name", meant.stack, *flags, *overrides],
-        remedy="its own message is above",
-    )
+    if has_failed:
+        failed_stacks.remove(meant, session)
+    try:
+        sam.run(
+            "deploy",
+            ["--template-file", built, "--stack-name", meant.stack, *flags, *overrides],
+            remedy="its own message is above",
+        )
+    except RunError as error:
+        raise failed_stacks.last_failure(meant, session, since=began_at) or error from None
     _remember(choice, meant, values["Packages"].split(), say)
 
 
@@ -118,7 +136,11 @@ def _own_values(meant: StackConfig, changes: StackChanges, values: dict[str, str
 def _description(values: dict[str, str]) -> str:
     network = "outside any VPC, with no EFS" if values.get("UseEfs") == "false" else "in a VPC, with EFS"
     packages = f" The layer adds {', '.join(values['Packages'].split())}." if values["Packages"] else ""
-    return f"The workers run {values['Runtime']} {network}.{packages}"
+    buckets = ", ".join(parameters.buckets_in(values.get("ReadBucketArns", "")))
+    reading = f" They may read {buckets}." if buckets else ""
+    if buckets and values.get("UseEfs") != "false":
+        reading += " From a VPC, they reach only the buckets of their own region."
+    return f"The workers run {values['Runtime']} {network}.{packages}{reading}"
 
 
 def _usual_flags(meant: StackConfig, flags: Sequence[str], existing: ExistingStack | None, say: Say) -> list[str]:
@@ -142,6 +164,7 @@ def _layer_variables(values: dict[str, str]) -> dict[str, str]:
     scratch = values.get("ScratchSize", "")
     return {
         "SGC_LAYER_PYTHON": os.environ.get("SGC_LAYER_PYTHON") or values["Runtime"].removeprefix("python"),
+        "SGC_LAYER_HOST_PYTHON": sys.executable,
         "SGC_LAYER_PACKAGES": values["Packages"],
         "SGC_LAYER_SCRATCH_MB": scratch if scratch.isdecimal() and scratch != "1024" else str(_LEAST_SCRATCH_MB),
     }

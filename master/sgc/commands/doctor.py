@@ -66,7 +66,11 @@ def _quota(quota: int | None, workers: int) -> Finding:
     if quota >= workers:
         return Finding("quota", "ok", f"{quota} calls at once")
     remedy = f"use --workers {quota}, or raise Lambda's 'Concurrent executions' in Service Quotas"
-    return Finding("quota", "problem", f"only {quota} calls may run at once, too few for {workers} workers; {remedy}")
+    return Finding(
+        "quota",
+        "warning" if quota else "problem",
+        f"only {quota} calls may run at once, too few for {workers} workers; {remedy}",
+    )
 
 
 def _master(found: Deployment) -> Finding:

@@ -3,13 +3,14 @@
 import csv
 import re
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sgc.activity import LOADING_PYTORCH, activity
 from sgc.detached.link import require_pulled
+from sgc.environment.named_files import linked, require_sources
 from sgc.errors import InputError, writing
 from sgc.files.stored import damaged
 from sgc.messages import Say, Setting, suggestion
@@ -65,7 +66,12 @@ def load_ensemble(
         from sgc.prediction.trained_models import load_models
 
     config = replace(config, objects=objects or {})
-    members = load_models(folder, config, manifest, indexes, module)
+    with ExitStack() as scope:
+        for pair in (config.run.files or {}).items():
+            with suppress(InputError):  # Another machine may have the file at its path, or the model may not need it.
+                require_sources(dict([pair]))
+                scope.enter_context(linked(dict([pair])))
+        members = load_models(folder, config, manifest, indexes, module)
     return Ensemble(members, config.objects.get(members[0].settings.data))
 
 

@@ -11,6 +11,7 @@ from sgc.activity import LOADING_PYTORCH, activity
 from sgc.config.run_config import Config
 from sgc.config.settings import DECLARED, FIELDS, FUNCTIONS, RunSettings
 from sgc.data.formats.array_headers import require_whole
+from sgc.environment.named_files import linked, require_sources
 from sgc.errors import InputError, require_packages
 from sgc.estimates.cost.budget import OverBudgetError
 from sgc.fleets.opening import open_fleet, using
@@ -92,6 +93,9 @@ def run_attempt(
     reporter.hold()
 
     with ExitStack() as fleet_scope, ExitStack() as run_scope:
+        require_sources(config.run.files or {})
+        if config.run.debug or not config.function:  # This process runs the user's code too.
+            run_scope.enter_context(linked(config.run.files or {}))
         # The fleet opens first, so that local workers load torch while this process does.
         fleet = open_fleet(config.run, plan.workers, folder.scratch, reporter.say, reporter.alert)
         fleet_scope.enter_context(using(fleet))

@@ -4,9 +4,11 @@ import numbers
 import os
 import re
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from sgc.config.named_files import sources_by_path, with_full_paths
 from sgc.config.settings import FIELDS, OPTIMIZERS, SCHEDULES, TABULAR, ModelSettings, Trait, check_count, having
 from sgc.errors import InputError
 from sgc.estimates.cost.prices import Prices
@@ -35,7 +37,11 @@ def read_config_file(path: Path) -> tuple[Values, list[Values]]:
 
 
 def with_paths_in(folder: Path, values: Values) -> Values:
-    return values | {key: _beside(folder, key, values[key]) for key in values.keys() & having(Trait.PATH)}
+    found = {key: _beside(folder, key, values[key]) for key in values.keys() & having(Trait.PATH)}
+    with suppress(ValueError):  # Checking the settings names the fault.
+        for key, resolve in (("packages", with_full_paths), ("files", sources_by_path)):
+            found |= {key: resolve(values[key], folder)} if key in values else {}
+    return values | found
 
 
 def _beside(folder: Path, key: str, value: Any) -> Any:

@@ -13,6 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError, V
 
 from sgc.coding.codes import CodeName
 from sgc.config.handles import is_handle, is_user_code, name_in
+from sgc.config.named_files import sources_by_path, with_full_paths
 from sgc.errors import InputError, require_local
 from sgc.estimates.cost.prices import Prices
 from sgc.estimates.workload import CNN_PARAMETERS, MEMORY_MB, Decoding, Objective
@@ -595,6 +596,18 @@ class RunSettings(_Batched):
         _DEPLOYED | Commands.RESUME | FUNCTIONS,
         gt=0,
     )
+    packages: list[str] | None = Group.FLEET.setting(
+        None,
+        "Send the workers a package that no import shows: a requirement, a wheel, or a requirements.txt.",
+        _PROBED | FUNCTIONS,
+        traits=Trait.STORED_IF_SET,
+    )
+    files: dict[str, str] | None = Group.FLEET.setting(
+        None,
+        "Give the code a file, a folder or an s3:// prefix, at the same relative path, or at PATH with PATH=SOURCE.",
+        _PROBED | FUNCTIONS,
+        traits=Trait.STORED_IF_SET,
+    )
     backups: bool = Group.FLEET.setting(
         True,
         "With --no-backups, a function's slow call never gets a second worker beside it.",
@@ -649,6 +662,13 @@ class RunSettings(_Batched):
         _PROBED | Commands.RESUME | Commands.CLEAN | FUNCTIONS,
         traits=Trait.ONE_COMMAND,
     )
+    frozen_weights: Literal["once", "each"] | None = Group.RUN.setting(
+        None,
+        "Whether only the best model's file has the frozen weights that the models share. "
+        "Default: once for a model from a hub, and else each.",
+        Commands.TRAIN | Commands.RESUME,
+        traits=Trait.STORED_IF_SET | Trait.CHECKED_WITH_MODELS,
+    )
     checkpoint_seconds: float = Group.RUN.setting(
         3.0, "The time between two checkpoints, in seconds.", Commands.TRAIN | FUNCTIONS, ge=0
     )
@@ -680,6 +700,11 @@ class RunSettings(_Batched):
     def defaults_ignore_workers(self) -> bool:
         """Tell whether no default may depend on the number of workers, because the winner must not."""
         return self.sampler == "tpe" or bool(self.folds)
+
+    @field_validator("files", "packages", mode="before")
+    @classmethod
+    def _with_full_paths(cls, value: Any, info: ValidationInfo) -> Any:
+        return sources_by_path(value) if info.field_name == "files" else with_full_paths(value)
 
     @field_validator("metric")
     @classmethod

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from sgc.data.cells.column_parser import NUMBERS, Cells
-from sgc.data.tables.table_reader import SUFFIXES, TableReader
+from sgc.data.readers import is_table
+from sgc.data.tables.table_reader import TableReader
 from sgc.errors import InputError, require_local
 from sgc.files.text import Limit, TextFile
 
@@ -22,11 +23,11 @@ _FLAGS = {"true": True, "false": False, "": None}
 
 def read_items(path: Path) -> list[Any]:
     require_local("the file of items", path)
-    if not path.is_file():
+    if not (path.is_file() or is_table(path)):
         raise InputError(f"{path} is no file", remedy="give a JSON Lines file or a table")
-    if {suffix.lower() for suffix in path.suffixes[-2:]}.intersection(_JSON_LINES):
+    if path.is_file() and {suffix.lower() for suffix in path.suffixes[-2:]}.intersection(_JSON_LINES):
         items = _lines(path)
-    elif path.suffix.lower() in SUFFIXES:
+    elif is_table(path):
         items = _rows(path)
     else:
         raise InputError(f"{path} is neither JSON Lines nor a table", remedy="name it .jsonl, .csv, .parquet or .xlsx")

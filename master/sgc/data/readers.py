@@ -11,7 +11,9 @@ from sgc.data.dataset import BUILT_IN, Array, Dataset, Samples, blocks, fields_o
 from sgc.data.formats import arrays, cifar, image_folders, mnist
 from sgc.data.formats.mnist import mnist_folder
 from sgc.data.tables import table_reader
+from sgc.data.tables.parts import parts_in
 from sgc.errors import InputError, is_disk_full, require_local
+from sgc.files import s3
 from sgc.messages import Setting, Text
 
 _DATA = Setting("data")
@@ -34,6 +36,8 @@ def locate(name: str, given_as: Text = _DATA) -> Path:
         if name.lower() == "mnist":
             return mnist_folder()
         return Path(__file__).parent / "digits"
+    if s3.is_url(name):
+        return s3.local_copy(name)
     require_local(given_as, name)
     path = Path(name).expanduser()
     if not path.exists():
@@ -44,7 +48,9 @@ def locate(name: str, given_as: Text = _DATA) -> Path:
 
 
 def is_table(path: Path) -> bool:
-    return path.suffix.lower() in table_reader.SUFFIXES and not path.is_dir()
+    if path.is_dir():
+        return bool(parts_in(path, table_reader.PART_SUFFIXES)) and not inside(path, mnist.is_idx)
+    return path.suffix.lower() in table_reader.SUFFIXES
 
 
 def unknown_kind(path: Path) -> InputError:

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from sgc.errors import InputError
-from sgc.fleets.layer_packages import package_name
+from sgc.files.names import package_name
 from sgc.machine import this_python
 from sgc.messages import listed, shortened
 
@@ -18,6 +18,7 @@ OVERRIDES = "--parameter-overrides"
 _PAIR = re.compile(r"""(?:ParameterKey=)?(\w+)(?:,ParameterValue)?=("[^"]*"|'[^']*'|\S*)""")
 _REQUIREMENT = re.compile(r"[A-Za-z0-9][\w.-]*(\[[\w.,-]+\])?((?:[<>=!~]=?=?[\w.*+!]+,?)*)", re.ASCII)
 _WHEEL = re.compile(r"[\w@%+=:,./-]+\.whl", re.ASCII)
+_BUCKET = re.compile(r"[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]")
 _LONGEST_VALUE = 4096
 
 
@@ -63,6 +64,27 @@ def changed_packages(kept: Sequence[str], added: Sequence[str], removed: Sequenc
     if len(" ".join(packages.values())) > _LONGEST_VALUE:
         raise InputError(f"the packages' names take more than {_LONGEST_VALUE:,} characters", remedy="give fewer")
     return list(packages.values())
+
+
+def buckets_in(arns: str) -> list[str]:
+    return [arn.rpartition(":")[2] for arn in arns.split(",") if arn and not arn.endswith("/*")]
+
+
+def changed_buckets(arns: str, added: Sequence[str], removed: Sequence[str], partition: str) -> str:
+    """Return the ARNs of the buckets that the workers may read, and of their objects."""
+    names = dict.fromkeys(buckets_in(arns))
+    for given in (*removed, *added):
+        name = given.removeprefix("s3://").rstrip("/")
+        if not _BUCKET.fullmatch(name):
+            raise InputError(f"{shortened(given)} is no name of a bucket", remedy="give the name alone, with no prefix")
+        if given in added:
+            names[name] = None
+        else:
+            names.pop(name, None)
+    changed = ",".join(f"arn:{partition}:s3:::{name}{objects}" for name in names for objects in ("", "/*"))
+    if len(changed) > _LONGEST_VALUE:
+        raise InputError(f"the buckets' ARNs take more than {_LONGEST_VALUE:,} characters", remedy="give fewer")
+    return changed
 
 
 def _checked(given: str) -> str:

@@ -69,6 +69,7 @@ class ExistingStack:
     parameters: dict[str, str]
     resources: dict[str, str]
     """Each logical name has its physical one. A stack that is half made, or half deleted, has no outputs to go by."""
+    status: str
 
 
 def look_up(meant: StackConfig, session: boto3.Session) -> ExistingStack | None:
@@ -87,9 +88,9 @@ def look_up(meant: StackConfig, session: boto3.Session) -> ExistingStack | None:
         if each["ResourceStatus"] != "DELETE_COMPLETE"
     }
     is_ours = (stack.get("Description") or "").startswith("sgc") or {"Worker", "WorkerRole"} <= resources.keys()
-    if resources and not is_ours:
+    if (resources or stack["StackStatus"].startswith("ROLLBACK")) and not is_ours:
         raise InputError(
             f"the stack {meant.stack!r} in {meant.region} was not made by sgc",
             remedy="name another with " + Setting("stack"),
         )
-    return ExistingStack(stack_config.parameters_of(stack), resources)
+    return ExistingStack(stack_config.parameters_of(stack), resources, stack["StackStatus"])

@@ -26,7 +26,9 @@ from sgc.engine.attempt import Attempt
 from sgc.engine.checkpoints.manager import CheckpointManager
 from sgc.engine.prepared_run import PreparedRun
 from sgc.engine.reporter import Reporter
+from sgc.engine.supplying import has_needs, supply, with_supply
 from sgc.errors import InputError, SgcError
+from sgc.estimates.cost.budget import start_usd
 from sgc.estimates.cost.usage import Meter, Usage, dollars
 from sgc.estimates.detached_master import DetachedMaster
 from sgc.estimates.workload import Workload
@@ -39,6 +41,7 @@ from sgc.planning.unit_plans import ModelStats, make_unit_plans, require_not_beh
 from sgc.results import AnyRun, ListedRun, Training
 from sgc.sweeps import ranking
 from sgc.sweeps.waves import later_models
+from sgc_worker.storage.base import in_parallel
 from sgc_worker.storage.folder_store import FolderStore
 from sgc_worker.train.progress import Progress
 
@@ -57,11 +60,19 @@ def launch(attempt: Attempt) -> AnyRun:
         attempt.account_for_losses(checkpoints)
         meter = Meter(workload, replace(checkpoints.state.usage))
         budget = fleet.budget_for(meter, plan.settings.max_cost, attempt.ledger)
-        ping_usd = fleet.finish_pinging(meter, is_needed=bool(prepared.bytecode))
+        ping_usd = fleet.finish_pinging(
+            meter, is_needed=bool(prepared.bytecode) or has_needs(prepared.needs, plan.settings)
+        )
         preflight.require_same_python(fleet, prepared.bytecode)
         preflight.require_memory(prepared.units, fleet)
         reporter.release()
 
+        prepared.supply = supply(
+            prepared.needs, plan.settings, fleet, reporter.say, is_function=bool(prepared.function)
+        )
+        if prepared.supply:
+            meter.workload = with_supply(meter.workload, prepared.supply)
+            ping_usd += start_usd(meter.workload, 1, fleet.start_seconds(meter.workload, 1))
         preflight.choose_route(plan, budget, fleet, reporter.say)
         workload = meter.workload
         reporter.say(prepared.kind.announcement(prepared, plan, workload))
@@ -148,6 +159,8 @@ def _upload_inputs(prepared: PreparedRun[Any], bucket: Bucket, run_id: str) -> N
         else:
             bucket.write(own_key, sources[key])
         bucket.copy(own_key, key)
+    if prepared.supply:  # A master checks each of these against the hash in its key.
+        in_parallel(lambda key: bucket.copy(key, input_key(run_id, key)), prepared.supply.all_keys)
 
 
 def _start(attempt: Attempt, stack: StackRuns, record: Record) -> None:

@@ -24,6 +24,8 @@ from sgc.data.preprocessing.scaling import Scalings
 from sgc.data.splits import Split
 from sgc.detached.function_plan import StoredFunctionPlan
 from sgc.engine.prepared_run import PreparedRun
+from sgc.engine.supplying import with_supply
+from sgc.environment.needs import Supply
 from sgc.errors import InputError
 from sgc.estimates.cost.prices import Prices
 from sgc.estimates.detached_master import DetachedMaster
@@ -163,7 +165,7 @@ class Launched(NamedTuple):
 def pack(launched: Launched) -> bytes:
     run = launched.run
     fields = {"function": StoredFunctionPlan.of(run).model_dump()} if run.function else _of_models(launched)
-    fields |= {"format": FORMAT, "quota": launched.quota, "python": launched.python}
+    fields |= {"format": FORMAT, "quota": launched.quota, "python": launched.python, "supply": run.supply}
     return zlib.compress(json.dumps(fields).encode())
 
 
@@ -199,7 +201,7 @@ def unpack(content: bytes, open_array: Callable[[str, int], Array], read_source:
     if fields and "function" in fields:
         with suppress(ValidationError):
             run = StoredFunctionPlan.model_validate(fields["function"]).rebuild(read_source)
-            return Launched(run, fields["quota"], fields["python"])
+            return _with_common_fields(run, fields)
     elif fields and fields.keys() >= {"run", "plan", "definitions"}:
         fields = upgraded_plan(fields)
         with suppress(ValidationError):
@@ -267,6 +269,12 @@ def _launched(fields: Json, definitions: Sequence[ModelDefinition]) -> Launched:
     run = PreparedRun(
         **values, kind=kind, units=units, plan=plan, workload=workload, earlier_manifest=values["manifest"]
     )
+    return _with_common_fields(run, fields)
+
+
+def _with_common_fields(run: PreparedRun[Any], fields: Json) -> Launched:
+    run.supply = Supply(*fields["supply"]) if fields.get("supply") else None
+    run.workload = with_supply(run.workload, run.supply)
     return Launched(run, fields["quota"], fields["python"])
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import time
 from typing import TYPE_CHECKING
 
 from botocore.exceptions import BotoCoreError, ClientError
@@ -16,6 +17,9 @@ from sgc.fleets.aws.deployment import Deployment
 
 if TYPE_CHECKING:
     from mypy_boto3_stepfunctions import SFNClient
+
+_CONSISTENT_SECONDS = 60.0
+"""Step Functions may not yet know of an execution that has just started. So until then, a later look asks again."""
 
 
 class StackRuns:
@@ -74,6 +78,8 @@ class StackRuns:
         try:
             found = self._machines.describe_execution(executionArn=execution)
         except self._machines.exceptions.ExecutionDoesNotExist:
+            if time.time() < record.launched_at + _CONSISTENT_SECONDS:
+                return None
             return "its state machine was never started, or ended more than 90 days ago"
         except (BotoCoreError, ClientError):
             return None

@@ -14,6 +14,7 @@ from sgc.engine.loop import TrainingLoop, stopping_on_signals
 from sgc.engine.monitoring.recorder import Recorder
 from sgc.engine.reporter import scheme_name, wave_announcement
 from sgc.engine.strategy import Strategy, TrainContext
+from sgc.engine.supplying import supply, with_supply
 from sgc.errors import RunError, SgcError
 from sgc.estimates.cost.budget import Budget, OverBudgetError
 from sgc.estimates.cost.usage import Meter
@@ -58,6 +59,7 @@ class Driver:
             preflight.require_memory(prepared.units, self._fleet)
             self._reporter.release()
             if (steps_left(prepared.units) or plan.later_models) and not prepared.launched_with:
+                self._supply(budget)
                 preflight.choose_route(plan, budget, self._fleet, self._reporter.say)
                 preflight.confirm_cost(prepared, budget, self._fleet, self._reporter)
 
@@ -102,6 +104,21 @@ class Driver:
             write_result(folder.result, result)
             monitor.publish(result)
             return result
+
+    def _supply(self, budget: Budget) -> None:
+        run = self._prepared
+        if budget.closed:
+            return
+        try:
+            found = supply(
+                run.needs, run.plan.settings, self._fleet, self._reporter.say, is_function=bool(run.function)
+            )
+        except OverBudgetError:
+            budget.closed = True
+            if not run.resumed:
+                raise
+        else:
+            budget.meter.workload = with_supply(budget.meter.workload, found)
 
     def _train(self, plan: Plan, context: TrainContext, saved_weights: SavedWeights) -> TrainingLoop:
         """Take the models that the run has now to their ends, under one strategy."""

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 from sgc.config.function_config import FunctionConfig
 from sgc.config.run_config import Config, Sweep
 from sgc.config.settings import RunSettings
+from sgc.environment.needs import Needs, Supply
 from sgc.estimates.workload import Workload
 from sgc.planning.plan import Plan
 from sgc.runs.folder import RunManifest
@@ -34,6 +35,9 @@ class PreparedRun(Generic[OwnUnit]):
     workload: Workload
     sweep: Sweep | None = None
     function: FunctionConfig | None = None
+    needs: Needs = field(default_factory=Needs)
+    supply: Supply | None = None
+    """A launch has put this in the store for the detached masters."""
     manifest: RunManifest
     earlier_manifest: RunManifest | None
     """This is the manifest that the folder holds, or None for a new run."""

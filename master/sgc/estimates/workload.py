@@ -58,6 +58,12 @@ class Workload:
     """This is false for workers that read the data where it is."""
     room_bytes: int = ROOM_BYTES
     """A worker's own disk has this much room for data."""
+    environment_bytes: int = 0
+    """Each new worker downloads this much of packages and files."""
+    environment_reads: int = 0
+    environment_disk_bytes: int = 0
+    environment_seconds: float = 0.0
+    """It takes this long to fetch, unpack and import them, if it has the network to itself."""
     store_on_efs: bool = False
     """There is no bucket, so even a worker's own copy of the data is read from EFS."""
 
@@ -84,7 +90,7 @@ class Workload:
     @functools.cached_property
     def uncopied(self) -> dict[tuple[StoredArray, ...], list[StoredArray]]:
         """Return the arrays that do not fit a worker's disk, for each data set that has any."""
-        found = ((arrays, uncopied(arrays, self.room_bytes)) for arrays in self.datasets)
+        found = ((arrays, uncopied(arrays, self.room_bytes - self.environment_disk_bytes)) for arrays in self.datasets)
         return {arrays: left for arrays, left in found if left}
 
     @functools.cached_property
@@ -98,8 +104,10 @@ class Workload:
         return min(everything - self.staged_bytes, self.room_bytes)
 
     def copy_seconds(self, workers: int) -> float:
-        """Return the time that this many new workers take to copy the data, all at once."""
-        return self.copied_bytes / bytes_per_second(workers, in_vpc=self.in_vpc)
+        """Return the time that this many new workers take to copy the data and the environment, all at once."""
+        rate = bytes_per_second(workers, in_vpc=self.in_vpc)
+        alone = self.environment_bytes / bytes_per_second(1, in_vpc=self.in_vpc)
+        return (self.copied_bytes + self.environment_bytes) / rate + max(0.0, self.environment_seconds - alone)
 
     def efs_bytes(self, task: Task) -> int:
         """Return the most that the task reads of data which is too large to copy."""

@@ -41,3 +41,11 @@ def split_name_of(name: str) -> tuple[SplitName | None, str]:
             if found:
                 return part, "".join([*words[:index], found[1], found[2], *words[index + 1 :]])
     return None, "".join(words)
+
+
+def package_name(requirement: str) -> str:
+    """Return the name in a requirement or in the path of a wheel, in the one spelling that pip compares."""
+    if requirement.endswith(".whl"):
+        requirement = requirement.rpartition("/")[2].partition("-")[0]
+    name = re.split(r"[^\w.-]", requirement.strip())[0]
+    return re.sub(r"[-_.]+", "-", name).lower()

@@ -1,6 +1,6 @@
 """A fleet is the workers of a run, and the means to call them."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, NamedTuple, Protocol
 
 from sgc.estimates.cost.budget import Budget
@@ -24,6 +24,20 @@ class TaskResult(NamedTuple):
 
     shards: Sequence[Shard]
     frame: Frame | Callable[[], Frame]
+
+
+class WorkerFacts(NamedTuple):
+    """These decide which packages and files a worker needs, and whether they fit."""
+
+    room_bytes: int
+    shares_this_machine: bool = False
+    python: str = ""
+    packages: Mapping[str, str] = {}
+    """The worker has these distributions, each in this version."""
+    deployed: Sequence[str] = ()
+    """`sgc deploy --with` has added these of them."""
+    only_region: str | None = None
+    """The worker reaches only the buckets of this region."""
 
 
 class Capacity(Protocol):
@@ -50,13 +64,6 @@ class Capacity(Protocol):
 
     def priced(self, workload: Workload) -> Workload:
         """Return the workload with this fleet's location and prices. This method makes no call."""
-
-    def package_warnings(self, packages: Collection[str]) -> list[str]:
-        """Warn of those among these installed packages that this fleet has and Lambda lacks.
-
-        Otherwise, a real worker reports what it lacks during the warm-up.
-        """
-        return []
 
 
 class GradientSource(Protocol):
@@ -97,6 +104,12 @@ class Fleet(Capacity, GradientSource, Protocol):
         A connection that moves `enough_bytes` at once is so fast that its exact rate does not matter.
         """
         return
+
+    def worker_facts(self) -> WorkerFacts: ...
+
+    def try_environment(self, download_bytes: int) -> float:
+        """Have one worker unpack the run's environment and import its packages. Return the seconds that it took."""
+        return 0.0
 
     def warm_up(self, workers: int, warm_up: WarmUp) -> None:
         """Make the workers load the run's units, and find out whether they work, before many calls pay to."""

@@ -12,8 +12,6 @@ class Inputs(BaseModel):
     """This names the function if it was given as FILE.py:NAME."""
     bundles: list[tuple[str, int]]
     """Each key has the items of this many blocks."""
-    needs_optuna: bool = False
-    """A worker then unpacks the Optuna that the layer has for detached masters."""
 
     @property
     def keys(self) -> list[str]:

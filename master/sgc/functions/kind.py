@@ -14,6 +14,7 @@ from sgc.config.settings import ModelSettings
 from sgc.engine.kind import Kind, RunStart
 from sgc.engine.prepared_run import PreparedRun
 from sgc.engine.strategy import Strategy, TrainContext
+from sgc.environment.needs import Needs
 from sgc.errors import InputError
 from sgc.estimates.workload import Workload
 from sgc.functions.call import FunctionCall
@@ -82,13 +83,12 @@ class FunctionKind(Kind[Block]):
                 )
 
         start.fleet.set_clock_mode(solo_on_wall_clock=True)
-        for warning in start.fleet.package_warnings(packed.packages):
-            start.reporter.say(warning)
         manifest = start.manifest or RunManifest.new()
         run = self.build(packed.config, packed.inputs, packed.sources, start.plan, manifest)
         if start.fleet.costs_money:
             run.plan = with_a_worker_for_each_model(run.plan, start.config.run, start.fleet.quota())
         run.workload = workload_of(run.plan, costs_money=start.fleet.costs_money)
+        run.needs = Needs(packed.packages, texts=list(packed.sources.values()))
         run.earlier_manifest = start.manifest
         run.bytecode = ["the function"] if packed.has_bytecode else []
 
@@ -161,7 +161,6 @@ class FunctionKind(Kind[Block]):
         spec = {
             "objects": self.inputs.objects,
             "file": self.inputs.file,
-            "needs_optuna": self.inputs.needs_optuna,
             "seed": self._settings.seed,
             "call_timeout": self._settings.call_timeout,
             "shares_processes": config.command == "map" and config.items > _MOST_ITEMS_IN_OWN_PROCESSES,

@@ -1,6 +1,5 @@
 """This module packs a function and its items for the workers, and holds a resumed run to what it began with."""
 
-import importlib.metadata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -42,7 +41,6 @@ def pack(call: FunctionCall, config: FunctionConfig) -> Packed:
     bundles = []
     if call.study:
         objects |= {"sampler": call.study.sampler_to_send(), "pruner": call.study.study.pruner, "catch": call.catch}
-        objects["optuna"] = importlib.metadata.version("optuna")
     else:
         with activity("Packing the items"):
             packed = items.pack(call.items, config.blocks)
@@ -54,9 +52,9 @@ def pack(call: FunctionCall, config: FunctionConfig) -> Packed:
     pickled = pickling.pickled(Message(f"the function {config.name}"), objects)
     packages = bundle.packages | pickled.packages
     key = bundle.keep(pickled.data, "pickle")
-    inputs = Inputs(objects=key, file=file, bundles=bundles, needs_optuna="optuna" in packages)
+    inputs = Inputs(objects=key, file=file, bundles=bundles)
     config = config.model_copy(update=changes)
-    return Packed(config, inputs, bundle.sources, packages - {"optuna"}, pickled.has_bytecode)
+    return Packed(config, inputs, bundle.sources, packages, pickled.has_bytecode)
 
 
 def require_same(now: FunctionConfig, earlier: FunctionConfig | None) -> None:

@@ -11,6 +11,7 @@ from sgc.engine.preflight import about
 from sgc.engine.solo import SoloStrategy
 from sgc.engine.strategy import TrainContext, UsageSnapshot
 from sgc.errors import RunError, SgcError, failed
+from sgc.estimates.cost.budget import start_usd
 from sgc.estimates.cost.usage import Usage, dollars
 from sgc.functions.history import History
 from sgc.functions.kind import Block, FunctionKind
@@ -171,10 +172,12 @@ class FunctionStrategy(SoloStrategy):
             return
         left = max(0.0, workload.jobs - usage.jobs)
         spent = dollars(usage, workload)
+        at_once = min(workload.workers, settings.wave or left, left)
+        starts = max(0, round(at_once) - FIRST_ITEMS)  # Only the workers of the first items were warmed up.
         estimate = spent + (spent - dollars(before, workload)) * left / ended
+        estimate += start_usd(workload, starts, context.fleet.start_seconds(workload, starts)) if starts else 0.0
         if not left or estimate <= _ESTIMATE_GROWTH * self._estimated_usd:
             return
-        at_once = min(workload.workers, settings.wave or left, left)
         seconds = (usage.invocation_seconds - before.invocation_seconds) / ended * left / at_once
         price = f"{estimate:.2g}" if estimate < 10 else f"{estimate:,.0f}"
         basis = counted(round(ended), self._kind.config.noun)

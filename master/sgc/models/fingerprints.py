@@ -7,6 +7,7 @@ from sgc.data.dataset import digest as digest_of
 from sgc.errors import InputError
 from sgc.models.definition import ModelDefinition
 
+PRETRAINED = "pretrained model"
 IMPORTS = "imports"
 
 
@@ -39,7 +40,7 @@ def require_unchanged(definitions: Sequence[ModelDefinition], before: Mapping[st
     """Refuse to resume if an input has changed. What the code imports counts only if it has a stored digest."""
     for key, digest in fingerprint(definitions).items():
         index, _, setting = key.partition("/")
-        if before.get(key) != digest and (setting != IMPORTS or key in before):
+        if before.get(key) != digest and (setting not in (IMPORTS, PRETRAINED) or key in before):
             name = getattr(definitions[int(index)].settings, setting, "")
             if setting == IMPORTS:
                 what = "a module that its code imports"

@@ -10,6 +10,7 @@ from sgc.activity import tracked
 from sgc.config.run_config import Config, Draw, ModelEntry, ModelPlace, Sweep, prepared_values
 from sgc.config.settings import MAX_MODELS, MAX_NAME
 from sgc.data.preprocessing.preprocessor import Preprocessor
+from sgc.environment.needs import needs_of
 from sgc.errors import InputError
 from sgc.models.checks import data_parallelism, measuring
 from sgc.models.checks.data_parallelism import SplitAnalysis
@@ -62,10 +63,10 @@ class ModelSet:
         self._failures = dict(config.sweep.failures) if config.sweep else {}
 
         # A run that has begun goes on, whatever files its code reads.
-        watching: AbstractContextManager[list[str]] = nullcontext([])
+        watching: AbstractContextManager[dependencies.Watched] = nullcontext(dependencies.Watched([], set()))
         if config.has_user_code:
-            watching = dependencies.watching_files(strictly=not (shares_files or resumed))
-        with watching as file_warnings:
+            watching = dependencies.watching_files(config.run.files, strictly=not (shares_files or resumed))
+        with watching as watched:
             history = resumed.history if resumed else DataHistory()
             self._resolver = Resolver(self.code, config.run, history, self.memory)
             self.resolved = self._resolve_all(history.preprocessors)
@@ -75,9 +76,11 @@ class ModelSet:
             self.sweep = config.sweep and config.sweep.with_failures(self._failures)
             self.templates = list(self._templates(self.sweep)) if self.sweep and config.run.adds_models else []
 
+        arguments = [each.args for each in config.models], config.sweep
+        self.needs = needs_of(self.code.packages, self.code.sources, watched.cached, arguments)
         dry_runs = [self._dry_runs[definition.signature] for definition in self.definitions]
         self.warnings = [line for model in self.resolved for line in model.warnings]
-        self.warnings += [*file_warnings, *metric_warnings, *(line for _, lines in dry_runs for line in lines)]
+        self.warnings += [*watched.warnings, *metric_warnings, *(line for _, lines in dry_runs for line in lines)]
         self.warnings += measuring.failure_warnings(self.definitions[self.stored_models :])
 
     def stats_of(self, definition: ModelDefinition) -> ModelStats:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import safetensors.torch
+from torch import nn
 
 from sgc.config.handles import is_handle
 from sgc.config.run_config import Config, ModelEntry
@@ -21,19 +22,22 @@ from sgc.data.preprocessing.preprocessor import Preprocessor
 from sgc.data.preprocessing.raw_dataset import DataSpec
 from sgc.data.tables.table_reader import TableReader
 from sgc.errors import InputError
+from sgc.files.s3 import is_url
 from sgc.messages import Setting
 from sgc.models import initial_weights
 from sgc.models.checks.dry_run import BATCH, DryRun, fill_zeros
 from sgc.models.checks.memory import MemoryCheck
 from sgc.models.definition import ModelDefinition
+from sgc.models.fingerprints import PRETRAINED
 from sgc.models.fold_scaling import can_fold, unfolded
 from sgc.sweeps.trial_names import name_suffixes
-from sgc.usercode.bundle import CodeBundle, ResolvedRef
+from sgc.usercode.bundle import CodeBundle, ResolvedRef, code_key
 from sgc.usercode.running import user_code
 from sgc_worker.models import CNN_SMALLEST_SIDE, MODELS
 from sgc_worker.train.losses import LOSSES
 from sgc_worker.usercode import building
 from sgc_worker.wire.protocol import CodeRef
+from sgc_worker.wire.tensors import checksum
 
 _BUILT_IN: dict[str, Collection[str]] = {
     "model": MODELS,
@@ -114,6 +118,7 @@ class Resolver:
         self._history = history
         self._preparer = history.preparer_type(run, code.sources.__getitem__, code.objects, history.table_reader)
         self._initial: dict[str, tuple[str, list[str]]] = {}
+        self._pretrained: dict[str, tuple[tuple[str, ...], str]] = {}
         self._loss_fits: dict[str, LossFit] = {}
         self.metric = code.find("metric", run.metric) if run.metric and run.has_own_metric else None
 
@@ -163,6 +168,7 @@ class Resolver:
             init, misfits = self._initial_weights(settings, architecture, preprocessor)
             warnings += misfits
 
+        pretrained, pretrained_digest = self._pretrained_in(settings, architecture)
         name = (settings.name or architecture.name) + name_suffix
         decided = {"loss": loss.name, "name": name[:MAX_NAME]} | {setting: ref.text for setting, ref in found.items()}
         custom = {setting: ref for setting, ref in refs.items() if ref.source}
@@ -173,6 +179,7 @@ class Resolver:
         if prepared.is_unscaled and preprocessor.scaling:
             batch_scaling = self._code.keep(preprocessor.scaling.model_dump_json().encode(), "json")
         digests = {setting: ref.digest for setting, ref in found.items()} | {"init": init or ""}
+        digests[PRETRAINED] = pretrained_digest
         if self.metric:
             digests["metric"] = self.metric.digest
         source_keys = [init, batch_scaling, *(ref.source for ref in custom.values())]
@@ -181,7 +188,7 @@ class Resolver:
             place=place,
             run_seed=self._run.seed,
             settings=settings.model_copy(update=decided | absolute_paths(settings)),
-            architecture=architecture._replace(init=init),
+            architecture=architecture._replace(init=init, pretrained=pretrained),
             loss=loss,
             augment=custom.get("augment"),
             optimizer=custom.get("optimizer"),
@@ -219,6 +226,21 @@ class Resolver:
             found["model"] = self._code.find("model", _suitable_model(shape), MODELS)
         return found
 
+    def _pretrained_in(self, settings: ModelSettings, architecture: CodeRef) -> tuple[tuple[str, ...], str]:
+        """Return the frozen parameters that two builds with different seeds agree on, and a digest of them."""
+        is_wanted = self._run.frozen_weights or self._code.uses_a_hub
+        if not (is_wanted and architecture.source) or architecture.suffix == "module":
+            return (), ""
+        if repr(architecture) not in self._pretrained:
+            with user_code(Setting("model") + f" {settings.model}"):
+                first, second = (
+                    frozen_checksums(building.build_model(architecture, seed, self._code.sources.__getitem__))
+                    for seed in (0, 1)
+                )
+            same = {name: checksum for name, checksum in first.items() if second.get(name) == checksum}
+            self._pretrained[repr(architecture)] = tuple(same), code_key(repr(same).encode()) if same else ""
+        return self._pretrained[repr(architecture)]
+
     def _initial_weights(
         self, settings: ModelSettings, architecture: CodeRef, preprocessor: Preprocessor
     ) -> tuple[str, list[str]]:
@@ -244,6 +266,11 @@ class Resolver:
         return self._initial[key]
 
 
+def frozen_checksums(model: nn.Module) -> dict[str, object]:
+    sized = ((name, each) for name, each in model.named_parameters() if not nn.parameter.is_lazy(each))
+    return {name: checksum(each) for name, each in sized if not each.requires_grad}
+
+
 def absolute_paths(settings: ModelSettings) -> dict[str, str]:
     paths = {"init": settings.init}
     if settings.data.lower() not in BUILT_IN:
@@ -254,7 +281,7 @@ def absolute_paths(settings: ModelSettings) -> dict[str, str]:
         text = getattr(settings, name)
         if text and text.lower().endswith(".npy") and os.path.exists(text):
             paths[name] = text
-    files = {name: path for name, path in paths.items() if path and not is_handle(path)}
+    files = {name: path for name, path in paths.items() if path and not (is_handle(path) or is_url(path))}
     return {name: os.path.abspath(os.path.expanduser(file)) for name, file in files.items()}
 
 

@@ -25,6 +25,7 @@ from sgc.models import fingerprints
 from sgc.models.fold_scaling import can_fold
 from sgc.models.resolver import sized
 from sgc.runs.folder import RunFolder, RunManifest
+from sgc.runs.shared_weights import lacking_in
 from sgc.usercode.bundle import code_key
 from sgc.usercode.local_modules import lone_name, read_source
 from sgc.usercode.running import preserve_global_state, user_code
@@ -158,7 +159,7 @@ def _stored(
 
 def _load(module: nn.Module, path: Path, files: Mapping[str, object]) -> None:
     try:
-        load_for_evaluation(module, read_state(path), files)
+        load_for_evaluation(module, read_state(path) | lacking_in(path), files)
     except (OSError, RuntimeError, AttributeError, KeyError, ValueError, safetensors.SafetensorError):
         raise InputError(
             f"{path} is missing or damaged", remedy="restore it, or write it again with `sgc resume`"

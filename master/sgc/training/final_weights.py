@@ -1,23 +1,27 @@
 """This module writes each model's final weights to the run's folder, and describes its result."""
 
+import json
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
+import xxhash
 
 from sgc.activity import activity
 from sgc.engine.checkpoints.files import write_tensors
 from sgc.errors import InputError
-from sgc.messages import Say
+from sgc.messages import Say, counted
 from sgc.models.definition import ModelDefinition, ModelUnit
 from sgc.models.fold_scaling import can_fold, folded
-from sgc.results import TrainedModel
+from sgc.results import TrainedModel, Training
+from sgc.runs import shared_weights
 from sgc.runs.best_predictions import write_predictions
 from sgc.runs.folder import RunFolder
 from sgc.runs.run_unit import Evaluations, curve_of
 from sgc.scheduling.unit import UnitPlan
+from sgc.sweeps import ranking
 from sgc.training.validation_predictions import predict_validation, validator_from_file
 from sgc.usercode.running import user_code
 from sgc_worker.storage.atomic import replacing
@@ -29,6 +33,7 @@ from sgc_worker.train.seeds import seed_generators
 from sgc_worker.train.trainer import Trainer
 from sgc_worker.train.validator import CHECKED_ROWS, Validator, some_outputs, validation_batches
 from sgc_worker.usercode.user_errors import USER_ERRORS, Failure
+from sgc_worker.wire.tensors import checksum
 
 _TOLERANCE = 1e-3
 _ROUNDING = 1e-5
@@ -38,7 +43,10 @@ _CAUSES = (
 )
 
 
-def save_model(unit: ModelUnit, checkpoint: Checkpoint | None, folder: RunFolder, say: Say) -> TrainedModel:
+def save_model(
+    unit: ModelUnit, checkpoint: Checkpoint | None, folder: RunFolder, say: Say, frozen: dict[str, State] | None
+) -> TrainedModel:
+    """If there is `frozen`, the model's frozen weights go there under their digest, and not into its file."""
     if unit.definition.failure:
         return unit.so_far()
 
@@ -50,7 +58,14 @@ def save_model(unit: ModelUnit, checkpoint: Checkpoint | None, folder: RunFolder
         state.pop(EXTRA, None)
         state |= checkpoint.part("best")
 
-    path = _write_weights(unit.definition, state, folder)
+    shared = {}
+    names = sorted(trainer.as_given() & state.keys())
+    if frozen is not None and names:
+        digest = xxhash.xxh3_128_hexdigest(repr([(name, checksum(state[name])) for name in names]).encode())
+        frozen.setdefault(digest, {name: state[name] for name in names})
+        state = {name: tensor for name, tensor in state.items() if name not in frozen[digest]}
+        shared = {shared_weights.DIGEST: digest, shared_weights.LACKING: json.dumps(names)}
+    path = _write_weights(unit.definition, state, folder, shared)
     model = unit.describe(evaluations, str(path), curve_of(unit.progress, last))
     unit.saved_evaluation = evaluations.saved if model.metrics else None
     if problem:
@@ -74,8 +89,9 @@ def _last_evaluation(
         return None, str(error)
 
 
-def _write_weights(definition: ModelDefinition, state: State, folder: RunFolder) -> Path:
+def _write_weights(definition: ModelDefinition, state: State, folder: RunFolder, shared: dict[str, str]) -> Path:
     weights, metadata = file_contents(state)
+    metadata = (metadata or {}) | shared or None
     path = folder.weights_of(definition.index)
     if can_fold(definition.architecture, definition.scalings):
         # Predictions use the weights as trained. Once folded in float32, they would lose a feature such as 10⁹ ± 1.
@@ -85,6 +101,25 @@ def _write_weights(definition: ModelDefinition, state: State, folder: RunFolder)
     with replacing(path) as partial:
         write_tensors(partial, weights, metadata)
     return path
+
+
+def add_frozen_weights(frozen: dict[str, State], result: Training, folder: RunFolder) -> list[str]:
+    """Give each set of frozen weights to the best model that has it. `sgc pull` always fetches that model."""
+    leaders = (index for group in ranking.groups_of(result) for index in group[0].models)
+    paths = map(folder.weights_of, dict.fromkeys([*ranking.best_models(result), *leaders, *ranking.best_first(result)]))
+    lacking = 0
+    for path in paths if frozen else ():
+        digest = shared_weights.metadata_of(path).get(shared_weights.DIGEST)
+        if digest in frozen:
+            shared_weights.make_whole(path, frozen.pop(digest))
+        else:
+            lacking += bool(digest)
+    if not lacking:
+        return []
+    return [
+        f"The frozen weights are in the best model's file, and {counted(lacking, 'other file')} leave them out. "
+        "sgc.load opens any model, and `sgc resume RUN --frozen-weights each` makes all files whole."
+    ]
 
 
 def check_winner(unit: ModelUnit, folder: RunFolder) -> list[str]:

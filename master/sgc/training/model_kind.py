@@ -1,7 +1,7 @@
 """`ModelKind` is the kind of work that trains PyTorch models."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 from sgc.coding.specs import Spec
 from sgc.config.run_config import Config, ModelPlace
@@ -11,7 +11,7 @@ from sgc.engine.preflight import about
 from sgc.engine.prepared_run import PreparedRun
 from sgc.engine.reporter import Reporter
 from sgc.engine.solo import SoloStrategy
-from sgc.engine.strategy import Strategy
+from sgc.engine.strategy import Strategy, TrainContext
 from sgc.estimates.workload import Workload
 from sgc.fleets.interface import Capacity
 from sgc.messages import Say
@@ -31,9 +31,10 @@ from sgc.sweeps.trial_sources import Refit, TrialSource
 from sgc.sweeps.winner import no_better_than_guessing
 from sgc.training.adding import ModelAdder
 from sgc.training.data_parallel.stepping import DataParallelStrategy
-from sgc.training.final_weights import check_winner, save_model
+from sgc.training.final_weights import add_frozen_weights, check_winner, save_model
 from sgc.training.validation_predictions import save_out_of_fold
 from sgc_worker.train.checkpoint import Checkpoint
+from sgc_worker.train.saved_model import State
 from sgc_worker.train.trainer import Trainer
 from sgc_worker.wire.protocol import CodeRef, Work
 from sgc_worker.wire.tensors import relative_distance
@@ -44,6 +45,7 @@ _NOTICEABLE = 1.5
 @dataclass
 class ModelKind(RankedKind[ModelUnit]):
     templates: Sequence[Template] = ()
+    _frozen: dict[str, State] | None = field(default=None, init=False, compare=False)
     added_models: Sequence[ModelSettings] = ()
     """A detached run had added these models when it was resumed. Its master defines them from the templates."""
 
@@ -79,7 +81,11 @@ class ModelKind(RankedKind[ModelUnit]):
         }
 
     def result(self, unit: ModelUnit, checkpoint: Checkpoint | None, folder: RunFolder, say: Say) -> TrainedModel:
-        return save_model(unit, checkpoint, folder, say)
+        return save_model(unit, checkpoint, folder, say, self._frozen)
+
+    def finish(self, context: TrainContext, totals: Training, checkpoints: Iterator[Checkpoint | None]) -> Training:
+        self._frozen = {} if context.run.plan.settings.frozen_weights == "once" else None
+        return super().finish(context, totals, checkpoints)
 
     @property
     def later_definitions(self) -> Sequence[ModelDefinition]:
@@ -105,6 +111,7 @@ class ModelKind(RankedKind[ModelUnit]):
     def conclude(
         self, run: PreparedRun[ModelUnit], result: Training, folder: RunFolder, reporter: Reporter
     ) -> list[str]:
+        sharing = add_frozen_weights(self._frozen or {}, result, folder)
         warnings = check_winner(run.units[ranking.best_first(result)[0]], folder)
         for warning in warnings:
             reporter.warn(warning)
@@ -112,6 +119,7 @@ class ModelKind(RankedKind[ModelUnit]):
             *no_better_than_guessing(result),
             *super().conclude(run, result, folder, reporter),
             *save_out_of_fold(run, folder, result),
+            *sharing,
             *warnings,
         ]
 

@@ -21,6 +21,7 @@ from sgc.results import Training
 from sgc.runs.best_predictions import BestPredictions, Series
 from sgc.runs.folder import RunFolder
 from sgc.runs.preparation_file import read_preparation_file
+from sgc.runs.shared_weights import lacking_in
 from sgc.sweeps import ranking
 from sgc_worker.storage.atomic import replacing
 from sgc_worker.train.batch_loader import call, micro_batches
@@ -148,7 +149,7 @@ def validator_from_file(unit: ModelUnit, folder: RunFolder) -> Validator:
     """Return a validator whose model is the one that `sgc predict` would load."""
     definition = unit.definition
     path = folder.weights_of(unit.index, scaled=can_fold(definition.architecture, definition.scalings))
-    return definition.validator(unit.plan, read_state(path))
+    return definition.validator(unit.plan, read_state(path) | lacking_in(path))
 
 
 class _UnwritableError(Exception):

@@ -22,6 +22,7 @@ from sgc_worker.wire.protocol import CodeRef, CollateSpec
 from sgc_worker.wire.tensors import checksum
 
 _MAY_USE_THE_MODEL = ("loss", "optimizer")
+_HUB_PACKAGES = ("huggingface_hub", "sentence_transformers", "timm", "torchvision", "transformers")
 _DOTTED = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*")
 
 
@@ -62,6 +63,10 @@ class CodeBundle:
         self._keeps_modes = keeps_modes
         self._found: dict[tuple[str, str, str | None], ResolvedRef] = {}
         self._bundles: dict[tuple[ImportGraph, ...], str | None] = {}
+
+    @property
+    def uses_a_hub(self) -> bool:
+        return not self.packages.isdisjoint(_HUB_PACKAGES)
 
     def find(self, setting: str, text: str, built_in: Collection[str] = (), model: str | None = None) -> ResolvedRef:
         """Return a reference to the code. `model` is the setting of the model that the code belongs to."""

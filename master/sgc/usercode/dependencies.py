@@ -1,18 +1,20 @@
-"""This module finds the files and packages that the user's code needs and Lambda lacks, which a local run hides."""
+"""This module finds the files that the user's code reads. A local run would hide that Lambda lacks them."""
 
 import functools
 import os
 import sys
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from types import FrameType
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import safetensors.torch
 
-from sgc.usercode.local_modules import installed_folders, is_installed
+from sgc.machine import hub_cache, torch_cache
+from sgc.usercode.local_modules import installed_folders
 from sgc.usercode.running import reads_a_file
 from sgc_worker.usercode import importer
 from sgc_worker.usercode.user_errors import users_file
@@ -24,8 +26,11 @@ _MOUNTED = ("/mnt/", "/opt/")
 _watching = threading.local()
 
 
-def installed_here(packages: Iterable[str]) -> list[str]:
-    return [name for name in packages if name in sys.modules or is_installed(name)]
+class Watched(NamedTuple):
+    warnings: list[str]
+    """These are about files that workers on Lambda lack."""
+    cached: set[str]
+    """The code has opened these files in the caches of pretrained models."""
 
 
 class _Reads:
@@ -86,31 +91,38 @@ def _listen() -> None:
 
 
 @contextmanager
-def watching_files(*, strictly: bool) -> Iterator[list[str]]:
-    """Yield a list that gets a warning for code that reads a file.
+def watching_files(named: Mapping[str, str] | None, *, strictly: bool) -> Iterator[Watched]:
+    """Yield what the block finds, which is filled at its end. Workers get the files that the user has `named`.
 
     `strictly` refuses code that reads one while it is built, unless a worker on Lambda may have that file too.
     """
     safe_open = safetensors.safe_open
-    warnings = list[str]()
+    watched = Watched([], set())
 
     def audited(file: Any, *arguments: Any, **keywords: Any) -> Any:  # It opens its file outside Python.
         reads.note(file, os.O_RDONLY, sys._getframe().f_back)
         return safe_open(file, *arguments, **keywords)
 
     _listen()
+    if named:  # A module may have read one of them in an earlier run of this process.
+        importer.forget_files()
     reads = _Reads()
     _watching.reads = reads
     try:
         with mock.patch.object(safetensors.torch, "safe_open", audited):
-            yield warnings
+            yield watched
     finally:
         _watching.reads = None
     if reads.when_built:
         importer.forget_files()  # Otherwise, a second try in this process would not see the read.
+    caches = (hub_cache(), torch_cache())
+    sent = [*caches, hub_cache().parent, *(Path(os.path.abspath(path)) for path in named or ())]
+    for found in (reads.when_built, reads.when_run):
+        watched.cached.update(path for _, path in found if any(map(Path(path).is_relative_to, caches)))
+        found[:] = [(place, path) for place, path in found if not any(map(Path(path).is_relative_to, sent))]
     for place, path in reads.when_built:
         if strictly and not path.startswith(_MOUNTED):
             raise reads_a_file(place, path)
     for when, found in (("is built", reads.when_built), ("runs", reads.when_run)):
         for place, path in found[:1]:
-            warnings.append(f"{place} reads {path} as it {when}, which workers on Lambda lack.")
+            watched.warnings.append(f"{place} reads {path} as it {when}, which workers on Lambda lack without --file.")

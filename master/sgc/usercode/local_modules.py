@@ -210,7 +210,7 @@ class ImportGraph:
             if len(self.files) > _MAX_FILES or sum(map(len, self.files.values())) > _MAX_BYTES:
                 raise InputError(
                     f"{self._first} imports over {_MAX_FILES:,} local files or {_MAX_BYTES >> 20} MiB of them",
-                    remedy="install the larger part as a package, and add it with `sgc deploy --with PACKAGE`",
+                    remedy="install the larger part as a package",
                 )
             imports = Imports(source)
             self._add_folders(imports, path)

@@ -1,5 +1,6 @@
 """This module pickles Python objects for this run's workers. Nothing pickled is ever kept in a run's folder."""
 
+import dis
 import io
 import sys
 import warnings
@@ -54,6 +55,8 @@ class UsersPickler(cloudpickle.Pickler):  # type: ignore[misc]
         reduced = super().reducer_override(thing)
         if isinstance(thing, CodeType):
             self.files.add(thing.co_filename)
+            imports = (each.argval for each in dis.get_instructions(thing) if each.opname == "IMPORT_NAME")
+            self.packages.update(name.partition(".")[0] for name in imports if name)
             build, arguments = self.dispatch_table[CodeType](thing)  # It drops the name that an error should give.
             return build, tuple(
                 thing.co_filename if argument == "<dynamic-code>" else argument for argument in arguments

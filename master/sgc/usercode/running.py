@@ -26,8 +26,7 @@ def user_code(subject: Text, *, hint: str = "") -> Iterator[None]:
         name = with_users_names(str(error.name or error))
         raise InputError(
             subject + f" cannot import {name}",
-            remedy="install it here, and for Lambda run `sgc deploy --with PACKAGE`. "
-            "A module of your own must be named in an import statement",
+            remedy="install it here. A module of your own must be named in an import statement",
         ) from error
     except USER_ERRORS as error:
         lacking = None
@@ -45,7 +44,7 @@ def user_code(subject: Text, *, hint: str = "") -> Iterator[None]:
 def reads_a_file(subject: Text, path: str) -> InputError:
     return InputError(
         subject + f" reads {path}, and workers get only its Python modules",
-        remedy="give weights with " + Setting("init") + ", and other values with " + Setting("args"),
+        remedy="name it with " + Setting("files") + ", and open it by a path that is relative to the working folder",
     )
 
 

@@ -12,7 +12,6 @@ import torch
 from torch import nn
 
 import sgc
-from sgc.fleets.layer_packages import lacking_on_lambda
 from tests.support.training import THREE_WAYS, assert_same_weights, by_hand, small_run, weights_of
 
 pytestmark = pytest.mark.usefixtures("quick_workers")
@@ -171,12 +170,3 @@ def test_a_package_from_pip_target_is_imported_by_name(monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "locked", locked)
     run = train(model=lambda: locked.Net(6, 3))
     assert_same_weights(weights_of(run)[0], by_hand(linear, 0, 3))
-    assert any("imports 'locked', which workers on Lambda lack" in note for note in run.notes)
-
-
-def test_the_layers_requirements_are_found_from_a_folder_below_them(monkeypatch):
-    Path("layers/pytorch").mkdir(parents=True)
-    Path("layers/pytorch/requirements.txt").write_text("timm==1.0\n")
-    monkeypatch.chdir("layers")
-    assert lacking_on_lambda(["timm"]) == []
-    assert "'einops'" in lacking_on_lambda(["timm", "einops"])[0]

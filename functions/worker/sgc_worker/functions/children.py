@@ -11,7 +11,6 @@ import shutil
 import signal
 import socket
 import subprocess
-import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -19,8 +18,9 @@ from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
+from sgc_worker.environment.environments import Environment, python_command, python_variables
 from sgc_worker.functions import item
-from sgc_worker.functions.item import Code, Order, Outcome, RunningItem
+from sgc_worker.functions.item import Code, Order, Outcome, RunningItem, Wanted
 from sgc_worker.functions.report import ItemFailure
 from sgc_worker.usercode import importer, output
 from sgc_worker.usercode.user_errors import FunctionLoadError, MissingPackageError
@@ -28,7 +28,7 @@ from sgc_worker.usercode.user_errors import FunctionLoadError, MissingPackageErr
 _POLL_SECONDS = 0.1
 _TRACEBACK_SECONDS = 0.05
 _PIPE_BYTES = 2**16
-_ENVIRONMENT = {
+_VARIABLES = {
     # The number of threads and the order of a set would change results from one worker to another.
     "OMP_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",
@@ -70,8 +70,9 @@ class _OutOfTimeError(Exception):
 
 
 class Children:
-    def __init__(self, code: Code) -> None:
+    def __init__(self, code: Code, environment: Environment | None) -> None:
         self.keys = set(code.sources)
+        self.environment = environment
         self._scratch = importer.scratch_folder() / "function"
         shutil.rmtree(self._scratch, ignore_errors=True)
         self._scratch.mkdir()
@@ -91,7 +92,7 @@ class Children:
         self._pid: int | None = None
         self._imported: list[str] = []
         with suppress(ConnectionError):
-            self._control.send(code)
+            self._control.send((code, bool(environment and environment.on_demand)))
 
     @property
     def is_alive(self) -> bool:
@@ -171,14 +172,16 @@ class Children:
 
     def _start_forker(self, descriptor: int) -> subprocess.Popen[bytes]:
         """On Lambda, the working folder and the home folder are read-only."""
-        environment = os.environ | _ENVIRONMENT
-        environment |= {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "SGC_CODE": str(self._scratch / "code")}
+        variables = python_variables() | _VARIABLES | {"SGC_CODE": str(self._scratch / "code")}
         if not os.access(os.environ.get("HOME", ""), os.W_OK):
-            environment["HOME"] = str(self._scratch)
+            variables["HOME"] = str(self._scratch)
+        folder = self.environment and self.environment.working_folder
+        if not folder and ("LAMBDA_TASK_ROOT" in os.environ or not os.access(".", os.W_OK)):
+            folder = self._scratch
         return subprocess.Popen(
-            [sys.executable, "-P", "-u", "-m", "sgc_worker.functions.forker", str(descriptor)],
-            cwd=None if os.access(".", os.W_OK) and "LAMBDA_TASK_ROOT" not in os.environ else self._scratch,
-            env=environment,
+            python_command("-u", "-m", "sgc_worker.functions.forker", str(descriptor)),
+            cwd=folder,
+            env=variables,
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
@@ -186,11 +189,28 @@ class Children:
         )
 
     def _receive(self, connection: Connection, ends_at: float, meanwhile: Callable[[], object]) -> Any:
-        while not self._read_output(min(_POLL_SECONDS, max(0.0, ends_at - time.monotonic())), connection):
-            if time.monotonic() >= ends_at:
-                raise _OutOfTimeError
-            meanwhile()
-        return connection.recv()
+        while True:
+            while not self._read_output(min(_POLL_SECONDS, max(0.0, ends_at - time.monotonic())), connection):
+                if time.monotonic() >= ends_at:
+                    raise _OutOfTimeError
+                meanwhile()
+            message = connection.recv()
+            if not isinstance(message, Wanted):
+                return message
+            self._fetch(message.path)
+            connection.send(message)
+
+    def _fetch(self, path: str) -> None:
+        """A failure of S3 is the call's, and not the item's."""
+        assert self.environment
+        assert self.environment.on_demand
+        try:
+            self.environment.on_demand.fetch(path)
+        except BaseException as error:
+            self.close()
+            if isinstance(error, OSError):
+                raise RuntimeError(f"a file could not be fetched: {error}") from error
+            raise
 
     def _read_output(self, wait_seconds: float, connection: Connection | None = None) -> bool:
         """Tell whether the connection has a message. One read empties a pipe of all that came before that message."""
@@ -240,12 +260,12 @@ class ThisProcess:
 _latest: Children | None = None
 
 
-def children_for(code: Code) -> Children:
+def children_for(code: Code, environment: Environment | None) -> Children:
     global _latest
-    if _latest and not (_latest.keys == set(code.sources) and _latest.is_alive):
+    if _latest and not (_latest.keys == set(code.sources) and _latest.environment is environment and _latest.is_alive):
         _latest.close()
         _latest = None
-    _latest = _latest or Children(code)
+    _latest = _latest or Children(code, environment)
     return _latest
 
 

@@ -13,6 +13,7 @@ import resource
 import signal
 import socket
 import sys
+import threading
 import traceback
 from collections.abc import Mapping
 from contextlib import suppress
@@ -21,8 +22,9 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, NoReturn
 
+from sgc_worker.environment.on_demand import fetch_when_opened
 from sgc_worker.functions import item, public
-from sgc_worker.functions.item import Order, Outcome, RunningItem
+from sgc_worker.functions.item import Order, Outcome, RunningItem, Wanted
 from sgc_worker.usercode.user_errors import USER_PACKAGE_PREFIX
 
 _NO_SHARED_MEMORY = (
@@ -33,21 +35,38 @@ _FIRST_TO_BE_KILLED = "1000"
 
 
 class _Supervisor:
+    """This is the worker, as the forker and then each child see it. The user's threads may call it too."""
+
     def __init__(self, connection: Connection) -> None:
-        self._connection = connection
+        self.connection = connection
+        self.has_asked_to_pause = False
+        self._lock = threading.RLock()
 
     def tell(self, outcome: Outcome) -> None:
-        self._connection.send(outcome)
+        with self._lock:
+            self.connection.send(outcome)
 
     def wants_a_pause(self) -> bool:
-        """While an item runs, the supervisor sends nothing else."""
-        return self._connection.poll()
+        """While an item runs, the supervisor sends nothing else unasked."""
+        with self._lock:
+            return self.has_asked_to_pause or self.connection.poll()
+
+    def fetch(self, path: str) -> None:
+        with self._lock:
+            if not self.connection.closed:  # It is closed in a process that the item has forked.
+                self.connection.send(Wanted(path))
+                while not isinstance(self.connection.recv(), Wanted):
+                    self.has_asked_to_pause = True
 
 
 def _serve(control: socket.socket) -> None:
     connection = Connection(os.dup(control.fileno()))
+    supervisor = _Supervisor(connection)
     try:
-        objects = item.load(connection.recv())
+        code, has_placeholders = connection.recv()
+        if has_placeholders:
+            fetch_when_opened(supervisor.fetch)
+        objects = item.load(code)
         if "sampler" in objects:
             importlib.import_module("sgc_worker.functions.trial")
     except BaseException as error:
@@ -65,7 +84,8 @@ def _serve(control: socket.socket) -> None:
         if not child:
             control.close()
             connection.close()
-            _be_a_child(Connection(descriptors[0]), objects)
+            supervisor.connection = Connection(descriptors[0])
+            _be_a_child(supervisor, objects)
         os.close(descriptors[0])
         try:
             with suppress(OSError):
@@ -81,7 +101,8 @@ def _serve(control: socket.socket) -> None:
                 importlib.import_module(name)
 
 
-def _be_a_child(connection: Connection, objects: Mapping[str, Any]) -> NoReturn:
+def _be_a_child(supervisor: _Supervisor, objects: Mapping[str, Any]) -> NoReturn:
+    connection = supervisor.connection
     try:
         os.setpgid(0, 0)
         os.set_inheritable(connection.fileno(), False)
@@ -92,13 +113,14 @@ def _be_a_child(connection: Connection, objects: Mapping[str, Any]) -> NoReturn:
         while True:
             order = connection.recv()
             if isinstance(order, Order):  # A request to pause may come after its item has ended.
-                outcome = RunningItem(order, _Supervisor(connection)).run(objects)
+                supervisor.has_asked_to_pause = False
+                outcome = RunningItem(order, supervisor).run(objects)
                 if len(sys.modules) > modules:
                     names = list(sys.modules)[modules:]
                     imported = tuple(name for name in names if not name.startswith(USER_PACKAGE_PREFIX))
                     outcome = outcome._replace(imported=imported)
                     modules = len(sys.modules)
-                connection.send(outcome)
+                supervisor.tell(outcome)
     except BaseException:
         traceback.print_exc()
     finally:

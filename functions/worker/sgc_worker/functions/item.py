@@ -1,8 +1,8 @@
 """This module runs one item in this process, and turns whatever happens into an entry of the call's report."""
 
 import functools
-import importlib.metadata
 import io
+import os
 import pickle
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -32,6 +32,15 @@ _ITERATION_MARGIN = 1.5
 _SAVING_SHARE = 0.15
 """A loop leaves this share of its time for saving its state."""
 _PLAIN = "return numbers, text, bytes, lists, tuples, dicts, arrays or tensors, or write a file to sgc.output_dir()"
+_NOT_CACHED = "a worker has a pretrained model only if your code names it and this machine's cache has it; load it here"
+_ON_LAMBDA = {
+    "LocalEntryNotFoundError": _NOT_CACHED,
+    "OfflineModeIsEnabled": _NOT_CACHED,
+    "download_url_to_file": _NOT_CACHED,
+    "ModuleNotFoundError": "send the package with --package, or packages=[...]",
+    "FileNotFoundError": "send the file with --file, or files=[...], and open it by its relative path",
+}
+"""A traceback with one of these words gets this remedy."""
 
 
 class Code(NamedTuple):
@@ -68,6 +77,12 @@ class Outcome(NamedTuple):
     """The item has imported these modules."""
 
 
+class Wanted(NamedTuple):
+    """The user's code is about to open this file, which is still in S3."""
+
+    path: str
+
+
 class Supervisor(Protocol):
     def tell(self, outcome: Outcome) -> None: ...
     def wants_a_pause(self) -> bool: ...
@@ -81,10 +96,6 @@ class LimitError(Exception):
 def load(code: Code) -> dict[str, Any]:
     """Return the `function`, the objects that items have `shared`, and a study's `sampler`, `pruner` and `catch`."""
     objects: Any = importer.unpickle(code.sources[code.objects_key])
-    if "optuna" in objects:  # A sampler's pickle suits only the release that made it.
-        ours, theirs = importlib.metadata.version("optuna"), objects["optuna"]
-        if ours.split(".")[:2] != theirs.split(".")[:2]:
-            raise RuntimeError(f"the study is of Optuna {theirs}, and the workers have {ours}; install that here")
     if code.file:
         objects["function"] = importer.resolve(code.file, code.sources.__getitem__)
     return dict(objects)
@@ -217,4 +228,10 @@ def failure_of(error: BaseException) -> ItemFailure:
     if isinstance(error, LimitError):
         return ItemFailure("TooLarge", str(error), remedy="return or save less")
     kind, message, file, line = Failure.of(error)
-    return ItemFailure(kind, message, f"{file}, line {line}" if file else "", traceback_of(error))
+    traceback = traceback_of(error)
+    remedy = next((remedy for sign, remedy in _ON_LAMBDA.items() if sign in traceback and _is_on_lambda()), "")
+    return ItemFailure(kind, message, f"{file}, line {line}" if file else "", traceback, remedy)
+
+
+def _is_on_lambda() -> bool:
+    return "AWS_LAMBDA_RUNTIME_API" in os.environ

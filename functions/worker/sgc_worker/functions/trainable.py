@@ -5,7 +5,6 @@ An exception is the item's result. A crash, a timeout or a lack of memory is tri
 Only an item that has paused in a resumable loop leaves a checkpoint.
 """
 
-import importlib.util
 import math
 import shutil
 import signal
@@ -20,7 +19,6 @@ from sgc_worker.functions import generators, report
 from sgc_worker.functions.children import Death, Runner, ThisProcess, children_for, how
 from sgc_worker.functions.item import Code, Order, Outcome
 from sgc_worker.functions.report import Entry, ItemFailure
-from sgc_worker.runtime import lambda_layer
 from sgc_worker.train.checkpoint import Checkpoint
 from sgc_worker.train.progress import Progress
 from sgc_worker.train.trainable import Assignment, Call, SegmentOutput, Trainable
@@ -52,7 +50,6 @@ _FIND_CRASH = "`sgc logs` shows what it printed last"
 class FunctionSpec(TypedDict):
     objects: str
     file: CodeRef | None
-    needs_optuna: bool
     seed: int
     call_timeout: float
     shares_processes: bool
@@ -157,14 +154,15 @@ class FunctionTrainable(Trainable):
         code = Code(spec["objects"], file, {key: self.call.read(key) for key in keys})
         if self.call.has_terminal:
             return ThisProcess(code)
-        if spec["needs_optuna"] and not importlib.util.find_spec("optuna"):
-            lambda_layer.activate(lambda_layer.MASTER_PACKAGES)
-        return children_for(code)
+        return children_for(code, self.call.environment)
 
     def _run_item(self, blank: Entry, arguments: bytes, state: bytes | None, should_stop: Callable[[], bool]) -> Entry:
         tries = blank.tries
+        fetched: set[str] = set()
         while True:
             ended, had_its_time = self._try(blank, arguments, state)
+            if self._fetches_what_it_lacked(ended, fetched):
+                continue
             if isinstance(ended, Outcome) and not _lacks_memory(ended):
                 self._new_state = ended.checkpoint
                 return self._failed(ended.entry, ended.entry.failure) if ended.entry.failure else ended.entry
@@ -181,6 +179,16 @@ class FunctionTrainable(Trainable):
             if is_timeout or should_stop():
                 return blank._replace(state="running", tries=tries, has_checkpoint=bool(state), notes=entry.notes)
             self._runner = self._open_runner()
+
+    def _fetches_what_it_lacked(self, ended: Outcome | Death, fetched: set[str]) -> bool:
+        on_demand = self.call.environment and self.call.environment.on_demand
+        failure = ended.entry.failure if isinstance(ended, Outcome) else None
+        path = on_demand.named_in(failure.message + failure.traceback) if on_demand and failure else None
+        if not on_demand or path is None or path in fetched:
+            return False
+        fetched.add(path)
+        on_demand.fetch(path)
+        return True
 
     def _try(self, blank: Entry, arguments: bytes, state: bytes | None) -> tuple[Outcome | Death, bool]:
         """Also tell whether the item had about as much time as any call can give it."""

@@ -14,6 +14,7 @@ from aws_lambda_powertools import Logger, Metrics
 from aws_lambda_powertools.metrics import MetricUnit
 from aws_lambda_powertools.utilities.typing import LambdaContext
 
+from sgc_worker.environment.environments import own_packages
 from sgc_worker.functions.public import provide_sgc
 from sgc_worker.runtime.service import Service
 from sgc_worker.storage import data_cache, maintenance
@@ -89,6 +90,8 @@ class Dispatcher:
             "has_mount": bool(os.environ.get("SGC_MOUNT")),
             "start_seconds": self.start_seconds,
         }
+        if request.get("lists_packages"):
+            reply["packages"] = own_packages()
         if "padding" in request:
             reply["padding"] = _noise(request["padding"])
         return reply
@@ -124,6 +127,9 @@ def _act(request: Request, context: LambdaContext, began_at: float, due: float) 
         return maintenance.check(service.stores, request["session"])
     if action == "tidy":
         return maintenance.tidy(service.stores.get("mount"), request["names"])
+    if action == "try":
+        service.enter_environment(request)
+        return {"seconds": service.environments.try_out()}
     threads = request.get("threads") or max(1, round(int(context.memory_limit_in_mb) / _MB_PER_CORE))
     frame, outcome = service.act(request, threads, began_at, due)
     # The model's output goes to the master alone, because CloudWatch charges for each byte.

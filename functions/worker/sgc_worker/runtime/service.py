@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -11,6 +12,7 @@ from typing import Any
 
 import torch
 
+from sgc_worker.environment.environments import Environments
 from sgc_worker.functions.trainable import FunctionTrainable
 from sgc_worker.gradients import sliced_reduce
 from sgc_worker.gradients.replica import Replica
@@ -66,13 +68,22 @@ class Service:
             self.stores["mount"] = FolderStore(mount)
         self._replicas: dict[str, Replica] = {}
         self._code: dict[str, bytes] = {}
-        self._data_cache = DataCache(self.stores["store"], mount, scratch, self._replicas.clear)
+        self.environments = Environments(lambda: _folder_for_environments(scratch))
+        self._data_cache = DataCache(
+            self.stores["store"], mount, scratch, self._replicas.clear, self.environments.free_disk
+        )
+
+    def enter_environment(self, request: Request) -> None:
+        if self.environments.use(request.get("environment"), self.stores["store"]):
+            self._replicas.clear()
+            importer.forget_files()  # The user's modules may have read other files as they were imported.
 
     def act(self, request: Request, threads: int, began_at: float, due: float) -> Outcome:
         """Billing began at `began_at`, and the call is interrupted at `due`."""
         action = request["action"]
         if action == "sum":
             return self._sum(request, began_at)
+        self.enter_environment(request)
         if action == "segment":
             room = output_room(request)
         else:
@@ -200,6 +211,7 @@ class Service:
             deadline=request.get("deadline", math.inf),
             due=due,
             has_terminal=self._has_terminal,
+            environment=self.environments.current,
         )
 
     def _reader(self, request: Request) -> ReadSource:
@@ -245,6 +257,11 @@ class Service:
         ):
             del replicas[next(iter(replicas))]
         return replica
+
+
+def _folder_for_environments(scratch: Path) -> Path:
+    """Local workers share a disk, and their master removes each one's folder for code."""
+    return (importer.scratch_folder() if "SGC_CODE" in os.environ else scratch.parent) / "sgc-environments"
 
 
 @contextmanager

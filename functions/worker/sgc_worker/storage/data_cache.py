@@ -45,8 +45,19 @@ def disk_bytes(scratch: Path) -> int:
 
 
 class DataCache:
-    def __init__(self, store: Store, mount: Path | None, scratch: Path, drop_mapped: Callable[[], None]) -> None:
-        """`drop_mapped` drops every array that is still mapped, because those keep their space on the disk."""
+    def __init__(
+        self,
+        store: Store,
+        mount: Path | None,
+        scratch: Path,
+        drop_mapped: Callable[[], None],
+        free_disk: Callable[[], bool] = bool,
+    ) -> None:
+        """`drop_mapped` drops every array that is still mapped, because those keep their space on the disk.
+
+        `free_disk` deletes what else the worker can do without, and tells whether there was any.
+        """
+        self._free_disk = free_disk
         self._store = store
         self._mount = mount
         self._scratch = scratch
@@ -97,6 +108,8 @@ class DataCache:
                 self._copy(key, self._scratch)
                 return
             except OSError as error:
+                if error.errno == errno.ENOSPC and self._free_disk():
+                    continue
                 if error.errno != errno.ENOSPC or not copies:
                     raise
                 self._evict(copies.pop(0))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from sgc_worker.environment.environments import Environment
 from sgc_worker.train.checkpoint import Checkpoint
 from sgc_worker.train.progress import Evaluation
 from sgc_worker.train.sampler import OpenArray
@@ -61,6 +62,7 @@ class Call:
     should_hurry: Callable[[], bool] = bool
     """This tells whether the master wants the call to end early, and raises `CancelledError` if it wants no result."""
     has_terminal: bool = False
+    environment: Environment | None = None
 
 
 class Trainable(ABC):

@@ -100,7 +100,7 @@ class Trainer:
 
     def state(self, *, whole: bool = False) -> State:
         """Return what predicting needs. Unless it is `whole`, it lacks the frozen parameters that every build has."""
-        return state_of(self.model, self._extra_state, () if whole else self._as_given())
+        return state_of(self.model, self._extra_state, () if whole else self.as_given())
 
     def validation_data(self) -> tuple[BatchLoader, Rows]:
         return validation_data(self.spec, self._read, self._open_array)
@@ -141,11 +141,11 @@ class Trainer:
 
     def _weights(self) -> Checkpoint:
         carried, tensors = self._extra_state.save()
-        as_given = self._as_given()
+        as_given = self.as_given()
         saved = {name: tensor for name, tensor in building.named_tensors(self.model).items() if name not in as_given}
         return Checkpoint(replace(self.progress), joined(model=saved, carried=tensors), carried)
 
-    def _as_given(self) -> set[str]:
+    def as_given(self) -> set[str]:
         """Return the frozen parameters that the next build will have just as they are now."""
         return {
             name for name, before in self._given.items() if checksum(building.tensor_at(self.model, name)) == before

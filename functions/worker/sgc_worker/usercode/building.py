@@ -104,6 +104,7 @@ def build_with_given(ref: CodeRef, seed: int, read: ReadSource) -> BuiltModel:
                 setattr(model.get_submodule(owner), own_name, start.pop(name).to_sparse(layout=buffer.layout))
         model.load_state_dict(start, strict=False)
         given += [tensor for name, tensor in model.state_dict(keep_vars=True).items() if name in start]
+    given += [tensor_at(model, name) for name in ref.pretrained]
     ids = set(map(id, given))
     frozen = {name for name, each in model.named_parameters() if id(each) in ids and not each.requires_grad}
     return BuiltModel(model, frozen, switched)

@@ -12,6 +12,7 @@ segment   Take each unit in `works` from its checkpoint to its step in `stops`, 
           With `slots`, the units train as one stack.
           The response has `units`, each with its progress and the `key` of its new checkpoint.
           A unit's `report` is the response's blob, or is in the store if it is large.
+try       Unpack the `environment`, and import its packages in a new process.
 check     Read from and write to each store.
 tidy      Delete these `names` from the mount, and list what is left there.
 
@@ -40,7 +41,7 @@ from sgc_worker.train.metrics import Problem
 from sgc_worker.train.progress import EvalSchedule
 from sgc_worker.wire import frames
 
-VERSION = 14
+VERSION = 15
 PAYLOAD_LIMIT_BYTES = 6_291_456
 _ENVELOPE_BYTES = 1024
 _SHORTEST_HEARTBEAT_SECONDS = 2.0
@@ -100,11 +101,14 @@ class Slot(NamedTuple):
 
 class Request(TypedDict):
     protocol: int
-    action: Literal["ping", "warm", "compute", "sum", "segment", "check", "tidy"]
+    action: Literal["ping", "warm", "compute", "sum", "segment", "check", "tidy", "try"]
     deadline: NotRequired[float]
     """The call may be billed for at most this many seconds, its cold start included."""
     uncopied: NotRequired[list[str] | None]
     """These arrays are too large to copy to the worker. None stands for all of them."""
+    environment: NotRequired[str | None]
+    """This is the key of the manifest of the run's packages and files."""
+    lists_packages: NotRequired[bool]
     names: NotRequired[list[str]]
     padding: NotRequired[int]
     """The response is padded with this many bytes, to measure the bandwidth."""
@@ -159,6 +163,8 @@ class CodeRef(NamedTuple):
     """A model may have this key of its initial weights."""
     conversions: tuple[Conversion, ...] = ()
     """The user's loss needs these changes to its arguments."""
+    pretrained: tuple[str, ...] = ()
+    """Each build of the model loads these frozen parameters, whatever its seed is."""
 
     @property
     def suffix(self) -> str:

@@ -81,7 +81,7 @@ class RawDataset:
         with reading_path(data_spec.data):
             if is_handle(data_spec.data):
                 self.read = self._read_object(data_spec)
-            elif is_table(Path(data_spec.data).expanduser()):
+            elif is_table(locate(data_spec.data)):
                 self.read = self._read_table(data_spec)
             else:
                 self.read = self._read_arrays(data_spec)

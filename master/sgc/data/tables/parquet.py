@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from sgc.activity import activity
 from sgc.data.tables.table import piece_rows
-from sgc.errors import InputError
+from sgc.errors import InputError, NoRowsError
 
 MAX_CELLS = 2**26
 
@@ -24,7 +24,7 @@ def read_parquet(path: Path, *, whole: bool, limited: bool) -> Iterator[Any]:
             rows = file.metadata.num_rows
             width = max(1, file.metadata.num_columns)
             if not rows:
-                raise InputError(f"{path} has no rows", remedy="add some")
+                raise NoRowsError(f"{path} has no rows", remedy="add some")
             if limited and rows * width > MAX_CELLS:
                 raise InputError(
                     f"{path} has {rows * width:,} cells and the limit is {MAX_CELLS:,}", remedy="use fewer rows"

@@ -13,7 +13,7 @@ from sgc.data.cells import typed
 from sgc.data.cells.parsed import Texts
 from sgc.data.tables.header import Block, Row, is_blank, without_footnotes
 from sgc.data.tables.table import Table, piece_rows, tidy_all
-from sgc.errors import InputError
+from sgc.errors import InputError, NoRowsError
 from sgc.files.names import tidy
 
 _MARKDOWN_FENCE = ["```"]
@@ -75,7 +75,7 @@ class RawRows:
         pieces = self._pieces(self._filled_rows(keep_empty_rows=keep_empty_rows), size)
         first = next(pieces, None)
         if first is None:
-            raise InputError(f"{self._grid.source} has a header and no rows", remedy="add some")
+            raise NoRowsError(f"{self._grid.source} has a header and no rows", remedy="add some")
         if whole:
             first = _joined([first, *pieces])
         for piece in itertools.chain([first], pieces):

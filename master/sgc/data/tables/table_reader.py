@@ -1,12 +1,14 @@
 """A `TableReader` opens a table of any format, whole or in pieces. A format's library is loaded only when needed."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sgc.errors import InputError
+from sgc.data.tables import parts
+from sgc.errors import InputError, NoRowsError
 from sgc.files.names import tidy
 from sgc.files.text import PACKED_SUFFIXES, Limit
 from sgc.messages import listed
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
 _PARQUET = (".parquet", ".pq")
 _WORKBOOK = (".xlsx", ".xlsm")
 SUFFIXES = (".csv", ".tsv", ".tab", ".txt", *PACKED_SUFFIXES, *_PARQUET, *_WORKBOOK)
+PART_SUFFIXES = (".csv", ".tsv", *PACKED_SUFFIXES, *_PARQUET)
 
 _LIMIT = Limit(256 * 2**20, "use fewer rows, or convert it to .npy or .npz")
 _PANDAS_INDEX = "__index_level_0__"
@@ -125,7 +128,9 @@ class TableReader:
     def _tables(self, path: Path, wanted: Sequence[str], limit: Limit | None, *, whole: bool) -> Iterator["Table"]:
         """With no limit the table is for predicting, so it keeps an empty row that stands among others."""
         header = wanted if self._column_names is None else None
-        if path.suffix.lower() in _PARQUET:
+        if path.is_dir():
+            yield from self._of_parts(path, wanted, limit, whole=whole)
+        elif path.suffix.lower() in _PARQUET:
             from sgc.data.tables.parquet import categorical_columns, read_parquet
 
             done = 0
@@ -143,6 +148,24 @@ class TableReader:
 
             grid = self._named(open_delimited(path, header, limit))
             yield from self._rows(grid).tables(whole=whole, keep_empty_rows=not limit)
+
+    def _of_parts(self, folder: Path, wanted: Sequence[str], limit: Limit | None, *, whole: bool) -> Iterator["Table"]:
+        from sgc.data.tables.parquet import MAX_CELLS
+
+        def pieces() -> Iterator[tuple[Path, "Table"]]:
+            cells = 0
+            for path in parts.parts_in(folder, PART_SUFFIXES):
+                with suppress(NoRowsError):  # Spark writes a part for each task, even for one with no rows.
+                    for piece in self._tables(path, wanted, limit, whole=whole) if path.stat().st_size else ():
+                        cells += len(piece) * len(piece.names)
+                        if limit and cells > MAX_CELLS:
+                            raise InputError(f"{folder} has over {MAX_CELLS:,} cells", remedy="use fewer parts")
+                        yield path, piece
+            if not cells:
+                raise InputError(f"the parts in {folder} have no rows", remedy="add some")
+
+        tables = parts.aligned(folder, pieces())
+        yield from [parts.joined(folder, list(tables))] if whole else tables
 
     def _named(self, grid: "Grid") -> "Grid":
         return grid if self._column_names is None else grid.with_names(self._column_names)

@@ -1,5 +1,6 @@
 """A `DetachedAttempt` sets up the driver inside the master function, and mirrors what the driver leaves."""
 
+import functools
 import os
 import shutil
 import tempfile
@@ -43,11 +44,16 @@ from sgc.runs.run_state import read_stored_checkpoints
 from sgc.runs.status import RunStatus
 from sgc.sweeps import ranking
 from sgc.usercode.running import preserve_global_state
+from sgc_worker.environment.environments import Environments
+from sgc_worker.environment.manifest import SupplyError
 from sgc_worker.storage.atomic import replacing
+from sgc_worker.storage.factory import open_store
+from sgc_worker.usercode import importer
 
 _WAITS_IN_AN_ATTEMPT = 3
 """A model that hangs must be stopped within one attempt, because the next one would try it again."""
 _LAST_WRITES_SECONDS = 3.0
+_ENVIRONMENTS = Environments(lambda: Path(tempfile.gettempdir(), "sgc-environments"))
 
 
 class DetachedAttempt:
@@ -114,6 +120,7 @@ class DetachedAttempt:
                 f"the run's objects need Python {launched.python}, and the stack runs {this_python()}",
                 remedy=f"run `sgc deploy --runtime python{launched.python}`, and resume the run",
             )
+        self._enter_environment(launched.run)
         with preserve_global_state():
             launched.run.kind.catch_up(launched.run, folder)
         prepared = self._for_this_attempt(launched.run)
@@ -123,6 +130,12 @@ class DetachedAttempt:
         say = self._reporter.say
         fleet = DetachedFleet(self._deployment(prepared), prepared.plan.settings, say, say, folder.session)
         fleet.known_quota = launched.quota  # The master's role may not read the quota.
+        if prepared.supply:
+            fleet.run_store.use_environment(prepared.supply.manifest)
+            for key in prepared.supply.all_keys:
+                fleet.run_store.inputs.note_upload(
+                    key, functools.partial(self._bucket.copy, input_key(record.id, key), key)
+                )
         fleet.held_back_usd = (RESERVE_SECONDS + record.saving_seconds) * self._lease.second_usd(record)
         started_at = time.monotonic() - max(0.0, time.time() - record.launched_at)
         try:
@@ -135,6 +148,16 @@ class DetachedAttempt:
                 return self._driver.run()
         finally:
             self.gave_up_waiting = fleet.gave_up_waiting
+
+    def _enter_environment(self, run: PreparedRun[Any]) -> None:
+        """A master builds the user's models too. It never runs a function."""
+        key = run.supply.manifest if run.supply and not run.function else None
+        own_copies = f"{self._invocation.store}/{input_key(self._lease.record.id, '')}"
+        try:
+            if _ENVIRONMENTS.use(key, open_store(own_copies) if key else self._bucket):
+                importer.forget_files()
+        except SupplyError as error:
+            raise InputError(str(error)) from None
 
     def _for_this_attempt(self, run: PreparedRun[Any]) -> PreparedRun[Any]:
         given = run.plan.settings

@@ -279,5 +279,6 @@ def data_traffic(workload: Workload, workers: int) -> Usage:
     """Return the traffic of this many workers that start and copy the data."""
     if workload.store_on_efs:
         return Usage(efs_read_bytes=workers * workload.copied_bytes)
-    reads = workers * (_READS_PER_START + workload.copied_bytes / _PART_BYTES)
+    reads = workers * (_READS_PER_START + (workload.copied_bytes + workload.environment_bytes) / _PART_BYTES)
+    reads += workers * workload.environment_reads
     return Usage(checkpoint_reads=reads, efs_write_bytes=workload.staged_bytes)

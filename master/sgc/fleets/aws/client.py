@@ -126,7 +126,7 @@ class AwsClient:
         self.network.run(self.invoker.open())
 
     def ping(self) -> dict[str, Any]:
-        reply = self.ask({"protocol": protocol.VERSION, "action": "ping"})
+        reply = self.ask({"protocol": protocol.VERSION, "action": "ping", "lists_packages": True})
         if reply.get("protocol") != protocol.VERSION:
             raise RunError(
                 f"the worker speaks protocol {reply.get('protocol')} and this master {protocol.VERSION}",
@@ -138,8 +138,8 @@ class AwsClient:
         """Have a worker delete these names from EFS. Return the size of each thing that is left there."""
         return dict(self.ask({"protocol": protocol.VERSION, "action": "tidy", "names": list(names)})["sizes"])
 
-    def ask(self, request: Request) -> dict[str, Any]:
-        return self.network.run(self.control.call_with_retries(request, _fields))
+    def ask(self, request: Request, extra_seconds: float = 0.0) -> dict[str, Any]:
+        return self.network.run(self.control.call_with_retries(request, _fields, extra_seconds))
 
     def close(self) -> None:
         self.store_retry_policy.stop_within(0)

@@ -1,6 +1,5 @@
 """A detached run uses this fleet twice: on the user's machine to launch it, and in each master to drive it."""
 
-from collections.abc import Collection
 from concurrent.futures import Future, wait
 from contextlib import suppress
 from dataclasses import replace
@@ -15,7 +14,6 @@ from sgc.estimates.detached_master import DetachedMaster
 from sgc.estimates.workload import Workload
 from sgc.fleets.aws.deployment import Deployment
 from sgc.fleets.aws.lambda_fleet import LambdaFleet
-from sgc.fleets.layer_packages import lacking_on_lambda
 from sgc.fleets.rpc.event_loop import DaemonExecutor
 from sgc.messages import Setting
 from sgc.runs.ledger import Ledger
@@ -53,10 +51,6 @@ class DetachedFleet(LambdaFleet):
             in_region=False,
             through_efs=False,
         )
-
-    def package_warnings(self, packages: Collection[str]) -> list[str]:
-        """The user will be gone by the time that a worker reports a missing package."""
-        return lacking_on_lambda(packages, self.deployment.packages)
 
     def start_pinging(self) -> None:
         """Ask a worker about the stack, while the run is prepared."""

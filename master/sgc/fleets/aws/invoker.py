@@ -4,6 +4,7 @@ import hashlib
 import hmac
 import os
 import resource
+import socket
 import ssl
 import time
 from contextlib import suppress
@@ -18,6 +19,7 @@ from yarl import URL
 from sgc.errors import InputError
 from sgc.fleets.aws.credentials import RefreshingCredentials
 from sgc.fleets.aws.deployment import Deployment
+from sgc.fleets.aws.stack_config import remedy_for_a_denial
 from sgc.fleets.rpc.calls import Timing
 from sgc.fleets.rpc.clock import unsuspended_time
 from sgc.fleets.rpc.failures import BAD_CERTIFICATE, CallError, FailureKind, from_http, from_worker
@@ -25,6 +27,7 @@ from sgc.fleets.throughput import Throughput
 from sgc_worker.wire import protocol
 
 _CONNECT_SECONDS = 8.0
+_KEEP_ALIVE_SECONDS = 60
 _OPEN_FILES = 10_240
 _OTHER_FILES = 160
 """If there are few files to be had, as in a function, calls leave this many to the store and the run's folder."""
@@ -59,7 +62,9 @@ class LambdaInvoker:
         files = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
         sockets = max(files - _OTHER_FILES, files // 2) if 0 <= files < _OPEN_FILES else 0
         self._http = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=sockets, keepalive_timeout=55, ssl=self._tls or True),
+            connector=aiohttp.TCPConnector(
+                limit=sockets, keepalive_timeout=55, ssl=self._tls or True, socket_factory=_socket_that_keeps_alive
+            ),
             timeout=aiohttp.ClientTimeout(sock_connect=_CONNECT_SECONDS),
             cookie_jar=aiohttp.DummyCookieJar(),
             headers={"Accept-Encoding": "identity"},
@@ -92,6 +97,7 @@ class LambdaInvoker:
         if response.status != 200:
             failure, timing.billing = from_http(response.status, response.headers, body)
             self.throttles += failure.kind is FailureKind.THROTTLED
+            failure.own_remedy = remedy_for_a_denial(body.decode(errors="replace"), self._region)
             if failure.kind is FailureKind.CREDENTIALS:
                 self._keys.renew()
             raise failure
@@ -167,3 +173,13 @@ class Signer:
         self._authorization = (
             f"{_ALGORITHM} Credential={credentials.access_key}/{'/'.join(scope)}, SignedHeaders={names}, Signature="
         )
+
+
+def _socket_that_keeps_alive(address: aiohttp.AddrInfoType) -> socket.socket:
+    """A NAT forgets a connection that has been silent for some minutes, and a call may be silent for fifteen."""
+    made = socket.socket(*address[:3])
+    made.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for option in ("TCP_KEEPIDLE", "TCP_KEEPALIVE", "TCP_KEEPINTVL"):  # macOS has the second name for the first.
+        if hasattr(socket, option):
+            made.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), _KEEP_ALIVE_SECONDS)
+    return made

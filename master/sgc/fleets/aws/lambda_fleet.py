@@ -1,9 +1,9 @@
 """This fleet's workers run on AWS Lambda."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from sgc.activity import activity
 from sgc.config.settings import RunSettings
@@ -13,13 +13,14 @@ from sgc.estimates.cost.timeouts import Timeouts
 from sgc.estimates.cost.usage import Meter, dollars
 from sgc.estimates.latency.call_latency import Latencies
 from sgc.estimates.workload import Workload
+from sgc.files.names import package_name
 from sgc.fleets.aws import heartbeat, warmup
 from sgc.fleets.aws.client import AwsClient, measure_rates
 from sgc.fleets.aws.cloudwatch import MetricPublisher
 from sgc.fleets.aws.deployment import Deployment
 from sgc.fleets.aws.sharing import QuotaSharing
 from sgc.fleets.aws.warmup import place_data
-from sgc.fleets.interface import Fleet, TaskResult
+from sgc.fleets.interface import Fleet, TaskResult, WorkerFacts
 from sgc.fleets.rpc.event_source import RpcEventSource
 from sgc.fleets.rpc.failures import MISSING_FILE, CallError
 from sgc.fleets.rpc.retry import LAMBDA_WAIT_SECONDS
@@ -35,6 +36,10 @@ from sgc.scheduling.unit import Unit
 _ABORTING_SECONDS = 5.0
 """After Ctrl-C or a failure, the fleet cleans up the store for at most this long."""
 _TIDYING_SECONDS = 60.0
+_IMPORTING_SECONDS = 30.0
+_UNPACKED_BYTES_PER_SECOND = 5e6
+
+_Value = TypeVar("_Value")
 
 
 class LambdaFleet(Fleet):
@@ -63,6 +68,8 @@ class LambdaFleet(Fleet):
         )
         self._closing = ExitStack()
         self._cold_seconds = 0.0
+        self._worker: dict[str, Any] | None = None
+        """A worker has given this response to a ping."""
         self._on_efs: set[str] = set()
         """These earlier attempts left files on EFS, which only a worker can reach."""
 
@@ -118,24 +125,26 @@ class LambdaFleet(Fleet):
         down, up = measure_rates(self._client, f"{self.run_store.session}/bandwidth", meter, enough_bytes)
         meter.workload = replace(meter.workload, bandwidth_mbps=down or up, uplink_mbps=up)
 
+    def worker_facts(self) -> WorkerFacts:
+        worker = self._worker or self._client.ping()
+        return WorkerFacts(
+            room_bytes=worker["room_bytes"],
+            python=worker["python"],
+            packages={package_name(name): version for name, version in worker["packages"].items()},
+            deployed=list(map(package_name, self.deployment.packages)),
+            only_region=self.deployment.region if self.deployment.in_vpc else None,
+        )
+
+    def try_environment(self, download_bytes: int) -> float:
+        seconds = _IMPORTING_SECONDS + download_bytes / _UNPACKED_BYTES_PER_SECOND
+        request = self.run_store.requests.try_environment()
+        return self._with_uploads_restored(lambda: float(self._client.ask(request, seconds)["seconds"]))
+
     def warm_up(self, workers: int, warm_up: WarmUp) -> None:
+        self._place_data(self._budget.meter.workload)  # The environment has taken some of the disk.
         self._say(f"Warming up {workers} workers.")
         self._budget.meter.add_data(workers)
-        try:
-            self._warm(workers, warm_up)
-        except RunError as error:
-            cause = error.__cause__
-            if not (isinstance(cause, CallError) and cause.name == MISSING_FILE):
-                raise
-            if self.run_store.inputs.restore_uploads():
-                self._say(UPLOADED_AGAIN)
-                self._warm(workers, warm_up)
-            elif self._client.mount:
-                raise RunError(
-                    "the workers do not see what is written to SGC_MOUNT", remedy="mount EFS there, or unset it"
-                ) from None
-            else:
-                raise
+        self._with_uploads_restored(lambda: self._warm(workers, warm_up))
         if warm_up.largest:
             self._try_whole_step(warm_up.largest)
 
@@ -177,6 +186,22 @@ class LambdaFleet(Fleet):
         finally:
             client.close()
             self._metrics.close()
+
+    def _with_uploads_restored(self, call: Callable[[], _Value]) -> _Value:
+        try:
+            return call()
+        except RunError as error:
+            cause = error.__cause__
+            if not (isinstance(cause, CallError) and cause.name == MISSING_FILE):
+                raise
+            if self.run_store.inputs.restore_uploads():
+                self._say(UPLOADED_AGAIN)
+                return call()
+            if self._client.mount:
+                raise RunError(
+                    "the workers do not see what is written to SGC_MOUNT", remedy="mount EFS there, or unset it"
+                ) from None
+            raise
 
     def _warm(self, workers: int, warm_up: WarmUp) -> None:
         client = self._client
@@ -235,6 +260,7 @@ class LambdaFleet(Fleet):
 
     def _learn_from(self, worker: dict[str, Any], meter: Meter) -> None:
         """Take in a worker's response to a ping, and refuse data that it cannot reach."""
+        self._worker = worker
         self._cold_seconds = worker["start_seconds"]
         self.python = worker.get("python")
         self.worker_memory_mb = worker["memory_mb"]

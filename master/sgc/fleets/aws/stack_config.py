@@ -114,8 +114,15 @@ def describe(session: boto3.Session, stack: str, *, once: bool = False) -> "Stac
             return None
         raise RunError(
             f"looking up the stack {stack!r} failed, so it may well exist ({' '.join(str(error).split())[:300]})",
-            remedy="check the network and the credentials",
+            remedy=remedy_for_a_denial(str(error), session.region_name) or "check the network and the credentials",
         ) from None
+
+
+def remedy_for_a_denial(message: str, region: str) -> str:
+    """An organisation often allows only some regions, and AWS's message does not say which rule has applied."""
+    if "service control policy" not in message:
+        return ""
+    return f"your organisation's policy may not allow the region {region}; choose another with --region or AWS_REGION"
 
 
 def _not_loaded(error: Exception) -> RunError:

@@ -41,7 +41,8 @@ def start_seconds(workload: Workload, workers: int, cold_seconds: float) -> floa
 
     One start took `cold_seconds`.
     """
-    return max(COLD_START_SECONDS, _SLOW_START * cold_seconds) + workload.copy_seconds(workers)
+    slack = (_SLOW_START - 1) * workload.environment_seconds
+    return max(COLD_START_SECONDS, _SLOW_START * cold_seconds) + workload.copy_seconds(workers) + slack
 
 
 async def warm(
@@ -55,6 +56,7 @@ async def warm(
     # If that code crashes the worker, the run's first call is the one to say so.
     first, plain = (run_store.requests.warm(each, raw=False, trying=True) for each in (warm_up, no_pass))
     loading = (workload.staged_bytes + workload.copied_bytes) / _STAGING_BYTES_PER_SECOND
+    loading += _SLOW_START * workload.environment_seconds
     header = (await control.call_with_retries(first, protocol.from_response, loading, again=plain)).header
     if not workload.staged_bytes:
         cold_seconds += header["loading_seconds"]

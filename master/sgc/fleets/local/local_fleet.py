@@ -9,8 +9,10 @@ import functools
 import itertools
 import json
 import math
+import shutil
+import tempfile
 import weakref
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 from dataclasses import replace
 from pathlib import Path
@@ -24,8 +26,7 @@ from sgc.estimates.cost.timeouts import Timeouts
 from sgc.estimates.cost.usage import Meter
 from sgc.estimates.latency.call_latency import Latencies
 from sgc.estimates.workload import Workload
-from sgc.fleets.interface import Fleet, TaskResult
-from sgc.fleets.layer_packages import lacking_on_lambda
+from sgc.fleets.interface import Fleet, TaskResult, WorkerFacts
 from sgc.fleets.local.processes import InProcessWorker, Processes, cores
 from sgc.fleets.replay import Replay
 from sgc.fleets.rpc.crashes import CrashLog
@@ -124,8 +125,9 @@ class LocalFleet(Fleet):
     def start_seconds(self, workload: Workload, workers: int) -> float:
         return 0.0
 
-    def package_warnings(self, packages: Collection[str]) -> list[str]:
-        return lacking_on_lambda(packages)
+    def worker_facts(self) -> WorkerFacts:
+        room_bytes = shutil.disk_usage(tempfile.gettempdir()).free // self._processes.count
+        return WorkerFacts(room_bytes, shares_this_machine=True)
 
     def open_budget(self, meter: Meter, limit: float | None, ledger: Ledger, workers: int, *, resumed: bool) -> Budget:
         return Budget(meter, limit)

@@ -9,6 +9,7 @@ from enum import Enum, auto
 
 from sgc.messages import Setting, Text
 from sgc.scheduling.events import BillingStatus
+from sgc_worker.environment.manifest import SupplyError
 from sgc_worker.runtime.deadline import DeadlineError, FunctionTimeoutError, ModelDeadlineError
 from sgc_worker.runtime.lambda_layer import LayerError
 from sgc_worker.storage.base import AccessDeniedError, DiskFullError, UnwritableError
@@ -43,7 +44,8 @@ _LONGER_FUNCTION = (
     _SHORTER_CALLS + ". If the function's own Timeout is below Lambda's limit of 900 s, `sgc deploy` raises it to that"
 )
 _MORE_MEMORY = _SMALLER_PASSES + ", or raise the stack's MemorySize"
-_ADD_PACKAGE = "add the package with `sgc deploy --with PACKAGE`"
+_ADD_PACKAGE = "install the package here, and name it with " + Setting("packages")
+_NAME_FILES = "a worker has only the code and what " + Setting("files") + " names, by relative paths"
 _ATTACH_POLICY = "attach the stack's MasterPolicy to these credentials"
 _SMALLER_REQUEST = "the request is past Lambda's limit; use " + Setting("code", "groups")
 
@@ -64,8 +66,9 @@ _REMEDY_OF_NAME: dict[str, Text] = {
     "ImportModuleError": "the layer was never built, or lacks a package; run `sgc deploy`, which builds it first",
     ModuleNotFoundError.__name__: _ADD_PACKAGE,
     MissingPackageError.__name__: _ADD_PACKAGE,
-    BuildError.__name__: "a worker has the code's modules and no other file; give weights with " + Setting("init"),
-    FunctionLoadError.__name__: "a worker runs the function's file and its imports, and has no other file",
+    BuildError.__name__: _NAME_FILES,
+    FunctionLoadError.__name__: _NAME_FILES,
+    SupplyError.__name__: "",
     MISSING_FILE: "the function and the master must share one store: check SGC_STORE and " + Setting("store"),
     DeadlineError.__name__: _LONGER_CALLS,
     ModelDeadlineError.__name__: _LONGER_CALLS,
@@ -112,6 +115,7 @@ _FUNCTION_ERRORS = {
         LayerError.__name__,
         ProtocolError.__name__,
         BuildError.__name__,
+        SupplyError.__name__,
         FunctionLoadError.__name__,
         MissingPackageError.__name__,
         AccessDeniedError.__name__,
@@ -132,12 +136,14 @@ class CallError(Exception):
         super().__init__(" ".join(message.split())[:1000])
         self.kind = kind
         self.name = name
+        self.own_remedy = ""
+        """This takes the place of the usual remedy."""
         self.seconds = 0.0
         """The call took this long to fail, if the caller measured that."""
 
     @property
     def remedy(self) -> Text:
-        return _REMEDY_OF_NAME.get(self.name, _REMEDY_OF_KIND[self.kind])
+        return self.own_remedy or _REMEDY_OF_NAME.get(self.name, _REMEDY_OF_KIND[self.kind])
 
 
 def lost_result() -> CallError:

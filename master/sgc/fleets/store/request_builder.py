@@ -48,6 +48,7 @@ class RequestBuilder:
     uncopied: list[str] | None = None
     """Workers must not copy the arrays with these keys to their own disks. None stands for all arrays."""
     threads: int | None = None
+    environment: str | None = None
 
     def for_task(self, task: Task, checkpoints: Sequence[str | None] = (), *, raw: bool) -> Request:
         """Each of the task's segments starts from its entry in `checkpoints`."""
@@ -70,6 +71,9 @@ class RequestBuilder:
             "samples": warm_up.samples,
             "hold_seconds": hold_seconds,
         }
+
+    def try_environment(self) -> Request:
+        return self._common("try", raw=False)
 
     def whole_step(self, unit: Unit) -> Request:
         """Return a warm-up request for one whole step of this unit."""
@@ -104,7 +108,7 @@ class RequestBuilder:
             "keep": task.units[0].keeps_checkpoints,
         }
 
-    def _common(self, action: Literal["compute", "sum", "segment", "warm"], *, raw: bool) -> Request:
+    def _common(self, action: Literal["compute", "sum", "segment", "warm", "try"], *, raw: bool) -> Request:
         return {
             "protocol": protocol.VERSION,
             "action": action,
@@ -112,5 +116,6 @@ class RequestBuilder:
             "via": self.via,
             "wire": self.wire,
             "uncopied": self.uncopied,
+            "environment": self.environment,
             "raw": raw,
         }

@@ -4,7 +4,7 @@ An attempt keeps its files under the prefix `runs/ID`. Requests and the ledger c
 A detached attempt has another prefix, which `detached/bucket.py` describes.
 
 data/DIGEST.npy             kept, so that it is uploaded once
-code/DIGEST.SUFFIX          code and starting weights; kept too
+code/DIGEST.SUFFIX          code, starting weights, packages, files and their manifest; kept too
 runs/ID/models/DIGEST       a model's description or its constants; deleted when the attempt ends
 runs/ID/weights/M-STEP      deleted once its job is decoded and no call still names it
 runs/ID/terms/M-STEP        where a job's partial gradients are, for reduce calls that started early; deleted with them
@@ -181,6 +181,9 @@ class RunStore:
         if self._mount:
             self._transfers.store = self._mount
             self.requests = replace(self.requests, via="mount")
+
+    def use_environment(self, manifest: str) -> None:
+        self.requests = replace(self.requests, environment=manifest)
 
     def copy_data(self, apart_from: Iterable[str]) -> None:
         """Make workers copy the arrays to their own disks, except the arrays with these digests."""

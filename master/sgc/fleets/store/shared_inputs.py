@@ -1,16 +1,18 @@
 """Data and code are stored under their digests, so that all runs share them."""
 
 import functools
+import shutil
 import threading
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sgc.fleets.store.transfers import Transfers
 from sgc.messages import Say
-from sgc_worker.storage.base import Store
+from sgc_worker.storage.base import Store, in_parallel
 
 UPLOADED_AGAIN = "Some of the run's data or code had vanished from the store, and was uploaded again."
 _ANNOUNCED_UPLOAD_BYTES = 2**24
@@ -50,6 +52,20 @@ class SharedInputs:
             upload()
         self._shared[key] = self._transfers.store, upload
 
+    def missing(self, contents: Mapping[str, Path | bytes]) -> dict[str, Path | bytes]:
+        found = in_parallel(self._transfers.data_store.exists, list(contents))
+        return {key: content for (key, content), exists in zip(contents.items(), found, strict=True) if not exists}
+
+    def put_files(self, contents: Mapping[str, Path | bytes], missing: Collection[str]) -> None:
+        store = self._transfers.data_store
+        for key, content in contents.items():
+            self.note_upload(key, functools.partial(store.upload, key, functools.partial(_copy, content)))
+        in_parallel(lambda key: self._shared[key][1](), list(missing))
+
+    def note_upload(self, key: str, upload: Callable[[], None]) -> None:
+        """`upload` is called if the key vanishes."""
+        self._shared[key] = self._transfers.data_store, upload
+
     def restore_uploads(self) -> bool:
         """Upload again the data and the code that have vanished, and tell whether there were any.
 
@@ -64,3 +80,11 @@ class SharedInputs:
             return bool(uploads)
         finally:
             self._restoring.release()
+
+
+def _copy(content: Path | bytes, file: IO[bytes]) -> None:
+    if isinstance(content, bytes):
+        file.write(content)
+    else:
+        with content.open("rb") as source:
+            shutil.copyfileobj(source, file)

@@ -88,7 +88,7 @@ class UserModule:
 
     def _analyse(self) -> None:
         try:
-            with preserve_global_state(), dependencies.watching_files(strictly=False) as file_warnings:
+            with preserve_global_state(), dependencies.watching_files(None, strictly=False) as watched:
                 analysis = data_parallelism.analyse(self.unit.definition)
         except NeedsSoloError as refusal:
             solo = "sgc.train with " + Setting("scheme", "solo")  # A connection has no `solo`.
@@ -98,7 +98,7 @@ class UserModule:
         self.master = MasterModel(self.unit, self._module, frozen)
         self._analysed_outline = self._outline()
 
-        notes = [*file_warnings, *(caveat.message.spell(keywords=True) + "." for caveat in analysis.caveats)]
+        notes = [*watched.warnings, *(caveat.message.spell(keywords=True) + "." for caveat in analysis.caveats)]
         if analysis.mixes_samples and not analysis.caveats:
             notes.append("BatchNorm uses each chunk's own statistics, as in DistributedDataParallel.")
         if self.code.has_outside_weights:

@@ -33,7 +33,6 @@ from sgc.runs.folder import RunManifest
 from sgc.training.adding import keep_layouts, with_decisions
 from sgc.training.model_kind import ModelKind
 from sgc.training.setup.scheme_selection import requires_data_parallel, select_scheme, unused_by_plan
-from sgc.usercode.dependencies import installed_here
 from sgc_worker.train.custom_optimizer import keywords_taken
 from sgc_worker.usercode import importer
 
@@ -59,6 +58,8 @@ def prepare_run(start: RunStart) -> PreparedRun[ModelUnit]:
     selection = select_scheme(config, plan, models, can_simulate=fleet.can_simulate, must_simulate=must_simulate)
     plan = selection.sized.plan
     units = selection.sized.units
+    if models.code.uses_a_hub and not (resumed or config.run.frozen_weights):
+        plan = replace(plan, settings=plan.settings.model_copy(update={"frozen_weights": "once"}))
     if fleet.costs_money:  # This comes after the choice of the scheme and of the batch size, so it changes no weight.
         plan = with_a_worker_for_each_model(plan, config.run, fleet.quota())
     workload = plan.workload(pairs=selection.pairs)
@@ -66,8 +67,7 @@ def prepare_run(start: RunStart) -> PreparedRun[ModelUnit]:
     fleet.set_clock_mode(solo_on_wall_clock=selection.local_wall_clock)
     stack_notes = _stack(units, plan, manifest, min(plan.spec.workers, fleet.priced(workload).workers))
 
-    package_warnings = fleet.package_warnings(installed_here(models.code.packages))
-    warnings = list(dict.fromkeys([*models.warnings, *package_warnings, *selection.notes, *selection.sized.warnings]))
+    warnings = list(dict.fromkeys([*models.warnings, *selection.notes, *selection.sized.warnings]))
     data_summary = [line for model in models.resolved for line in model.prepared.notes]
     if not resumed:
         warnings += unused_settings(config, plan, models, fleet)
@@ -90,6 +90,7 @@ def prepare_run(start: RunStart) -> PreparedRun[ModelUnit]:
         manifest=_manifest(models, selection.sized),
         earlier_manifest=manifest,
         files=files | _code_files([*models.definitions, *kind.later_definitions]),
+        needs=models.needs,
         bytecode=models.code.bytecode,
         warnings=warnings,
     )
