@@ -26,6 +26,7 @@ OTHERS = (
     "schemes",
     "hindsight",
     "cold_start",
+    "packages",
     "long_run",
     "soak",
     "soak_detached",

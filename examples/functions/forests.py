@@ -1,7 +1,4 @@
-"""A grid search with scikit-learn: python examples/functions/forests.py
-
-On Lambda, the workers need the package too: sgc deploy --with scikit-learn
-"""
+"""A grid search with scikit-learn: python examples/functions/forests.py"""
 
 from sklearn.datasets import load_wine
 from sklearn.ensemble import RandomForestClassifier

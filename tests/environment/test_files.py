@@ -113,7 +113,7 @@ class Scaled(torch.nn.Linear):
 def test_a_model_reads_its_file_in_training_resuming_and_predicting(endpoint, fresh_workers, capsys, scheme):
     Path("scaled.py").write_text(f"{SCALED}# {scheme}\n")
     settings = small_run(model="scaled.py:Scaled", scheme=scheme, workers=4, jobs=4) | {"fleet": None}
-    flags = as_flags({name: value for name, value in (settings | endpoint.settings).items() if value})
+    flags = as_flags({name: value for name, value in (settings | endpoint.settings).items() if value is not None})
     assert "scale.npy" in command(capsys, "train", *flags, code=2)
 
     for factor in (2, 3):  # The warm workers have imported the model with the first.

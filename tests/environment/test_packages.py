@@ -75,6 +75,20 @@ def test_workers_get_this_machine_s_versions_and_linux_s_dependencies(run, capsy
     assert "Workers get 3 packages" in capsys.readouterr().err
 
 
+def test_an_installed_extra_goes_along_if_the_code_has_its_name(run):
+    install("alpha", "1.5", requires=["beta; extra == 'parquet'", "gamma; extra == 'test'", "mine; extra == 'parquet'"])
+    install("beta", "1.0")
+    install("gamma", "1.0")
+    with Path("site-packages/alpha-1.5.dist-info/METADATA").open("a") as file:
+        file.write("Provides-Extra: parquet\nProvides-Extra: test\n")
+
+    def look(names):
+        return version_of_alpha(0) and versions(names)
+
+    assert run(look, ["beta", "gamma"]) == [None, None]
+    assert run(lambda names: look(names[:2]), ["beta", "gamma", "read_parquet", "test"]) == ["1.0", None]
+
+
 def test_a_second_run_calls_no_pip_and_uploads_nothing(run, endpoint, monkeypatch, capsys):
     install("alpha", "1.2")
     run(version_of_alpha)
@@ -200,7 +214,7 @@ def test_a_model_trains_with_its_package_and_then_with_another_version(endpoint,
         importer.forget_files()
         settings = small_run(model="network.py:build", scheme=scheme, workers=2, jobs=4) | endpoint.settings
         assert sgc.train(**settings, verify=True).max_gradient_error < 1e-5
-        assert "Workers do without 'gamma'" in capsys.readouterr().err
+        assert "surely needs, because pip finds no wheel of gamma" in capsys.readouterr().err
 
 
 def test_the_estimate_counts_the_longer_cold_start(endpoint, monkeypatch, capsys):

@@ -41,6 +41,8 @@ def resolved(*, efs=True):
     def resolve(node):
         if isinstance(node, dict) and node.get("Fn::If", [None])[0] == "WithEfs":
             return resolve(node["Fn::If"][1 if efs else 2])
+        if isinstance(node, dict) and node.get("Fn::If", [None])[0] == "ReadsBuckets":
+            return node["Fn::If"][2]
         if isinstance(node, dict):
             pairs = ((key, resolve(value)) for key, value in node.items())
             return {key: value for key, value in pairs if value != NO_VALUE}
@@ -51,6 +53,7 @@ def resolved(*, efs=True):
     template = resolve(translated())
     absent = () if efs else ("WithEfs", "WithMaster")
     resources = {name: each for name, each in template["Resources"].items() if each.get("Condition") not in absent}
+    del resources["ReadBucketsPolicy"]
     return template | {"Resources": resources}
 
 

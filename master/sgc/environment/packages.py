@@ -12,7 +12,7 @@ import re
 import sys
 import zipfile
 from collections import deque
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from importlib.metadata import Distribution, PackageNotFoundError
@@ -34,13 +34,18 @@ _THE_WORKER_S_OWN = {"torch", "numpy", "safetensors", "cloudpickle", "xxhash", "
 _THE_WORKER_S_OWN |= {"boto3", "botocore", "s3transfer", "jmespath", "urllib3", "python-dateutil", "zstandard"}
 """A worker has imported these before it knows of any run."""
 _FOR_A_GPU = re.compile(r"(nvidia|cuda)-.*|cupy.*|(pytorch-)?triton.*|.*-cu(da)?\d+x?")
+_FOR_DEVELOPERS = re.compile("all|bench|build|complete|dev|doc|example|full|install|lint|maint|quality|test|typ")
 _VISION_MINOR_AHEAD = 15
 _PIPS_AT_ONCE = 8
 _ON_LAMBDA = {"sys_platform": "linux", "platform_system": "Linux", "platform_machine": "x86_64", "os_name": "posix"}
 
 
 class Packages:
-    def __init__(self, imports: Collection[str], given: Requirements, worker: WorkerFacts) -> None:
+    def __init__(
+        self, imports: Collection[str], given: Requirements, worker: WorkerFacts, texts: Sequence[bytes] = ()
+    ) -> None:
+        """The code's `texts` may show that it uses an extra of a package, as `read_parquet` does of pandas."""
+        self._texts = texts
         self.archives: dict[str, Path | bytes] = {}
         """The worker lacks these, by their names."""
         self.versions: dict[str, str] = {}
@@ -102,11 +107,22 @@ class Packages:
             remedy = f"install a release of {needed_by} that accepts it" if needed_by else f"leave {name} out"
             problem = f"{needed_by or '--package'} needs {name}{requirement.specifier}"
             raise InputError(f"{problem}, and the workers' layer has {self.versions[name]}", remedy=remedy)
+        if not needed_by:
+            self._waiting += ((each, name) for each in self._optional_dependencies(name))
         for extra in ("", *sorted(requirement.extras)):
             if (name, extra) not in self._extras:
                 self._extras.add((name, extra))
                 found = map(Requirement, self._requires.get(name, ()))
                 self._waiting += ((each, name) for each in found if self._applies(each, extra))
+
+    def _optional_dependencies(self, name: str) -> Iterator[Requirement]:
+        """Yield what this machine has of each extra whose name is a word of the code."""
+        ours = _installed(name) if name in self._requires else None
+        for extra in (ours and ours.metadata.get_all("Provides-Extra")) or ():
+            word = re.compile(rb"%s(?![a-z])(?<![a-z]%s)" % (re.escape(extra.encode()), re.escape(extra.encode())))
+            if not _FOR_DEVELOPERS.match(extra) and any(map(word.search, self._texts)):
+                wanted = (each for each in map(Requirement, self._requires[name]) if self._applies(each, extra))
+                yield from (each for each in wanted if _installed(each.name))
 
     def _choose(self, name: str, requirement: Requirement, needed_by: str) -> None:
         theirs = self._worker.packages.get(name)

@@ -82,12 +82,10 @@ class Packer:
     def _packages(self, needs: Needs) -> Packages:
         given = Requirements(self._settings.packages or ())
         try:
-            return Packages({*needs.imports, *needs.rare_imports}, given, self._worker)
+            return Packages({*needs.imports, *needs.rare_imports}, given, self._worker, needs.texts)
         except InputError as error:
-            packages = Packages(needs.imports, given, self._worker) if needs.rare_imports else None
-            if packages is None:
-                raise
-            self.notes.append(f"Workers do without {listed(sorted(needs.rare_imports))}, because {error}.")
+            packages = Packages(needs.imports, given, self._worker)
+            self.notes.append(f"Workers get only the packages that the code surely needs, because {error}.")
             return packages
 
     def _add_packages(self, packages: Packages) -> dict[str, str]:
