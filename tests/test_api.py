@@ -57,7 +57,7 @@ def test_text_arguments_arrive_as_they_were_given(capsys):
     "command",
     [
         "train --fleet local --out s3://bucket/run",
-        "train --fleet local --data s3://bucket/table.csv",
+        "train --fleet local --data gs://bucket/table.csv",
         "train --function f --store gs://bucket",
         "compare --fleet local --out https://example.com/run",
         "probe --fleet local --out s3://bucket/trace.csv",

@@ -8,7 +8,7 @@ The typed dicts repeat `config/settings.py` for editors and type checkers, and a
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
@@ -113,8 +113,8 @@ class _SweepSettings(_RunLength, _SimulationSettings, _ModelAndData, total=False
 
 
 class _Supplies(TypedDict, total=False):
-    packages: Sequence[StrPath]
-    files: Sequence[StrPath] | Mapping[str, StrPath]
+    packages: list[StrPath]
+    files: list[StrPath] | dict[str, StrPath]
 
 
 class _Limits(TypedDict, total=False):

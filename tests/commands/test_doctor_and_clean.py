@@ -39,7 +39,6 @@ def test_doctor_has_a_worker_use_each_store_and_compute_a_gradient(s3_endpoint, 
 @pytest.mark.parametrize(
     ("change", "remedy"),
     [
-        ({"quota": 10}, "use --workers 10"),
         ({"fault": lambda request: web.json_response({"protocol": 0})}, "speaks protocol 0"),
         ({"fault": error("Runtime.ImportModuleError")}, "the layer was never built"),
         ({"store": "another"}, "a worker cannot use the store"),
@@ -50,6 +49,12 @@ def test_doctor_names_the_remedy(endpoint, monkeypatch, capsys, change, remedy):
         monkeypatch.setattr(endpoint, name, value)
     assert command("doctor", endpoint) == 1
     assert remedy in capsys.readouterr().out
+
+
+def test_doctor_only_warns_of_a_new_account_s_quota(endpoint, capsys):
+    endpoint.quota = 10
+    assert command("doctor", endpoint) == 0
+    assert "warning  quota: only 10 calls may run at once, too few for 32 workers; use" in capsys.readouterr().out
 
 
 def test_doctor_finds_a_mount_that_takes_no_file(s3_endpoint, capsys):

@@ -63,9 +63,11 @@ def prepared(monkeypatch, quick_workers):
 
         def keep(self):
             found.append(self._prepared)
+            raise sgc.RunError("it is prepared")
 
         monkeypatch.setattr("sgc.engine.driver.Driver.run", keep)
-        sgc.train(**sweep(fleet="local", **settings))
+        with pytest.raises(sgc.RunError, match="it is prepared"):
+            sgc.train(**sweep(fleet="local", **settings))
         return found[0]
 
     return prepare

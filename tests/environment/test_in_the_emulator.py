@@ -1,6 +1,7 @@
 """Real packages and a real model on the built layer, in AWS's emulator. These tests download both."""
 
 import os
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -103,3 +104,21 @@ def test_16_heads_on_a_frozen_model_from_the_hub(built_stack, model_bytes, capsy
     tokens = np.load("tokens.npz")["x"][:5]
     exported = torch.export.load("model.pt2").module()(torch.from_numpy(tokens))
     assert np.allclose(exported.detach().numpy(), sgc.load(run, worst).predict_proba(tokens), atol=1e-5)
+
+
+def test_a_function_loads_a_model_from_the_hub_and_another_one_is_named(built_stack, model_bytes, monkeypatch):
+    """The cache has the model and not its tokenizer, as after a user has loaded only the model."""
+    repository = "models--" + real_packages.MINI_LM.replace("/", "--")
+    only_the_model = shutil.ignore_patterns("*token*", "vocab*", "blobs", ".no_exist")
+    shutil.copytree(Path(os.environ["HF_HUB_CACHE"], repository), Path("hub", repository), ignore=only_the_model)
+    monkeypatch.setenv("HF_HUB_CACHE", os.path.abspath("hub"))
+
+    def embed(name):
+        from transformers import AutoModel, AutoTokenizer
+
+        tokens = AutoTokenizer.from_pretrained(name)("A worker has no internet.", return_tensors="pt")
+        return AutoModel.from_pretrained(name)(**tokens).last_hidden_state[0, 0, :5].tolist()
+
+    found, failure = sgc.map(embed, [real_packages.MINI_LM, "nobody/nothing"], errors="return", **ON_LAMBDA)
+    assert found == pytest.approx(embed(real_packages.MINI_LM), rel=1e-4)
+    assert "load it here" in failure.remedy

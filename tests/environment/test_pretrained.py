@@ -25,6 +25,8 @@ def home(monkeypatch, tmp_path):
     monkeypatch.setenv("HF_HOME", str(tmp_path / "hf"))
     monkeypatch.setenv("TORCH_HOME", str(tmp_path / "torch"))
     monkeypatch.delenv("HF_HUB_CACHE", raising=False)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+    monkeypatch.setattr("huggingface_hub.list_repo_files", lambda name, revision: 1 / 0)
     write_files("hf", {"token": "SECRET", "stored_tokens": "SECRET"})
     for name in REPOSITORIES:
         files = ["new/config.json", "new/model.safetensors", "new/pytorch_model.bin", "new/onnx/a.onnx", "old/x.json"]
@@ -48,10 +50,10 @@ def home(monkeypatch, tmp_path):
 def test_a_model_is_found_by_its_name_in_a_file_or_in_a_pickle(home, code, expected):
     function = eval(f"lambda: {code.removeprefix('name = ')}", {})
     for text in (code.encode(), pickling.pickled("it", function).data):
-        assert [model.name for model in loaded_models(Needs(texts=[text]), uses_the_hub=True)] == expected
+        assert [model.name for model in loaded_models(Needs(texts=[text]), print, uses_the_hub=True)] == expected
 
 
-def test_a_worker_gets_one_copy_of_the_weights_and_no_token(home, endpoint):
+def test_a_worker_gets_one_copy_of_the_weights_and_no_token(home, endpoint, capsys):
     def look(name):
         from huggingface_hub import constants, hf_hub_download
 
@@ -62,6 +64,7 @@ def test_a_worker_gets_one_copy_of_the_weights_and_no_token(home, endpoint):
     assert sgc.map(look, ["org/tiny-bert"], **endpoint.settings) == [
         ("org/tiny-bert", ["config.json", "model.safetensors"], True)
     ]
+    assert "as the cache has it, because the hub cannot be asked" in capsys.readouterr().err
     assert not any(b"SECRET" in path.read_bytes() for path in endpoint.store.glob("code/*.blob"))
 
 

@@ -64,6 +64,7 @@ def test_local_workers_get_a_prefix_too(bucket, fresh_workers):
 
 READERS = {
     "pandas": lambda path: pd.read_parquet(path)["x"].sum(),
+    "pandas with a pattern": lambda path: sum(pd.read_parquet(each)["x"].sum() for each in Path().glob(path)),
     "arrow, which opens it by itself": lambda path: pq.read_table(path)["x"].to_numpy().sum(),
 }
 

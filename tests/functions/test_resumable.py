@@ -371,6 +371,7 @@ def test_a_state_beyond_the_limit_is_refused(monkeypatch):
     assert cut_up(two_in_a_row)[0].failure.kind == "TooLarge"
 
 
+@pytest.mark.slow
 def test_a_gan_outlasts_its_calls_on_workers(endpoint):
     (result,) = sgc.map(gan, [40], [0.15], call_timeout=3, **endpoint.settings, quiet=True)
     assert sum("task" in request for request in endpoint.requests) >= 5

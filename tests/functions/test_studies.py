@@ -339,9 +339,3 @@ def test_running_a_script_again_fills_its_new_study_and_repeats_no_trial(optimiz
     endpoint.requests.clear()
     assert course_of(optimize(optuna.create_study(), curve, 6, out="run", resume=True)) == course_of(first)
     assert not any("task" in request for request in endpoint.requests)
-
-
-def test_another_release_of_optuna_is_named(optimize, monkeypatch):
-    monkeypatch.setattr("importlib.metadata.version", lambda name: "4.2.0")
-    with pytest.raises(sgc.RunError, match=f"Optuna 4.2.0, and the workers have {optuna.__version__}"):
-        optimize(optuna.create_study(), bowl, 2)

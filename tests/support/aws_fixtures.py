@@ -110,7 +110,7 @@ def _emulated_workers(_cloud, tmp_path_factory):
     with ExitStack() as scope:
         workers = [scope.enter_context(closing(emulator.Emulator(scratch / name, **environment))) for name in "ab"]
         yield scope.enter_context(Endpoint(workers))
-    shutil.rmtree(scratch)
+    shutil.rmtree(scratch, ignore_errors=True)  # A function's process may still be ending.
 
 
 @pytest.fixture

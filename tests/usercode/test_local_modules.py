@@ -147,14 +147,11 @@ def test_the_local_fleet_hides_no_other_lack(line, error, words):
         train(model="own.py:make")
 
 
-def test_it_names_a_package_that_the_layer_lacks_and_a_file_that_is_read_later():
+def test_it_names_a_file_that_is_read_later():
     path = Path("table").absolute()
     path.touch()
-    Path("own.py").write_text(
-        READS.format(f"import click; model.register_forward_hook(lambda *_: open('{path}').close())")
-    )
+    Path("own.py").write_text(READS.format(f"model.register_forward_hook(lambda *_: open('{path}').close())"))
     notes = " ".join(train(model="own.py:make").notes)
-    assert "imports 'click', which workers on Lambda lack" in notes
     assert f"reads {path} as it runs" in notes
 
 

@@ -19,10 +19,7 @@ def sources_by_path(given: Any, folder: Path | None = None) -> Any:
     for name, source in ((os.fspath(name), os.fspath(source)) for name, source in pairs):
         path = os.path.normpath(name)
         if os.path.isabs(path) or path.startswith("~") or not (name and source):
-            raise ValueError(
-                f"a worker cannot have the path {name!r}; give a relative one, "
-                f"as in --file data={source or 'PATH'} or files={{'data': {source or 'PATH'!r}}}"
-            )
+            raise ValueError(f"a worker cannot have the path {name!r}; give a relative one, as in {f'data={source}'!r}")
         full = source if is_url(source) else _full_path(source, folder)
         if sources.setdefault(path, full) != full:
             raise ValueError(f"{name!r} has two sources; give one of them another path")
@@ -31,7 +28,7 @@ def sources_by_path(given: Any, folder: Path | None = None) -> Any:
 
 def with_full_paths(packages: Any, folder: Path | None = None) -> Any:
     texts = [os.fspath(each) if isinstance(each, os.PathLike) else each for each in _as_list(packages)]
-    return [_full_path(each, folder) if str(each).endswith(PACKAGE_FILES) else each for each in texts] or None
+    return [_full_path(each, folder) if str(each).lower().endswith(PACKAGE_FILES) else each for each in texts] or None
 
 
 def _as_list(given: Any) -> list[Any]:

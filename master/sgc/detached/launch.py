@@ -67,6 +67,9 @@ def launch(attempt: Attempt) -> AnyRun:
         preflight.require_memory(prepared.units, fleet)
         reporter.release()
 
+        if plan.settings.max_cost is not None:  # Trying the environment on a worker costs money.
+            spent_usd = dollars(meter.usage, meter.workload) + ping_usd + meter.usage.master_usd
+            terms.require_a_start(prepared, meter.workload, plan.settings.max_cost, spent_usd, round(meter.usage.jobs))
         prepared.supply = supply(
             prepared.needs, plan.settings, fleet, reporter.say, is_function=bool(prepared.function)
         )

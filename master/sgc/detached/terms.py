@@ -92,11 +92,18 @@ def agree_on_limit(
         reporter.say(f"Cost limit: ${limit:,.2f}. The default is {rule}{before}. --max-cost sets another.")
     else:
         reporter.say(f"Cost limit: ${limit:g}, including the master.")
+    require_a_start(run, workload, limit, spent_usd, steps_done)
+    return limit
 
+
+def require_a_start(run: PreparedRun[Any], workload: Workload, limit: float, spent_usd: float, steps_done: int) -> None:
+    assert workload.detached is not None
+    workers = run.plan.busy_workers
+    has_work = bool(steps_left(run.units) or run.plan.later_models)
     master_seconds = 2 * COLD_START_SECONDS + RESERVE_SECONDS + saving_seconds(run, workload)
     budget = Budget(Meter(workload, Usage(unseen_usd=spent_usd)), limit)
     budget.held_back_usd = master_seconds * workload.detached.second_usd(workload.prices)
-    needed = budget.shortfall(workers if has_work else 0, start_seconds)
+    needed = budget.shortfall(workers if has_work else 0, COLD_START_SECONDS + workload.copy_seconds(workers))
     if needed:
         spent = f"the run has cost up to ${spent_usd:.2g}, and " if steps_done else ""
         raise OverBudgetError(
@@ -104,7 +111,6 @@ def agree_on_limit(
             f"needs a limit of ${_rounded_up(needed):g}",
             remedy="raise it",
         )
-    return limit
 
 
 def saving_seconds(run: PreparedRun[Any], workload: Workload) -> float:

@@ -4,17 +4,23 @@ The master never runs a function. So a model counts as loaded if the code or its
 or if a dry run has opened one of its files. A token is never in these folders.
 """
 
+import importlib
+import os
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import xxhash
+
 from sgc.environment.named_files import walk
 from sgc.environment.needs import Needs
-from sgc.machine import hub_cache, torch_cache
+from sgc.machine import cache_folder, hub_cache, torch_cache
+from sgc.messages import Say
 from sgc_worker.environment.manifest import HUB, TORCH
 
 _IN_A_NAME = re.compile(rb"[\w-]")
+_SMALL_FILES = (".json", ".txt", ".model", ".jinja", ".spm", ".tiktoken")
 _OTHER_WEIGHTS = re.compile(r"(pytorch_model.*\.bin|.*\.(h5|msgpack|ot|tflite)|(openvino|coreml)/.*)")
 
 
@@ -24,15 +30,18 @@ class CachedModel(NamedTuple):
     """Each file has its path in the environment here."""
 
 
-def loaded_models(needs: Needs, *, uses_the_hub: bool) -> Iterator[CachedModel]:
+def loaded_models(needs: Needs, say: Say, *, uses_the_hub: bool) -> Iterator[CachedModel]:
     def was_opened(path: Path) -> bool:
         return any(Path(each).is_relative_to(path) for each in needs.opened)
 
     for repository in sorted(hub_cache().glob("models--*")) if uses_the_hub or needs.opened else ():
         owner, _, name = repository.name.removeprefix("models--").rpartition("--")
         names = [name, name.partition(".")[0]] if owner == "timm" else [name]  # timm adds the tag by itself.
+        full_name = f"{owner}/{name}".lstrip("/")
         if was_opened(repository) or any(_is_named(each, owner, needs.texts) for each in names):
-            yield CachedModel(f"{owner}/{name}".lstrip("/"), dict(_files_of(repository, needs)))
+            if uses_the_hub and not was_opened(repository):
+                _complete(repository, full_name, say)
+            yield CachedModel(full_name, dict(_files_of(repository, needs)))
 
     uses_torch_s_hub = any(b"hub" in text or b"torchvision" in text or b"model_zoo" in text for text in needs.texts)
     torch_hub = torch_cache()
@@ -46,6 +55,28 @@ def loaded_models(needs: Needs, *, uses_the_hub: bool) -> Iterator[CachedModel]:
         ):
             files = [*walk(path, []), *torch_hub.glob("trusted_list")]
             yield CachedModel(name, {f"{TORCH}/hub/{file.relative_to(torch_hub)}": file for file in files})
+
+
+def _complete(repository: Path, name: str, say: Say) -> None:
+    """Download the small files that the cache lacks, once for each commit.
+
+    The cache may have a model without its tokenizer. Offline, transformers then makes an empty one, and says nothing.
+    """
+    for commit in (path.read_text().strip() for path in repository.glob("refs/main")):
+        mark = cache_folder() / "complete-models" / xxhash.xxh3_64_hexdigest(os.fsencode(repository / commit))
+        snapshot = repository / "snapshots" / commit
+        if mark.exists() and mark.read_text() == str(sum(1 for _ in snapshot.rglob("*"))):
+            continue
+        try:
+            hub = importlib.import_module("huggingface_hub")
+            for file in hub.list_repo_files(name, revision=commit):
+                if file.endswith(_SMALL_FILES) and not (snapshot / file).exists():
+                    hub.hf_hub_download(name, file, revision=commit, cache_dir=repository.parent)
+        except Exception:  # The hub's errors are those of its HTTP library.
+            say(f"Workers get {name} as the cache has it, because the hub cannot be asked. Load all of it here first.")
+        else:
+            mark.parent.mkdir(parents=True, exist_ok=True)
+            mark.write_text(str(sum(1 for _ in snapshot.rglob("*"))))
 
 
 def _is_named(name: str, owner: str, texts: Sequence[bytes]) -> bool:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from sgc.environment.named_files import walk
 from sgc.errors import InputError
+from sgc.messages import Setting
 from sgc.usercode.local_modules import Imports
 
 _COMPILED = (".so", ".pyd", ".dylib")
@@ -59,6 +60,6 @@ def _without_compiled(package: str, files: dict[str, Path]) -> dict[str, Path]:
     for name in (name for name in files if name.endswith(_COMPILED)):
         raise InputError(
             f"the package {package} comes from no index, and has the compiled file {name}",
-            remedy="build its wheel for x86_64 Linux, and give that with --package FILE.whl",
+            remedy="build its wheel for x86_64 Linux, and give that with " + Setting("packages"),
         )
     return files

@@ -105,7 +105,7 @@ class Packages:
             self._choose(name, requirement, needed_by)
         if name in _THE_WORKER_S_OWN and not requirement.specifier.contains(self.versions[name], prereleases=True):
             remedy = f"install a release of {needed_by} that accepts it" if needed_by else f"leave {name} out"
-            problem = f"{needed_by or '--package'} needs {name}{requirement.specifier}"
+            problem = f"{needed_by or 'the run'} needs {name}{requirement.specifier}"
             raise InputError(f"{problem}, and the workers' layer has {self.versions[name]}", remedy=remedy)
         if not needed_by:
             self._waiting += ((each, name) for each in self._optional_dependencies(name))

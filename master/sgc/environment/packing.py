@@ -52,7 +52,9 @@ class Packer:
             packages = self._packages(needs)
             wheels = self._add_packages(packages)
             imports = [module for module in packages.modules if module in needs.imports and wheels]
-            for model in model_caches.loaded_models(needs, uses_the_hub="huggingface-hub" in packages.versions):
+            for model in model_caches.loaded_models(
+                needs, self.notes.append, uses_the_hub="huggingface-hub" in packages.versions
+            ):
                 self._files |= model.files
                 self.parts.append(f"the model {model.name} ({in_bytes(sum(map(_size, model.files.values())))})")
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from packaging.requirements import InvalidRequirement, Requirement
 
+from sgc.config.named_files import PACKAGE_FILES
 from sgc.errors import InputError
 from sgc.files.text import read_text
 from sgc.messages import Setting, shortened
@@ -29,7 +30,7 @@ class Requirements:
         text = re.sub(r"^(-r|--requirement)[ =]*", "", text)
         if text.startswith(_INDEX_OPTIONS):
             self.pip_options += shlex.split(text)
-        elif text.endswith((".txt", ".whl")) and not text.startswith("-") and "://" not in text:
+        elif text.lower().endswith(PACKAGE_FILES) and not text.startswith("-") and "://" not in text:
             self._add_file(folder / text, depth)
         else:
             try:
@@ -46,7 +47,7 @@ class Requirements:
     def _add_file(self, path: Path, depth: int) -> None:
         if not path.is_file():
             raise InputError(Setting("packages") + f" names {path}, which is no file", remedy="check the path")
-        if path.suffix == ".whl":
+        if path.suffix.lower() == ".whl":
             self.wheels.append(path)
             return
         if depth > _DEEPEST:

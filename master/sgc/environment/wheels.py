@@ -10,6 +10,7 @@ from pathlib import Path
 
 from sgc.errors import InputError
 from sgc.machine import cache_folder
+from sgc.messages import Setting
 
 CPU_INDEX = "https://download.pytorch.org/whl/cpu"
 _PLATFORMS = [f"manylinux_2_{minor}_x86_64" for minor in range(34, 16, -1)] + ["manylinux2014_x86_64", "linux_x86_64"]
@@ -33,7 +34,8 @@ def fetch_wheel(requirement: str, python: str, options: tuple[str, ...] = ()) ->
             if problem:
                 raise NoWheelError(
                     f"pip finds no wheel of {requirement} for Python {python} on x86_64 Linux ({problem})",
-                    remedy="check the network, install a release that has one, or give a wheel with --package FILE.whl",
+                    remedy="check the network, install a release that has one, or give a wheel with "
+                    + Setting("packages"),
                 )
             with suppress(OSError):  # Another run has been quicker.
                 partial.rename(folder)

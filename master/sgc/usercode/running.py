@@ -44,7 +44,10 @@ def user_code(subject: Text, *, hint: str = "") -> Iterator[None]:
 def reads_a_file(subject: Text, path: str) -> InputError:
     return InputError(
         subject + f" reads {path}, and workers get only its Python modules",
-        remedy="name it with " + Setting("files") + ", and open it by a path that is relative to the working folder",
+        remedy="name it with "
+        + Setting("files")
+        + ", and open it by a path that is relative to the working folder; or give weights with "
+        + Setting("init"),
     )
 
 

@@ -71,7 +71,7 @@ def test_one_worker_names_what_the_second_model_lacks_before_any_other_is_called
     ]
     Path("own.py").write_text("\n".join(lines))
     with pytest.raises(
-        sgc.RunError, match=r"own.py, line 4 .* 'not_in_the_layer'; add the package with `sgc deploy --with"
+        sgc.RunError, match=r"own.py, line 4 .* 'not_in_the_layer'; install the package here, and name it with packages"
     ):
         sgc.train(quiet=True, **small_run(model=["own.py:sound", "own.py:late"], scheme=scheme, **endpoint.settings))
     assert [request["action"] for request in endpoint.requests if request["action"] != "ping"] == ["warm"]

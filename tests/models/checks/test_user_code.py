@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("quick_workers")
         ({"model": "synced"}, "SyncBatchNorm '1' needs"),
         ({"model": "doubles"}, "'0.weight' is torch.float64"),
         ({"model": "too_wide"}, r"cannot be multiplied.*given float32 of shape \(7, 6\)"),
-        ({"model": "needs_a_package"}, "cannot import no_such_package; .*sgc deploy --with"),
+        ({"model": "needs_a_package"}, "cannot import no_such_package; install it here"),
         ({"model": "Counting"}, "changes 'calls' as it runs"),
         ({"model": "absent"}, "defines no function or class named 'absent'"),
         ({"model": "regression", "loss": "bare_loss"}, r"fails at line \d+: IndexError"),

@@ -183,8 +183,10 @@ class FunctionTrainable(Trainable):
     def _fetches_what_it_lacked(self, ended: Outcome | Death, fetched: set[str]) -> bool:
         on_demand = self.call.environment and self.call.environment.on_demand
         failure = ended.entry.failure if isinstance(ended, Outcome) else None
-        path = on_demand.named_in(failure.message + failure.traceback) if on_demand and failure else None
-        if not on_demand or path is None or path in fetched:
+        if not (on_demand and failure) or (fetched and "denied" not in failure.message.lower()):
+            return False  # Not every library says why it has failed, so any error that names a file counts once.
+        path = on_demand.named_in(failure.message + failure.traceback)
+        if path is None or path in fetched:
             return False
         fetched.add(path)
         on_demand.fetch(path)
