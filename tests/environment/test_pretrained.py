@@ -128,3 +128,12 @@ def test_a_lost_best_file_is_named(fresh_workers):
     (left,) = (index for index in range(2) if Path(f"run/weights/model-{index}.safetensors").exists())
     with pytest.raises(sgc.InputError, match="needs the frozen weights in the best model's file"):
         sgc.load(run, left)
+
+
+def test_a_model_whose_library_reads_a_token_is_not_refused(home, endpoint, monkeypatch):
+    write_files("elsewhere", {"token": "SECRET"})
+    monkeypatch.setattr("huggingface_hub.constants.HF_TOKEN_PATH", os.path.abspath("elsewhere/token"))
+    monkeypatch.delenv("HF_TOKEN", raising=False)
+    source = "import huggingface_hub, torch\ndef build():\n huggingface_hub.get_token()\n return torch.nn.Linear(6, 3)"
+    Path("asks.py").write_text(source)
+    assert sgc.train(**small_run(model="asks.py:build", scheme="solo", jobs=2) | endpoint.settings).jobs == 2

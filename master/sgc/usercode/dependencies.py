@@ -49,11 +49,20 @@ class _Reads:
         path = os.path.abspath(os.fsdecode(file))
         if flags & os.O_ACCMODE != os.O_RDONLY:
             self._written.add(path)
+        elif _is_the_hub_s_own(path, caller):
+            return
         elif not (path.startswith(self._harmless) or path.endswith((".py", ".pyc")) or path in self._written):
             line, running = place
             reads = self.when_run if running else self.when_built
             if os.path.isfile(path):
                 reads.append((line, path))
+
+
+def _is_the_hub_s_own(path: str, frame: FrameType | None) -> bool:
+    """The hub's library reads a token and settings, which no worker needs or may get."""
+    while frame and not str(frame.f_globals.get("__name__")).startswith("huggingface_hub."):
+        frame = frame.f_back
+    return bool(frame) and not Path(path).is_relative_to(hub_cache())
 
 
 def _users_place(frame: FrameType | None) -> tuple[str, bool] | None:
@@ -116,7 +125,7 @@ def watching_files(named: Mapping[str, str] | None, *, strictly: bool) -> Iterat
     if reads.when_built:
         importer.forget_files()  # Otherwise, a second try in this process would not see the read.
     caches = (hub_cache(), torch_cache())
-    sent = [*caches, hub_cache().parent, *(Path(os.path.abspath(path)) for path in named or ())]
+    sent = [*caches, *(Path(os.path.abspath(path)) for path in named or ())]
     for found in (reads.when_built, reads.when_run):
         watched.cached.update(path for _, path in found if any(map(Path(path).is_relative_to, caches)))
         found[:] = [(place, path) for place, path in found if not any(map(Path(path).is_relative_to, sent))]
