@@ -216,7 +216,7 @@ def hang_while_driving():
 
 def test_a_master_that_hangs_is_ended_within_the_limit(stack, monkeypatch):
     limit = 0.0025
-    monkeypatch.setattr(terms, "agree_on_limit", lambda *arguments: limit)
+    monkeypatch.setattr(terms, "require_a_start", lambda *arguments: None)
     stack.function.prepare = hang_while_driving
     sgc.train(detach=True, **sweep(max_cost=limit))
     assert "the cost limit was reached" in stack.wait_for_end(state="failed").cause

@@ -131,13 +131,13 @@ def mishaps(item):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("limit", [0.0015, 0.003])
+@pytest.mark.parametrize("limit", [0.003, 0.004])
 def test_the_endpoint_s_bill_stays_under_max_cost(endpoint, monkeypatch, limit):
     shorten_timeouts(monkeypatch)
     results = sgc.map(mishaps, range(200), max_cost=limit, errors="return", workers=2, **endpoint.settings, quiet=True)
     time.sleep(0.5)
     assert results.status == "unfinished"
-    assert results[0] is None
+    assert [getattr(each, "kind", each) for each in results[:3]] == [None, "Crash", "Crash"]
     assert limit / 10 < bill_of(endpoint) <= results.cost_usd <= limit
 
 

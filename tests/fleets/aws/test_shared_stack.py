@@ -48,7 +48,7 @@ def batch_of(request):
 
 def pinged_with(endpoint, **changes):
     """Make the workers describe themselves otherwise."""
-    reply = json.loads(endpoint.workers[0].invoke(b'{"action": "ping"}')) | changes
+    reply = json.loads(endpoint.workers[0].invoke(b'{"action": "ping", "lists_packages": true}')) | changes
     endpoint.fault = lambda request: web.json_response(reply) if request["action"] == "ping" else None
 
 
