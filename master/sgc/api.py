@@ -112,7 +112,7 @@ class _SweepSettings(_RunLength, _SimulationSettings, _ModelAndData, total=False
     image_size: int | list[int]
 
 
-class _Supplies(TypedDict, total=False):
+class _PackagesAndFiles(TypedDict, total=False):
     packages: list[StrPath]
     files: list[StrPath] | dict[str, StrPath]
 
@@ -142,7 +142,7 @@ class PlanSettings(_SweepSettings, total=False):
     parameters: int
 
 
-class TrainSettings(_Supplies, _SweepSettings, _Limits, _Watching, _TrainingCode, _FleetSettings, total=False):
+class TrainSettings(_PackagesAndFiles, _SweepSettings, _Limits, _Watching, _TrainingCode, _FleetSettings, total=False):
     """A list of values makes a sweep. `model` may also be a list of `[[model]]` tables."""
 
     name: str
@@ -163,7 +163,7 @@ class TrainSettings(_Supplies, _SweepSettings, _Limits, _Watching, _TrainingCode
     out: StrPath
 
 
-class ConnectSettings(_Supplies, _SchemeSettings, _SimulationSettings, _FleetSettings, total=False):
+class ConnectSettings(_PackagesAndFiles, _SchemeSettings, _SimulationSettings, _FleetSettings, total=False):
     batch_size: int
     micro_batch: int
     max_cost: float
@@ -171,7 +171,7 @@ class ConnectSettings(_Supplies, _SchemeSettings, _SimulationSettings, _FleetSet
     outage_wait: float
 
 
-class _FunctionSettings(_Supplies, _Limits, _Watching, _FleetSettings, total=False):
+class _FunctionSettings(_PackagesAndFiles, _Limits, _Watching, _FleetSettings, total=False):
     workers: int
     seed: int
     prices: dict[str, float]

@@ -47,7 +47,9 @@ def _ask(question: str) -> str:
     metavar="NAME",
     help="Let workers read a bucket. Later deployments keep it.",
 )
-@click.option("--no-read-bucket", "removed_buckets", multiple=True, metavar="NAME", help="Take that right away.")
+@click.option(
+    "--no-read-bucket", "removed_buckets", multiple=True, metavar="NAME", help="Stop workers from reading a bucket."
+)
 @click.option(
     "--with", "added", multiple=True, metavar="PACKAGE", help="Put a package in the layer, so that no run sends it."
 )

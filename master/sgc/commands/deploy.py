@@ -52,8 +52,8 @@ class StackChoice:
 class StackChanges:
     added: Sequence[str]
     removed: Sequence[str]
-    buckets: Sequence[str] = ()
-    removed_buckets: Sequence[str] = ()
+    buckets: Sequence[str]
+    removed_buckets: Sequence[str]
     efs: bool | None
     runtime: str | None
     sam_flags: Sequence[str]

@@ -67,10 +67,10 @@ def load_ensemble(
 
     config = replace(config, objects=objects or {})
     with ExitStack() as scope:
-        for pair in (config.run.files or {}).items():
+        for path, source in (config.run.files or {}).items():
             with suppress(InputError):  # Another machine may have the file at its path, or the model may not need it.
-                require_sources(dict([pair]))
-                scope.enter_context(linked(dict([pair])))
+                require_sources({path: source})
+                scope.enter_context(linked({path: source}))
         members = load_models(folder, config, manifest, indexes, module)
     return Ensemble(members, config.objects.get(members[0].settings.data))
 

@@ -27,7 +27,7 @@ def supply(needs: Needs, settings: RunSettings, fleet: Fleet, say: Say, *, is_fu
         return None
     if worker.shares_this_machine and (settings.debug or not is_function):  # This process has linked the files.
         return None
-    from sgc.environment.packing import Packer
+    from sgc.environment.packing import Packer, size_of
 
     packer = Packer(settings, worker)
     try:
@@ -45,7 +45,7 @@ def supply(needs: Needs, settings: RunSettings, fleet: Fleet, say: Say, *, is_fu
     contents = packer.contents
     missing = inputs.missing(contents)
     if not worker.shares_this_machine:
-        size = sum(len(each) if isinstance(each, bytes) else each.stat().st_size for each in missing.values())
+        size = sum(map(size_of, missing.values()))
         upload = f"{in_bytes(size)} is uploaded now" if missing.keys() - {key} else "Nothing needs uploading"
         say(f"Workers get {', '.join(packer.parts)}. {upload}.")
     for note in packer.notes:

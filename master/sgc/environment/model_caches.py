@@ -43,16 +43,14 @@ def loaded_models(needs: Needs, say: Say, *, uses_the_hub: bool) -> Iterator[Cac
                 _complete(repository, full_name, say)
             yield CachedModel(full_name, dict(_files_of(repository, needs)))
 
-    uses_torch_s_hub = any(b"hub" in text or b"torchvision" in text or b"model_zoo" in text for text in needs.texts)
+    uses_torch_hub = any(b"hub" in text or b"torchvision" in text or b"model_zoo" in text for text in needs.texts)
     torch_hub = torch_cache()
     for path in sorted([*torch_hub.glob("checkpoints/*"), *(each.parent for each in torch_hub.glob("*/hubconf.py"))]):
         if path.is_dir():  # Its name is OWNER_REPOSITORY_BRANCH.
             name = path.name.rpartition("_")[0].replace("_", "/", 1)
         else:
             name = re.sub(r"-[0-9a-f]{8,}$", "", path.stem)
-        if was_opened(path) or (
-            uses_torch_s_hub and any(_is_named(each, "", needs.texts) for each in (name, path.name))
-        ):
+        if was_opened(path) or (uses_torch_hub and any(_is_named(each, "", needs.texts) for each in (name, path.name))):
             files = [*walk(path, []), *torch_hub.glob("trusted_list")]
             yield CachedModel(name, {f"{TORCH}/hub/{file.relative_to(torch_hub)}": file for file in files})
 

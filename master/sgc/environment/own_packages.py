@@ -2,9 +2,7 @@
 
 import importlib.metadata
 import importlib.util
-import io
 import re
-import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -16,15 +14,6 @@ from sgc.usercode.local_modules import Imports
 _COMPILED = (".so", ".pyd", ".dylib")
 _OF_THE_INSTALLATION = re.compile(r"\.\./.*|.*\.pyc|.*\.dist-info/(direct_url\.json|INSTALLER|RECORD|REQUESTED)")
 """`direct_url.json` may have a password."""
-
-
-def zipped(files: Mapping[str, Path | bytes]) -> bytes:
-    """The same files always give the same bytes."""
-    packed = io.BytesIO()
-    with zipfile.ZipFile(packed, "w") as archive:
-        for name, file in sorted(files.items()):
-            archive.writestr(zipfile.ZipInfo(name), file if isinstance(file, bytes) else file.read_bytes())
-    return packed.getvalue()
 
 
 def is_pure(distribution: importlib.metadata.Distribution) -> bool:

@@ -27,11 +27,12 @@ from sgc.environment.needs import ALWAYS_THERE
 from sgc.environment.requirements import Requirements
 from sgc.environment.wheels import NoWheelError, fetch_wheel
 from sgc.errors import InputError
+from sgc.files.zips import zipped
 from sgc.fleets.interface import WorkerFacts
 from sgc.usercode.local_modules import installed_folders, is_installed
 
-_THE_WORKER_S_OWN = {"torch", "numpy", "safetensors", "cloudpickle", "xxhash", "pybase64", "typing-extensions"}
-_THE_WORKER_S_OWN |= {"boto3", "botocore", "s3transfer", "jmespath", "urllib3", "python-dateutil", "zstandard"}
+_FIXED_IN_THE_LAYER = {"torch", "numpy", "safetensors", "cloudpickle", "xxhash", "pybase64", "typing-extensions"}
+_FIXED_IN_THE_LAYER |= {"boto3", "botocore", "s3transfer", "jmespath", "urllib3", "python-dateutil", "zstandard"}
 """A worker has imported these before it knows of any run."""
 _FOR_A_GPU = re.compile(r"(nvidia|cuda)-.*|cupy.*|(pytorch-)?triton.*|.*-cu(da)?\d+x?")
 _FOR_DEVELOPERS = re.compile("all|bench|build|complete|dev|doc|example|full|install|lint|maint|quality|test|typ")
@@ -92,9 +93,10 @@ class Packages:
             with suppress(ImportError, ValueError):
                 files |= own_packages.source_files(module, with_data=name in self._named)
         if files:
-            self.archives[name] = own_packages.zipped({**files, **metadata})
-        for module in sorted(own_packages.imported_by(files)) if not metadata else ():
-            self._add_module(module)
+            self.archives[name] = zipped({**files, **metadata})
+        if not metadata:  # Without a list of its dependencies, only its imports show them.
+            for module in sorted(own_packages.imported_by(files)):
+                self._add_module(module)
         return bool(files)
 
     def _add(self, requirement: Requirement, needed_by: str) -> None:
@@ -103,7 +105,7 @@ class Packages:
             return
         if name not in self.versions:
             self._choose(name, requirement, needed_by)
-        if name in _THE_WORKER_S_OWN and not requirement.specifier.contains(self.versions[name], prereleases=True):
+        if name in _FIXED_IN_THE_LAYER and not requirement.specifier.contains(self.versions[name], prereleases=True):
             remedy = f"install a release of {needed_by} that accepts it" if needed_by else f"leave {name} out"
             problem = f"{needed_by or 'the run'} needs {name}{requirement.specifier}"
             raise InputError(f"{problem}, and the workers' layer has {self.versions[name]}", remedy=remedy)
@@ -129,7 +131,7 @@ class Packages:
         ours = _installed(name)
         if ours and not (needed_by or requirement.specifier.contains(ours.version, prereleases=True)):
             ours = None
-        is_fixed = name in _THE_WORKER_S_OWN or (name in self._worker.deployed and name not in self._named)
+        is_fixed = name in _FIXED_IN_THE_LAYER or (name in self._worker.deployed and name not in self._named)
         if theirs and (is_fixed or (not ours and requirement.specifier.contains(theirs, prereleases=True))):
             self.versions[name] = theirs
         elif name == "torchvision" and not (ours and ours.version == theirs):
@@ -152,7 +154,7 @@ class Packages:
         elif is_there:
             return
         elif origin and own_packages.is_pure(ours):  # It may differ from the index's release of that version.
-            self.archives[name] = own_packages.zipped(own_packages.installed_files(ours))
+            self.archives[name] = zipped(own_packages.installed_files(ours))
         else:
             self._to_fetch[name] = ours
 
@@ -162,7 +164,7 @@ class Packages:
             self.archives[name] = self._wheel_of(f"{name}=={ours.version}")
         except NoWheelError:
             if own_packages.is_pure(ours):
-                self.archives[name] = own_packages.zipped(own_packages.installed_files(ours))
+                self.archives[name] = zipped(own_packages.installed_files(ours))
             elif name not in self._worker.packages:
                 raise
 
@@ -179,7 +181,7 @@ class Packages:
                 self._requires[name] = found.requires or []
         except (zipfile.BadZipFile, ValueError):
             raise InputError(f"{wheel} is no wheel", remedy="build it again, or delete it") from None
-        if name in _THE_WORKER_S_OWN and name in self._worker.packages:
+        if name in _FIXED_IN_THE_LAYER and name in self._worker.packages:
             raise InputError(f"{wheel.name} cannot replace the workers' own {name}", remedy="leave it out")
         self.archives[name] = wheel
         return name

@@ -2,23 +2,26 @@
 
 import hashlib
 import io
+import math
 import os
 import posixpath
 import zipfile
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 import xxhash
 
 from sgc.config.settings import RunSettings
-from sgc.environment import model_caches, own_packages
+from sgc.environment import model_caches
 from sgc.environment.named_files import walk
 from sgc.environment.needs import Needs
 from sgc.environment.packages import Packages
 from sgc.environment.requirements import Requirements
 from sgc.errors import InputError
+from sgc.estimates.workload import LARGEST_SCRATCH_MB
 from sgc.files import s3
+from sgc.files.zips import zipped
 from sgc.fleets.interface import WorkerFacts
 from sgc.messages import Setting, counted, in_bytes, listed
 from sgc_worker.environment.manifest import WORK, File, Manifest
@@ -30,7 +33,6 @@ _MOST_SINGLE_FILES = 128
 _BUNDLE_BYTES = 4 * 2**20
 _MOST_EAGER_BYTES = 256 * 2**20
 _SPARE_BYTES = 128 * 2**20
-_LARGEST_SCRATCH_MB = 10_240
 
 
 class Packer:
@@ -56,13 +58,11 @@ class Packer:
                 needs, self.notes.append, uses_the_hub="huggingface-hub" in packages.versions
             ):
                 self._files |= model.files
-                self.parts.append(f"the model {model.name} ({in_bytes(sum(map(_size, model.files.values())))})")
+                self.parts.append(f"the model {model.name} ({in_bytes(sum(map(size_of, model.files.values())))})")
 
         has_models = bool(self._files)
         named = self._settings.files or {}
-        working_folder = posixpath.join(
-            WORK, *["below"] * max((path.split("/").count("..") for path in named), default=0)
-        )
+        working_folder = _working_folder(named)
         for path, source in named.items():
             self._add_named(path, source, posixpath.normpath(f"{working_folder}/{path}"))
         self._require_a_tree()
@@ -78,7 +78,6 @@ class Packer:
             self.download_bytes += sum(sizes)
         self._disk_bytes += on_demand_bytes or sum(sizes)
         self._require_room()
-        working_folder *= bool(named)
         return Manifest(wheels, imports, files, working_folder, has_models, self._disk_bytes, on_demand_bytes)
 
     def _packages(self, needs: Needs) -> Packages:
@@ -96,9 +95,9 @@ class Packer:
             with zipfile.ZipFile(io.BytesIO(archive) if isinstance(archive, bytes) else archive) as opened:
                 self._disk_bytes += sum(member.file_size for member in opened.infolist())
         if archives:
-            largest = sorted(archives, key=lambda name: -_size(archives[name]))
+            largest = sorted(archives, key=lambda name: -size_of(archives[name]))
             names = listed([f"{name} {packages.versions.get(name, '')}".strip() for name in largest])
-            size = in_bytes(sum(map(_size, archives.values())))
+            size = in_bytes(sum(map(size_of, archives.values())))
             self.parts.append(f"{counted(len(archives), 'package')} ({size}: {names})")
         return {name: self.keep(archive) for name, archive in archives.items()}
 
@@ -122,7 +121,7 @@ class Packer:
                 names = listed([os.path.relpath(each, source) for each in left_out])
                 self.notes.append(f"Not sent from {name}, unless you name them: {names}.")
         self._files |= found
-        size = sum(each.size if isinstance(each, File) else _size(each) for each in found.values())
+        size = sum(each.size if isinstance(each, File) else size_of(each) for each in found.values())
         self.parts.append(f"{name} ({counted(len(found), 'file')}, {in_bytes(size)}{' in S3' * s3.is_url(source)})")
 
     def _require_in_reach(self, url: str, region: str | None) -> None:
@@ -142,7 +141,7 @@ class Packer:
     def _stored_files(self) -> list[File]:
         """A small file keeps its bundle when others come or go. So a change to it sends only that bundle again."""
         local = {path: file for path, file in self._files.items() if isinstance(file, Path)}
-        sizes = {path: _size(file) for path, file in local.items()}
+        sizes = {path: size_of(file) for path, file in local.items()}
         self._disk_bytes += sum(sizes.values())
         self._require_room()
         small = {path for path, size in sizes.items() if size < _SMALL_BYTES}
@@ -155,16 +154,16 @@ class Packer:
         return [
             *(file._replace(path=path) for path, file in self._files.items() if isinstance(file, File)),
             *(File(path, "stored", self.keep(file)) for path, file in local.items() if path not in small),
-            *(File("", "bundle", self.keep(own_packages.zipped(bundles[number]))) for number in sorted(bundles)),
+            *(File("", "bundle", self.keep(zipped(bundles[number]))) for number in sorted(bundles)),
         ]
 
     def _require_room(self) -> None:
         room = self._worker.room_bytes
         needed = self._disk_bytes + _SPARE_BYTES
         if self._disk_bytes and needed > room:
-            scratch_mb = -(-(needed + UNPACKED_BYTES) // 2**30) * 1024
+            scratch_mb = math.ceil((needed + UNPACKED_BYTES) / 2**30) * 1024
             remedy = f"run `sgc deploy --parameter-overrides ScratchSize={scratch_mb}`"
-            if scratch_mb > _LARGEST_SCRATCH_MB or self._worker.shares_this_machine:
+            if scratch_mb > LARGEST_SCRATCH_MB or self._worker.shares_this_machine:
                 remedy = "send less; sgc.map fetches the objects of an s3:// prefix only as it opens them"
             problem = f"the packages and files need {in_bytes(needed)}, and a worker's disk has {in_bytes(room)}"
             raise InputError(f"{problem}: {', '.join(self.parts)}", remedy=remedy)
@@ -173,9 +172,17 @@ class Packer:
         with io.BytesIO(content) if isinstance(content, bytes) else content.open("rb") as file:
             key = f"code/{hashlib.file_digest(file, 'sha256').hexdigest()}.blob"
         self.contents[key] = content
-        self.download_bytes += _size(content)
+        self.download_bytes += size_of(content)
         return key
 
 
-def _size(content: Path | bytes) -> int:
+def _working_folder(paths: Collection[str]) -> str:
+    """Return a folder that lies deep enough for every `..` in these paths. With no paths, there is none."""
+    if not paths:
+        return ""
+    depth = max(path.split("/").count("..") for path in paths)
+    return WORK + "/below" * depth
+
+
+def size_of(content: Path | bytes) -> int:
     return len(content) if isinstance(content, bytes) else content.stat().st_size

@@ -29,6 +29,7 @@ _OUTPUT_BYTES = 2**19
 """A response has at most about this much of what a function has printed."""
 
 SCRATCH_MB = 2048
+LARGEST_SCRATCH_MB = 10_240
 ROOM_BYTES = SCRATCH_MB * 2**20 - UNPACKED_BYTES
 
 

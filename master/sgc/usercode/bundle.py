@@ -1,10 +1,8 @@
 """This module turns the user's model, loss or other code into a reference that a worker can load."""
 
 import hashlib
-import io
 import os
 import re
-import zipfile
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +12,7 @@ from torch import nn
 from sgc.config.handles import handle_for, is_handle, name_in
 from sgc.data.dataset import Samples
 from sgc.errors import InputError
+from sgc.files.zips import zipped
 from sgc.messages import Setting, suggestion
 from sgc.usercode import pickling
 from sgc.usercode.local_modules import ImportGraph, find_root, local_folders
@@ -184,9 +183,5 @@ class CodeBundle:
         if projects not in self._bundles:
             files = {name: source for project in projects for name, source in project.files.items()}
             agree = all(files[name] == source for project in projects for name, source in project.files.items())
-            packed = io.BytesIO()
-            with zipfile.ZipFile(packed, "w") as archive:
-                for name in sorted(files):
-                    archive.writestr(zipfile.ZipInfo(name), files[name])
-            self._bundles[projects] = self.keep(packed.getvalue(), "zip") if agree else None
+            self._bundles[projects] = self.keep(zipped(files), "zip") if agree else None
         return self._bundles[projects]

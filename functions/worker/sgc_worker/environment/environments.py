@@ -25,6 +25,7 @@ import xxhash
 
 from sgc_worker.environment.manifest import HUB, TORCH, Manifest, SupplyError
 from sgc_worker.environment.on_demand import OnDemandFiles
+from sgc_worker.runtime.lambda_layer import is_on_lambda
 from sgc_worker.storage.base import Store
 
 _SPARE_BYTES = 256 * 2**20
@@ -73,10 +74,10 @@ class Environments:
 
         assert self.current is not None
         _, manifest, packages, files, on_demand = self.current
-        for name, file in {
-            bucket_name(each.source): each for each in manifest.files if on_demand and each.etag
-        }.items():
-            workers_bucket(name).require_readable(file)
+        if on_demand:
+            one_of_each_bucket = {bucket_name(file.source): file for file in manifest.files if file.kind == "s3"}
+            for name, file in one_of_each_bucket.items():
+                workers_bucket(name).require_readable(file)
         imported = packages / f"{_SECONDS}-{_digest(manifest.imports)}"
         if not imported.exists():
             began_at = time.monotonic()
@@ -173,7 +174,7 @@ def python_variables() -> dict[str, str]:
     """
     variables = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     torch = importlib.util.find_spec("torch")
-    if torch and torch.origin and "AWS_LAMBDA_RUNTIME_API" in os.environ:
+    if torch and torch.origin and is_on_lambda():
         libraries = [os.environ.get("LD_LIBRARY_PATH"), str(Path(torch.origin).with_name("lib"))]
         variables["LD_LIBRARY_PATH"] = os.pathsep.join(filter(None, libraries))
     return variables

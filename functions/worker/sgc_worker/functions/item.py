@@ -2,7 +2,6 @@
 
 import functools
 import io
-import os
 import pickle
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -21,6 +20,7 @@ from sgc_worker.functions.report import (
     Entry,
     ItemFailure,
 )
+from sgc_worker.runtime.lambda_layer import is_on_lambda
 from sgc_worker.usercode import importer
 from sgc_worker.usercode.user_errors import Failure, traceback_of
 from sgc_worker.wire import plain
@@ -229,9 +229,5 @@ def failure_of(error: BaseException) -> ItemFailure:
         return ItemFailure("TooLarge", str(error), remedy="return or save less")
     kind, message, file, line = Failure.of(error)
     traceback = traceback_of(error)
-    remedy = next((remedy for sign, remedy in _ON_LAMBDA.items() if sign in traceback and _is_on_lambda()), "")
+    remedy = next((remedy for sign, remedy in _ON_LAMBDA.items() if sign in traceback and is_on_lambda()), "")
     return ItemFailure(kind, message, f"{file}, line {line}" if file else "", traceback, remedy)
-
-
-def _is_on_lambda() -> bool:
-    return "AWS_LAMBDA_RUNTIME_API" in os.environ

@@ -24,7 +24,8 @@ class LoopCode:
         self._code = list(dis.get_instructions(frame.f_code))
         self._places = {instruction.offset: place for place, instruction in enumerate(self._code)}
         call = self._place_at(frame.f_lasti)
-        call += self._code[call].opname == "PRECALL"  # Python 3.11 has two instructions for a call.
+        if self._code[call].opname == "PRECALL":  # Python 3.11 has two instructions for a call.
+            call += 1
         header = self._header_after(call + 1)
         if header is None:
             # `enumerate` around the loop would count from 0 again in each call.

@@ -1,5 +1,6 @@
 """PyTorch is too large for a Lambda layer. So the layer holds an archive, and this module unpacks it at cold start."""
 
+import os
 import shutil
 import sys
 import tarfile
@@ -16,6 +17,10 @@ _SPARE_BYTES = 64 * 2**20
 
 class LayerError(Exception):
     """The layer does not suit this runtime."""
+
+
+def is_on_lambda() -> bool:
+    return "AWS_LAMBDA_RUNTIME_API" in os.environ
 
 
 def unpacked_bytes(scratch: Path) -> int:

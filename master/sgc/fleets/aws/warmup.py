@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from sgc.errors import InputError
 from sgc.estimates.cost.budget import OverBudgetError
 from sgc.estimates.cost.timeouts import COLD_START_SECONDS
-from sgc.estimates.workload import Workload
+from sgc.estimates.workload import LARGEST_SCRATCH_MB, Workload
 from sgc.fleets.aws.client import ControlClient
 from sgc.fleets.rpc.clock import unsuspended_time
 from sgc.fleets.rpc.failures import CallError, FailureKind
@@ -28,7 +28,6 @@ _STAGING_BYTES_PER_SECOND = 20e6
 _SLOW_START = 1.5
 _RAW_ATTEMPTS = 3
 _WHOLE_STEP_TRIES = 2
-_LARGEST_SCRATCH_MB = 10_240
 
 
 class Warmed(NamedTuple):
@@ -112,7 +111,7 @@ def place_data(workload: Workload, worker: dict[str, Any]) -> tuple[Workload, li
     problem = f"data takes {in_bytes(needed)}, and a worker's disk has room for {in_bytes(workload.room_bytes)}"
     scratch_mb = math.ceil((needed + UNPACKED_BYTES) / 2**20)
     remedy = "use less data"
-    if scratch_mb <= _LARGEST_SCRATCH_MB:
+    if scratch_mb <= LARGEST_SCRATCH_MB:
         remedy = f"run `sgc deploy --parameter-overrides ScratchSize={scratch_mb}`"
     if has_efs:
         effect = "So workers read each batch from EFS, which is slower and is billed by the read"
