@@ -1,7 +1,10 @@
 """Train PyTorch models on AWS Lambda with exact gradients, even when workers are slow or dead.
 
-These names are the public interface. Every submodule is private, and may change.
+These names and `sgc.coding` are the public interface. Every other submodule is private, and may change.
 """
+
+import importlib
+from types import ModuleType
 
 from sgc.api import connect, load, optimize, read, resume, simulate, train, tune
 from sgc.api import map_items as map  # noqa: A004
@@ -36,3 +39,10 @@ __all__ = [
     "train",
     "tune",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`sgc.coding` needs NumPy, so it is imported when it is first used."""
+    if name != "coding":
+        raise AttributeError(f"module 'sgc' has no attribute {name!r}")
+    return importlib.import_module("sgc.coding")

@@ -22,6 +22,7 @@ from sgc.runs.shared_weights import for_a_program
 if TYPE_CHECKING:
     import optuna
 
+    from sgc.coding import Scheme
     from sgc.config.function_config import FunctionConfig
     from sgc.config.run_config import Config
     from sgc.functions.call import FunctionCall
@@ -36,8 +37,8 @@ Code = str | Callable[..., Any]
 
 
 class _SchemeSettings(TypedDict, total=False):
-    scheme: str
-    code: Literal["groups", "cyclic"]
+    scheme: "Code | Scheme"
+    code: Any
     decode: Literal["auto", "master", "fleet"]
     wire: Literal["float32", "float16", "bfloat16"]
 
@@ -48,6 +49,7 @@ class _SimulationSettings(TypedDict, total=False):
     workers: int
     seed: int
     trace: StrPath
+    latencies: str
     seconds_per_sample: float
     bandwidth: float
     memory_mb: int
@@ -192,6 +194,8 @@ class OptimizeSettings(_FunctionSettings, total=False):
 _recent: dict[str, dict[str, object]] = {}
 """This holds the objects of this process's latest runs, by folder, so that it can load and resume those runs."""
 _REMEMBERED_RUNS = 4
+_recent_coding: dict[str, object] = {}
+"""This holds the latest code or scheme of each handle, so that the text of a result's scheme can be given back."""
 
 
 def train(
@@ -293,8 +297,10 @@ def resume(
         changes = dict(settings)
         again = {key: changes.pop(key) for key in having(Trait.OBJECT) if has_objects({key: changes.get(key)})}
         _with_handles(again, objects)
+        objects = _remembered(run) | objects
+        changes = _with_coding_handles(changes, objects)
         reporter = ConsoleReporter(quiet=quiet, on_score=on_score)
-        result = resume_run(os.fspath(run), changes, reporter, _remembered(run) | objects)
+        result = resume_run(os.fspath(run), changes, reporter, objects)
         return results_of(result) if isinstance(result, FunctionRun) else for_a_program(result)
 
 
@@ -344,7 +350,9 @@ def connect(
         known = ConnectSettings.__annotations__
         for unknown in sorted(settings.keys() - known.keys()):
             raise InputError(f"sgc.connect has no setting {unknown!r}", remedy=suggestion(unknown, known))
-        return open_connection(model, loss, data, settings, ConsoleReporter(quiet=quiet))
+        objects: dict[str, object] = {}
+        given = _with_coding_handles(settings, objects)
+        return open_connection(model, loss, data, given, objects, ConsoleReporter(quiet=quiet))
 
 
 def simulate(config: StrPath | None = None, *, quiet: bool = False, **settings: Unpack[PlanSettings]) -> Simulation:
@@ -391,7 +399,22 @@ def _config(path: StrPath | None, settings: Mapping[str, Any]) -> "Config":
     from sgc.sweeps.expansion import load_config
 
     objects: dict[str, object] = {}
-    return replace(load_config(path, _with_handles(_as_given(settings), objects)), objects=objects)
+    given = _with_coding_handles(_with_handles(_as_given(settings), objects), objects)
+    return replace(load_config(path, given), objects=objects)
+
+
+def _with_coding_handles(settings: Mapping[str, Any], objects: dict[str, object]) -> dict[str, Any]:
+    from sgc.config.loading import with_coding_handles
+    from sgc.config.settings import Trait, having
+
+    given = with_coding_handles(settings, objects)
+    for name in having(Trait.CODING):
+        handle = str(given.get(name)).partition(":")[0]
+        if handle in objects:
+            _recent_coding[handle] = objects[handle]
+        elif handle in _recent_coding:
+            objects[handle] = _recent_coding[handle]
+    return given
 
 
 def _as_given(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -386,6 +386,12 @@ class ComparedScheme:
     decode_seconds: Spread
     runs: list[str]
     """These folders are inside the comparison's folder."""
+    code: str | None = None
+    """This is set if the comparison has the scheme under several codes."""
+
+    @property
+    def label(self) -> str:
+        return f"{self.scheme} --code {self.code}" if self.code else self.scheme
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,7 +3,8 @@ import itertools
 import numpy as np
 import pytest
 
-from sgc.coding.codes import Cyclic, Groups, Tally, make_code
+from sgc.coding.codes import Cyclic, Groups, decoder_of, make_code
+from sgc.coding.decoding import Tally
 
 
 def matrix(code):
@@ -14,8 +15,12 @@ def matrix(code):
     return rows
 
 
-def tally_of(code, workers):
-    tally = Tally(code)
+def amplification(code, answered):
+    return decoder_of(code).amplification(code.decoding(answered))
+
+
+def tally_of(code, workers, max_amplification=1e9):
+    tally = Tally(decoder_of(code), max_amplification)
     for worker in workers:
         tally.add(worker)
     return tally
@@ -25,7 +30,7 @@ def tally_of(code, workers):
 @pytest.mark.parametrize("workers", range(1, 10))
 def test_any_n_minus_s_results_give_the_sum_of_all_chunks(name, workers):
     for stragglers in range(workers):
-        code = make_code(name, workers, stragglers, 1e9)
+        code = make_code(name, workers, stragglers)
         for answered in itertools.combinations(range(workers), workers - stragglers):
             tally = tally_of(code, answered)
             assert not tally.wanted
@@ -50,20 +55,20 @@ def test_the_cyclic_code_is_well_conditioned_at_the_papers_size(stragglers):
         answered = generator.permutation(256)[stragglers:].tolist()
         total = sum(value * answers[worker].astype(float) for worker, value in code.decoding(answered).items())
         errors.append(np.linalg.norm(total - chunks.sum(axis=0)) / np.linalg.norm(chunks.sum(axis=0)))
-        predicted.append(code.amplification(answered) * 2.5e-8)
+        predicted.append(amplification(code, answered) * 2.5e-8)
     assert np.median(errors) < 1e-6
     np.testing.assert_allclose(errors, predicted, rtol=0.6)
 
 
 def test_an_ill_conditioned_set_is_not_enough():
-    code = Cyclic(256, 27, max_amplification=2)
+    code = Cyclic(256, 27)
     generator = np.random.default_rng(3)
     order = max(
-        (generator.permutation(256).tolist() for _ in range(20)), key=lambda each: code.amplification(each[:229])
+        (generator.permutation(256).tolist() for _ in range(20)), key=lambda each: amplification(code, each[:229])
     )
-    tally = tally_of(code, order[:229])
+    tally = tally_of(code, order[:229], max_amplification=2)
     assert tally.wanted
     while tally.wanted:
         tally.add(order[len(tally.answered)])
-    assert code.amplification(tally.used) <= 2
+    assert amplification(code, tally.used) <= 2
     assert len(tally.used) < 256

@@ -32,9 +32,9 @@ def spec(text, workers):
     ],
 )
 def test_the_loads_of_the_parameter_selection_table(scheme, load):
-    built = spec(scheme, 256).build("cyclic")
-    assert built.load == pytest.approx(load, abs=1e-6)
-    assert built.load >= built.load_bound
+    found, bound = spec(scheme, 256).loads("cyclic")
+    assert found == pytest.approx(load, abs=1e-6)
+    assert found >= bound
 
 
 def test_the_worked_example_places_its_data_as_the_paper_does():
@@ -66,8 +66,7 @@ def test_the_worked_example_repeats_and_decodes_as_the_paper_does():
 
 @pytest.mark.parametrize(("family", "load"), [("sr-sgc", 3 / 4), ("m-sgc", 1 / 2)])
 def test_the_example_in_which_everyone_straggles_every_other_round(family, load):
-    scheme = spec(f"{family}:B=1,W=2,lambda=4", 4).build("cyclic")
-    assert (scheme.load, scheme.load_bound) == (load, 1 / 2)
+    assert spec(f"{family}:B=1,W=2,lambda=4", 4).loads("cyclic") == (load, 1 / 2)
     rules = SchedulerConfig(batch_size=16, code="cyclic", close="paper")
     # With nobody fast, no cutoff could fall; so here a straggler is a call that fails.
     ledger = play(spec(f"{family}:B=1,W=2,lambda=4", 4), rules, 6, 2, lambda task: 1 if task.round % 2 else -1)

@@ -62,8 +62,7 @@ class Ledger:
 
     def _check(self, job):
         def coefficient(shard):
-            code = shard.tally.code
-            return 1 if code.streams else code.decoding(shard.tally.used)[shard.worker]
+            return 1 if shard.tally.decoder.streams else shard.tally.coefficients()[shard.worker]
 
         slices = self.slices.get(job, [])
         assert sorted(each.number for each in slices) == list(range(job.slices))

@@ -323,7 +323,7 @@ def tune(config: str | None, as_json: bool, **settings: Any) -> None:
     """Find the best scheme (not hyperparameters) by simulation.
 
     A scheme is the way that workers share the work. Without --steps or --jobs, each candidate takes as many steps
-    as the trace has rounds.
+    as the trace has rounds. With --scheme FILE.py:NAME, your own scheme joins the built-in ones.
     """
     from sgc.commands.planning import run_tuning
 
@@ -353,7 +353,12 @@ def probe(loads: list[int], rounds: int, out: Path, config: str | None, as_json:
 
 
 @sgc.command
-@click.option("--scheme", "schemes", multiple=True, help="Give it once for each scheme. Default: all of them.")
+@click.option(
+    "--scheme",
+    "schemes",
+    multiple=True,
+    help="Give it once for each scheme. If you name no built-in one, all of them are compared.",
+)
 @click.option(
     "--repeats", default=3, show_default=True, type=click.IntRange(1, 100), help="The number of runs of each scheme."
 )

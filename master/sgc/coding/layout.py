@@ -1,10 +1,12 @@
 """A layout says how a batch is cut into chunks, and which of them each worker sums."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from sgc.coding.codes import Code
+from sgc.coding.codes import Code, decoder_of
+from sgc.coding.decoding import Tally
 from sgc_worker.wire.protocol import Span
 
 
@@ -13,6 +15,7 @@ class Layer(NamedTuple):
 
     code: Code
     chunks: range
+    """These are the places of the code's chunks in the batch. The layers of a job use each place from 0 up once."""
     chunk_share: int = 1
     """This is the size of each chunk, relative to those of the job's other layers."""
 
@@ -24,8 +27,11 @@ class Layout:
     cut two samples at a time.
     """
 
-    def __init__(self, layers: Sequence[Layer], batch_size: int, *, pairs: bool = False) -> None:
+    def __init__(
+        self, layers: Sequence[Layer], batch_size: int, *, pairs: bool = False, max_amplification: float = math.inf
+    ) -> None:
         self.layers = layers
+        self._max_amplification = max_amplification
         shares = {chunk: layer.chunk_share for layer in layers for chunk in layer.chunks}
         marks = [0, *itertools.accumulate(shares[chunk] for chunk in range(len(shares)))]
         edges = [batch_size * mark // marks[-1] for mark in marks]
@@ -37,6 +43,10 @@ class Layout:
         """This is indexed by layer, and then by worker."""
         self.samples = [[sum(stop - start for start, stop, _ in spans) for spans in layer] for layer in self.spans]
 
+    def new_tally(self, layer: int) -> Tally:
+        return Tally(decoder_of(self.layers[layer].code), self._max_amplification)
+
     def _spans(self, layer: Layer, worker: int) -> list[Span]:
-        spans = [(*self._bounds[layer.chunks[chunk]], value) for chunk, value in layer.code.encoding(worker)]
+        row = decoder_of(layer.code).rows[worker]
+        spans = [(*self._bounds[layer.chunks[chunk]], value) for chunk, value in row]
         return [span for span in spans if span[0] < span[1]]

@@ -1,117 +1,35 @@
-"""The paper's schemes say who computes what in each round, and which stragglers a round can leave behind.
+"""These are the paper's schemes. They use only what `sgc.coding` offers to any scheme."""
 
-One job may start in each round, and is decoded at most `delay` (T) rounds later. A scheme keeps no
-state. It reads the open jobs' progress, indexed by age: `jobs[k]` started k rounds ago, and is None
-if no job started then or it is decoded already.
-"""
+from collections.abc import Iterator, Sequence, Set
+from typing import Any
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence, Set
-from typing import Any, NamedTuple
-
-from sgc.coding.codes import Code, Tally, make_code
 from sgc.coding.layout import Layer
-from sgc.coding.stragglers import Arbitrary, Bursty, Count, Pattern, PerRound
-
-JobTallies = Sequence[Tally]
-"""A job has one tally for each layer."""
-OpenJobs = Sequence[JobTallies | None]
-MakeCode = Callable[[int], Code]
-"""This returns the code that tolerates a given number of stragglers."""
+from sgc.coding.scheme import MakeCode, Need, OpenJobs, Scheme, Share
+from sgc.coding.stragglers import Arbitrary, Bursty, Count, PerRound, StragglerModel
 
 
-class Share(NamedTuple):
-    """These workers each compute their part of one layer of the job of this age."""
-
-    age: int
-    layer: int
-    workers: Set[int]
-
-
-class Need(NamedTuple):
-    """A round may end once `tally` is complete, counting the results of `helpers` in that round."""
-
-    tally: Tally
-    helpers: Set[int]
-    projected: bool = False
-    """The tally belongs to no job. It stands for a later round, and only the helpers' results feed it."""
-
-
-class Scheme(ABC):
-    layers: list[Layer]
-    delay: int
-    memory: int
-    """`fits` looks at this many rounds, the current one included."""
-    load_bound: float
-
-    def __init__(self, workers: int) -> None:
-        self.workers = workers
-        self.everyone = frozenset(range(workers))
-        self.max_left_behind = workers
-        """A round with more useful results missing at its cutoff does better to wait for them than to repeat them."""
-
-    @property
-    @abstractmethod
-    def load(self) -> float:
-        """Return the share of a batch that one worker computes in one round."""
-
-    @abstractmethod
-    def assign(self, jobs: OpenJobs) -> list[Share]: ...
-
-    @abstractmethod
-    def fits(self, recent: Pattern) -> bool:
-        """Tell whether the last `memory` rounds stay within the straggler model, given that all before did."""
-
-    def needs(self, jobs: OpenJobs, shares: Sequence[Share]) -> list[Need]:
-        """Return what this round must bring if every job is to be on time, even with no later straggler."""
-        due = jobs[self.delay]
-        if due is None:
-            return []
-        helpers = {share.layer: share.workers for share in shares if share.age == self.delay}
-        return [Need(tally, helpers.get(layer, frozenset())) for layer, tally in enumerate(due)]
-
-
-class _OneLayer(Scheme):
-    def __init__(self, code: Code) -> None:
-        super().__init__(code.workers)
-        self.code = code
-        self.layers = [Layer(code, range(code.chunks))]
-
-    @property
-    def load(self) -> float:
-        return self.code.chunks_per_worker / self.code.chunks
-
-
-class GradientCoding(_OneLayer):
+class GradientCoding(Scheme):
     """This is (n, s)-GC. With s = 0 it is the uncoded scheme."""
 
-    delay = 0
-    memory = 1
+    def __init__(self, workers: int, code: MakeCode, max_stragglers: int) -> None:
+        super().__init__(code(max_stragglers), tolerates=PerRound(max_stragglers))
 
-    def __init__(self, code: Code) -> None:
-        super().__init__(code)
-        self._model = PerRound(code.max_stragglers)
-        self.load_bound = self._model.load_bound(code.workers)
-
-    def assign(self, jobs: OpenJobs) -> list[Share]:
-        if not jobs[0]:
-            return []
-        return [Share(0, 0, self.everyone)]
-
-    def fits(self, recent: Pattern) -> bool:
-        return bool(self._model.allows(recent))
+    def assign(self, jobs: OpenJobs) -> Iterator[Share]:
+        if jobs[0]:
+            yield Share(0, 0, self.everyone)
 
 
-class SelectiveReattempt(_OneLayer):
+class SelectiveReattempt(Scheme):
     """This is SR-SGC: the paper's Algorithm 1, or Algorithm 3 with the `groups` code."""
 
-    def __init__(self, burst: int, window: int, max_stragglers: int, code: MakeCode) -> None:
-        super().__init__(code(self.base_stragglers(burst, window, max_stragglers)))
-        self.delay = burst
-        self.memory = window
-        self.max_left_behind = max_stragglers
-        self.model = Bursty(burst, window, max_stragglers)
-        self.load_bound = self.model.load_bound(self.workers)
+    def __init__(self, workers: int, code: MakeCode, burst: int, window: int, max_stragglers: int) -> None:
+        self._base_stragglers = self.base_stragglers(burst, window, max_stragglers)
+        super().__init__(
+            code(self._base_stragglers),
+            tolerates=self.model(burst, window, max_stragglers),
+            delay=burst,
+            max_left_behind=max_stragglers,
+        )
 
     @staticmethod
     def base_stragglers(burst: int, window: int, max_stragglers: Any) -> Any:
@@ -119,24 +37,18 @@ class SelectiveReattempt(_OneLayer):
         return -(-burst * max_stragglers // (window - 1 + burst))
 
     @classmethod
-    def allows(cls, burst: int, window: int, max_stragglers: Count, recent: Pattern) -> Any:
-        per_round = PerRound(cls.base_stragglers(burst, window, max_stragglers))
-        return Bursty(burst, window, max_stragglers).allows(recent) | per_round.allows(recent)
+    def model(cls, burst: int, window: int, max_stragglers: Count) -> StragglerModel:
+        return Bursty(burst, window, max_stragglers) | PerRound(cls.base_stragglers(burst, window, max_stragglers))
 
-    def fits(self, recent: Pattern) -> bool:
-        return bool(self.allows(self.model.burst, self.model.window, self.model.max_stragglers, recent))
-
-    def assign(self, jobs: OpenJobs) -> list[Share]:
-        shares = []
+    def assign(self, jobs: OpenJobs) -> Iterator[Share]:
         again = set()
         old = jobs[self.delay]
         if old:
-            lacking = self.workers - self.code.max_stragglers - len(old[0].answered)
+            lacking = self.workers - self._base_stragglers - len(old[0].answered)
             again = set(sorted(old[0].wanted)[: max(0, lacking)])
-            shares.append(Share(self.delay, 0, again))
+            yield Share(self.delay, 0, again)
         if jobs[0]:
-            shares.append(Share(0, 0, self.everyone - again))
-        return shares
+            yield Share(0, 0, self.everyone - again)
 
 
 class Multiplexed(Scheme):
@@ -147,76 +59,58 @@ class Multiplexed(Scheme):
     chunk computes that in place of its coded share.
     """
 
-    def __init__(self, workers: int, burst: int, window: int, max_stragglers: int, code: MakeCode) -> None:
-        super().__init__(workers)
-        self.model = Bursty(burst, window, max_stragglers)
-        self.delay = window - 2 + burst
-        self.memory = window
-        tolerated = (self.model, Arbitrary(burst, window - 1 + burst, max_stragglers))
-        self.load_bound = max(model.load_bound(workers) for model in tolerated)
+    def __init__(self, workers: int, code: MakeCode, burst: int, window: int, max_stragglers: int) -> None:
         uncoded = window - 1
-        self.uncoded_layers = uncoded
-        self._uncoded = make_code("groups", workers, 0)
+        self._uncoded_layers = uncoded
         coded = code(max_stragglers) if max_stragglers < workers else None
-        self.code = coded
         # An uncoded chunk is as large as a worker's coded share, so every mini-task costs the same.
         size = coded.chunks_per_worker if coded else 1
-        self.layers = [Layer(self._uncoded, range(layer, uncoded * workers, uncoded), size) for layer in range(uncoded)]
+        layers = [Layer(code(0), range(layer, uncoded * workers, uncoded), size) for layer in range(uncoded)]
         if coded:
             starts = range(uncoded * workers, uncoded * workers + burst * coded.chunks, coded.chunks)
-            self.layers += [Layer(coded, range(start, start + coded.chunks)) for start in starts]
+            layers += [Layer(coded, range(start, start + coded.chunks)) for start in starts]
+        total = sum(len(layer.chunks) * layer.chunk_share for layer in layers)
+        super().__init__(
+            layers,
+            # One model must hold throughout: taking whichever fits each window, as SR-SGC may, loses jobs.
+            # The paper's experiments assume the first.
+            tolerates=[Bursty(burst, window, max_stragglers), Arbitrary(burst, uncoded + burst, max_stragglers)],
+            delay=window - 2 + burst,
+            load=(uncoded + burst) * size / total,
+        )
 
-    @property
-    def load(self) -> float:
-        total = sum(len(layer.chunks) * layer.chunk_share for layer in self.layers)
-        return (self.delay + 1) * self.layers[0].chunk_share / total
-
-    def fits(self, recent: Pattern) -> bool:
-        # The scheme also tolerates the arbitrary model, but one model must hold throughout: taking
-        # whichever fits each window, as SR-SGC may, loses jobs. The paper's experiments assume this one.
-        return bool(self.model.allows(recent))
-
-    def assign(self, jobs: OpenJobs) -> list[Share]:
-        shares = []
+    def assign(self, jobs: OpenJobs) -> Iterator[Share]:
         for age, job in enumerate(jobs):
             if job is None:
                 continue
             free: Set[int] = self.everyone
-            if age >= self.uncoded_layers:
-                for layer in range(self.uncoded_layers):
+            if age >= self._uncoded_layers:
+                for layer in range(self._uncoded_layers):
                     owing = job[layer].wanted & free
                     if owing:
-                        shares.append(Share(age, layer, owing))
+                        yield Share(age, layer, owing)
                         free = free - owing
             if age < len(self.layers):
-                shares.append(Share(age, age, free))
-        return shares
+                yield Share(age, age, free)
 
-    def needs(self, jobs: OpenJobs, shares: Sequence[Share]) -> list[Need]:
-        needs = super().needs(jobs, shares)
+    def needs(self, jobs: OpenJobs, shares: Sequence[Share]) -> Iterator[Need]:
+        yield from super().needs(jobs, shares)
+        uncoded = self._uncoded_layers
         for age, job in enumerate(jobs[: self.delay]):
             if job is None:
                 continue
             # The uncoded chunks that each worker will owe if it misses this round.
             debts: dict[int, int] = {}
-            for tally in job[: min(age + 1, self.uncoded_layers)]:
-                for worker in tally.wanted:
+            for progress in job[: min(age + 1, uncoded)]:
+                for worker in progress.wanted:
                     debts[worker] = debts.get(worker, 0) + 1
-            chances = self.delay - max(age, self.uncoded_layers - 1)
+            chances = self.delay - max(age, uncoded - 1)
             last_chance = {worker for worker, debt in debts.items() if debt > chances}
             if last_chance:
-                needs.append(self._need(self._uncoded, self.everyone - last_chance, last_chance))
-            if self.code:
+                yield Need(age, 0, last_chance, later=self.everyone - last_chance)
+            if len(self.layers) > uncoded:
                 # A coded layer runs once, on the workers that owe nothing by then.
                 clear = self.everyone - debts.keys()
-                if age >= self.uncoded_layers:
-                    needs.append(Need(job[age], clear))
-                needs.append(self._need(self.code, clear, {worker for worker, debt in debts.items() if debt == 1}))
-        return needs
-
-    @staticmethod
-    def _need(code: Code, given: Iterable[int], helpers: Set[int]) -> Need:
-        tally = Tally(code)
-        for worker in given:
-            tally.add(worker)
-        return Need(tally, helpers, projected=True)
+                if age >= uncoded:
+                    yield Need(age, age, clear)
+                yield Need(age, uncoded, {worker for worker, debt in debts.items() if debt == 1}, later=clear)

@@ -1,27 +1,25 @@
 """A spec is a scheme with its parameters. Users write one as text, such as `m-sgc:B=1,W=2,lambda=27`."""
 
+import copy
 import functools
-import math
+import inspect
 from dataclasses import dataclass
+from typing import Any
 
-from sgc.coding.codes import MAX_CYCLIC_WORKERS, CodeName, make_code
-from sgc.coding.schemes import GradientCoding, Multiplexed, Scheme, SelectiveReattempt
+from sgc.coding.codes import CodeSource, make_code
+from sgc.coding.decoding import MAX_SOLVED_WORKERS
+from sgc.coding.scheme import MakeCode, Scheme, load_bound_of
+from sgc.coding.schemes import GradientCoding, Multiplexed, SelectiveReattempt
+from sgc.coding.spec_text import KEYS, joined, split
+from sgc.coding.user_calls import FaultError, Own, UnsupportedError, calling
 from sgc.errors import InputError
-from sgc.messages import Setting, suggestion
+from sgc.messages import Setting, shortened
 
 MAX_WINDOW = 64
 MAX_SHARDS = 4096
 _MOST_SIMULATED_SEGMENTS = 5000
-_KEYS = {
-    "uncoded": ("n",),
-    "gc": ("s", "n"),
-    "sr-sgc": ("B", "W", "lambda", "n"),
-    "m-sgc": ("B", "W", "lambda", "n"),
-    "hedged": ("shards", "copies", "quantile", "n"),
-    "solo": ("steps", "n"),
-}
-FAMILIES = tuple(name for name in _KEYS if name != "solo")
-"""These are the data-parallel schemes."""
+FAMILIES = tuple(name for name in KEYS if name != "solo")
+"""These are the built-in data-parallel schemes."""
 
 
 class _DataParallel:
@@ -39,8 +37,18 @@ class _DataParallel:
         return usual
 
 
+class _WithRounds(_DataParallel):
+    def build(self, code: CodeSource) -> Scheme:
+        raise NotImplementedError
+
+    def loads(self, code: CodeSource) -> tuple[float, float | None]:
+        """Return the share of a batch that one call computes, and the paper's lower bound on that share."""
+        scheme = self.build(code)
+        return scheme.load, load_bound_of(scheme.tolerates, self.workers)
+
+
 @dataclass(frozen=True)
-class RoundSpec(_DataParallel):
+class RoundSpec(_WithRounds):
     """`workers` is n, `burst` B and `window` W. `max_stragglers` is s for GC, and else lambda."""
 
     family: str
@@ -57,20 +65,15 @@ class RoundSpec(_DataParallel):
 
     def parameters(self) -> dict[str, float]:
         values = {"s": self.max_stragglers, "B": self.burst, "W": self.window, "lambda": self.max_stragglers}
-        return {key: values[key] for key in _KEYS[self.family][:-1]}
+        return {key: values[key] for key in KEYS[self.family][:-1]}
 
-    def build(self, code: CodeName, max_amplification: float = math.inf) -> Scheme:
-        coded = functools.partial(make_code, code, self.workers, max_amplification=max_amplification)
+    def build(self, code: CodeSource) -> Scheme:
+        coded = functools.partial(make_code, code, self.workers)
         if self.family == "m-sgc":
-            return Multiplexed(self.workers, self.burst, self.window, self.max_stragglers, coded)
+            return Multiplexed(self.workers, coded, self.burst, self.window, self.max_stragglers)
         if self.family == "sr-sgc":
-            return SelectiveReattempt(self.burst, self.window, self.max_stragglers, coded)
-        return GradientCoding(coded(self.max_stragglers))
-
-    def loads(self, code: CodeName) -> tuple[float, float | None]:
-        """Return the share of a batch that one call computes, and the paper's lower bound on that share."""
-        scheme = self.build(code)
-        return scheme.load, scheme.load_bound
+            return SelectiveReattempt(self.workers, coded, self.burst, self.window, self.max_stragglers)
+        return GradientCoding(self.workers, coded, self.max_stragglers)
 
     def problem(self) -> str | None:
         n = self.workers
@@ -94,6 +97,59 @@ class RoundSpec(_DataParallel):
 
 
 @dataclass(frozen=True)
+class OwnSpec(_WithRounds):
+    """This is the user's scheme, with the parameters that were given."""
+
+    own: Own
+    workers: int
+    given: tuple[tuple[str, Any], ...] = ()
+
+    @property
+    def family(self) -> str:
+        return self.own.text
+
+    def parameters(self) -> dict[str, Any]:
+        return dict(self.given)
+
+    def build(self, code: CodeSource) -> Scheme:
+        subject = f"the scheme {describe(self, self.workers)}"
+        coded = functools.partial(make_code, code, self.workers)
+        try:
+            inspect.signature(self.own.make).bind(self.workers, coded, **self.parameters())
+        except TypeError as error:
+            raise FaultError(
+                f"{subject} cannot be built: {error}",
+                remedy="it must take the workers, the code, and the parameters that you give, as in NAME:s=3",
+            ) from None
+        if inspect.isabstract(self.own.make):
+            raise FaultError(f"{subject} has no method assign", remedy="add one")
+        with calling(subject, may_refuse=True):
+            scheme = self.own.make(self.workers, coded, **self.parameters())
+        if not (isinstance(scheme, Scheme) and hasattr(scheme, "everyone")):
+            raise FaultError(
+                f"{subject} gives {shortened(scheme)}, which is not set up as a Scheme",
+                remedy="subclass sgc.coding.Scheme, and call super().__init__",
+            )
+        if scheme.workers != self.workers:
+            raise UnsupportedError(
+                f"{subject} has {scheme.workers} workers, and the run has {self.workers}",
+                remedy="use " + Setting("workers", scheme.workers),
+            )
+        return scheme
+
+
+def own_scheme(text: str, given: object) -> Own:
+    """`given` is a class, a function that builds a scheme, or the one scheme to use."""
+
+    def copy_of_given(workers: int, code: MakeCode) -> object:
+        return copy.deepcopy(given, {id(layer.code): layer.code for layer in getattr(given, "layers", ())})
+
+    if not (callable(given) or isinstance(given, Scheme)):
+        raise FaultError(f"the scheme {text} is {shortened(given)}", remedy="give a subclass of sgc.coding.Scheme")
+    return Own(text, given if callable(given) else copy_of_given)
+
+
+@dataclass(frozen=True)
 class HedgedSpec(_DataParallel):
     """At most `workers` calls are in flight. A shard later than `quantile` of recent calls is backed up."""
 
@@ -107,7 +163,7 @@ class HedgedSpec(_DataParallel):
     def parameters(self) -> dict[str, float]:
         return {"shards": self.shards, "copies": self.copies, "quantile": self.quantile}
 
-    def loads(self, code: CodeName) -> tuple[float, float | None]:
+    def loads(self, code: CodeSource) -> tuple[float, float | None]:
         return 1 / self.shards, None
 
     def problem(self) -> str | None:
@@ -142,7 +198,7 @@ class SoloSpec:
             return total
         return self.steps * _MOST_SIMULATED_SEGMENTS
 
-    def loads(self, code: CodeName) -> tuple[float, float | None]:
+    def loads(self, code: CodeSource) -> tuple[float, float | None]:
         return 1.0, None
 
     def parameters(self) -> dict[str, float]:
@@ -156,7 +212,7 @@ class SoloSpec:
         return None
 
 
-DataParallelSpec = RoundSpec | HedgedSpec
+DataParallelSpec = RoundSpec | OwnSpec | HedgedSpec
 Spec = DataParallelSpec | SoloSpec
 
 
@@ -165,46 +221,54 @@ def describe(spec: Spec, workers: int) -> str:
     parameters = spec.parameters()
     if spec.workers != workers:
         parameters["n"] = spec.workers
-    listed = ",".join(f"{key}={value:.12g}" for key, value in parameters.items())
-    if listed:
-        return f"{spec.family}:{listed}"
-    return spec.family
+    return joined(spec.family, parameters)
 
 
 def names_its_workers(text: str) -> bool:
     """Tell whether the text has the parameter `n`."""
-    return "n" in _split(text)[1]
+    return "n" in split(text).given
 
 
-def parse(text: str, *, workers: int, models: int, code: CodeName = "groups") -> Spec:
-    """Missing parameters keep the proportions that the paper chose for 256 workers."""
-    family, given = _split(text)
-    n = int(given.get("n", workers))
-    if not 1 <= n <= workers:
+def parse(text: str, *, workers: int, models: int, code: CodeSource = "groups", own: Own | None = None) -> Spec:
+    """Missing parameters keep the proportions that the paper chose for 256 workers.
+
+    If the text names the user's scheme, the caller has loaded that as `own`.
+    """
+    written = split(text)
+    given = written.given
+    n = given.pop("n", workers)
+    if not (isinstance(n, int) and 1 <= n <= workers):
         raise InputError(
             Setting("scheme", text) + ": n must be from 1 to " + Setting("workers") + f", which is {workers}"
         )
+    if code == "cyclic" and written.name != "solo" and n > MAX_SOLVED_WORKERS:
+        raise InputError(
+            Setting("code", "cyclic") + f" takes at most {MAX_SOLVED_WORKERS} workers, not {n}",
+            remedy="use " + Setting("code", "groups"),
+        )
 
-    spec = _with_defaults(family, given, n, models)
-    problem = spec.problem()
-    if problem:
-        raise InputError(Setting("scheme", text) + f": {problem}")
-    if models <= spec.delay:
+    spec: Spec
+    if not written.is_own:
+        spec = _with_defaults(written.name, given, n, models)
+        problem = spec.problem()
+        if problem:
+            raise InputError(Setting("scheme", text) + f": {problem}")
+        delay = spec.delay
+    elif own:
+        spec = OwnSpec(own, n, tuple(given.items()))
+        delay = spec.build(code).delay
+    else:
+        raise InputError(Setting("scheme", text) + " is not loaded", remedy="import it, and give the class itself")
+    if models <= delay:
         raise InputError(
             Setting("scheme", describe(spec, workers))
-            + f" has a delay of {spec.delay}, so it needs at least {spec.delay + 1} "
-            f"models and there are {models}",
-            remedy="use " + Setting("models", spec.delay + 1) + ", or " + Setting("scheme", "hedged"),
-        )
-    if code == "cyclic" and family != "solo" and n > MAX_CYCLIC_WORKERS:
-        raise InputError(
-            Setting("code", "cyclic") + f" takes at most {MAX_CYCLIC_WORKERS} workers, not {n}",
-            remedy="use " + Setting("code", "groups"),
+            + f" has a delay of {delay}, so it needs at least {delay + 1} models and there are {models}",
+            remedy="use " + Setting("models", delay + 1) + ", or " + Setting("scheme", "hedged"),
         )
     return spec
 
 
-def _with_defaults(family: str, given: dict[str, float], n: int, models: int) -> Spec:
+def _with_defaults(family: str, given: dict[str, float], n: int, models: int) -> RoundSpec | HedgedSpec | SoloSpec:
     def scaled(key: str, at_256: int, most: int) -> int:
         return int(given.get(key, min(most, max(1, round(n * at_256 / 256)))))
 
@@ -228,29 +292,3 @@ def _with_defaults(family: str, given: dict[str, float], n: int, models: int) ->
     window = int(given.get("W", burst + 1))
     lambda_at_256 = 23 if is_selective else 27
     return RoundSpec(family, n, scaled("lambda", lambda_at_256, n), burst, window)
-
-
-def _split(text: str) -> tuple[str, dict[str, float]]:
-    name, _, listed = text.partition(":")
-    family = name.strip().lower()
-    if family not in _KEYS:
-        raise InputError(
-            Setting("scheme") + f": there is no scheme {name!r}", remedy=suggestion(name, [*_KEYS, "auto"])
-        )
-    spellings = {key.lower(): key for key in _KEYS[family]}
-    given: dict[str, float] = {}
-    for item in filter(str.strip, listed.split(",")):
-        written, _, value = (side.strip() for side in item.partition("="))
-        key = spellings.get(written.lower().replace("λ", "lambda"))
-        if key is None:
-            raise InputError(
-                Setting("scheme", family) + f" has no parameter {written!r}", remedy=suggestion(written, _KEYS[family])
-            )
-        if key in given:
-            raise InputError(Setting("scheme", text) + f": {key} is given twice", remedy="keep one")
-        try:
-            given[key] = float(value) if key == "quantile" else int(value)
-        except ValueError:
-            kind = "a number" if key == "quantile" else "a whole number"
-            raise InputError(Setting("scheme", text) + f": {key} must be {kind}, not {value!r}") from None
-    return family, given

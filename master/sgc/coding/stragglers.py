@@ -4,6 +4,8 @@ A pattern is a boolean array whose last two axes are (round, worker), true for a
 axes, matched by arrays of parameters, judge many patterns at once.
 """
 
+import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,8 +29,56 @@ def _distinct(pattern: Pattern) -> Any:
     return _count(pattern.any(axis=-2))
 
 
+def _bound(workers: int, stragglers: Count, *, period: int, late: int) -> float:
+    """The same workers may straggle in `late` rounds of each period. The other calls must do all of its jobs."""
+    calls = workers * period - late * min(int(stragglers), workers)
+    return period / calls if calls else math.inf
+
+
+class StragglerModel(ABC):
+    """A straggler model is a set of patterns. If it has a pattern, it also has that pattern with fewer stragglers.
+
+    `a | b` allows the patterns in which each window fits one of the two models.
+    """
+
+    window: int
+    """A pattern fits if each run of this many rounds does."""
+
+    @abstractmethod
+    def allows(self, pattern: Pattern) -> Any:
+        """Tell whether the pattern fits. It has a row for each round and a column for each worker."""
+
+    def load_bound(self, workers: int) -> float | None:
+        """Return a lower bound on the load of any scheme that tolerates the model, if one is known."""
+        return None
+
+    def __or__(self, other: "StragglerModel") -> "StragglerModel":
+        return _Either(self, other)
+
+
 @dataclass(frozen=True)
-class Bursty:
+class _Either(StragglerModel):
+    first: StragglerModel
+    second: StragglerModel
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "window", max(self.first.window, self.second.window))
+
+    def allows(self, pattern: Pattern) -> Any:
+        verdict: Any = np.True_
+        for rounds in _windows(pattern, self.window):
+            verdict = verdict & (self.first.allows(rounds) | self.second.allows(rounds))
+        return verdict
+
+    def load_bound(self, workers: int) -> float | None:
+        return self.first.load_bound(workers)
+
+    def __repr__(self) -> str:
+        return f"{self.first} | {self.second}"
+
+
+@dataclass(frozen=True)
+class Bursty(StragglerModel):
     """In the (B, W, lambda) model, any `window` rounds hold at most `max_stragglers`, each within `burst` rounds."""
 
     burst: int
@@ -44,14 +94,13 @@ class Bursty:
         return verdict
 
     def load_bound(self, workers: int) -> float:
-        spare = workers - int(self.max_stragglers)
-        if self.burst == self.window:
-            return 1 / spare
-        return (self.window - 1 + self.burst) / (workers * (self.window - 1) + self.burst * spare)
+        if self.burst >= self.window:
+            return _bound(workers, self.max_stragglers, period=1, late=1)
+        return _bound(workers, self.max_stragglers, period=self.window - 1 + self.burst, late=self.burst)
 
 
 @dataclass(frozen=True)
-class Arbitrary:
+class Arbitrary(StragglerModel):
     """In the (N, W', lambda') model, any `window` rounds hold at most `max_stragglers`.
 
     Each of them straggles at most `misses` times.
@@ -69,15 +118,15 @@ class Arbitrary:
         return verdict
 
     def load_bound(self, workers: int) -> float:
-        spare = workers - int(self.max_stragglers)
-        return self.window / (workers * (self.window - self.misses) + self.misses * spare)
+        return _bound(workers, self.max_stragglers, period=self.window, late=min(self.misses, self.window))
 
 
 @dataclass(frozen=True)
-class PerRound:
+class PerRound(StragglerModel):
     """In this model, each round holds at most `max_stragglers`, the paper's s."""
 
     max_stragglers: Count
+    window = 1
 
     def allows(self, pattern: Pattern) -> Any:
         return _count(pattern).max(axis=-1) <= self.max_stragglers

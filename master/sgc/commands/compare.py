@@ -1,14 +1,20 @@
 """`sgc compare` is the paper's main experiment: it trains under each scheme, several times."""
 
+import re
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
+from typing import get_args
 
-from sgc.coding.specs import FAMILIES
+from sgc.coding.codes import CodeName
+from sgc.coding.spec_text import own_name
+from sgc.coding.specs import FAMILIES, OwnSpec, RoundSpec
 from sgc.commands.train import start_if_affordable
+from sgc.config.handles import is_user_code
 from sgc.config.run_config import Config
 from sgc.errors import InputError, RunError
 from sgc.messages import Setting
+from sgc.planning.plan import Plan
 from sgc.planning.plan_builder import make_plan
 from sgc.reporting.console import ConsoleReporter
 from sgc.results import ComparedScheme, Comparison, Spread, Training
@@ -22,21 +28,23 @@ def compare(config: Config, schemes: Sequence[str], repeats: int, reporter: Cons
     """
     if config.run.detach:
         raise InputError("sgc compare waits for each of its runs, so it cannot use detach", remedy="leave it out")
-    if not schemes:
-        schemes = [family for family in FAMILIES if len(config.models) > 1 or not family.endswith("sgc")]
-        if make_plan(config.run).may_pick_solo:
-            schemes.append("solo")
     if config.run.batch_size is None:  # Otherwise, each scheme would choose its own default sizes.
-        config = config.with_run(batch_size=make_plan(config.run).settings.batch_size)
-    plans = [make_plan(config.with_run(scheme=scheme).run) for scheme in schemes]
+        config = config.with_run(batch_size=_plan(config, scheme="uncoded").settings.batch_size)
+    plans = _plans(config, schemes)
     folder = RunFolder.unused(config.run.out).path
     budget = config.run.max_cost
-    runs: list[list[Training]] = [[] for _ in schemes]
+    runs: list[list[Training]] = [[] for _ in plans]
     for repeat in range(repeats):
-        for index, (scheme, plan) in enumerate(zip(schemes, plans, strict=True)):
-            out = folder / f"{index + 1}-{'auto' if plan.auto else plan.spec.family}-{repeat + 1}"
-            reporter.say(f"Run {repeat * len(schemes) + index + 1} of {repeats * len(schemes)}")
-            run_config = config.with_run(scheme=scheme, seed=config.run.seed + repeat, out=str(out), max_cost=budget)
+        for index, plan in enumerate(plans):
+            out = folder / f"{index + 1}-{_name_of(plan)}-{repeat + 1}"
+            reporter.say(f"Run {repeat * len(plans) + index + 1} of {repeats * len(plans)}")
+            run_config = config.with_run(
+                scheme=plan.settings.scheme,
+                code=plan.settings.code,
+                seed=config.run.seed + repeat,
+                out=str(out),
+                max_cost=budget,
+            )
             run = start_if_affordable(run_config, reporter, simulated=True, first=not runs[0])
             if run is None or run.stopped:
                 raise RunError(
@@ -51,21 +59,55 @@ def compare(config: Config, schemes: Sequence[str], repeats: int, reporter: Cons
         jobs=first.jobs,
         repeats=repeats,
         clock=first.clock,
-        schemes=[_row("auto" if plan.auto else run[0].scheme, run) for plan, run in zip(plans, runs, strict=True)],
+        schemes=[
+            _row(plan, run, names_code=is_user_code(config.run.code)) for plan, run in zip(plans, runs, strict=True)
+        ],
         notes=plans[0].notes_after(first.jobs) if first.clock == "simulated" else (),
     )
     write_result(folder / COMPARISON, result)
     return result
 
 
-def _row(scheme: str, runs: Sequence[Training]) -> ComparedScheme:
+def _plans(config: Config, schemes: Sequence[str]) -> list[Plan]:
+    """The user's own schemes join the built-in ones, and the user's own code is set beside the built-in codes."""
+    if all(map(own_name, schemes)):
+        built_in = [family for family in FAMILIES if len(config.models) > 1 or not family.endswith("sgc")]
+        if _plan(config, scheme="uncoded").may_pick_solo:
+            built_in.append("solo")
+        schemes = [*built_in, *schemes]
+    plans = []
+    for scheme in schemes:
+        plan = _plan(config, scheme=scheme)
+        if is_user_code(config.run.code) and _uses_its_code(plan):
+            plans += [_plan(config, scheme=scheme, code=code) for code in get_args(CodeName)]
+        plans.append(plan)
+    return plans
+
+
+def _plan(config: Config, **changes: str) -> Plan:
+    return make_plan(config.with_run(**changes).run, objects=config.objects)
+
+
+def _uses_its_code(plan: Plan) -> bool:
+    if not isinstance(plan.spec, RoundSpec | OwnSpec):
+        return plan.auto
+    return plan.auto or any(layer.code.max_stragglers for layer in plan.spec.build(plan.code).layers)
+
+
+def _name_of(plan: Plan) -> str:
+    """The user's text is no part of a path, apart from the name of a class."""
+    return "auto" if plan.auto else re.sub(r"[^\w-]", "", plan.spec.family.rpartition(":")[2])
+
+
+def _row(plan: Plan, runs: Sequence[Training], *, names_code: bool) -> ComparedScheme:
     def spread(field: str) -> Spread:
         values = [getattr(run, field) for run in runs]
         deviation = statistics.stdev(values) if len(values) > 1 else 0.0
         return Spread(mean=statistics.fmean(values), deviation=deviation)
 
     return ComparedScheme(
-        scheme=scheme,
+        scheme="auto" if plan.auto else runs[0].scheme,
+        code=str(plan.code) if names_code and _uses_its_code(plan) else None,
         load=statistics.fmean(run.load for run in runs),
         seconds=spread("seconds"),
         cost_usd=spread("cost_usd"),

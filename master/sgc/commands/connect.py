@@ -32,7 +32,7 @@ from sgc.usercode.python_objects import with_handles
 
 
 def open_connection(
-    model: Any, loss: Any, data: Any, settings: Mapping[str, Any], reporter: ConsoleReporter
+    model: Any, loss: Any, data: Any, settings: Mapping[str, Any], objects: dict[str, object], reporter: ConsoleReporter
 ) -> Connection:
     if isinstance(model, list | tuple):
         modules = list(model)
@@ -42,9 +42,9 @@ def open_connection(
         raise InputError(f"the model is {shortened(model)}", remedy="give a torch.nn.Module, or a list of them")
     if not (callable(loss) or isinstance(loss, str)):
         raise InputError(f"the loss is {shortened(loss)}", remedy="give a torch loss, or a function (output, target)")
-    objects: dict[str, object] = {}
     config = load_config(None, with_handles({**settings, "loss": loss, "models": len(modules)}, objects))
-    plan = make_plan(config.run)
+    config = replace(config, objects=objects)
+    plan = make_plan(config.run, objects=objects)
     split = as_given(data)
     require_split(plan, config.run)
     with ExitStack() as stack:

@@ -8,6 +8,7 @@ from sgc.config.run_config import Config
 from sgc.config.settings import ModelSettings
 from sgc.errors import InputError
 from sgc.planning import reduce_placement
+from sgc.planning.own_coding import scheme_to_tune
 from sgc.planning.plan import Plan
 from sgc.planning.plan_builder import plan_of, with_a_worker_for_each_model
 from sgc.planning.simulation import simulate
@@ -76,7 +77,7 @@ def run_simulation(config: Config, *, from_flags: bool) -> Simulation:
     tuner = AutoTuner(plan, workload, "simulated")
     with activity("Simulating the run"):
         result = simulate(plan.spec, workload, plan.latencies, tuner.observe if plan.auto else None)
-    last_spec = parse(result.scheme, workers=plan.workers, models=plan.models, code=plan.settings.code)
+    last_spec = parse(result.scheme, workers=plan.workers, models=plan.models) if plan.auto else plan.spec
     result = with_totals(result, plan, last_spec, workload)
     return replace(result, notes=(*plan.notes_after(result.rounds), *reasons, *tuner.switches))
 
@@ -92,6 +93,9 @@ def run_tuning(config: Config, *, from_flags: bool) -> Tuning:
         else:
             rounds = _ROUNDS_TO_TUNE_ON
         workload = workload.cut_to(max(rounds, _STEPS_TO_TUNE_ON * plan.models))
+    own = scheme_to_tune(run, config.objects, plan.workers)
     with activity("Simulating the schemes"):
-        result = tune(workload, plan.latencies, run.objective, fixed_workers=run.fixed_workers, solo=plan.may_pick_solo)
-    return replace(result, notes=plan.notes_after(workload.jobs))
+        result = tune(
+            workload, plan.latencies, run.objective, fixed_workers=run.fixed_workers, solo=plan.may_pick_solo, own=own
+        )
+    return replace(result, notes=(*plan.notes_after(workload.jobs), *result.notes))

@@ -5,8 +5,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from sgc.coding.spec_text import own_name
 from sgc.commands.locating import locate
 from sgc.commands.train import refuse_callbacks, run_attempt
+from sgc.config.handles import is_handle
 from sgc.config.run_config import Config
 from sgc.config.settings import (
     FUNCTIONS,
@@ -145,6 +147,8 @@ def _changed(stored: Config, changes: dict[str, Any]) -> Config:
     if lengths:
         config = with_length(config, {name: changes.pop(name, None) for name in ("steps", "epochs")})
         changes = {"jobs": None} | changes
+    if is_handle(changes.get("scheme")) and changes["scheme"] == own_name(stored.run.scheme):
+        del changes["scheme"]  # The class was given again, and keeps its parameters.
     trials = changes.pop("trials", None)
     config = replace(config, run=check(RunSettings, stored.run.model_dump() | changes, Setting))
     if trials is not None:

@@ -1,5 +1,6 @@
 """This module reads settings from a TOML file or from keywords, and corrects their spelling and their paths."""
 
+import functools
 import numbers
 import os
 import re
@@ -8,6 +9,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from sgc.coding.spec_text import is_plain, joined
+from sgc.config.handles import handle_for
 from sgc.config.named_files import sources_by_path, with_full_paths
 from sgc.config.settings import FIELDS, OPTIMIZERS, SCHEDULES, TABULAR, ModelSettings, Trait, check_count, having
 from sgc.errors import InputError
@@ -50,9 +53,11 @@ def _beside(folder: Path, key: str, value: Any) -> Any:
         return [_beside(folder, key, each) for each in value]
     if not isinstance(value, str) or value.lower() in _NO_PATHS:
         return value
-    if (key in having(Trait.PER_ROW) and not value.lower().endswith(".npy")) or (key == "metric" and ":" not in value):
+    if key in having(Trait.PER_ROW) and not value.lower().endswith(".npy"):
         return value
-    if os.path.exists(folder / re.sub(r"(?<=\.py):\w+$", "", value)):
+    if (key == "metric" and ":" not in value) or (key in having(Trait.CODING) and ".py:" not in value):
+        return value
+    if os.path.exists(folder / re.sub(r"(?<=\.py):\w+(:.*)?$", "", value)):
         return str(folder / value)
     return value
 
@@ -111,3 +116,22 @@ def has_objects(settings: Mapping[str, Any]) -> bool:
         return not (value is None or isinstance(value, str | os.PathLike))
 
     return any(holds_one(key, settings.get(key)) for key in having(Trait.OBJECT))
+
+
+def with_coding_handles(settings: Mapping[str, Any], objects: dict[str, object]) -> dict[str, Any]:
+    """Return the keywords with handles in place of the user's code and scheme. The objects are added to `objects`.
+
+    The keywords of a scheme's `functools.partial` become its parameters, so that results show them.
+    """
+    changed = dict(settings)
+    for key in having(Trait.CODING):
+        value = settings.get(key)
+        if value is None or isinstance(value, str | os.PathLike | numbers.Number):
+            continue
+        parameters = {}
+        is_partial = key == "scheme" and isinstance(value, functools.partial) and not value.args
+        if is_partial and all(map(is_plain, value.keywords.values())):
+            parameters = value.keywords
+            value = value.func
+        changed[key] = joined(handle_for(value, objects), parameters)
+    return changed

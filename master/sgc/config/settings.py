@@ -71,6 +71,8 @@ class Trait(Flag):
     """The setting may name the user's code for a model."""
     OBJECT = auto()
     """It may be a Python object."""
+    CODING = auto()
+    """It may name the user's gradient code or scheme, or be one as a Python object."""
     PATH = auto()
     PER_ROW = auto()
     """It names a column, or holds one value for each row. So a list is no sweep."""
@@ -147,6 +149,14 @@ class Group(Enum):
 def choices(kind: Any) -> tuple[str, ...]:
     """Return the words that a setting of this type may be, if it is a choice."""
     return next((get_args(each) for each in (kind, *get_args(kind)) if get_origin(each) is Literal), ())
+
+
+def _built_in_or_own(value: str, names: tuple[str, ...]) -> str:
+    if is_user_code(value):
+        return value
+    if value.lower() not in names:
+        raise ValueError(f"it must be {', '.join(map(repr, names))} or FILE.py:NAME")
+    return value.lower()
 
 
 class _Settings(BaseModel):
@@ -373,33 +383,25 @@ class ModelSettings(_Batched):
 
     @field_validator("optimizer", "schedule")
     @classmethod
-    def _built_in_or_custom(cls, value: str, info: ValidationInfo) -> str:
-        if info.field_name == "optimizer":
-            names = OPTIMIZERS
-        else:
-            names = SCHEDULES
-        if ":" in value or is_handle(value):
-            return value
-        if value.lower() not in names:
-            raise ValueError(f"it must be {', '.join(map(repr, names))} or FILE.py:NAME")
-        return value.lower()
+    def _known_code(cls, value: str, info: ValidationInfo) -> str:
+        return _built_in_or_own(value, OPTIMIZERS if info.field_name == "optimizer" else SCHEDULES)
 
 
 class RunSettings(_Batched):
     scheme: str | None = Group.SCHEME.setting(
         None,
         "How the workers share the work: solo, uncoded, gc:s=15, sr-sgc:B=2,W=3,lambda=23, m-sgc:B=1,W=2,lambda=27, "
-        "hedged:shards=16,copies=3 or auto. "
+        "hedged:shards=16,copies=3, auto, or FILE.py:NAME:s=3 for your own. "
         "A name alone gets parameters that suit --workers. "
         "Default: m-sgc on the digits (hedged for one model); on other data, sgc chooses.",
-        Commands.TRAIN | Commands.RESUME | Commands.SIMULATE,
-        traits=Trait.CHECKED_WITH_MODELS,
+        _PLANNED | Commands.RESUME,
+        traits=Trait.CHECKED_WITH_MODELS | Trait.CODING | Trait.PATH,
     )
-    code: CodeName = Group.SCHEME.setting(
+    code: str = Group.SCHEME.setting(
         "groups",
-        "The gradient code, which decides the chunks that each worker computes.",
+        "The gradient code, which decides the chunks that each worker computes: groups, cyclic or FILE.py:NAME.",
         _PLANNED | Commands.RESUME | Commands.REPORT,
-        traits=Trait.SPLITS_BATCHES | Trait.ROUNDS | Trait.CHECKED_WITH_MODELS,
+        traits=Trait.SPLITS_BATCHES | Trait.ROUNDS | Trait.CHECKED_WITH_MODELS | Trait.CODING | Trait.PATH,
     )
     decode: Decoding = Group.SCHEME.setting(
         "auto",
@@ -509,6 +511,13 @@ class RunSettings(_Batched):
         "A file of recorded latencies for the simulated clock. Default: a built-in model of Lambda.",
         _PLANNED | Commands.PROBE,
         traits=Trait.PATH,
+    )
+    latencies: str | None = Group.PLANNING.setting(
+        None,
+        "A model of bursts, in place of a trace: gilbert-elliott:p_n=0.05,p_s=0.9,slowdown=3. "
+        "p_n is the chance to begin straggling, and p_s to stop.",
+        _PLANNED | Commands.PROBE,
+        traits=Trait.STORED_IF_SET,
     )
     seconds_per_sample: float | None = Group.PLANNING.setting(
         None,
@@ -681,6 +690,11 @@ class RunSettings(_Batched):
     )
 
     @property
+    def built_in_code(self) -> CodeName:
+        """Return the code. The default one stands in for the user's own."""
+        return "cyclic" if self.code == "cyclic" else "groups"
+
+    @property
     def has_own_metric(self) -> bool:
         return is_user_code(self.metric)
 
@@ -706,14 +720,12 @@ class RunSettings(_Batched):
     def _with_full_paths(cls, value: Any, info: ValidationInfo) -> Any:
         return sources_by_path(value) if info.field_name == "files" else with_full_paths(value)
 
-    @field_validator("metric")
+    @field_validator("metric", "code")
     @classmethod
-    def _known_metric(cls, value: str | None) -> str | None:
-        if value is None or is_user_code(value):
-            return value
-        if value.lower() not in get_args(Metric):
-            raise ValueError(f"it must be {', '.join(map(repr, get_args(Metric)))} or FILE.py:NAME")
-        return value.lower()
+    def _known_code(cls, value: str | None, info: ValidationInfo) -> str | None:
+        if value is None:
+            return None
+        return _built_in_or_own(value, get_args(Metric if info.field_name == "metric" else CodeName))
 
     def check_metric(self) -> None:
         if self.has_own_metric:
@@ -830,7 +842,7 @@ def check(kind: type[_Checked], values: Mapping[str, Any], origin: Callable[[str
 def _what_it_takes(name: str) -> str:
     """Many settings are stored as text, and take a name, a path or an object."""
     description = (FIELDS[name].description or "").partition(" Default")[0].rstrip(".")
-    kinds = "a class, a function or text" if name in (*having(Trait.CODE), "metric") else "text"
+    kinds = "a class, a function or text" if name in (*having(Trait.CODE | Trait.CODING), "metric") else "text"
     return f"it must be {kinds} ({description})"
 
 

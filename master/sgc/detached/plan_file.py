@@ -256,7 +256,8 @@ def _launched(fields: Json, definitions: Sequence[ModelDefinition]) -> Launched:
     base = np.array(fields["latencies"])
     plan = Plan(
         **planned,
-        spec=parse(fields["scheme"], workers=planned["workers"], models=len(units), code=settings.code),
+        spec=parse(fields["scheme"], workers=planned["workers"], models=len(units), code=settings.built_in_code),
+        code=settings.built_in_code,
         latencies=Latencies(
             Trace(base, np.zeros_like(base), np.ones(base.shape, bool)), fields["slope"], settings.seed
         ),

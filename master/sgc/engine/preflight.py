@@ -125,7 +125,7 @@ def warm_up(plan: Plan, units: Sequence[RunUnit], fleet: Fleet, workload: Worklo
     }
     largest = max(needs, key=needs.__getitem__, default=None)
 
-    load, _ = plan.spec.loads(plan.settings.code)
+    load, _ = plan.spec.loads(plan.code)
     samples = math.ceil(load * units[0].plan.batch_size)
     workers = min(plan.busy_workers, workload.scheduler_config.segment_config.first_calls or plan.busy_workers)
     with activity("Waiting for the workers"):

@@ -24,8 +24,8 @@ def find_deployment(run: RunSettings) -> tuple["Deployment | None", str]:
     if run.debug:
         return None, "because of --debug"
     asked = run.fleet == "lambda" or bool(run.function or run.stack or run.detach)
-    if run.trace and not asked:
-        return None, "because --trace gives the latencies"
+    if (run.trace or run.latencies) and not asked:
+        return None, f"because --{'trace' if run.trace else 'latencies'} gives the latencies"
     from sgc.fleets.aws import deployment, stack_config
 
     try:

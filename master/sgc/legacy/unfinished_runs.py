@@ -48,7 +48,8 @@ def result_so_far(folder: RunFolder, config: Config, manifest: RunManifest) -> T
     load = 1 / workers
     load_bound = None
     with suppress(InputError):
-        load, load_bound = parse(scheme, workers=workers, models=len(units), code=run.code).loads(run.code)
+        code = run.built_in_code
+        load, load_bound = parse(scheme, workers=workers, models=len(units), code=code).loads(code)
 
     return Training(
         **usage.counts() | {"jobs": sum(model.steps for model in models)},

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sgc.coding.specs import Spec, describe
+from sgc.coding.codes import CodeSource
+from sgc.coding.specs import OwnSpec, Spec, describe
+from sgc.coding.user_calls import Own
 from sgc.config.run_config import ModelEntry
 from sgc.config.settings import RunSettings
 from sgc.estimates import detached_master
@@ -31,6 +33,7 @@ class Plan:
     """These settings have every default filled in."""
     spec: Spec
     """This is the scheme. Under `auto`, it is the scheme to start with."""
+    code: CodeSource
     auto: bool
     sizes_are_given: bool
     """True if the user gave a length or a batch size.
@@ -64,6 +67,10 @@ class Plan:
     @property
     def busy_workers(self) -> int:
         return self.spec.busy_workers(len(units_by_call(units_of(self.unit_plans))))
+
+    @property
+    def has_own_coding(self) -> bool:
+        return isinstance(self.spec, OwnSpec) or isinstance(self.code, Own)
 
     @property
     def may_pick_solo(self) -> bool:
@@ -133,7 +140,7 @@ class Plan:
         run = self.settings
         scheduler_config = SchedulerConfig(
             batch_size=max(unit_plan.batch_size for unit_plan in self.unit_plans),
-            code=run.code,
+            code=self.code,
             close=run.close,
             mu=run.mu,
             max_amplification=MAX_AMPLIFICATION[run.wire],

@@ -2,13 +2,15 @@
 
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from sgc.coding.checks import require_sound
 from sgc.coding.specs import names_its_workers, parse
+from sgc.coding.user_calls import Own
 from sgc.config.run_config import Config, Sweep
 from sgc.config.settings import MAX_WORKERS, ModelSettings, RunSettings
 from sgc.errors import InputError
@@ -16,9 +18,11 @@ from sgc.estimates import detached_master
 from sgc.estimates.cost.budget import start_usd
 from sgc.estimates.cost.timeouts import COLD_START_SECONDS
 from sgc.estimates.latency.call_latency import DEFAULT_SLOPE, Latencies, built_in_trace, fit_slope
+from sgc.estimates.latency.gilbert_elliott import GilbertElliott
 from sgc.estimates.latency.traces import Trace
 from sgc.messages import Say, Setting
 from sgc.planning.modes import mode_of
+from sgc.planning.own_coding import load_code, load_scheme, with_full_path
 from sgc.planning.plan import NO_SLOPE_NOTE, Plan
 from sgc.planning.unit_plans import STEPS_PER_MODEL, ModelStats, make_unit_plans, require_several_for_halving
 from sgc.sweeps.waves import later_models
@@ -31,14 +35,22 @@ _BUILT_IN_NOTE = "Latencies come from the built-in model of Lambda; --trace repl
 
 
 def plan_of(config: Config) -> Plan:
-    return make_plan(config.run, models=config.models, sweep=config.sweep)
+    return make_plan(config.run, models=config.models, sweep=config.sweep, objects=config.objects)
 
 
 def make_plan(
-    run: RunSettings, trace: Trace | None = None, models: Sequence[ModelSettings] = (), sweep: Sweep | None = None
+    run: RunSettings,
+    trace: Trace | None = None,
+    models: Sequence[ModelSettings] = (),
+    sweep: Sweep | None = None,
+    objects: Mapping[str, object] | None = None,
 ) -> Plan:
     """Build a plan from the settings. It assumes that each model is the paper's CNN until `fitted` is called."""
     run.check_place()
+    if run.trace and run.latencies:
+        raise InputError(
+            Setting("trace") + " and " + Setting("latencies") + " both give the latencies", remedy="give one"
+        )
     if trace is None and run.trace:
         from sgc.planning.trace_reader import read_trace  # Arrow is slow to import, so this waits.
 
@@ -50,7 +62,10 @@ def make_plan(
     require_several_for_halving(run, config.places)
     scheme = run.scheme or ("m-sgc" if len(models) > 1 else "hedged")
     auto = scheme.lower() == "auto"
-    spec = parse("uncoded" if auto else scheme, workers=workers, models=len(models), code=run.code)
+    code = load_code(run, objects or {}, is_tuned=auto)
+    own = load_scheme(run, objects or {})
+    spec = parse("uncoded" if auto else scheme, workers=workers, models=len(models), code=code, own=own)
+    require_sound(spec, code)
     if run.detach and spec.workers > detached_master.MOST_WORKERS:
         raise InputError(
             Setting("detach") + f" takes at most {detached_master.MOST_WORKERS} workers, because a function "
@@ -59,13 +74,15 @@ def make_plan(
         )
     latencies, assumed, notes = _latencies(run, trace, workers)
     filled_in: dict[str, object] = {
-        "scheme": scheme,
+        "scheme": with_full_path(scheme),
         "workers": workers,
         "models": len(models),
         "batch_size": run.batch_size or SAMPLES_PER_WORKER * workers,
     }
     if not run.jobs and not any(model.has_length for model in models):
         filled_in["jobs"] = STEPS_PER_MODEL * len(models)
+    if isinstance(code, Own):
+        filled_in["code"] = with_full_path(run.code)
     if run.trace:
         filled_in["trace"] = os.path.abspath(run.trace)
     if run.store and not run.store.startswith("s3://"):
@@ -74,6 +91,7 @@ def make_plan(
     return Plan(
         settings=settings,
         spec=spec,
+        code=code,
         auto=auto,
         sizes_are_given=bool(run.jobs or run.batch_size),
         batch_size_is_given=bool(run.batch_size),
@@ -152,8 +170,12 @@ def with_a_worker_for_each_model(plan: Plan, asked: RunSettings, quota: int | No
 def _latencies(run: RunSettings, trace: Trace | None, workers: int) -> tuple[Latencies, bool, tuple[str, ...]]:
     slope = run.seconds_per_sample
     if trace is None:
-        model = Latencies(built_in_trace(workers, run.seed), DEFAULT_SLOPE if slope is None else slope, run.seed)
-        return model, slope is None, (_BUILT_IN_NOTE,)
+        assumed = DEFAULT_SLOPE if slope is None else slope
+        if run.latencies:
+            bursts = GilbertElliott.parse(run.latencies)
+            model = Latencies(bursts.trace(workers, run.seed), assumed, run.seed, keeps_order=True)
+            return model, slope is None, (bursts.note,)
+        return Latencies(built_in_trace(workers, run.seed), assumed, run.seed), slope is None, (_BUILT_IN_NOTE,)
     recorded = trace.seconds.shape[1]
     if recorded < workers:
         raise InputError(

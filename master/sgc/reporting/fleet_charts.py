@@ -91,7 +91,7 @@ def landscape(estimates: Iterable[Estimate], caption: str) -> Chart:
             line[spec.shards] = min(seconds, line.get(spec.shards, seconds))
         elif isinstance(spec, RoundSpec) and spec.window:
             panels[spec.family][f"B={spec.burst}, W={spec.window}"][spec.max_stragglers] = seconds
-        else:
+        elif isinstance(spec, RoundSpec):
             panels["gc"]["s=0 is uncoded"][spec.max_stragglers] = seconds
     figure = Figure(figsize=(16, 4), layout="constrained")
     for index, (family, lines) in enumerate(panels.items(), 1):

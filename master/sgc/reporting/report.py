@@ -19,6 +19,7 @@ from sgc.planning.plan import Plan
 from sgc.planning.plan_builder import make_plan
 from sgc.planning.simulation import simulate
 from sgc.planning.trace_reader import read_trace
+from sgc.planning.tuning.candidates import Candidates
 from sgc.planning.tuning.offline import tune
 from sgc.planning.tuning.screening import screen
 from sgc.reporting import fleet_charts
@@ -143,7 +144,7 @@ def _losses(folder: RunFolder) -> list[str]:
 
 def _comparison(path: Path) -> Section:
     result = read_result(path / COMPARISON, Comparison)
-    runs = {row.scheme: [RunFolder.existing(path / name) for name in row.runs] for row in result.schemes}
+    runs = {row.label: [RunFolder.existing(path / name) for name in row.runs] for row in result.schemes}
     name, (first, *_) = next(iter(runs.items()))
     notes = [*result.notes, f"The fleet's charts are those of the first {name} run."]
     losses = [loss for folders in runs.values() for folder in folders for loss in _losses(folder)]
@@ -156,6 +157,7 @@ def _comparison(path: Path) -> Section:
 
 def _fleet_of(folder: RunFolder) -> list[Chart]:
     run = folder.read_config()[0].run
+    run = run.model_copy(update={"code": run.built_in_code})  # A report runs no code that a folder names.
     # A local run on the wall clock has no latencies to speak of.
     timed_here = run.fleet == "local" and any(
         event["clock"] == "wall" for event in read_events(folder.event_log, "start")
@@ -184,12 +186,13 @@ def _fleet(trace: Trace, plan: Plan, workload: Workload) -> list[Chart]:
         f"{scheduler_config.batch_size}, with --code {scheduler_config.code} and --close {scheduler_config.close}. "
         "The dot is each scheme's best."
     )
+    candidates = Candidates(plan.code, plan.models)
     return [
         fleet_charts.straggler_map(trace, scheduler_config.mu),
         fleet_charts.bursts(trace, scheduler_config.mu),
         fleet_charts.latency_distribution(trace),
         fleet_charts.latency_against_load(trace, fit_slope(trace)),
-        fleet_charts.landscape(screen(workload, plan.latencies, fixed_workers=True), caption),
+        fleet_charts.landscape(screen(workload, plan.latencies, candidates, fixed_workers=True), caption),
     ]
 
 

@@ -210,7 +210,7 @@ def _comparison(comparison: Comparison) -> TextTable:
 
     rows = [
         [
-            row.scheme,
+            row.label,
             f"{row.load:.4f}",
             spread(row.seconds),
             dollars(row.cost_usd.mean),

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal
 
-from sgc.coding.codes import CodeName
+from sgc.coding.codes import CodeSource
 
 Close = Literal["paper", "early"]
 """A round ends by the paper's rule, or as early as is safe."""
@@ -65,7 +65,7 @@ class SchedulerConfig:
 
     batch_size: int
     """If the models' batch sizes differ, this is the largest."""
-    code: CodeName = "groups"
+    code: CodeSource = "groups"
     close: Close = "early"
     mu: float = 1.0
     max_amplification: float = math.inf

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Generic, Literal, NamedTuple, TypeVar
 
-from sgc.coding.codes import Tally
+from sgc.coding.decoding import Tally
 from sgc.coding.layout import Layout
 from sgc.scheduling.unit import Unit
 from sgc_worker.train.progress import Evaluation, Progress
@@ -30,7 +30,7 @@ class Job:
     tallies: list[Tally] = field(init=False)
 
     def __post_init__(self) -> None:
-        self.tallies = [Tally(layer.code) for layer in self.layout.layers]
+        self.tallies = [self.layout.new_tally(layer) for layer in range(len(self.layout.layers))]
 
     @property
     def model(self) -> int:
@@ -46,7 +46,7 @@ class Job:
         return {
             Shard(self, layer, worker): coefficient
             for layer, tally in enumerate(self.tallies)
-            for worker, coefficient in tally.code.decoding(tally.used).items()
+            for worker, coefficient in tally.coefficients().items()
             if self.layout.samples[layer][worker]
         }
 

@@ -10,7 +10,6 @@ These rules hold for any order of events:
 
 import functools
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Literal, Protocol
 
 from sgc.coding.codes import make_code
@@ -28,13 +27,17 @@ from sgc.scheduling.unit import Unit
 from sgc_worker.train.progress import Stop
 
 
-@functools.lru_cache(maxsize=8)
-def layout_for(spec: DataParallelSpec, scheduler_config: SchedulerConfig) -> Layout:
+def layout_for(spec: DataParallelSpec, config: SchedulerConfig) -> Layout:
     if isinstance(spec, HedgedSpec):
-        layers = [Layer(make_code("groups", spec.shards, 0), range(spec.shards))]
+        layers: tuple[Layer, ...] = (Layer(make_code("groups", spec.shards, 0), range(spec.shards)),)
     else:
-        layers = spec.build(scheduler_config.code, scheduler_config.max_amplification).layers
-    return Layout(layers, scheduler_config.batch_size, pairs=scheduler_config.pairs)
+        layers = spec.build(config.code).layers
+    return _layout(layers, config, config.batch_size)
+
+
+@functools.lru_cache(maxsize=8)
+def _layout(layers: tuple[Layer, ...], config: SchedulerConfig, batch_size: int) -> Layout:
+    return Layout(layers, batch_size, pairs=config.pairs, max_amplification=config.max_amplification)
 
 
 class _SchemePolicy(Protocol):
@@ -189,8 +192,9 @@ class Scheduler:
         if isinstance(spec, SoloSpec):
             policy = OpenEndedPolicy if config.segment_config.open_ended else SoloPolicy
             return policy(self._state, spec, config.segment_config, self._segments)
-        layout_of = functools.cache(lambda batch_size: layout_for(spec, replace(config, batch_size=batch_size)))
         if isinstance(spec, HedgedSpec):
-            return HedgedPolicy(self._state, spec, layout_of)
-        scheme = spec.build(config.code, config.max_amplification)
+            layers = tuple(layout_for(spec, config).layers)
+            return HedgedPolicy(self._state, spec, functools.cache(functools.partial(_layout, layers, config)))
+        scheme = spec.build(config.code)
+        layout_of = functools.cache(functools.partial(_layout, scheme.layers, config))
         return RoundPolicy(self._state, scheme, layout_of, mu=config.mu, close=config.close)

@@ -10,6 +10,7 @@ from sgc.estimates.latency.call_latency import built_in_trace
 from sgc.estimates.latency.traces import Trace, write_trace
 from sgc.planning.plan_builder import make_plan
 from sgc.planning.simulation import measure
+from sgc.planning.tuning.candidates import Candidates
 from sgc.planning.tuning.screening import screen_hedged, screen_rounds
 from sgc.sweeps.expansion import load_config
 
@@ -58,7 +59,7 @@ def assert_close_to_the_scheduler(screen, tolerance, **settings):
 @pytest.mark.parametrize(("close", "tolerance"), [("paper", 0.05), ("early", 0.15)])
 @pytest.mark.parametrize("code", ["groups", "cyclic"])
 def test_the_screen_of_round_schemes(code, close, tolerance):
-    screen = functools.partial(screen_rounds, workers=24)
+    screen = functools.partial(screen_rounds, candidates=Candidates(code, models=4), workers=24)
     assert_close_to_the_scheduler(screen, tolerance, code=code, close=close, jobs=80)
 
 

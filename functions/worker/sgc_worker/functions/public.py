@@ -71,5 +71,5 @@ class _WorkersSgc(ModuleType):
 def provide_sgc() -> None:
     """Make `import sgc` work. A worker on Lambda lacks the master's package."""
     module = _WorkersSgc("sgc")
-    vars(module).update(log=log, output_dir=output_dir, resumable=resumable)
-    sys.modules["sgc"] = module
+    vars(module).update(log=log, output_dir=output_dir, resumable=resumable, coding=_WorkersSgc("sgc.coding"))
+    sys.modules.update({"sgc": module, "sgc.coding": module.coding})

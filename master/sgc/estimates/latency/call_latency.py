@@ -7,6 +7,7 @@ A call with no slot in a round (a backup, or any call of `hedged`) draws from th
 import copy
 from collections.abc import Iterator
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,10 +17,19 @@ from sgc.estimates.latency.traces import Trace
 DEFAULT_SLOPE = 0.00055
 """One sample of the paper's CNN takes this many seconds on Lambda."""
 
-# The paper's authors recorded these for 256 workers and tasks of one sample. The ends, being the
-# extremes of 7,680 calls, stand at half a call's share.
-_QUANTILES = (0.5 / 7680, 0.1, 0.5, 0.75, 0.9, 0.95, 0.99, 1 - 0.5 / 7680)
-_SECONDS = (0.54, 0.61, 0.64, 0.69, 0.89, 1.11, 1.45, 2.25)
+
+class Quantiles(NamedTuple):
+    """Each of these shares of the calls took at most this long. The two extremes stand at half a call's share."""
+
+    shares: tuple[float, ...]
+    seconds: tuple[float, ...]
+    samples: int
+
+
+CNN_CALLS = Quantiles(
+    (0.5 / 7680, 0.1, 0.5, 0.75, 0.9, 0.95, 0.99, 1 - 0.5 / 7680), (0.54, 0.61, 0.64, 0.69, 0.89, 1.11, 1.45, 2.25), 1
+)
+"""The paper's authors recorded these for 256 workers."""
 _ROUND_TO_ROUND_CORRELATION = 0.2
 """With this value, about a tenth of the stragglers straggle again, as in the recording."""
 _MODEL_ROUNDS = 500
@@ -27,13 +37,13 @@ _RESAMPLED_RUN = 5
 """Rounds are resampled in runs, which keeps the trace's bursts."""
 
 
-def built_in_trace(workers: int, seed: int, rounds: int = _MODEL_ROUNDS) -> Trace:
+def built_in_trace(workers: int, seed: int, rounds: int = _MODEL_ROUNDS, calls: Quantiles = CNN_CALLS) -> Trace:
     scores = np.random.default_rng([seed, 0]).standard_normal((rounds, workers))
     keep = _ROUND_TO_ROUND_CORRELATION
     for index in range(1, rounds):
         scores[index] = keep * scores[index - 1] + (1 - keep**2) ** 0.5 * scores[index]
-    seconds = np.interp(scores, [NormalDist().inv_cdf(share) for share in _QUANTILES], _SECONDS)
-    return Trace(seconds, np.ones_like(seconds), np.ones(seconds.shape, bool))
+    seconds = np.interp(scores, [NormalDist().inv_cdf(share) for share in calls.shares], calls.seconds)
+    return Trace(seconds, np.full_like(seconds, calls.samples), np.ones(seconds.shape, bool))
 
 
 def fit_slope(trace: Trace) -> float | None:
@@ -59,7 +69,9 @@ def fit_slope(trace: Trace) -> float | None:
 class Latencies:
     """`base` is the trace with each call's own load taken off."""
 
-    def __init__(self, trace: Trace, slope: float, seed: int) -> None:
+    def __init__(self, trace: Trace, slope: float, seed: int, *, keeps_order: bool = False) -> None:
+        """With `keeps_order`, a long run meets the trace again from its start, so that no burst is cut short."""
+        self._keeps_order = keeps_order
         self.slope = slope
         self.seed = seed
         self.rounds = len(trace.seconds)
@@ -81,8 +93,8 @@ class Latencies:
         return other
 
     def source_round(self, number: int) -> int:
-        if number < self.rounds:
-            return number
+        if number < self.rounds or self._keeps_order:
+            return number % self.rounds
         run, offset = divmod(number - self.rounds, _RESAMPLED_RUN)
         return (int(np.random.default_rng([self.seed, 2, run]).integers(self.rounds)) + offset) % self.rounds
 

@@ -55,7 +55,7 @@ class ResultIndex:
         for shard, coefficient in reduce_slice.terms.items():
             if shard in places or not reduce_slice.is_early:
                 task, part, edges = places[shard]
-                is_coded = not shard.tally.code.streams
+                is_coded = not shard.tally.decoder.streams
                 terms.append(Term(task, part, edges[number], edges[number + 1], coefficient, is_coded))
         return terms
 

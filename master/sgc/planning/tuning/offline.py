@@ -5,17 +5,23 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import TypeVar
 
-from sgc.coding.specs import FAMILIES, HedgedSpec, SoloSpec, Spec
+from sgc.coding.checks import require_sound
+from sgc.coding.specs import FAMILIES, HedgedSpec, OwnSpec, SoloSpec, Spec
+from sgc.errors import InputError
 from sgc.estimates.latency.call_latency import Latencies
 from sgc.estimates.workload import Objective, Workload
+from sgc.messages import counted
 from sgc.planning import reduce_placement
 from sgc.planning.simulation import MAX_SIMULATED_JOBS, score
+from sgc.planning.tuning.candidates import Candidates
 from sgc.planning.tuning.screening import Estimate, screen
 from sgc.results import Candidate, Tuning
 
 _CALLS_PER_FAMILY = 8000
 _CALLS_PER_JOB = 150
 """One scheme's finalists may simulate this many calls in all, or this many per job, whichever is more."""
+_FINALISTS_OF_AN_OWN_SCHEME = 8
+"""An estimate knows only a scheme's load and its straggler model, which may say little about the user's own."""
 _OVERHEAD_IN_CALLS = 4
 _ROUNDS_TO_SCREEN_A_LONG_RUN = 80
 _SHORT_RUN_JOBS = 64
@@ -28,7 +34,13 @@ _Point = TypeVar("_Point")
 
 
 def tune(
-    workload: Workload, latencies: Latencies, objective: Objective, *, fixed_workers: bool = False, solo: bool = False
+    workload: Workload,
+    latencies: Latencies,
+    objective: Objective,
+    *,
+    fixed_workers: bool = False,
+    solo: bool = False,
+    own: OwnSpec | None = None,
 ) -> Tuning:
     """Tune each scheme. Each finalist is simulated with the decoding and the store that a run would give it."""
     is_long = workload.jobs >= MAX_SIMULATED_JOBS
@@ -37,12 +49,14 @@ def tune(
     def figure_of(estimate: Estimate) -> float:
         return estimate.seconds_per_job if objective == "time" else estimate.dollars_per_job
 
+    code = workload.scheduler_config.code
+    candidates = Candidates(code, workload.models, own)
     finalists: list[Spec] = []
     decodings = reduce_placement.decodings(workload)
     for decode in decodings:
-        estimates = screen(replace(workload, decode=decode), latencies, rounds, fixed_workers=fixed_workers)
+        estimates = screen(replace(workload, decode=decode), latencies, candidates, rounds, fixed_workers=fixed_workers)
         estimates.sort(key=figure_of)
-        for family in FAMILIES:
+        for family in (*FAMILIES, own.family) if own else FAMILIES:
             ranked = [estimate for estimate in estimates if estimate.spec.family == family]
             if is_long:
                 ranked = [each for each in ranked if figure_of(each) <= _TOO_FAR_BEHIND * figure_of(ranked[0])]
@@ -50,6 +64,11 @@ def tune(
         finalists += [
             each.spec for each in _frontier(estimates, lambda each: (each.seconds_per_job, each.dollars_per_job))
         ]
+    if own and not any(spec.family == own.family for spec in finalists):
+        reasons = (reason for spec, reason in candidates.left_out.items() if spec.family == own.family)
+        raise InputError(f"no setting of {own.family} can run: {next(reasons, 'a range is empty')}")
+    for spec in dict.fromkeys(finalists):
+        require_sound(spec, code)
     if is_long:
         finalists = _best_in_a_short_run(finalists, workload, latencies, objective)
     if solo:
@@ -65,7 +84,13 @@ def tune(
         searched=len(estimates) + solo,
         candidates=list(best.values()),
         trade_off=_frontier(measured.values(), lambda each: score(each, "time")),
+        notes=notes_on(candidates),
     )
+
+
+def notes_on(candidates: Candidates) -> tuple[str, ...]:
+    reasons = list(candidates.left_out.values())
+    return (f"The search left out {counted(len(reasons), 'setting')}. The first: {reasons[0]}.",) if reasons else ()
 
 
 def _finalists(of_family: list[Estimate], family: str, jobs: int, sharers: int) -> list[Spec]:
@@ -78,7 +103,8 @@ def _finalists(of_family: list[Estimate], family: str, jobs: int, sharers: int) 
     of_family = sorted(of_family, key=lambda estimate: best_of_shape[_shape(estimate.spec)] is not estimate)
     spent = itertools.accumulate(estimate.calls_per_job + _OVERHEAD_IN_CALLS for estimate in of_family)
     budget = max(_CALLS_PER_FAMILY / jobs, _CALLS_PER_JOB * _shares_of(family)) / sharers
-    return [estimate.spec for estimate in of_family[: max(1, sum(total <= budget for total in spent))]]
+    least = 1 if family in FAMILIES else _FINALISTS_OF_AN_OWN_SCHEME
+    return [estimate.spec for estimate in of_family[: max(least, sum(total <= budget for total in spent))]]
 
 
 def _best_in_a_short_run(
@@ -91,7 +117,7 @@ def _best_in_a_short_run(
     }
     ranked = sorted(guesses, key=lambda spec: score(guesses[spec], objective))
     kept = []
-    for family in FAMILIES:
+    for family in dict.fromkeys([*FAMILIES, *(spec.family for spec in ranked)]):
         kept += [spec for spec in ranked if spec.family == family][: _shares_of(family)]
     return kept + _frontier(guesses, lambda spec: score(guesses[spec], "time"))
 

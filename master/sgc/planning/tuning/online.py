@@ -69,7 +69,7 @@ class AutoTuner:
     def hints(self, spec: Spec) -> list[str]:
         """Return the settings that would have been clearly faster or cheaper than `spec` was."""
         latencies = self._latencies()
-        if latencies is None:
+        if latencies is None or self._plan.has_own_coding:  # A search would call the user's code unasked.
             return []
         workload = replace(self._measured_workload(), decode=self._whole.decode)
         used = measure(spec, workload, latencies)
@@ -149,7 +149,7 @@ class AutoTuner:
             sys.setswitchinterval(interval)
         if score(best, run.objective)[0] > _SWITCH_BELOW_SHARE * score(staying, run.objective)[0]:
             return current
-        spec = parse(best.scheme, workers=workload.workers, models=workload.models, code=run.code)
+        spec = parse(best.scheme, workers=workload.workers, models=workload.models, code=self._plan.code)
         return spec, best.decode or "master"
 
     def _solo(self, workload: Workload, latencies: Latencies) -> Candidate | None:

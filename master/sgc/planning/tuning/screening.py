@@ -13,23 +13,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sgc.coding.codes import Groups
-from sgc.coding.schemes import SelectiveReattempt
-from sgc.coding.specs import DataParallelSpec, HedgedSpec, RoundSpec
-from sgc.coding.stragglers import Bursty, Pattern, PerRound
+from sgc.coding.assigner import fits
+from sgc.coding.codes import Code, Cyclic, decoder_of
+from sgc.coding.specs import DataParallelSpec, HedgedSpec
+from sgc.coding.stragglers import StragglerModel
 from sgc.estimates.cost.usage import Usage, dollars
 from sgc.estimates.latency.call_latency import Latencies
 from sgc.estimates.latency.store_latency import EFS, S3, bytes_per_second
 from sgc.estimates.workload import Workload
 from sgc.planning.totals import master_second_usd
+from sgc.planning.tuning.candidates import Batch, Candidates, counts
 from sgc.scheduling.config import ReduceConfig
 from sgc_worker.storage.base import READS_AT_ONCE
 from sgc_worker.wire.protocol import fits_response
 
-MAX_DELAY = 7
 QUANTILES = (0.5, 0.75, 0.9, 0.95)
-_SELECTIVE_BURSTS_PER_WINDOW = 3
-_EVERY_VALUE_UP_TO = 16
 _GRID_POINTS = 256
 _SHARPNESS = 20
 
@@ -102,57 +100,23 @@ class Estimate(NamedTuple):
 
 
 def screen(
-    workload: Workload, latencies: Latencies, rounds: int | None = None, *, fixed_workers: bool
+    workload: Workload, latencies: Latencies, candidates: Candidates, rounds: int | None = None, *, fixed_workers: bool
 ) -> list[Estimate]:
     """The round-based schemes are estimated on at most this many rounds of the trace."""
     halvings = 1 if fixed_workers else workload.workers.bit_length()
     estimates: list[Estimate] = []
     for shift in range(halvings):
-        estimates += screen_rounds(workload, latencies, workload.workers >> shift, rounds)
+        estimates += screen_rounds(workload, latencies, candidates, workload.workers >> shift, rounds)
     return estimates + list(screen_hedged(workload, latencies))
 
 
 def screen_rounds(
-    workload: Workload, latencies: Latencies, workers: int, most_rounds: int | None = None
+    workload: Workload, latencies: Latencies, candidates: Candidates, workers: int, most_rounds: int | None = None
 ) -> Iterator[Estimate]:
     """Estimate every lambda with all the workers, and a selection of lambdas with fewer workers."""
     rounds = _Rounds(workload, latencies, workers, most_rounds or workload.jobs)
-    if workers == workload.workers:
-        tolerances = list(range(1, workers + 1))
-    else:
-        tolerances = _counts(workers)
-    for family, burst, window in _shapes(min(workload.models - 1, MAX_DELAY)):
-        values = {"uncoded": [0], "m-sgc": [0, *tolerances]}.get(family, tolerances)
-        specs = [RoundSpec(family, workers, most, burst, window) for most in values]
-        specs = [spec for spec in specs if not spec.problem()]
-        if workload.scheduler_config.code == "groups" and workers > _EVERY_VALUE_UP_TO:
-            # Settings with the same groups do the same work, so only the most tolerant can win.
-            specs = list({workers // (_base_stragglers(spec) + 1): spec for spec in specs}.values())
-        if specs:
-            yield from rounds.estimate(specs)
-
-
-def _shapes(delay: int) -> Iterator[tuple[str, int, int]]:
-    yield from (("uncoded", 0, 0), ("gc", 0, 0))
-    for burst in range(1, delay + 1):
-        for bursts in range(1, _SELECTIVE_BURSTS_PER_WINDOW + 1):
-            yield "sr-sgc", burst, bursts * burst + 1
-        for window in range(burst + 1, delay - burst + 3):
-            yield "m-sgc", burst, window
-
-
-def _base_stragglers(spec: RoundSpec) -> int:
-    if spec.family == "sr-sgc":
-        return int(SelectiveReattempt.base_stragglers(spec.burst, spec.window, spec.max_stragglers))
-    return spec.max_stragglers
-
-
-def _allows(spec: RoundSpec, most: NDArray[np.int64], recent: Pattern) -> Any:
-    if spec.family == "sr-sgc":
-        return SelectiveReattempt.allows(spec.burst, spec.window, most, recent)
-    if spec.family == "m-sgc":
-        return Bursty(spec.burst, spec.window, most).allows(recent)
-    return PerRound(most).allows(recent)
+    for batch in candidates.batches(workers, every_lambda=workers == workload.workers):
+        yield from rounds.estimate(batch)
 
 
 class _Rounds:
@@ -165,15 +129,14 @@ class _Rounds:
         self._mean = float(self._base.mean())
         self._decodable_at = functools.cache(self._time_to_decode)
 
-    def estimate(self, specs: list[RoundSpec]) -> Iterator[Estimate]:
-        """Estimate specs that differ only in `max_stragglers`. Arrays are indexed by round, and then by spec."""
+    def estimate(self, batch: Batch) -> Iterator[Estimate]:
+        """Arrays are indexed by round, and then by scheme."""
         workload = self._workload
         scheduler_config = self._workload.scheduler_config
         ranked = self._ranked
-        like = specs[0]
-        multiplexed = like.family == "m-sgc"
-        parts = like.delay + 1 if multiplexed else 1
-        schemes = [spec.build(scheduler_config.code) for spec in specs]
+        parts = batch.parts
+        schemes = list(batch.schemes.values())
+        like = schemes[0]
         traffic = [self._traffic(parts, sum(layer.code.chunks for layer in scheme.layers)) for scheme in schemes]
         added = (
             self._slope * scheduler_config.batch_size * np.array([scheme.load for scheme in schemes])
@@ -185,9 +148,9 @@ class _Rounds:
         if scheduler_config.close == "early":
             backed_up_at = np.maximum(cutoff, ranked[:, self._workers // 2, None] + added)
             slowest = np.minimum(slowest, backed_up_at + self._mean + added)
-        seconds = np.where(self._fits(specs, cutoff - added), np.minimum(cutoff, slowest), slowest)
-        if scheduler_config.close == "early" and not multiplexed:
-            decodable = np.stack([self._decodable_at(_base_stragglers(spec)) for spec in specs], axis=1)
+        seconds = np.where(self._fits(batch.model, cutoff - added), np.minimum(cutoff, slowest), slowest)
+        if scheduler_config.close == "early" and parts == 1:
+            decodable = np.stack([self._decodable_at(scheme.layers[0].code) for scheme in schemes], axis=1)
             seconds = np.minimum(seconds, decodable + added)
 
         upload = traffic[0].upload
@@ -200,29 +163,29 @@ class _Rounds:
             seconds = seconds + upload
         stretch = 1 + (parts - 1) / workload.jobs
         for spec, spec_traffic, mean, call_seconds in zip(
-            specs, traffic, seconds.mean(axis=0), self._mean + added, strict=True
+            batch.schemes, traffic, seconds.mean(axis=0), self._mean + added, strict=True
         ):
             yield _priced(spec, workload, mean * stretch, self._workers * stretch, call_seconds, spec_traffic)
 
     def _traffic(self, parts: int, results: int) -> Traffic:
         return Traffic(self._workload, self._mean, functions=self._workers, parts=parts, results=results)
 
-    def _fits(self, specs: list[RoundSpec], late_after: Floats) -> NDArray[np.bool_]:
-        most = np.array([spec.max_stragglers for spec in specs])
-        recent = np.zeros((len(specs), max(1, specs[0].window), self._workers), bool)
-        fits = np.empty(late_after.shape, bool)
+    def _fits(self, model: StragglerModel, late_after: Floats) -> NDArray[np.bool_]:
+        recent = np.zeros((late_after.shape[1], model.window, self._workers), bool)
+        verdicts = np.empty(late_after.shape, bool)
         for index, row in enumerate(self._base):
             recent[:, :-1] = recent[:, 1:]
             recent[:, -1] = row > late_after[index, :, None]
-            fits[index] = _allows(specs[0], most, recent)
-            recent[~fits[index], -1] = False
-        return fits
+            verdicts[index] = model.allows(recent) if len(recent) > 1 else fits(model, recent[0])
+            recent[~verdicts[index], -1] = False
+        return verdicts
 
-    def _time_to_decode(self, stragglers: int) -> Floats:
-        if self._workload.scheduler_config.code == "cyclic":
-            return self._ranked[:, -1 - stragglers]
-        starts = [group.start for group in Groups(self._workers, stragglers).members]
-        return np.asarray(np.minimum.reduceat(self._base, starts, axis=1).max(axis=1))
+    def _time_to_decode(self, code: Code) -> Floats:
+        if isinstance(code, Cyclic) or not decoder_of(code).streams:  # Its decoder is slow to build.
+            return self._ranked[:, -1 - code.max_stragglers]
+        groups = decoder_of(code).groups
+        starts = np.cumsum([0, *map(len, groups[:-1])])
+        return np.asarray(np.minimum.reduceat(self._base[:, np.concatenate(groups)], starts, axis=1).max(axis=1))
 
 
 def screen_hedged(workload: Workload, latencies: Latencies) -> Iterator[Estimate]:
@@ -237,13 +200,13 @@ def screen_hedged(workload: Workload, latencies: Latencies) -> Iterator[Estimate
         return 1 - np.searchsorted(pool, seconds, side="right") / len(pool)
 
     one_call = later_than(middles)
-    for shards in _counts(min(workers, batch_size)):
+    for shards in counts(min(workers, batch_size)):
         traffic = Traffic(workload, mean, functions=min(workers, shards * workload.models), parts=1, results=shards)
         added = latencies.slope * math.ceil(batch_size / shards) + traffic.in_a_call
         for quantile in QUANTILES:
             threshold = pool[math.ceil(quantile * len(pool)) - 1]
             backup = later_than(middles - threshold - added)
-            for copies in _counts(max(1, workers // (shards * workload.models))):
+            for copies in counts(max(1, workers // (shards * workload.models))):
                 unfinished = 1 - (1 - one_call**copies * backup) ** shards
                 step = pool[0] + added + float(unfinished @ np.diff(grid))
                 calls = shards * (copies + (1 - quantile) ** copies)
@@ -260,13 +223,6 @@ def screen_hedged(workload: Workload, latencies: Latencies) -> Iterator[Estimate
                 yield _priced(
                     HedgedSpec(workers, shards, copies, quantile), workload, seconds, calls, mean + added, traffic
                 )
-
-
-@functools.cache
-def _counts(most: int) -> list[int]:
-    """Return all small counts, and then counts that grow by about a tenth each."""
-    larger = (round(_EVERY_VALUE_UP_TO * 2 ** (step / 7)) for step in range(7 * most.bit_length()))
-    return sorted({count for count in (*range(1, _EVERY_VALUE_UP_TO), *larger, most) if count <= most})
 
 
 def _priced(

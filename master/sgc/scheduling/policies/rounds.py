@@ -1,4 +1,4 @@
-"""This module runs one of the paper's schemes, round by round.
+"""This module runs one of the paper's schemes or the user's own, round by round.
 
 A round has one worker slot for each worker with something to compute.
 A slot may be called more than once, and its first result counts.
@@ -19,16 +19,28 @@ Under `early`, a few slots that start late for that reason do not delay the cuto
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Set
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
+from sgc.coding.assigner import Assigner, fits
+from sgc.coding.decoding import Tally
 from sgc.coding.layout import Layout
-from sgc.coding.schemes import Need, Scheme, Share
+from sgc.coding.scheme import Need, Scheme, Share
 from sgc.scheduling.config import Close
 from sgc.scheduling.instructions import Accept, Job, Reason, RoundEnded, Shard, Task
 from sgc.scheduling.state import SchedulerState
+
+
+class _Sum(NamedTuple):
+    """The results of `helpers` in this round count towards `tally`."""
+
+    tally: Tally
+    helpers: Set[int]
+    projected: bool = False
+    """The tally belongs to no job. It stands for a later round, and only the helpers' results feed it."""
 
 
 @dataclass(kw_only=True)
@@ -38,9 +50,9 @@ class _Round:
     open: dict[int, list[Shard]]
     """These slots have no result yet."""
     slots: int
-    uses: list[Need]
+    uses: list[_Sum]
     """The slots contribute to these sums."""
-    needs: list[Need]
+    needs: list[_Sum]
     """These sums cannot wait for a later round."""
     calls: dict[int, Task] = field(default_factory=dict)
     queued: dict[int, Reason] = field(default_factory=dict)
@@ -69,11 +81,12 @@ class RoundPolicy:
     ) -> None:
         self._state = state
         self._scheme = scheme
+        self._assigner = Assigner(scheme)
         self._layout_of = layout_of
         self._mu = mu
         self._early = close == "early"
         self._jobs: deque[Job | None] = deque([None] * (scheme.delay + 1), maxlen=scheme.delay + 1)
-        self._recent = np.zeros((scheme.memory, scheme.workers), bool)
+        self._recent = np.zeros((scheme.tolerates[0].window, scheme.workers), bool)
         self._round: _Round | None = None
 
     @property
@@ -140,15 +153,15 @@ class RoundPolicy:
         self._recent = np.roll(self._recent, -1, axis=0)
         self._recent[-1] = False
         progress = [job.tallies if job else None for job in self._jobs]
-        shares = self._scheme.assign(progress)
+        shares = self._assigner.shares(progress)
         slots = self._fill_slots(shares)
-        needs = self._scheme.needs(progress, shares) if self._early else []
+        needs = list(map(self._sum_for, self._assigner.needs(progress, shares))) if self._early else []
         number = self._state.number_round(has_calls=bool(slots))
         uses = self._uses(shares)
         current = _Round(number=number, started_at=now, open=slots, slots=len(slots), uses=uses, needs=needs)
         order = sorted(slots)
         if self._state.slots_for_round < len(slots):  # Those that wait should be the easiest to do without.
-            order.sort(key=lambda worker: -sum(not shard.tally.code.max_stragglers for shard in slots[worker]))
+            order.sort(key=lambda worker: -sum(shard.tally.decoder.is_uncoded for shard in slots[worker]))
         self._call(current, order, "first", now)
         if self._early and 2 * len(current.queued) < len(slots):
             current.late = set(current.queued)
@@ -169,13 +182,18 @@ class RoundPolicy:
                     job.tallies[layer].add(worker)
         return slots
 
-    def _uses(self, shares: Iterable[Share]) -> list[Need]:
-        uses = []
-        for age, layer, workers in shares:
-            job = self._jobs[age]
-            if job:
-                uses.append(Need(job.tallies[layer], workers))
-        return uses
+    def _uses(self, shares: Iterable[Share]) -> list[_Sum]:
+        return [self._sum_for(Need(*share)) for share in shares]
+
+    def _sum_for(self, need: Need) -> _Sum:
+        job = self._jobs[need.age]
+        assert job is not None
+        if need.later is None:
+            return _Sum(job.tallies[need.layer], need.workers)
+        tally = job.layout.new_tally(need.layer)
+        for worker in need.later:
+            tally.add(worker)
+        return _Sum(tally, need.workers, projected=True)
 
     def _call(self, current: _Round, workers: Iterable[int], reason: Reason, now: float) -> None:
         for worker in workers:
@@ -224,7 +242,7 @@ class RoundPolicy:
     def _paper_rule(self, current: _Round, now: float, at_cutoff: bool) -> bool:
         if at_cutoff and current.open:
             self._recent[-1, list(current.open)] = True
-            if self._scheme.fits(self._recent):
+            if fits(self._scheme.tolerates[0], self._recent):
                 due = self._jobs[-1]
                 if due is None or due.decodable:
                     return True
@@ -243,7 +261,7 @@ class RoundPolicy:
             # With no code to cover for it, a failed slot is certain to be needed.
             if current.failed:
                 for need in current.needs:
-                    if not need.tally.code.max_stragglers:
+                    if need.tally.decoder.is_uncoded:
                         self._call(current, sorted(current.failed & need.helpers & need.tally.wanted), "retry", now)
             return False
         if at_cutoff:
@@ -257,7 +275,7 @@ class RoundPolicy:
             self._call(current, sorted(current.failed & workers), "retry", now)
         # While most of the fleet is late, a fresh call would be no faster than the one that it backs up.
         if 2 * (len(current.open) - len(current.failed)) <= current.slots + 1:
-            chosen = sorted({worker for need, workers in holding for worker in need.tally.code.cover(workers)})
+            chosen = sorted({worker for need, workers in holding for worker in need.tally.decoder.cover(workers)})
             self._call(current, [each for each in chosen if self._backup_due(current, each) <= now], "backup", now)
             current.backup_at = min(self._backup_due(current, worker) for worker in chosen)
         return False
@@ -275,7 +293,7 @@ class RoundPolicy:
         return recalled_at + max(recalled_at - current.last_dispatch, (1 + self._mu) * current.fastest, 1e-3)
 
     def _rescue(self, current: _Round, due: Job, now: float) -> bool:
-        """Call the remaining workers. The due job has enough partial gradients, but they are too ill-conditioned."""
+        """Call the remaining workers. The due job's results are too ill-conditioned, or too few."""
         self._cancel(current)
         age = len(self._jobs) - 1
         shares = [Share(age, layer, set(tally.wanted)) for layer, tally in enumerate(due.tallies)]

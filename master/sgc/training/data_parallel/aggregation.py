@@ -38,7 +38,7 @@ class BatchGradient:
 class GradientAccumulator:
     """This class adds each partial gradient as it arrives.
 
-    Only the cyclic code must keep its partial gradients until it has them all.
+    Only a code that is no plain sum must keep its partial gradients until it has them all.
     If the fleet reduces, the accumulator joins the slices instead.
     """
 
@@ -54,7 +54,7 @@ class GradientAccumulator:
 
     def add(self, shard: Shard, partial: PartialGradient) -> None:
         self.failure = self.failure or partial.failure
-        if shard.tally.code.streams:
+        if shard.tally.decoder.streams:
             self._total.add(partial)
         else:
             self._held[shard] = partial
@@ -82,7 +82,7 @@ class GradientAccumulator:
                 if wire != "float32":
                     remedy += " or " + Setting("wire", "float32")
                 raise RunError(
-                    f"the cyclic code would leave an error of about {error / max(size, 1e-300):.1g} in step {job.step} "
+                    f"decoding would leave an error of about {error / max(size, 1e-300):.1g} in step {job.step} "
                     f"of model {job.model}, so it was not applied",
                     remedy=remedy,
                 )

@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 from typing import cast
 
 from sgc.activity import tracked
+from sgc.coding.codes import decoder_of
 from sgc.coding.specs import DataParallelSpec, HedgedSpec, SoloSpec, Spec
 from sgc.config.run_config import Config
 from sgc.config.settings import RunSettings, Trait, having
@@ -94,7 +95,7 @@ def select_scheme(
     is_open = _may_fall_back_to_solo(run) and (has_own_data or run.defaults_ignore_workers)
     # Whoever describes a bandwidth or a worker's speed is asking about Lambda, even on this machine.
     describes_lambda = is_open and (run.bandwidth is not None or run.seconds_per_sample is not None)
-    wall_clock = can_simulate and not (must_simulate or run.trace or plan.auto or describes_lambda)
+    wall_clock = can_simulate and not (must_simulate or run.trace or run.latencies or plan.auto or describes_lambda)
     sized = size_models(models, plan, for_solo=is_open or not plan.spec.data_parallel, as_adam=can_simulate)
 
     objection = None
@@ -255,11 +256,12 @@ def require_room_for_models(plan: Plan, units: Sequence[ModelUnit]) -> None:
 
 def _require_room_for_results(spec: DataParallelSpec, workload: Workload) -> None:
     layers = layout_for(spec, workload.scheduler_config).layers
-    results = sum(layer.code.workers for layer in layers if not layer.code.streams)
+    results = sum(layer.code.workers for layer in layers if not decoder_of(layer.code).streams)
     held = results * max(unit_plan.size.gradient for unit_plan in workload.unit_plans)
     if held > MAX_HELD_BYTES and workload.decode != "fleet":
         raise InputError(
-            Setting("code", "cyclic") + f" would hold {held / 2**30:.0f} GiB of partial gradients for one step, "
+            Setting("code", str(workload.scheduler_config.code))
+            + f" would hold {held / 2**30:.0f} GiB of partial gradients for one step, "
             f"and the limit is {MAX_HELD_BYTES >> 30}",
             remedy="use " + Setting("code", "groups") + ", or " + Setting("decode", "fleet"),
         )
