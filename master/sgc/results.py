@@ -411,6 +411,32 @@ class Probing(Result):
     loads: list[int]
     median_seconds: list[float]
     seconds_per_sample: float | None
+    cost_usd: float = 0.0
+
+
+ItemStatus = Literal["simulated", "trained", "measured", "computed", "skipped"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReproducedItem:
+    """This is one table or figure of the paper."""
+
+    name: str
+    title: str
+    status: ItemStatus
+    files: list[str]
+    notes: list[str]
+    header: list[str]
+    rows: list[list[str]]
+    """A figure has no header and no rows."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reproduction(Result):
+    out: str
+    page: str
+    items: list[ReproducedItem]
+    cost_usd: float
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -27,7 +27,7 @@ from sgc.cli.options import (
 )
 from sgc.config.function_config import MAX_TRIALS, FunctionConfig
 from sgc.config.loading import names_models
-from sgc.config.settings import Commands
+from sgc.config.settings import FIELDS, Commands
 from sgc.errors import RunError
 from sgc.messages import Setting, counted, printable
 from sgc.reporting.console import ConsoleReporter
@@ -84,6 +84,7 @@ def _fail_if_every_model_failed(result: Training) -> None:
         "Follow a run that --detach started": ("attach", "stop", "pull"),
         "Set up, check and clean up AWS": ("deploy", "doctor", "clean", "destroy"),
         "Choose a scheme (to sweep hyperparameters, use train)": ("simulate", "tune", "compare", "probe"),
+        "Repeat the paper's experiments": ("reproduce",),
     },
     invoke_without_command=True,
     subcommand_metavar="COMMAND [ARGS]...",
@@ -370,6 +371,52 @@ def compare(schemes: Sequence[str], repeats: int, config: str | None, as_json: b
     from sgc.commands.compare import compare
 
     _show(lambda: compare(load_config(config, settings), schemes, repeats, ConsoleReporter(hints=False)), as_json)
+
+
+_SETTINGS_OF_REPRODUCE = {
+    "trace",
+    "latencies",
+    "seconds_per_sample",
+    "seed",
+    "stack",
+    "function",
+    "store",
+    "max_cost",
+    "yes",
+}
+
+
+@sgc.command
+@click.option("--out", default="paper", show_default=True, type=local_path, help="The folder to write.")
+@click.option("--scheme", "schemes", multiple=True, help="Add a scheme, such as FILE.py:NAME:s=3. You can repeat it.")
+@click.option("--code", "codes", multiple=True, help="Add rows for a code: groups or FILE.py:NAME. You can repeat it.")
+@click.option("--item", "items", multiple=True, help="Make only this item, such as table-1. You can repeat it.")
+@click.option("--fleet", type=click.Choice(["local", "lambda"]), help="With lambda, real workers run the CNN's items.")
+@click.option("--repeats", default=10, show_default=True, type=click.IntRange(1, 100), help="The runs of each scheme.")
+@click.option("--workers", type=int, help="The number of workers. Default: the trace's number, else 256.")
+@click.option("--jobs", type=click.IntRange(1, 10_000), help="The steps of a run, over its four models. Default: 480.")
+@click.option("--batch-size", type=int, help="The number of samples in one step. Default: 16 per worker.")
+@click.option("--resnet-trace", metavar="FILE", help="Recorded latencies for the items on ResNet-18.")
+@setting_options(Commands.TRAIN, without=FIELDS.keys() - _SETTINGS_OF_REPRODUCE)
+@json_option
+def reproduce(
+    out: Path,
+    schemes: Sequence[str],
+    codes: Sequence[str],
+    items: Sequence[str],
+    repeats: int,
+    resnet_trace: str | None,
+    as_json: bool,
+    **settings: Any,
+) -> None:
+    """Write the paper's tables and figures, with the published values beside ours.
+
+    By default the times are simulated, which needs no account and no download.
+    """
+    from sgc.commands.reproduce import Request, reproduce
+
+    request = Request(out=out, schemes=schemes, codes=codes, items=items, repeats=repeats, resnet_trace=resnet_trace)
+    _show(lambda: reproduce(request, settings, ConsoleReporter(hints=False)), as_json)
 
 
 @sgc.command

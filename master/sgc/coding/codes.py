@@ -82,7 +82,7 @@ class Groups(Code):
     chunks_per_worker = 1
 
     def __init__(self, workers: int, max_stragglers: int) -> None:
-        super().__init__(workers, max_stragglers, workers // (max_stragglers + 1))
+        super().__init__(workers, max_stragglers, workers // max(1, max_stragglers + 1))
 
     def encoding(self, worker: int) -> list[tuple[int, float]]:
         return [(((worker + 1) * self.chunks - 1) // self.workers, 1.0)]

@@ -60,6 +60,8 @@ class Decoder:
             group.append(worker)
         self.groups = [group for row, group in by_row.items() if row]
         """The workers of a group compute the same sum."""
+        self.busy = frozenset(worker for group in self.groups for worker in group)
+        """These workers have something to compute."""
         self.streams = sorted(entry for row in by_row for entry in row) == [(chunk, 1.0) for chunk in range(chunks)]
         """Decoding is the plain sum of one result from each group, so results can be added up as they arrive."""
         if self.workers > MAX_SOLVED_WORKERS and not self.streams:
@@ -114,10 +116,10 @@ class Decoder:
         present = np.zeros(self.workers, bool)
         present[list(answered)] = True
         if free.shape[1] <= spanned.shape[1]:  # Both systems have the same solution, so solve the smaller one.
-            solution = everyone + free @ np.linalg.lstsq(free[~present], -everyone[~present], rcond=1e-11)[0]
+            solution = everyone + free @ _least_squares(free[~present], -everyone[~present])
         else:
             solution = np.zeros(self.workers)
-            solution[present] = np.linalg.lstsq(spanned[present].T, everyone @ spanned, rcond=1e-11)[0]
+            solution[present] = _least_squares(spanned[present].T, everyone @ spanned)
         solution[~present] = 0
         if not self._decodes(solution):
             return None
@@ -152,6 +154,14 @@ class Decoder:
         return _Factors(lengths, matrix, everyone, left[:, :rank], left[:, rank:])
 
 
+def _least_squares(matrix: Floats, target: Floats) -> Floats:
+    """The matrix is part of an orthogonal one. If all of it is tiny, it is only rounding noise."""
+    size = float(np.abs(matrix).max(initial=0))
+    if size <= _NO_RANK_BELOW:
+        return np.zeros(matrix.shape[1])
+    return np.asarray(np.linalg.lstsq(matrix, target, rcond=0.1 * _NO_RANK_BELOW / size)[0], np.float64)
+
+
 def _checked_row(worker: int, encoding: Iterable[tuple[int, float]], chunks: int) -> Row:
     row = tuple((operator.index(chunk), float(value)) for chunk, value in encoding if value)
     if not all(0 <= chunk < chunks and math.isfinite(value) for chunk, value in row) or len(dict(row)) < len(row):
@@ -180,7 +190,7 @@ class Tally:
     def __init__(self, decoder: Decoder, max_amplification: float = math.inf) -> None:
         self.decoder = decoder
         self._max_amplification = max_amplification
-        self.wanted = set(range(decoder.workers))
+        self.wanted = set(decoder.busy)
         self.answered: set[int] = set()
         self.used: list[int] = []
 

@@ -32,6 +32,26 @@ def compare(config: Config, schemes: Sequence[str], repeats: int, reporter: Cons
         config = config.with_run(batch_size=_plan(config, scheme="uncoded").settings.batch_size)
     plans = _plans(config, schemes)
     folder = RunFolder.unused(config.run.out).path
+    runs = train_each(config, plans, repeats, folder, reporter)
+    first = runs[0][0]
+    result = Comparison(
+        out=str(folder),
+        jobs=first.jobs,
+        repeats=repeats,
+        clock=first.clock,
+        schemes=[
+            _row(plan, run, names_code=is_user_code(config.run.code)) for plan, run in zip(plans, runs, strict=True)
+        ],
+        notes=plans[0].notes_after(first.jobs) if first.clock == "simulated" else (),
+    )
+    write_result(folder / COMPARISON, result)
+    return result
+
+
+def train_each(
+    config: Config, plans: Sequence[Plan], repeats: int, folder: Path, reporter: ConsoleReporter
+) -> list[list[Training]]:
+    """Train under the scheme and the code of each plan. Return each plan's runs."""
     budget = config.run.max_cost
     runs: list[list[Training]] = [[] for _ in plans]
     for repeat in range(repeats):
@@ -53,19 +73,7 @@ def compare(config: Config, schemes: Sequence[str], repeats: int, reporter: Cons
             if budget is not None:
                 budget = max(0.0, budget - run.cost_usd)
             runs[index].append(run)
-    first = runs[0][0]
-    result = Comparison(
-        out=str(folder),
-        jobs=first.jobs,
-        repeats=repeats,
-        clock=first.clock,
-        schemes=[
-            _row(plan, run, names_code=is_user_code(config.run.code)) for plan, run in zip(plans, runs, strict=True)
-        ],
-        notes=plans[0].notes_after(first.jobs) if first.clock == "simulated" else (),
-    )
-    write_result(folder / COMPARISON, result)
-    return result
+    return runs
 
 
 def _plans(config: Config, schemes: Sequence[str]) -> list[Plan]:

@@ -62,6 +62,7 @@ def probe(config: Config, loads: Sequence[int], rounds: int, out: Path, reporter
     elif config.run.workers is None:
         workers = max(1, min(workers, deployment.concurrency() or workers))
     calls: list[TraceRow] = []
+    cost_usd = 0.0
     for index, load in enumerate(loads):
         step = config.with_run(workers=workers, batch_size=load * workers, max_cost=budget)
         if deployment is None:
@@ -73,6 +74,7 @@ def probe(config: Config, loads: Sequence[int], rounds: int, out: Path, reporter
                     break
                 made = read_calls(RunFolder(Path(folder)).event_log)
                 calls += (call._replace(round=index * rounds + (call.round or 0)) for call in made)
+            cost_usd += run.cost_usd
             if budget is not None:
                 budget = max(0.0, budget - run.cost_usd)
         trace = from_calls(calls, workers)
@@ -95,6 +97,7 @@ def probe(config: Config, loads: Sequence[int], rounds: int, out: Path, reporter
         loads=done,
         median_seconds=[float(np.median(trace.seconds[trace.answered & (trace.samples == load)])) for load in done],
         seconds_per_sample=slope,
+        cost_usd=cost_usd,
         notes=tuple(notes),
     )
 

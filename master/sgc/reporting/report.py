@@ -91,10 +91,14 @@ def write_report(paths: Sequence[Path], out: Path | None, trace_settings: RunSet
     for section in sections:
         for loss in section.losses:
             say(loss)
-    pages = jinja2.Environment(loader=jinja2.PackageLoader("sgc.reporting", ""), autoescape=True, trim_blocks=True)
     with writing(out, "give an " + Setting("out") + " in a folder that you may write to"), replacing(out) as partial:
-        partial.write_text(pages.get_template("report.html.jinja").render(sections=sections), "utf-8", "replace")
+        partial.write_text(page_of(sections), "utf-8", "replace")
     return out
+
+
+def page_of(sections: Sequence[Section]) -> str:
+    pages = jinja2.Environment(loader=jinja2.PackageLoader("sgc.reporting", ""), autoescape=True, trim_blocks=True)
+    return pages.get_template("report.html.jinja").render(sections=sections)
 
 
 def _together(runs: Sequence[StoredRun]) -> Section:

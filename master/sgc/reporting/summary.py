@@ -22,6 +22,7 @@ from sgc.results import (
     Prediction,
     Probing,
     Pulled,
+    Reproduction,
     Result,
     RunList,
     Simulation,
@@ -58,6 +59,12 @@ def tables(result: Result) -> list[TextTable]:
         ]
     if isinstance(result, Comparison):
         return [_comparison(result)]
+    if isinstance(result, Reproduction):
+        main = [item for item in result.items if item.name == "table-1" and item.rows]
+        return [
+            *(TextTable(f"Table 1 ({item.status})", item.header, item.rows) for item in main),
+            reproduced_items(result),
+        ]
     if isinstance(result, Cleaning):
         rows = [["Runs cleared", f"{result.runs:,}"], ["Deleted", f"{result.bytes_deleted / 1e6:,.1f} MB"]]
         return [TextTable("The store", [], [*rows, ["Live runs spared", f"{result.live_runs:,}"]])]
@@ -143,6 +150,12 @@ def fleet_table(run: Simulation) -> TextTable:
     if run.decode == "fleet":
         title += ", reduced by the fleet"
     return TextTable(title, [], rows)
+
+
+def reproduced_items(result: Reproduction) -> TextTable:
+    rows = [[item.name, item.title, item.status] for item in result.items]
+    spent = f", for about {dollars(result.cost_usd)}" if result.cost_usd else ""
+    return TextTable(f"The items of {result.page}{spent}", ["Item", "What it shows", "How"], rows)
 
 
 def _who(models: Sequence[int]) -> str:

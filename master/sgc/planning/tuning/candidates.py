@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -37,11 +37,11 @@ class Batch(NamedTuple):
 
 
 class Candidates:
-    def __init__(self, code: CodeSource, models: int, own: OwnSpec | None = None) -> None:
-        """The parameters that `own` has are fixed. The others take each value of their ranges."""
+    def __init__(self, code: CodeSource, models: int, owns: Sequence[OwnSpec] = ()) -> None:
+        """The parameters that one of `owns` has are fixed. The others take each value of their ranges."""
         self._code = code
         self._models = models
-        self._own = own
+        self._owns = owns
         self.left_out: dict[RoundSpec | OwnSpec, str] = {}
         """These settings were refused, each for this reason."""
 
@@ -61,7 +61,7 @@ class Candidates:
                 kept = [spec for spec in specs if spec in schemes]
                 yield Batch(schemes, _model_of(kept), kept[0].delay + 1 if family == "m-sgc" else 1)
 
-        for own in self._own_settings(workers):
+        for own in (setting for each in self._owns for setting in _settings_of(each, workers)):
             for scheme in self._built([own]).values():
                 if scheme.delay < self._models:
                     yield Batch({own: scheme}, scheme.tolerates[0], len(scheme.layers))
@@ -77,30 +77,27 @@ class Candidates:
                 self.left_out[spec] = str(refusal.problem)
         return schemes
 
-    def _own_settings(self, workers: int) -> list[OwnSpec]:
-        if self._own is None:
-            return []
-        fixed = self._own.parameters()
-        subject = f"the scheme {self._own.family}"
-        with calling(f"{subject}: its ranges"):
-            declared = getattr(self._own.own.make, "ranges", Scheme.ranges)(workers)
-            ranges = {
-                name: list(map(_as_python, itertools.islice(values, MAX_OWN_SETTINGS + 1)))
-                for name, values in declared.items()
-                if name not in fixed
-            }
-        if math.prod(map(len, ranges.values())) > MAX_OWN_SETTINGS:
-            raise InputError(
-                f"{subject} has over {MAX_OWN_SETTINGS:,} settings for {workers} workers",
-                remedy="narrow its ranges, or give some parameters a value",
-            )
-        for name, value in ((name, value) for name, values in ranges.items() for value in values):
-            if not is_plain(value):
-                raise InputError(
-                    f"{subject} has {shortened(value)} in the range of {name}", remedy="use numbers or words"
-                )
-        settings = (dict(zip(ranges, values, strict=True)) | fixed for values in itertools.product(*ranges.values()))
-        return [replace(self._own, workers=workers, given=tuple(each.items())) for each in settings]
+
+def _settings_of(spec: OwnSpec, workers: int) -> list[OwnSpec]:
+    fixed = spec.parameters()
+    subject = f"the scheme {spec.family}"
+    with calling(f"{subject}: its ranges"):
+        declared = getattr(spec.own.make, "ranges", Scheme.ranges)(workers)
+        ranges = {
+            name: list(map(_as_python, itertools.islice(values, MAX_OWN_SETTINGS + 1)))
+            for name, values in declared.items()
+            if name not in fixed
+        }
+    if math.prod(map(len, ranges.values())) > MAX_OWN_SETTINGS:
+        raise InputError(
+            f"{subject} has over {MAX_OWN_SETTINGS:,} settings for {workers} workers",
+            remedy="narrow its ranges, or give some parameters a value",
+        )
+    for name, value in ((name, value) for name, values in ranges.items() for value in values):
+        if not is_plain(value):
+            raise InputError(f"{subject} has {shortened(value)} in the range of {name}", remedy="use numbers or words")
+    settings = (dict(zip(ranges, values, strict=True)) | fixed for values in itertools.product(*ranges.values()))
+    return [replace(spec, workers=workers, given=tuple(each.items())) for each in settings]
 
 
 def _as_python(value: Any) -> Any:

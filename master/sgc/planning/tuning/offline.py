@@ -50,7 +50,7 @@ def tune(
         return estimate.seconds_per_job if objective == "time" else estimate.dollars_per_job
 
     code = workload.scheduler_config.code
-    candidates = Candidates(code, workload.models, own)
+    candidates = Candidates(code, workload.models, [own] if own else [])
     finalists: list[Spec] = []
     decodings = reduce_placement.decodings(workload)
     for decode in decodings:

@@ -1,0 +1,1 @@
+"""This package repeats the experiments of the paper, and writes its tables and figures."""
