@@ -24,6 +24,7 @@ OTHERS = (
     "halving",
     "headline",
     "schemes",
+    "table_1",
     "hindsight",
     "cold_start",
     "packages",

@@ -24,7 +24,7 @@ def best(**more):
     return [candidate.scheme for candidate in sgc.tune(solo=False, **shared | more).candidates]
 
 
-table("As published", ["m-sgc", "sr-sgc", "gc", "uncoded"], close="paper", code="cyclic")
+table("With the paper's parameters and rules", ["m-sgc", "sr-sgc", "gc", "uncoded"], close="paper", code="cyclic")
 table("The same over 100 Mbit/s", ["m-sgc", "sr-sgc", "gc", "uncoded"], close="paper", code="cyclic", bandwidth=100)
 table("The fastest of each scheme, on any number of workers", best())
 table("The cheapest of each scheme", best(objective="cost"))

@@ -12,6 +12,7 @@ from tests.support import manual
 from tests.support.project import ROOT, TRACES
 
 NOT_FOR_A_TEST = ("sgc clean", "aws configure", "sgc deploy", "sgc doctor", "pip install", "make test")
+TOO_LONG = "sgc reproduce --out paper"
 NEEDS_A_STACK = re.compile(r"sgc (attach|pull|stop|predict cloud|(train|resume) .*--detach)")
 TUTORIAL = ROOT / "docs" / "tutorial.md"
 PREDICTING = ROOT / "docs" / "guides" / "predicting.md"
@@ -25,7 +26,7 @@ def name_of(page):
 
 
 def runs_here(code, *, on_a_stack=False):
-    if code.startswith(NOT_FOR_A_TEST) or ("cnn-canada" in code and not TRACES.is_dir()):
+    if code.startswith((*NOT_FOR_A_TEST, TOO_LONG)) or ("cnn-canada" in code and not TRACES.is_dir()):
         return False
     return on_a_stack == bool(NEEDS_A_STACK.match(code))
 
@@ -122,3 +123,10 @@ def test_every_file_that_the_architecture_names_exists():
     roots = (ROOT / "master" / "sgc", ROOT / "functions" / "worker")
     assert len(files) > 30
     assert [file for file in files if not any((root / file).exists() for root in roots)] == []
+
+
+@pytest.mark.parametrize(("file", "start"), [("binary.py", "def binary"), ("retry.py", "class Retry")])
+def test_the_guide_to_own_schemes_shows_the_example_files(file, start):
+    source = (ROOT / "examples" / "coding" / file).read_text()
+    shown = source[source.index(start) : source.index("\n\nif __name__")]
+    assert shown in (ROOT / "docs" / "guides" / "own-scheme.md").read_text()

@@ -8,6 +8,7 @@ import pytest
 
 import sgc
 from sgc.cli.main import main
+from sgc.environment.named_files import linked
 from tests.support.detached import command
 from tests.support.training import as_flags, assert_same_weights, small_run, weights_of
 from tests.support.wheels import write_files
@@ -131,3 +132,11 @@ def test_a_model_reads_its_file_in_training_resuming_and_predicting(endpoint, fr
 def test_a_config_s_files_lie_beside_it(endpoint):
     write_files("project", {"a.txt": "beside", "run.toml": 'files = ["a.txt"]\n'})
     assert sgc.map(read, ["a.txt"], config="project/run.toml", **endpoint.settings) == ["beside"]
+
+
+def test_a_dangling_link_of_the_users_is_put_back(tmp_path):
+    write_files(".", {"source.txt": "a"})
+    Path("name.txt").symlink_to("unmounted/disk")
+    with linked({"name.txt": str(tmp_path / "source.txt")}):
+        assert Path("name.txt").read_text() == "a"
+    assert os.readlink("name.txt") == "unmounted/disk"

@@ -11,7 +11,8 @@ import pytest
 
 import sgc
 from sgc.cli.main import main
-from sgc.reproduction import writing
+from sgc.reproduction import tasks, writing
+from sgc.runs.event_log import read_events
 from tests.support import own_coding
 from tests.support.project import ROOT, TRACES, needs_traces
 
@@ -70,7 +71,7 @@ def test_every_item_is_written_with_the_examples_beside_the_papers_schemes(capsy
         scheme, _, code = re.sub(r"\w+\.py", lambda name: str(EXAMPLES / name[0]), label).partition(" --code ")
         settings = RULES | {"scheme": scheme, "code": code or "cyclic", "workers": 8, "jobs": 16}
         seconds = [sgc.simulate(seed=seed, **settings).seconds for seed in (0, 1)]
-        assert float(rows[label]["Run time, s"]) == pytest.approx(statistics.mean(seconds), abs=0.051)
+        assert float(rows[label]["Simulated run time, s"]) == pytest.approx(statistics.mean(seconds), abs=0.051)
         assert float(rows[label]["Deviation, s"]) == pytest.approx(statistics.stdev(seconds), abs=0.051)
         assert figures["figure-2a"][label][-1] == pytest.approx([statistics.mean(seconds), 16])
         assert figures["figure-2b"][label][-1, 1] < figures["figure-2b"][label][0, 1]
@@ -88,7 +89,7 @@ def test_every_item_is_written_with_the_examples_beside_the_papers_schemes(capsy
 def test_a_trace_gives_the_authors_own_results(capsys):
     flags = ["--trace", TRACES / "cnn-canada.csv", "--jobs", 26, "--repeats", 1, "--seconds-per-sample", 0.00054]
     items, _ = reproduce(capsys, *flags, "--item", "table-1", "--item", "figure-1", "--item", "figure-16")
-    seconds = [float(row["Run time, s"]) for row in table("table-1")]
+    seconds = [float(row["Simulated run time, s"]) for row in table("table-1")]
     assert seconds == pytest.approx([34.916, 36.105, 36.856, 40.971], rel=0.03)
     assert [items[name]["status"] for name in ("figure-1", "figure-16", "figure-20")] == [
         "measured",
@@ -164,7 +165,13 @@ def test_lambda_trains_and_measures_on_real_workers(endpoint, capsys):
         "simulated",
     ]
     runs = [sgc.read(path) for path in sorted(Path("paper/runs").iterdir())]
-    assert [float(row["Run time, s"]) for row in table("table-1")] == pytest.approx(
+    assert [float(row["Measured run time, s"]) for row in table("table-1")] == pytest.approx(
         [run.seconds for run in runs], abs=0.2
     )
     assert sum(run.cost_usd for run in runs) < result["cost_usd"] < 1
+
+
+def test_the_losses_are_those_of_a_real_run(quick_workers):
+    run = sgc.train(fleet="local", models=1, steps=3, batch_size=300, lr=0.001, scheme="uncoded", workers=2, quiet=True)
+    logged = [job["loss"] for job in read_events(Path(run.out, "events.jsonl"), "job")]
+    assert tasks.training_losses(3, 300, 0) == pytest.approx(logged, rel=1e-5)

@@ -98,7 +98,7 @@ def lightning(trial):
 
     torch.manual_seed(trial.number)
     batches = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(*_spiral()), batch_size=64)
-    trainer = pl.Trainer(max_epochs=3, callbacks=[Pruning()])
+    trainer = pl.Trainer(max_epochs=3, callbacks=[Pruning()], logger=False, enable_checkpointing=False)
     trainer.fit(Classifier(), batches, batches)
     return trainer.callback_metrics["loss"].item()
 

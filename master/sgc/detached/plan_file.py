@@ -165,7 +165,8 @@ class Launched(NamedTuple):
 def pack(launched: Launched) -> bytes:
     run = launched.run
     fields = {"function": StoredFunctionPlan.of(run).model_dump()} if run.function else _of_models(launched)
-    fields |= {"format": FORMAT, "quota": launched.quota, "python": launched.python, "supply": run.supply}
+    fields |= {"format": FORMAT, "quota": launched.quota, "python": launched.python}
+    fields["supply"] = run.supply._asdict() if run.supply else None
     return zlib.compress(json.dumps(fields).encode())
 
 
@@ -274,7 +275,7 @@ def _launched(fields: Json, definitions: Sequence[ModelDefinition]) -> Launched:
 
 
 def _with_common_fields(run: PreparedRun[Any], fields: Json) -> Launched:
-    run.supply = Supply(*fields["supply"]) if fields.get("supply") else None
+    run.supply = Supply(**fields["supply"]) if fields.get("supply") else None
     run.workload = with_supply(run.workload, run.supply)
     return Launched(run, fields["quota"], fields["python"])
 

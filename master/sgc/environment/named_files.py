@@ -60,7 +60,8 @@ def linked(files: Mapping[str, str]) -> Iterator[None]:
             target = s3.local_copy(source) if s3.is_url(source) else Path(source)
             if path.exists() and path.samefile(target):
                 continue
-            if path.is_symlink() and not path.exists():  # A run that was killed has left it.
+            if path.is_symlink() and not path.exists():  # A killed run has left it, or it is the user's own.
+                undo.callback(path.symlink_to, path.readlink())
                 path.unlink()
             if path.exists():
                 raise InputError(

@@ -54,11 +54,12 @@ def decoding_times(experiment: Experiment) -> Item:
             )
 
     columns = ["decoding, ms", "deviation, ms", "longest, ms", "fastest round, ms"]
-    header = ["Scheme", *map(str.capitalize, columns), *(f"Published {name}" for name in columns)]
+    header = ["Scheme", *map(str.capitalize, columns[:-1]), f"{experiment.clock} {columns[-1]}"]
+    header += [f"Published {name}" for name in columns]
     notes = [
         f"One core of this machine decoded up to {_TIMED_JOBS} jobs, from random results of the CNN's size.",
         "That covers the solve for the coefficients, and the weighted sum. The stragglers are simulated.",
-        f"The fastest round is from the {'trained' if experiment.trained else 'simulated'} runs of Table 1.",
+        "The fastest round is from the runs of Table 1.",
     ]
     return Item(status="measured", notes=notes, header=header, rows=rows)
 

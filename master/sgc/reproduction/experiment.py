@@ -103,6 +103,7 @@ class Experiment:
         self.repeats = repeats
         self.fewer_repeats = min(repeats, _FEWER_REPEATS)
         self.trained = trained
+        self.clock = "Measured" if trained else "Simulated"
         self.loads_trace = loads_trace
         self._pool = pool
         self._futures: dict[str, Future[Any]] = {}

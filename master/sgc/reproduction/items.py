@@ -13,6 +13,8 @@ from sgc.reporting.charts import new_axes
 from sgc.results import ItemStatus
 
 DARK = "#111827"
+_STYLES = ("-", "-", "--", "-", "-.", ":")
+"""Two schemes may have the same times. A dashed line leaves the one below it visible."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,12 +44,13 @@ def plot_over_time(axes: Axes, curves: Mapping[str, tuple[ArrayLike, ArrayLike]]
     """Each curve has the times and the values of its runs, by run and then by point. A shade shows their deviation."""
     for index, (label, (times, values)) in enumerate(curves.items()):
         colour = f"C{index}"
+        style = _STYLES[index % len(_STYLES)]
         times = np.asarray(times)
         values = np.broadcast_to(values, times.shape)
         grid = np.linspace(times[:, 0].mean(), times[:, -1].mean(), 500)
         on_grid = np.array([np.interp(grid, *run) for run in zip(times, values, strict=True)])
         deviation = on_grid.std(axis=0)
-        axes.plot(times.mean(axis=0), values.mean(axis=0), color=colour, linewidth=1.3, label=label)
+        axes.plot(times.mean(axis=0), values.mean(axis=0), color=colour, linestyle=style, linewidth=1.4, label=label)
         middle = np.interp(grid, times.mean(axis=0), values.mean(axis=0))
         axes.fill_between(grid, middle - deviation, middle + deviation, color=colour, alpha=0.25, linewidth=0)
     axes.set_xlim(left=0)

@@ -117,7 +117,7 @@ def chosen_parameters(experiment: Experiment) -> Item:
                 paper = published.TABLE_3[family][place]
                 row += [paper.scheme, f"{paper.load:.6f}", f"{paper.seconds:.2f}", f"{paper.deviation:.2f}"]
             rows.append(row)
-    header = ["Probe rounds", "Chosen", "Load", "Run time, s", "Deviation, s"]
+    header = ["Probe rounds", "Chosen", "Load", "Simulated run time, s", "Deviation, s"]
     header += ["Published choice", "Published load", "Published run time, s", "Published deviation, s"]
     notes = [
         "The parameters are chosen from the latencies of a few uncoded rounds, the probe rounds.",

@@ -38,7 +38,7 @@ def run_times(experiment: Experiment) -> Item:
         "A wait-out is a round that stayed open after its cutoff.",
         f"M-SGC takes {_against(ours, 'gc')} time than GC here, and {_against(theirs, 'gc')} in the paper.",
     ]
-    header = ["Scheme", "Load", "Run time, s", "Deviation, s", "Wait-outs"]
+    header = ["Scheme", "Load", f"{experiment.clock} run time, s", "Deviation, s", "Wait-outs"]
     header += ["Published load", "Published run time, s", "Published deviation, s"]
     return Item(status=_status(experiment), notes=notes, header=header, rows=rows)
 
@@ -124,6 +124,7 @@ def resnet_jobs_against_time(experiment: Experiment) -> Item:
         f"Each scheme has one run, with mu = {published.RESNET_MU:g}. "
         f"Its parameters were chosen from {published.RESNET_PROBE_ROUNDS} uncoded rounds.",
         resnet_source(setup.plan()),
+        "A call that returns several gradients takes no longer for it here, which favours M-SGC.",
         f"M-SGC takes {_against(seconds, 'gc')} time than GC, and {_against(seconds, 'uncoded')} than no coding. "
         f"The paper has {gains['gc']:.1%} less and {gains['uncoded']:.1%} less.",
     ]

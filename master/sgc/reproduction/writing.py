@@ -92,7 +92,7 @@ def _as_csv(rows: Iterable[Sequence[str]]) -> bytes:
 
 
 def _as_latex(header: Sequence[str], rows: Sequence[Sequence[str]]) -> bytes:
-    """The table needs no package. Each word of a heading gets a line, so that the table fits a page."""
+    """The table needs no package. Each word of a heading gets a line, which keeps the table narrow."""
 
     def line(cells: Iterable[str]) -> str:
         return " & ".join(cells) + r" \\"

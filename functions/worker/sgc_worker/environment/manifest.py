@@ -11,6 +11,9 @@ import json
 from collections.abc import Sequence
 from typing import Literal, NamedTuple, Self
 
+FORMAT = 1
+"""A detached run keeps its manifest in the bucket."""
+
 WORK = "work"
 HUB = "hub"
 TORCH = "torch"
@@ -45,12 +48,18 @@ class Manifest(NamedTuple):
     """Unless this is 0, an object in S3 is fetched only when it is opened, and a worker keeps this much of them."""
 
     def pack(self) -> bytes:
-        return json.dumps(self).encode()
+        return json.dumps(
+            {"format": FORMAT, **self._asdict(), "files": [each._asdict() for each in self.files]}
+        ).encode()
 
     @classmethod
     def unpack(cls, content: bytes) -> Self:
-        manifest = cls(*json.loads(content))
-        return manifest._replace(files=[File(*each) for each in manifest.files])
+        fields = json.loads(content)
+        if fields.pop("format") > FORMAT:
+            raise SupplyError(
+                "a later release of sgc has listed the run's packages and files; run `sgc deploy` with it"
+            )
+        return cls(**fields | {"files": [File(**each) for each in fields["files"]]})
 
     @property
     def keys(self) -> list[str]:
