@@ -65,7 +65,7 @@ def main(pool, folder):
         show(f"Rounds {30 * part} to {30 * part + 29} of the loads' trace", seconds_of(runs_on(pool, trace)))
     show(
         "`cnn-canada.csv`, plus the paper's decoding times",
-        ours + [*(0.48 * each[0] for each in published.TABLE_4.values()), 0],
+        ours + np.array([*(0.48 * each[0] for each in published.TABLE_4.values()), 0]),
     )
 
     print("\nSeconds per round that are missing:", np.round((paper - ours) / published.JOBS, 2))

@@ -321,10 +321,18 @@ def read(run: StrPath, *, study: "optuna.Study | None" = None, quiet: bool = Fal
         return read_results(os.fspath(run), None if study is None else _user_study(study))
 
 
-def load(run: StrPath, model: int | str = "best", *, module: Code | None = None, quiet: bool = False) -> "Predictor":
-    """Open a model of a finished run: by its number or name, or the "best", or the "ensemble".
+def load(
+    run: StrPath,
+    model: int | str = "best",
+    *,
+    module: Code | None = None,
+    sort_classes: bool = False,
+    quiet: bool = False,
+) -> "Predictor":
+    """Open a model of a finished run: by its number or name, or "best", "blend", "top:K", "trial:N" or "ensemble".
 
     If the model was a Python object, a new process must give it, or its factory, as `module`.
+    With `sort_classes`, the classes and their probabilities stand in scikit-learn's order.
     """
     from sgc.commands.predict import load_ensemble
     from sgc.prediction.predictor import Predictor
@@ -333,7 +341,9 @@ def load(run: StrPath, model: int | str = "best", *, module: Code | None = None,
         warnings.warn(note, stacklevel=4)
 
     with naming_keywords():
-        return Predictor(load_ensemble(os.fspath(run), model, warn, _remembered(run), module))
+        return Predictor(
+            load_ensemble(os.fspath(run), model, warn, _remembered(run), module), sort_classes=sort_classes
+        )
 
 
 def connect(

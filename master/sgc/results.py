@@ -111,6 +111,18 @@ class Trial:
     stopped: Literal["halving", "diverged", "error"] | None = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class Blend:
+    """A blend is a weighted mean of trials. Its weights were chosen on their out-of-fold predictions."""
+
+    trials: list[int]
+    weights: list[float]
+    """Each trial has one, the largest first. They sum to 1."""
+    metrics: dict[str, float]
+    """These are means over the folds. Each fold was scored with weights that were chosen without its rows."""
+    errors: dict[str, float]
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Training(Simulation):
     out: str
@@ -129,6 +141,8 @@ class Training(Simulation):
     direction: Literal["maximize", "minimize"] | None = None
     trials: list[Trial] = field(default_factory=list)
     """The best trial comes first. Trials that cannot be compared stand group by group."""
+    blend: Blend | None = None
+    """A finished run with folds and several trials has one."""
     searched_ranges: list[str] = field(default_factory=list)
     """The values of these settings were drawn from a range."""
     refit: int | None = None

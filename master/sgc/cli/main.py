@@ -21,6 +21,7 @@ from sgc.cli.options import (
     config_option,
     json_option,
     local_path,
+    model_option,
     setting_options,
     stack_option,
     whole_numbers,
@@ -184,17 +185,20 @@ def resume(run: str, stack: str | None, as_json: bool, **settings: Any) -> None:
 @sgc.command
 @click.argument("run")
 @click.argument("data")
-@click.option("--out", type=local_path, help="The CSV file to write. Default: predictions.csv.")
-@click.option("--model", default="best", show_default=True, help="A model's number or name, best, or ensemble.")
+@click.option("--out", type=local_path, help="The .csv or .parquet file to write. Default: predictions.csv.")
+@click.option(
+    "--include", multiple=True, metavar="COLUMN", help="Copy an input column to the output. You can repeat it."
+)
+@model_option
 @json_option
-def predict(run: str, data: str, out: Path | None, model: str, as_json: bool) -> None:
+def predict(run: str, data: str, out: Path | None, include: Sequence[str], model: str, as_json: bool) -> None:
     """Predict each row of DATA with a trained model from the folder RUN.
 
     If DATA has the target, the metrics are printed too.
     """
     from sgc.commands.predict import predict
 
-    _show(lambda: predict(run, data, out, model), as_json)
+    _show(lambda: predict(run, data, out, model, include), as_json)
 
 
 @sgc.command
@@ -202,7 +206,7 @@ def predict(run: str, data: str, out: Path | None, model: str, as_json: bool) ->
 @click.option(
     "--out", required=True, type=local_path, help="The file to write: FILE.pt2 for torch.export, or FILE.onnx."
 )
-@click.option("--model", default="best", show_default=True, help="A model's number or name, best, or ensemble.")
+@model_option
 @click.option("--data", help="The data to check the file on. Default: the first rows of the training data.")
 @json_option
 def export(run: str, out: Path, model: str, data: str | None, as_json: bool) -> None:

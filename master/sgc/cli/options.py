@@ -178,3 +178,9 @@ def whole_numbers(context: click.Context, parameter: click.Parameter, value: str
 config_option = click.option("--config", metavar="FILE", help="A TOML file with the same names, which flags override.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON, alone on stdout.")
 stack_option = click.option("--stack", help="The stack that has the run, if it is detached. Default: the usual stack.")
+model_option = click.option(
+    "--model",
+    default="best",
+    show_default=True,
+    help="best, blend, top:K, trial:N, ensemble, or a model's number or name.",
+)

@@ -104,6 +104,7 @@ def _pull_weights(detached: DetachedRun, folder: RunFolder, *, everything: bool)
         return []
     result = read_result(folder.result, Training)
     best = {*ranking.best_models(result), *(index for group in ranking.groups_of(result) for index in group[0].models)}
+    best.update(ranking.blended_models(result))
     wanted = [
         index
         for index, model in enumerate(result.models)

@@ -131,6 +131,7 @@ class StoredDefinition(TypedDict):
     baseline: dict[str, float]
     metrics: tuple[Metric, ...]
     loss_ignores_targets: bool
+    returned_scores: int
     skipped_rows: tuple[int, ...]
     failure: str | None
 
@@ -164,7 +165,7 @@ class Launched(NamedTuple):
 
 def pack(launched: Launched) -> bytes:
     run = launched.run
-    fields = {"function": StoredFunctionPlan.of(run).model_dump()} if run.function else _of_models(launched)
+    fields: Json = {"function": StoredFunctionPlan.of(run).model_dump()} if run.function else _of_models(launched)
     fields |= {"format": FORMAT, "quota": launched.quota, "python": launched.python}
     fields["supply"] = run.supply._asdict() if run.supply else None
     return zlib.compress(json.dumps(fields).encode())

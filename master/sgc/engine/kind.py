@@ -117,9 +117,9 @@ class RankedKind(Kind[OwnUnit]):
     def result(self, unit: OwnUnit, checkpoint: Checkpoint | None, folder: RunFolder, say: Say) -> TrainedModel:
         """Turn the unit's last checkpoint into its result, and write its files."""
 
-    def conclude(self, run: PreparedRun[OwnUnit], result: Training, folder: RunFolder, reporter: Reporter) -> list[str]:
-        """Write the files that belong to the whole run, and return the closing notes."""
-        return remarks_on_ranking(result, run.config)
+    def conclude(self, run: PreparedRun[OwnUnit], result: Training, folder: RunFolder, reporter: Reporter) -> Training:
+        """Write the files that belong to the whole run, and return the result with its closing notes."""
+        return replace(result, notes=tuple(remarks_on_ranking(result, run.config)))
 
     def so_far(self, run: PreparedRun[OwnUnit], totals: Training) -> Training:
         return ranking.with_trials(replace(totals, models=[unit.so_far() for unit in run.units]))
@@ -132,7 +132,7 @@ class RankedKind(Kind[OwnUnit]):
         context.recorder.finished(models)
         result = ranking.with_trials(replace(totals, models=models))
         result = replace(result, refit=finished_refit(result))
-        return replace(result, notes=tuple(self.conclude(run, result, context.folder, context.reporter)))
+        return self.conclude(run, result, context.folder, context.reporter)
 
 
 class SoloKind(RankedKind[RunUnit]):

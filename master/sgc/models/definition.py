@@ -64,6 +64,8 @@ class ModelDefinition(Definition):
     metrics: tuple[Metric, ...] = ("loss",)
     """The task has these metrics."""
     loss_ignores_targets: bool = False
+    returned_scores: int = 0
+    """A worker returns this many outputs on the validation rows. If it is 0, the master computes any that it needs."""
     skipped_rows: tuple[int, ...] = ()
     """The table's rows at these positions are empty or have no target, and are not in `data`."""
 
@@ -144,6 +146,7 @@ class ModelDefinition(Definition):
             batch_scaling=self.batch_scaling,
             metric=self.metric,
             given_targets=next(iter(keys[6:]), None),
+            returns_scores=bool(self.returned_scores),
         )
 
     def trainer(self, unit_plan: UnitPlan, checkpoint: Checkpoint | None = None) -> Trainer:

@@ -1,5 +1,6 @@
 """This module resolves a model's settings into its data, architecture and loss, with every default decided."""
 
+import math
 import os
 from collections.abc import Collection, Sequence
 from contextlib import suppress
@@ -39,6 +40,7 @@ from sgc_worker.usercode import building
 from sgc_worker.wire.protocol import CodeRef
 from sgc_worker.wire.tensors import checksum
 
+_MOST_RETURNED_SCORES = 2**20
 _BUILT_IN: dict[str, Collection[str]] = {
     "model": MODELS,
     "loss": LOSSES,
@@ -197,6 +199,7 @@ class Resolver:
             digests=digests,
             metric=custom.get("metric"),
             batch_scaling=batch_scaling,
+            returned_scores=0 if place.fold is None or collate else _returned_scores(prepared),
             skipped_rows=prepared.skipped_rows,
             collate=collate,
             data=prepared.data,
@@ -264,6 +267,16 @@ class Resolver:
             weights = unfolded(weights, model, preprocessor.scalings)
         self._initial[key] = self._code.keep(safetensors.torch.save(weights), "safetensors"), misfits
         return self._initial[key]
+
+
+def _returned_scores(prepared: PreparedData) -> int:
+    target = prepared.preprocessor.target
+    if target.kind == "other" or not target.is_one_for_each_row:
+        return 0
+    count = len(prepared.data.validation_rows) * max(
+        target.outputs, math.prod(target.shape), *(each + 1 for each in target.codes)
+    )
+    return count if count <= _MOST_RETURNED_SCORES else 0
 
 
 def frozen_checksums(model: nn.Module) -> dict[str, object]:

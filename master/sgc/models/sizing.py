@@ -128,7 +128,7 @@ def _require_one_winner(
 
 
 def _ranking_metric(definitions: Sequence[ModelDefinition], asked: str | None, *, mixes_losses: bool) -> str:
-    offered = [("loss", *METRICS[definition.problem.kind]) for definition in definitions]
+    offered = [tuple(dict.fromkeys(("loss", *METRICS[each.problem.kind], *each.metrics))) for each in definitions]
     if asked is None:
         if any(definition.loss_ignores_targets for definition in definitions):
             return "loss"
@@ -139,7 +139,9 @@ def _ranking_metric(definitions: Sequence[ModelDefinition], asked: str | None, *
         return "loss"
     for definition, metrics in zip(definitions, offered, strict=True):
         if asked not in metrics:
-            if asked in METRICS["classes"]:
+            if asked == "average-precision" and "accuracy" in metrics:
+                problem = " predicts several classes for each sample"
+            elif asked not in METRICS["amounts"]:
                 problem = " predicts no classes"
             else:
                 problem = " does no regression"

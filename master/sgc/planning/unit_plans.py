@@ -37,6 +37,8 @@ class ModelStats(NamedTuple):
     keeps_best_weights: bool = False
     activation_bytes: int = 0
     """A forward pass keeps this much of each sample for the backward pass."""
+    scores_bytes: int = 0
+    """The last checkpoint holds this much of outputs on the validation rows."""
 
     @classmethod
     def assumed(cls, parameters: int) -> "ModelStats":
@@ -46,7 +48,7 @@ class ModelStats(NamedTuple):
     @property
     def checkpoint_bytes(self) -> int:
         copies = 2 if self.keeps_best_weights else 1
-        return copies * self.saved_bytes + 4 * self.parameters * self.optimizer_moments
+        return copies * self.saved_bytes + 4 * self.parameters * self.optimizer_moments + self.scores_bytes
 
 
 def is_papers_cnn(model: ModelSettings) -> bool:

@@ -31,12 +31,10 @@ class Ensemble:
         self.training_data = training_data
         self.target = members[0].preprocessor.target
         self.members = members
+        self.total_weight = sum(member.weight for member in members)
         self._groups: defaultdict[int, list[LoadedModel]] = defaultdict(list)
         for member in members:
-            target = member.preprocessor.target
-            if any(
-                getattr(target, name) != getattr(self.target, name) for name in ("kind", "labels", "shape", "columns")
-            ):
+            if not self.target.means_the_same_as(member.preprocessor.target):
                 raise InputError(
                     f"models {members[0].index} and {member.index} predict different things, so they make no ensemble",
                     remedy="choose one with " + Setting("model"),
@@ -70,7 +68,12 @@ class Ensemble:
             found.append(
                 member.predictions(model_inputs(features, preprocessor.scaling, preprocessor.inputs.shape, rows))
             )
-        return np.asarray(np.mean(found, axis=0))
+        return self.mean_of(found)
+
+    def mean_of(self, predictions: Sequence[Array]) -> Array:
+        """Each member has one of `predictions`."""
+        weighted = (member.weight * each for member, each in zip(self.members, predictions, strict=True))
+        return np.asarray(sum(weighted) / self.total_weight)
 
     def predictions(self, data: Any, notes: dict[str, None]) -> Iterator[tuple[InputBatch, Array]]:
         """Yield each batch of the data with the mean of the models' predictions. `notes` is complete at the end."""
@@ -82,7 +85,7 @@ class Ensemble:
             total: Any = 0
             for preprocessor, group in zip(preprocessors, self._groups.values(), strict=True):
                 if isinstance(batch.samples, Collated):
-                    predictions = sum(member.predict_batch(*batch.samples) for member in group)
+                    predictions = sum(member.weight * member.predict_batch(*batch.samples) for member in group)
                     far = 0
                 else:
                     predictions, far = _sum_of(group, self.features(batch, preprocessor.inputs, notes))
@@ -93,7 +96,7 @@ class Ensemble:
                 unseen.update(_unseen(batch.samples, inputs))
                 for name, words in inputs.new_spellings(batch.samples).items():
                     spellings[name] |= dict.fromkeys(words)
-            yield batch, total / len(self.members)
+            yield batch, total / self.total_weight
         if spellings:
             notes[name_spellings({name: list(words) for name, words in spellings.items()})] = None
         names = [f"{name} ({count:,})" for name, count in unseen.items() if count]
@@ -111,7 +114,7 @@ def _sum_of(members: Sequence[LoadedModel], features: Features) -> tuple[Array, 
     shape = preprocessor.inputs.shape
     for rows in in_blocks(np.arange(features.rows), shape):
         inputs = model_inputs(features, preprocessor.scaling, shape, rows)
-        sums.append(sum((member.predictions(inputs) for member in members[1:]), members[0].predictions(inputs)))
+        sums.append(sum(member.weight * member.predictions(inputs) for member in members))
         if preprocessor.scaling and not preprocessor.knots:  # The `tabular` model clips such numbers.
             far_out += int((np.abs(inputs).reshape(len(rows), -1).max(1) > _FAR_OUT).sum())
     return np.concatenate(sums), far_out

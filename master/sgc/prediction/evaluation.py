@@ -16,15 +16,14 @@ from sgc.data.preprocessing.columns.target_columns import label_words
 from sgc.data.preprocessing.table_target import Target
 from sgc.errors import InputError
 from sgc.prediction.input_batches import InputBatch
-from sgc_worker.train.metrics import MetricAccumulator
 
 
 class Evaluator:
     def __init__(self, target: Target) -> None:
         self._target = target
         self._position = matcher(target.labels)
-        self._metrics = MetricAccumulator(target.kind)
-        self._baseline = MetricAccumulator(target.kind)
+        self._metrics = target.accumulator()
+        self._baseline = target.accumulator()
         self._rows = 0
         self._with_target = 0
         self._unknown = 0

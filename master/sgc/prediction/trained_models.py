@@ -1,7 +1,7 @@
 """This module rebuilds trained models from a run's folder alone."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -47,6 +47,8 @@ class LoadedModel:
     module: nn.Module
     """The module holds the exported weights."""
     as_trained: nn.Module
+    weight: float = 1.0
+    """The model's predictions count this much in an ensemble, relative to the others'."""
 
     @property
     def may_take_other_lengths(self) -> bool:
@@ -80,12 +82,12 @@ class LoadedModel:
 
 
 def load_models(
-    folder: RunFolder, config: Config, manifest: RunManifest, indexes: Sequence[int], given: object = None
+    folder: RunFolder, config: Config, manifest: RunManifest, weights: Mapping[int, float], given: object = None
 ) -> list[LoadedModel]:
     """Load the models. `given` is the module or factory, if the run's model was a Python object."""
     stored = list(zip(config.entries, stored_preprocessors(folder, config, manifest), strict=True))
     members = []
-    for index in tracked("Loading the models", indexes):
+    for index in tracked("Loading the models", weights):
         (_, place, settings), preprocessor = stored[index]
         with preserve_global_state(), user_code(Setting("model") + f" {settings.model}"):
             seed = derive_seed(config.run.seed, place.seed_index)
@@ -110,7 +112,14 @@ def load_models(
                 _load(as_trained, folder.weights_of(index, scaled=True), files)
             _load(module, folder.weights_of(index), files)
         members.append(
-            LoadedModel(index=index, settings=settings, preprocessor=preprocessor, module=module, as_trained=as_trained)
+            LoadedModel(
+                index=index,
+                settings=settings,
+                preprocessor=preprocessor,
+                module=module,
+                as_trained=as_trained,
+                weight=weights[index],
+            )
         )
     return members
 

@@ -30,7 +30,7 @@ def model_tables(run: Training) -> list[TextTable]:
             for number, trials in enumerate(groups[:_MOST_MODELS], 1)
             for table in _of_one_group(run, trials, number)
         ]
-    tables = (_overview(run), *scores, _failures(run), _settings(run))
+    tables = (_overview(run), *scores, _blend(run), _failures(run), _settings(run))
     return [table for table in tables if table.rows]
 
 
@@ -109,6 +109,21 @@ def _trials(run: Training) -> TextTable:
     if len(trials) > _MOST_MODELS:
         title = f"The best {_MOST_MODELS} of {len(trials):,} trials by {metric}; {_where_all_are(run)} has them all"
     return _without_empty_columns(title, ["#", "Trial", *map(ranking.title, metrics), "Stopped"], rows)
+
+
+def _blend(run: Training) -> TextTable:
+    blend = run.blend
+    if blend is None:
+        return TextTable("", [], [])
+    metric = ranking.metric_of(run)
+    best = ranking.trials_of(run)[0]
+    members = ", ".join(f"{trial} ({weight:.0%})" for trial, weight in zip(blend.trials, blend.weights, strict=True))
+    rows = [
+        ["Trials", members],
+        [ranking.title(metric), f"{ranking.shown_with_error(blend, metric)}, on folds that did not choose the weights"],
+        ["Best trial", f"{ranking.shown_with_error(best, metric)}, on the folds that chose it"],
+    ]
+    return TextTable("The blend of the trials; --model blend predicts with it", [], rows)
 
 
 def _where_all_are(run: Training) -> str:

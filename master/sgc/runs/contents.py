@@ -101,7 +101,7 @@ class Contents:
         wanted += [folder.code, folder.weights, folder.scaled_weights, folder.model_logs]
         if not is_running:
             wanted += [folder.event_log, folder.trace, folder.result, folder.predictions, folder.out_of_fold]
-            wanted.append(folder.checkpoints)
+            wanted += [folder.trials_out_of_fold, folder.checkpoints]
         paths = [path for path in folder.own_files() if path in wanted or path.parent in wanted]
         sizes = {
             self._name(path): 0 if path.suffix == ".json" else path.stat().st_size for path in paths if path.exists()

@@ -120,6 +120,7 @@ class RunFolder:
         self.scores = self._own_file("validation-scores.jsonl")
         self.predictions = self._own_file("best-predictions.json")
         self.out_of_fold = self._own_file("out-of-fold.csv")
+        self.trials_out_of_fold = self._own_file("trials-out-of-fold.csv")
         self.results_log = self._own_file("sgc-results.log")
         self.results_table = path / "results.jsonl"
         self.outputs = path / "outputs"
@@ -225,7 +226,7 @@ class RunFolder:
     def own_files(self) -> list[Path]:
         """Return the files that this run has written. No other file is ever uploaded, replaced or deleted."""
         models, has_folds = self._model_count_and_folds()
-        paths = [path for path in self._files if has_folds or path != self.out_of_fold]
+        paths = [path for path in self._files if has_folds or path not in (self.out_of_fold, self.trials_out_of_fold)]
         for folder, pattern in self._subfolders.items():
             for path in sorted(folder.iterdir()) if folder.is_dir() else ():
                 found = pattern.fullmatch(path.name)

@@ -14,12 +14,21 @@ from typing import Any, Literal
 
 from sgc import messages
 from sgc.config.settings import Trait, having
-from sgc.results import AnyRun, FunctionRun, ListedRun, TrainedModel, Training, Trial
+from sgc.results import AnyRun, Blend, FunctionRun, ListedRun, TrainedModel, Training, Trial
 from sgc.runs.run_unit import fold_suffix
 from sgc.sweeps.comparability import comparison_key
 from sgc_worker.train.metrics import LESS_IS_BETTER, Direction, direction_of
 
-TITLES = {"loss": "Loss", "accuracy": "Accuracy", "f1": "F1", "auc": "AUC", "rmse": "RMSE", "mae": "MAE", "r2": "R²"}
+TITLES = {
+    "loss": "Loss",
+    "accuracy": "Accuracy",
+    "f1": "F1",
+    "auc": "AUC",
+    "average-precision": "AP",
+    "rmse": "RMSE",
+    "mae": "MAE",
+    "r2": "R²",
+}
 _STOPS: tuple[Literal["error", "diverged", "halving"], ...] = ("error", "diverged", "halving")
 Scores = Sequence[tuple[int | None, float]]
 """Each of a trial's models has its fold here, and its score."""
@@ -43,7 +52,7 @@ def shown(number: float | None, metric: str) -> str:
     return f"{number:z.3f}"
 
 
-def shown_with_error(trial: Trial, metric: str) -> str:
+def shown_with_error(trial: Trial | Blend, metric: str) -> str:
     text = shown(trial.metrics.get(metric), metric)
     if metric not in trial.errors:
         return text
@@ -207,6 +216,11 @@ def best_models(run: Training) -> list[int]:
         return sound[:1]
     trial = run.models[sound[0]].trial
     return sorted(index for index in sound if run.models[index].trial == trial and not run.models[index].is_refit)
+
+
+def blended_models(run: Training) -> list[int]:
+    members = run.blend.trials if run.blend else ()
+    return sorted(index for trial in trials_of(run) if trial.number in members for index in trial.models)
 
 
 def best_score(run: AnyRun) -> float | None:

@@ -3,6 +3,7 @@
 That form is a frame. Its header has the format, the progress and the extra state, and its one blob is a safetensors
 file. The tensors' names begin with `model/`, `optimizer/`, `best/` or, for extra state, `carried/`. Frozen parameters
 that are as the user gave them are left out.
+A model of a fold may also have `scores/STEP`: the outputs on its validation rows, from the weights of that step.
 """
 
 from collections.abc import Mapping

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-Metric = Literal["loss", "accuracy", "f1", "auc", "rmse", "mae", "r2"]
+Metric = Literal["loss", "accuracy", "f1", "auc", "average-precision", "rmse", "mae", "r2"]
 Direction = Literal["maximize", "minimize"]
 ProblemType = Literal["classes", "labels", "amounts", "other"]
 """These mean classification, multi-label classification, regression, and what only the user's loss understands.
@@ -28,6 +28,8 @@ METRICS: dict[ProblemType, tuple[Metric, ...]] = {
 IGNORED = -100
 """PyTorch's losses skip this label."""
 LESS_IS_BETTER = ("loss", "rmse", "mae")
+RANKING_METRICS = ("auc", "average-precision")
+"""These depend on the order of the rows' probabilities."""
 _MOST_SCORES = 2**24
 """AUC needs every probability at once, and is left out past this many."""
 
@@ -55,6 +57,8 @@ class Problem(NamedTuple):
 
     It is 0 if no power does that, as for Huber's loss.
     """
+    precision_of: Sequence[int] = ()
+    """If the run asks for the average precision, that is the mean over these classes or labels."""
 
     @property
     def loss_factor(self) -> float:
@@ -74,8 +78,13 @@ class Problem(NamedTuple):
 
 
 class MetricAccumulator:
-    def __init__(self, kind: ProblemType, scales: Sequence[float] = ()) -> None:
+    def __init__(
+        self, kind: ProblemType, scales: Sequence[float] = (), precision_of: Sequence[int] = (), *, ranks: bool = True
+    ) -> None:
+        """Without `ranks`, it leaves out the metrics that must sort the rows."""
         self._kind = kind
+        self._precision_of = precision_of
+        self._ranks = ranks
         self._scales = np.asarray(scales or [1.0])
         self._sums: Any = 0
         self._count = 0
@@ -88,13 +97,13 @@ class MetricAccumulator:
             return
         if self._kind == "classes":
             self.add_guesses(predictions.argmax(-1), truth, predictions.shape[-1])
-            if predictions.ndim == 2:
+            if predictions.ndim == 2 and self._ranks:
                 self._keep(predictions[truth >= 0], truth[truth >= 0, None] == np.arange(predictions.shape[1]))
         elif self._kind == "labels":
             width = predictions.shape[1] if predictions.ndim == 2 else 1
             guessed, true = (each.reshape(-1, width) > 0.5 for each in (predictions, truth))
             self._add(len(true), *(each.sum(0) for each in (guessed & true, guessed, true)))
-            if predictions.ndim == 2:
+            if predictions.ndim == 2 and self._ranks:
                 self._keep(predictions, true)
         elif self._kind == "amounts":
             predicted, real = (each.reshape(len(truth), -1).astype(np.float64) for each in (predictions, truth))
@@ -129,6 +138,7 @@ class MetricAccumulator:
         else:
             right = self._count - (both - 2 * hits).mean()
         areas = []
+        precisions = []
         if self._scored:
             scores, truth = (np.concatenate(each).T for each in zip(*self._scored, strict=True))
             areas = [
@@ -136,8 +146,12 @@ class MetricAccumulator:
                 for score, mask in zip(scores, truth, strict=True)
                 if 0 < mask.mean() < 1
             ]
+            precisions = [
+                _average_precision(scores[each], truth[each]) for each in self._precision_of if truth[each].any()
+            ]
         f1 = _mean("f1", 2 * hits[both > 0] / both[both > 0])
-        return {"accuracy": float(right / self._count)} | f1 | _mean("auc", np.array(areas))
+        ranking = _mean("auc", np.array(areas)) | _mean("average-precision", np.array(precisions))
+        return {"accuracy": float(right / self._count)} | f1 | ranking
 
     def _add(self, count: int, *sums: Array) -> None:
         self._count += count
@@ -162,3 +176,10 @@ def _area(positives: Array, negatives: Array) -> float:
     negatives = np.sort(negatives)
     below = np.searchsorted(negatives, positives, "left") + np.searchsorted(negatives, positives, "right")
     return float(below.mean() / 2 / len(negatives))
+
+
+def _average_precision(scores: Array, is_positive: Array) -> float:
+    """Return the mean over the positives of the precision among all rows that score at least as high."""
+    positives = np.sort(scores[is_positive])
+    hits = len(positives) - np.searchsorted(positives, positives)
+    return float((hits / (len(scores) - np.searchsorted(np.sort(scores), positives))).mean())

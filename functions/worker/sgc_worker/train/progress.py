@@ -158,11 +158,13 @@ class Progress:
             if eval_schedule.patience and self.stale >= eval_schedule.patience:
                 self.stopped = "patience"
                 return
-        if eval_schedule.patience and self.best and not score.beats(self.best, eval_schedule):
-            kept = self.best
-        else:
-            kept = score
-        self.ranks += (kept.rank(eval_schedule),) * eval_schedule.rungs.count(step)
+        self.ranks += (self.kept(score, eval_schedule).rank(eval_schedule),) * eval_schedule.rungs.count(step)
+
+    def kept(self, last: Evaluation, eval_schedule: EvalSchedule) -> Evaluation:
+        """Return the evaluation whose weights would be saved, if the model ended with this one."""
+        if eval_schedule.patience and self.best and not last.beats(self.best, eval_schedule):
+            return self.best
+        return last
 
     def ranks_at_rungs(self, eval_schedule: EvalSchedule) -> tuple[Rank, ...]:
         """A model that has stopped early counts with its best score at the rungs that it never reached."""

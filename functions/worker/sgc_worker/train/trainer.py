@@ -1,5 +1,6 @@
 """A `Trainer` holds one model with its optimizer and data, and takes whole steps as a plain loop does."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 from torch import Tensor
@@ -9,7 +10,7 @@ from sgc_worker.train.checkpoint import Checkpoint, joined
 from sgc_worker.train.custom_optimizer import make_optimizer
 from sgc_worker.train.progress import Evaluation, Progress
 from sgc_worker.train.sampler import BatchSampler, OpenArray, Rows
-from sgc_worker.train.saved_model import State, state_of
+from sgc_worker.train.saved_model import EXTRA, State, state_of
 from sgc_worker.train.seeds import derive_seed, seed_generators
 from sgc_worker.train.validator import Validator, use_layout, validation_data
 from sgc_worker.usercode import building, importer, output
@@ -57,7 +58,28 @@ class Trainer:
 
     def checkpoint(self) -> Checkpoint:
         weights = self._weights()
-        return replace(weights, tensors=weights.tensors | joined(optimizer=self.optimizer.state(), best=self._best))
+        others = joined(optimizer=self.optimizer.state(), best=self._best, scores=self._validation_scores())
+        return replace(weights, tensors=weights.tensors | others)
+
+    def _validation_scores(self) -> dict[str, Tensor]:
+        """Return the outputs of the weights that would be saved if the model ended here, by their step."""
+        progress = self.progress
+        schedule = self.spec.eval_schedule
+        last = progress.score
+        may_end = progress.stopped == "patience" or progress.steps in (schedule.last, *schedule.rungs)
+        if not (self.spec.returns_scores and may_end and last and last.step == progress.steps):
+            return {}
+        kept = progress.kept(last, schedule)
+        with output.muted(), suppress(*USER_ERRORS):  # The master then computes them itself, and names the error.
+            state = self.state()
+            if kept.step != last.step:
+                state = {name: each for name, each in state.items() if name != EXTRA} | self._best
+            try:
+                validator = Validator(self.spec, self._read, self._open_array, state)
+                return {str(kept.step): validator.scores(validator.rows)}
+            finally:
+                self.accept_globals()
+        return {}
 
     def step(self) -> None:
         """A step that diverges leaves the weights as they were, and the model stopped."""

@@ -41,7 +41,7 @@ class ValidationTotals:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._accumulator = MetricAccumulator(problem.kind, problem.scales)
+        self._accumulator = MetricAccumulator(problem.kind, problem.scales, problem.precision_of)
         self._total = 0.0
         self._weight = 0.0
         self._outputs: tuple[float, ...] | None = None
@@ -207,7 +207,7 @@ class Validator:
         self._open_array = open_array
         self._seed = derive_seed(spec.seed, spec.index)
         self.model, given, _ = building.build_with_given(spec.architecture, self._seed, read)
-        self._loss = building.build_loss(spec.loss, read, self.model)
+        self.loss = building.build_loss(spec.loss, read, self.model)
         use_layout(self.model, spec)
         load_for_evaluation(self.model, state, importer.namespaces([spec.architecture]), given)
         self.loader, self.rows = validation_data(spec, read, open_array)
@@ -229,7 +229,7 @@ class Validator:
                 custom.add(result, targets)
             totals.add_output(result, targets)
             try:
-                totals.add_loss(*self._loss(*in_own_units(spec.problem, result, targets)))
+                totals.add_loss(*self.loss(*in_own_units(spec.problem, result, targets)))
             except USER_ERRORS:
                 totals.add_loss(*self._loss_in_training_mode(rows))
 
@@ -238,12 +238,21 @@ class Validator:
             evaluation.metrics[custom.name] = custom.value(*custom.arguments())
         return evaluation
 
+    @torch.no_grad()
+    def scores(self, rows: Rows) -> Tensor:
+        """Return the tensor that predictions are made from, with one entry for each of these rows."""
+        batches = validation_batches(rows, self._spec.micro_batch)
+        pieces = [required_scores(call(self.model, self.loader.plain(batch)[0])) for batch in batches]
+        if any(piece.shape[:1] != batch.shape for piece, batch in zip(pieces, batches, strict=True)):
+            raise ValueError("the model does not return one prediction for each sample")
+        return torch.cat(pieces)[: len(rows)]
+
     def _loss_in_training_mode(self, rows: Rows) -> tuple[Tensor, Tensor | float]:
         """The loss may need an output that the model gives only in training, such as a second head's."""
         self.model.train()
         disable_stochastic_layers(self.model)
         inputs, targets = self.loader.plain(rows)
-        result = self._loss(*in_own_units(self._spec.problem, call(self.model, inputs), targets))
+        result = self.loss(*in_own_units(self._spec.problem, call(self.model, inputs), targets))
         self.model.eval()
         return result
 

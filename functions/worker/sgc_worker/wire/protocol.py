@@ -41,7 +41,7 @@ from sgc_worker.train.metrics import Problem
 from sgc_worker.train.progress import EvalSchedule
 from sgc_worker.wire import frames
 
-VERSION = 15
+VERSION = 16
 PAYLOAD_LIMIT_BYTES = 6_291_456
 _ENVELOPE_BYTES = 1024
 _SHORTEST_HEARTBEAT_SECONDS = 2.0
@@ -305,6 +305,8 @@ class TrainerSpec:
     """This is the user's own metric."""
     given_targets: str | None = None
     """If the stored targets are standardised, the user's metric gets this array in their place."""
+    returns_scores: bool = False
+    """The model's last checkpoint holds its outputs on the validation rows. So does one at a rung of halving."""
 
     @property
     def array_keys(self) -> list[str]:

@@ -32,7 +32,7 @@ from sgc.data.splits import Split
 from sgc.data.tables.table_reader import TableReader
 from sgc.errors import InputError
 from sgc.messages import Setting
-from sgc_worker.train.metrics import IGNORED, MetricAccumulator
+from sgc_worker.train.metrics import IGNORED
 from sgc_worker.train.sampler import Rows
 from sgc_worker.usercode.importer import ReadSource
 from sgc_worker.wire.protocol import CodeRef
@@ -93,6 +93,7 @@ class DataPreparer:
 
     def __init__(self, run: RunSettings, read: ReadSource, objects: Mapping[str, object], reader: TableReader) -> None:
         self._has_own_metric = run.has_own_metric
+        self._wants_precision = run.metric == "average-precision"
 
         self._read = read
         self._objects = objects
@@ -253,6 +254,8 @@ class DataPreparer:
         elif scaled is None and isinstance(raw.read, TrainingTable):
             scaled = True
         target = raw.fit_target(target, fitted.indices.train_rows, scaled=scaled)
+        if self._wants_precision:
+            target = target.with_average_precision()
         if output and need.model is None and not fitted.scaling:
             target = self._with_pixel_scaling(raw, target, output, custom_loss=is_custom)
         if target.scaling and not target.pixels:
@@ -312,7 +315,7 @@ class DataPreparer:
         if split.is_refit and splitter.uses_own_split(split):
             parts = [all_samples(parts, raw.name)]
             train_rows = np.arange(len(parts[0]))
-        accumulator = MetricAccumulator(target.kind)
+        accumulator = target.accumulator()
         for rows in in_blocks(validation_rows, target.shape):
             target.add_baseline(accumulator, target.truth(raw.labels.parts[part][rows]))
         given_targets = None

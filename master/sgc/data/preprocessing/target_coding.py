@@ -1,7 +1,7 @@
 """This module encodes targets for a model's loss, and decodes the model's outputs to labels and numbers."""
 
 import math
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 from pydantic import NonNegativeInt, PositiveInt
@@ -45,11 +45,15 @@ class TargetCoding(FrozenModel):
     """The training rows give this: the most common label's position, each label's frequency, or each mean."""
     columns: list[str] = []
     """These are a table's target columns."""
+    precision_of: list[NonNegativeInt] = []
+    """If the run asks for the average precision, that is the mean over the labels at these positions."""
 
     @property
     def problem(self) -> Problem:
         is_squared = not self.pixels and self.loss_power is None
         problem = Problem(self.kind, self.axis, self.probabilities, self.ignored, [], squared_error=is_squared)
+        outputs = [self.codes[each] if self.kind == "classes" else each for each in self.precision_of]
+        problem = problem._replace(precision_of=outputs or ())
         if not self.scaling:
             return problem
         scales = [1 / factor for factor in self.scaling.factor]
@@ -58,11 +62,33 @@ class TargetCoding(FrozenModel):
     @property
     def metrics(self) -> tuple[Metric, ...]:
         """Return the metrics that this task has. AUC needs one class, or one row of labels, for each sample."""
-        metrics = ("loss", *METRICS[self.kind])
-        per_position = self.shape not in ((), (1,)) and not self.one_hot
-        if len(self.shape) > 1 or (self.kind == "classes" and per_position):
+        metrics: tuple[Metric, ...] = ("loss", *METRICS[self.kind])
+        if not self.is_one_for_each_row:
             return tuple(metric for metric in metrics if metric != "auc")
-        return metrics
+        return (*metrics, "average-precision") if self.precision_of else metrics
+
+    @property
+    def is_one_for_each_row(self) -> bool:
+        """Tell whether a sample has one class, or one row of labels or numbers. A sequence or an image has more."""
+        per_position = self.shape not in ((), (1,)) and not self.one_hot
+        return not (len(self.shape) > 1 or (self.kind == "classes" and per_position))
+
+    def with_average_precision(self) -> Self:
+        """Of two classes, only the rarer one counts. Its precision would be drowned in that of the common one."""
+        if self.kind not in ("classes", "labels") or not self.is_one_for_each_row:
+            return self
+        positions = list(range(len(self.labels) if self.kind == "classes" else math.prod(self.shape)))
+        if self.kind == "classes" and len(positions) == 2:
+            del positions[int(self.usual[0])]
+        return self.model_copy(update={"precision_of": positions})
+
+    def accumulator(self, *, ranks: bool = True) -> MetricAccumulator:
+        """Return an accumulator for decoded predictions."""
+        return MetricAccumulator(self.kind, precision_of=self.precision_of, ranks=ranks)
+
+    def means_the_same_as(self, other: "TargetCoding") -> bool:
+        """Tell whether the two decode to predictions that can be averaged."""
+        return all(getattr(self, name) == getattr(other, name) for name in ("kind", "labels", "shape", "columns"))
 
     @property
     def one_hot(self) -> bool:

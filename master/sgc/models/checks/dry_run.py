@@ -173,6 +173,7 @@ class DryRun:
             validation_rows=len(data.validation_rows),
             arrays=arrays,
             activation_bytes=activation_bytes,
+            scores_bytes=4 * self.definition.returned_scores,
         )
 
     def _fits_built_in(self) -> bool:

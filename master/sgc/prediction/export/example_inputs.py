@@ -122,7 +122,7 @@ def _of_collated(ensemble: Ensemble, batch: Collated) -> Example:
         raise InputError("an exported model takes only tensors, and this one's collate_fn returns other objects")
     predictions = [member.predict_batch(batch.inputs, batch.samples, batch.samples) for member in ensemble.members]
     keywords = _as_forward_takes(ensemble, batch.inputs) if isinstance(batch.inputs, dict) else None
-    return Example(tuple(each.contiguous().numpy() for each in arguments), np.mean(predictions, axis=0), keywords)
+    return Example(tuple(each.contiguous().numpy() for each in arguments), ensemble.mean_of(predictions), keywords)
 
 
 def _arrays(ensemble: Ensemble, features: Features, rows: Array) -> tuple[Array, ...]:

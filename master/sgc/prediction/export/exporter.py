@@ -34,7 +34,7 @@ from sgc_worker.storage.atomic import replacing
 from sgc_worker.usercode.user_errors import USER_ERRORS, Failure
 
 TOLERANCE = 1e-4
-_MOST_MODELS = 64
+_MOST_MODELS = 128
 _MOST_ONNX_BYTES = 2 * 10**9
 _LONGEST_REASON = 200
 

@@ -126,10 +126,12 @@ class PredictionGraph(nn.Module):
         self.training = False  # Each model's own `eval()` has run already.
         shared = shared_inputs(ensemble)
         self.members = nn.ModuleList(_Member(member, shared, keywords) for member in ensemble.members)
+        self._weights = [member.weight for member in ensemble.members]
 
     def forward(self, *inputs: Tensor) -> Tensor:
-        first, *others = (member(*inputs) for member in self.members)
-        mean: Tensor = sum(others, first) / len(self.members) if others else first
+        pairs = zip(self.members, self._weights, strict=True)
+        first, *others = (member(*inputs) if weight == 1 else weight * member(*inputs) for member, weight in pairs)
+        mean: Tensor = sum(others, first) / sum(self._weights) if others else first
         return mean.detach()
 
 
