@@ -10,6 +10,9 @@ OVERHEAD = ("master", "handler", "local", "search", "segment", "sweep", "stacks"
 OTHERS = (
     "tables",
     "tabular",
+    "blend",
+    "coin_toss",
+    "by_segment",
     "tpe",
     "maps",
     "backups",

@@ -9,7 +9,19 @@ from types import ModuleType
 from sgc.api import connect, load, optimize, read, resume, simulate, train, tune
 from sgc.api import map_items as map  # noqa: A004
 from sgc.errors import InputError, Interrupted, RunError, SgcError
-from sgc.results import Blend, Candidate, Failure, Results, Score, Simulation, TrainedModel, Training, Trial, Tuning
+from sgc.results import (
+    Blend,
+    Candidate,
+    Failure,
+    Results,
+    Score,
+    Segment,
+    Simulation,
+    TrainedModel,
+    Training,
+    Trial,
+    Tuning,
+)
 from sgc_worker.functions.public import log, output_dir, resumable
 
 __all__ = [
@@ -21,6 +33,7 @@ __all__ = [
     "Results",
     "RunError",
     "Score",
+    "Segment",
     "SgcError",
     "Simulation",
     "TrainedModel",

@@ -98,6 +98,7 @@ class _SweepSettings(_RunLength, _SimulationSettings, _ModelAndData, total=False
     steps: int | list[int]
     epochs: float | list[float]
     folds: int
+    by: str
     refit: bool
     trials: int
     sampler: Literal["random", "tpe"]

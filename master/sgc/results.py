@@ -123,6 +123,23 @@ class Blend:
     errors: dict[str, float]
 
 
+@dataclass(frozen=True, kw_only=True)
+class Segment:
+    """A segment is the rows that have one value in the column of `by`."""
+
+    value: str
+    """This is spelt as in the data. It is empty for the rows whose value is missing."""
+    rows: int
+    trial: int | None = None
+    """This is the number of the segment's best trial. If it is None, the model of all rows serves the segment."""
+    reason: str | None = None
+    """This says why the segment has no trial."""
+    metrics: dict[str, float] = field(default_factory=dict)
+    errors: dict[str, float] = field(default_factory=dict)
+    blend: Blend | None = None
+    refit: int | None = None
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Training(Simulation):
     out: str
@@ -143,6 +160,11 @@ class Training(Simulation):
     """The best trial comes first. Trials that cannot be compared stand group by group."""
     blend: Blend | None = None
     """A finished run with folds and several trials has one."""
+    by: str | None = None
+    segments: list[Segment] = field(default_factory=list)
+    """A finished run with `by` has these. Its `blend`, its `refit` and its first trial are those of all rows."""
+    total: dict[str, float] = field(default_factory=dict)
+    """These are the means of the segments' scores, in which each segment counts by its rows."""
     searched_ranges: list[str] = field(default_factory=list)
     """The values of these settings were drawn from a range."""
     refit: int | None = None
@@ -164,7 +186,9 @@ class Training(Simulation):
     def __repr__(self) -> str:
         """Return one line, because a notebook shows it. `to_dict` and `to_frame` have the rest."""
         text = f"out={self.out!r}, status={self.status!r}, models={len(self.models)}, trials={len(self.trials)}"
-        if self.trials and self.metric in self.trials[0].metrics:
+        if self.metric in self.total:
+            text += f", segments={len(self.segments)}, {self.metric}={self.total[self.metric]:.4g}"
+        elif self.trials and self.metric in self.trials[0].metrics:
             text += f", best={self.trials[0].name!r}, {self.metric}={self.trials[0].metrics[self.metric]:.4g}"
         return f"<Training {text}>"
 

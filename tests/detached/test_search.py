@@ -3,11 +3,13 @@
 import signal
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import sgc
 from tests.support.detached import another_machine, command
 from tests.support.searches import decisions, tpe_search
+from tests.support.tables import shops
 from tests.support.training import assert_same_weights, weights_of
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_workers")]
@@ -25,7 +27,10 @@ def test_a_killed_master_draws_the_same_trials_and_any_machine_extends_them(stac
     stack.endpoint.latency = lambda request: 0
     stack.wait_for_end()
     assert decisions(sgc.read("run")) == decisions(attached)
-    assert command(capsys, "pull", "run")["models"] == [*attached.trials[0].models, attached.refit]
+    wanted = {attached.trials[0].number, *attached.blend.trials}
+    members = sorted(index for trial in attached.trials if trial.number in wanted for index in trial.models)
+    assert command(capsys, "pull", "run")["models"] == [*members, attached.refit]
+    assert len(sgc.load("run", "blend").module) == 2 * len(attached.blend.trials)
     assert Path("run/out-of-fold.csv").read_text().count("\n") == 121
 
     with another_machine():
@@ -50,3 +55,18 @@ def test_a_detached_random_search_is_extended_and_pulls_its_best_folds(stack, ca
     assert decisions(sgc.read("run")) == decisions(whole)
     assert set(command(capsys, "pull", "run")["models"]) >= set(whole.trials[0].models)
     assert len(sgc.load("run").module) == 2
+
+
+def test_a_detached_run_searches_refits_and_blends_each_segment(stack, capsys):
+    frame = shops()
+    frame.to_csv("shops.csv", index=False)
+    settings = {"data": "shops.csv", "target": "y", "by": "shop", "folds": 2, "refit": True, "steps": 8, "workers": 4}
+    settings |= {"search": {"lr": {"low": 0.001, "high": 0.3}}, "trials": 4, "sampler": "tpe", "quiet": True}
+    sgc.train(**settings, detach=True, out="run")
+    stack.wait_for_end()
+    attached = sgc.train(**settings, fleet="local")
+    assert len(command(capsys, "pull", "run")["models"]) < len(attached.models)
+    assert [each.trial for each in sgc.read("run").segments] == [each.trial for each in attached.segments]
+    assert Path("run/out-of-fold.csv").read_text() == Path(attached.out, "out-of-fold.csv").read_text()
+    for model in ("best", "blend"):
+        np.testing.assert_allclose(sgc.load("run", model).predict(frame), sgc.load(attached, model).predict(frame))

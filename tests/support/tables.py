@@ -68,3 +68,21 @@ def mixed_frame(rows=120, seed=0):
         }
     )
     return frame.assign(label=np.where((frame.drink == "tea") ^ frame.member, "high", "low"))
+
+
+HOSTILE = "../[red]=1+1"
+
+
+def shops(seed=0, sizes=None):
+    """Each shop's target has a slope of its own."""
+    sizes = sizes or {"north": 60, HOSTILE: 48, "south": 72, "tiny": 5}
+    generator = np.random.default_rng(seed)
+    shop = generator.permutation(np.repeat(list(sizes), list(sizes.values())))
+    frame = pd.DataFrame(generator.normal(size=(len(shop), 2)), columns=list("ab"))
+    slope = pd.Series(shop).map(dict(zip(sizes, range(-1, 9), strict=False)))
+    return frame.assign(
+        shop=shop,
+        colour=generator.choice(["red", "blue"], len(shop)),
+        customer=generator.integers(12, size=len(shop)),
+        y=slope * (frame.a + 10) + frame.b,
+    )

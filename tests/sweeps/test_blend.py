@@ -60,8 +60,8 @@ def median_gap(outputs, targets):
 
 
 CASES = {
-    "loss": ("three", {"metric": "loss"}, log_loss, log_loss, 1),
-    "accuracy": ("three", {"patience": 2, "eval_every": 4}, lambda y, p: np.mean(p.argmax(1) == y), log_loss, -1),
+    "loss": ("three", {"metric": "loss", "patience": 2, "eval_every": 4}, log_loss, log_loss, 1),
+    "accuracy": ("three", {}, lambda y, p: np.mean(p.argmax(1) == y), log_loss, -1),
     "auc": ("two", {"metric": "auc"}, lambda y, p: metrics.roc_auc_score(y == "ok", p[:, 1]), log_loss, -1),
     "average-precision": (
         "two",
@@ -144,7 +144,9 @@ def test_workers_return_the_predictions_that_the_master_would_compute(plain, mon
         patch.setattr(out_of_fold, "validator_from_file", None)
         assert sgc.resume(plain, quiet=True).blend == plain.blend
     collect = out_of_fold.OutOfFold
-    monkeypatch.setattr(trial_blend, "OutOfFold", lambda units, folder, returned: collect(units, folder, {}))
+    monkeypatch.setattr(
+        trial_blend, "OutOfFold", lambda units, folder, returned: collect(units, folder, out_of_fold.Returned())
+    )
     assert sgc.resume(plain, quiet=True).blend == plain.blend
     assert Path("plain/trials-out-of-fold.csv").read_text() == before
 
@@ -195,3 +197,15 @@ def test_a_diverged_trial_is_left_out_and_time_keeps_the_last_fold():
     run = sgc.train(data=frame.assign(day=range(150)), **LOCAL | settings)
     assert set(pd.read_csv(Path(run.out, "trials-out-of-fold.csv")).trial) == {0, 1}
     assert {run.models[member.index].fold for member in sgc.load(run, "top:2")._ensemble.members} == {1}
+
+
+@pytest.mark.parametrize("scheme", ["solo", pytest.param("gc:s=1", marks=pytest.mark.slow)])
+def test_a_step_that_was_lucky_on_a_fold_does_not_score_the_blend(scheme):
+    """The patience never runs out here, so a run without it has the same last weights."""
+    frame, _ = table("two", rows=90)
+    frame["y"] = np.random.default_rng(1).integers(2, size=90)
+    settings = GRID | LOCAL | {"data": frame, "metric": "auc", "eval_every": 3, "scheme": scheme, "workers": 3}
+    stopping = sgc.train(**settings, patience=100)
+    last = sgc.train(**settings)
+    assert stopping.trials[0].metrics["auc"] > last.trials[0].metrics["auc"]
+    assert stopping.blend.metrics == pytest.approx(last.blend.metrics, rel=1e-4)

@@ -25,6 +25,10 @@ _ROUNDS_TO_TUNE_ON = 40
 
 def plan_for(config: Config, *, from_flags: bool, tries_solo: bool = False) -> Plan:
     """With `tries_solo`, the plan has the stacks that `solo` would get, whatever its own scheme is."""
+    if any(model.by for model in config.models):
+        from sgc.models.segmenting import with_segments
+
+        config = with_segments(config)
     return _of_first_wave(config, from_flags=from_flags, tries_solo=tries_solo).with_later_waves()
 
 

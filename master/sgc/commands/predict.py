@@ -13,12 +13,13 @@ from sgc.environment.named_files import linked, require_sources
 from sgc.errors import InputError, writing
 from sgc.files.stored import damaged
 from sgc.messages import Say, Setting
-from sgc.prediction.choice import chosen_models
+from sgc.prediction.choice import chosen_models, is_by_rank
 from sgc.prediction.export.paths import checked_path
 from sgc.results import Export, Prediction, Training
 from sgc.runs.contents import Contents
 from sgc.runs.folder import RunFolder, read_result
 from sgc.sweeps import ranking
+from sgc.sweeps.segments import by_segment
 from sgc_worker.storage.atomic import replacing
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ def load_ensemble(
         raise damaged(folder.result)
     wanted = str(model).strip()
     weights = chosen_models(result, config, wanted)
-    note = ranking.note_on_groups(result)
+    note = ranking.note_on_groups(by_segment(result)[None])
     if note and wanted.lower().startswith(("best", "blend", "top:")):
         warn(note)
     for index in weights:
@@ -63,6 +64,7 @@ def load_ensemble(
         )
     with activity(LOADING_PYTORCH):
         from sgc.prediction.ensemble import Ensemble
+        from sgc.prediction.routing import RoutedEnsemble
         from sgc.prediction.trained_models import load_models
 
     config = replace(config, objects=objects or {})
@@ -72,6 +74,8 @@ def load_ensemble(
                 require_sources({path: source})
                 scope.enter_context(linked({path: source}))
         members = load_models(folder, config, manifest, weights, module)
+    if result.by and is_by_rank(wanted):
+        return RoutedEnsemble(members, result.by, [segment.value for segment in result.segments])
     return Ensemble(members, config.objects.get(members[0].settings.data))
 
 

@@ -17,7 +17,7 @@ from sgc.runs import lookup
 from sgc.runs.folder import RunFolder, read_result
 from sgc.runs.ledger import Ledger
 from sgc.runs.status import read_status, write_status
-from sgc.sweeps import ranking
+from sgc.sweeps.segments import predicting_models
 from sgc_worker.train.progress import Progress
 
 
@@ -103,8 +103,7 @@ def _pull_weights(detached: DetachedRun, folder: RunFolder, *, everything: bool)
     if not folder.result.exists():
         return []
     result = read_result(folder.result, Training)
-    best = {*ranking.best_models(result), *(index for group in ranking.groups_of(result) for index in group[0].models)}
-    best.update(ranking.blended_models(result))
+    best = predicting_models(result)
     wanted = [
         index
         for index, model in enumerate(result.models)

@@ -120,6 +120,11 @@ def run_attempt(
                 kind = ModelKind()
 
         run_scope.enter_context(preserve_global_state())
+        if any(model.by for model in config.models):
+            from sgc.models.segmenting import with_segments
+
+            config = with_segments(config)
+            plan = plan_of(config)
         plan = within_quota(plan, config, fleet.quota(), reporter.say)
         prepared = kind.prepare(RunStart(config, plan, manifest, folder, fleet, reporter, simulated))
 

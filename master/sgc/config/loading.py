@@ -55,9 +55,9 @@ def _beside(folder: Path, key: str, value: Any) -> Any:
         return value
     if key in having(Trait.PER_ROW) and not value.lower().endswith(".npy"):
         return value
-    if (key == "metric" and ":" not in value) or (key in having(Trait.CODING) and ".py:" not in value):
+    if (key == "metric" and ":" not in value) or (key in having(Trait.CODING) and ".py:" not in value.lower()):
         return value
-    if os.path.exists(folder / re.sub(r"(?<=\.py):\w+(:.*)?$", "", value)):
+    if os.path.exists(folder / re.sub(r"(?<=\.py):\w+(:.*)?$", "", value, flags=re.IGNORECASE)):
         return str(folder / value)
     return value
 

@@ -6,7 +6,8 @@ Trials are added in waves, and a model keeps its number for ever. So the lists h
 
 import dataclasses
 import itertools
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -24,7 +25,10 @@ class ModelPlace(NamedTuple):
 
     trial: NonNegativeInt
     seed_index: NonNegativeInt
-    """The weights and the batches follow from this number. It is the model's own, not counting refitted models."""
+    """The weights and the batches follow from this number. It counts the earlier models of the same segment.
+
+    Refitted models do not count.
+    """
     fold: NonNegativeInt | None = None
     wave: NonNegativeInt = 0
     is_refit: bool = False
@@ -82,6 +86,8 @@ class Sweep(_Stored):
     """Each model has one."""
     failures: dict[int, str] = {}
     """These trials failed their dry run, each for this reason."""
+    segment_rows: dict[str, PositiveInt] = {}
+    """Under `by`, each value has this many rows, even if it has no trials. The empty value is a missing one."""
 
     @property
     def searched(self) -> set[str]:
@@ -96,6 +102,10 @@ class Sweep(_Stored):
         search = self.searches[draw.search]
         values = {name: value for name, value in draw.values.items() if name in search.space}
         return check(ModelSettings, with_model_defaults(with_values(search.base, values)), Setting)
+
+    def segment_of(self, trial: int) -> JsonValue:
+        """Return the segment whose rows a trial trains on, or None for all the rows."""
+        return self.searches[self.draws[trial].search].base.get("segment")
 
     def drawn_in(self, search: int) -> dict[int, dict[str, JsonValue]]:
         """Return the values of each trial of one search."""
@@ -115,21 +125,21 @@ class Sweep(_Stored):
         return self.repeats * (folds or 1)
 
     def with_wave(self, draws: Sequence[Draw], folds: int | None) -> Self:
-        members = [
-            (trial, fold if folds else None)
-            for trial in range(len(self.draws), len(self.draws) + len(draws))
-            for _ in range(self.repeats)
-            for fold in range(folds or 1)
-        ]
+        drawn = self.model_copy(update={"draws": [*self.draws, *draws]})
         wave = self._next_wave
-        added = [
-            ModelPlace(trial, seed, fold, wave) for seed, (trial, fold) in enumerate(members, self._next_seed_index)
-        ]
-        return self.model_copy(update={"draws": [*self.draws, *draws], "places": [*self.places, *added]})
+        seeds = self._seeds_taken()
+        added = []
+        for trial in range(len(self.draws), len(drawn.draws)):
+            segment = drawn.segment_of(trial)
+            for _, fold in itertools.product(range(self.repeats), range(folds or 1)):
+                added.append(ModelPlace(trial, seeds[segment], fold if folds else None, wave))
+                seeds[segment] += 1
+        return drawn.model_copy(update={"places": [*self.places, *added]})
 
-    def with_refit(self, trial: int) -> Self:
-        place = ModelPlace(trial, self._next_seed_index, wave=self._next_wave, is_refit=True)
-        return self.model_copy(update={"places": [*self.places, place]})
+    def with_refits(self, trials: Iterable[int]) -> Self:
+        seeds = self._seeds_taken()
+        added = (ModelPlace(each, seeds[self.segment_of(each)], wave=self._next_wave, is_refit=True) for each in trials)
+        return self.model_copy(update={"places": [*self.places, *added]})
 
     def with_failures(self, failures: Mapping[int, str]) -> Self:
         return self.model_copy(update={"failures": {**self.failures, **failures}})
@@ -156,9 +166,9 @@ class Sweep(_Stored):
     def _next_wave(self) -> int:
         return self.places[-1].wave + 1 if self.places else 0
 
-    @property
-    def _next_seed_index(self) -> int:
-        return sum(not place.is_refit for place in self.places)
+    def _seeds_taken(self) -> Counter[JsonValue]:
+        """Each segment counts for itself, so that its models equal those of a run on its rows alone."""
+        return Counter(self.segment_of(place.trial) for place in self.places if not place.is_refit)
 
 
 @dataclass(frozen=True)
@@ -207,7 +217,7 @@ class Config:
         models = [*self.models, *(settings[place.trial] for place in sweep.places[len(self.models) :])]
         return replace(self, models=models, sweep=sweep).with_run(models=len(models))
 
-    def with_refit(self, trial: int, settings: ModelSettings) -> "Config":
+    def with_refits(self, by_trial: Mapping[int, ModelSettings]) -> "Config":
         assert self.sweep is not None
-        models = [*self.models, settings]
-        return replace(self, models=models, sweep=self.sweep.with_refit(trial)).with_run(models=len(models))
+        models = [*self.models, *by_trial.values()]
+        return replace(self, models=models, sweep=self.sweep.with_refits(by_trial)).with_run(models=len(models))

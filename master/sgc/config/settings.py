@@ -284,6 +284,18 @@ class ModelSettings(_Batched):
         order=10,
         min_length=1,
     )
+    by: str | None = Group.DATA.setting(
+        None,
+        "A column, such as a shop. The rows of each value are a segment, and get models of their own.",
+        _PLANNED,
+        traits=Trait.COLUMNS | Trait.PREPARED | Trait.STORED_IF_SET,
+        min_length=1,
+    )
+    segment: str | None = Group.NO_FLAG.setting(
+        None,
+        "The run sets this for each model of `by`, to the value whose rows the model trains on.",
+        traits=Trait.PREPARED | Trait.ROWS_SCORED | Trait.STORED_IF_SET,
+    )
     init: str | None = Group.LEARNING.setting(
         None,
         "A file of initial weights: safetensors, or a state dict from torch.save.",

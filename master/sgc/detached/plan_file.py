@@ -133,6 +133,7 @@ class StoredDefinition(TypedDict):
     loss_ignores_targets: bool
     returned_scores: int
     skipped_rows: tuple[int, ...]
+    segment_rows: tuple[int, ...]
     failure: str | None
 
 

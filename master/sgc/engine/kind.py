@@ -29,8 +29,9 @@ from sgc.runs.folder import RunFolder, RunManifest
 from sgc.runs.run_unit import Definition, RunUnit
 from sgc.scheduling.events import Clock
 from sgc.sweeps import ranking
+from sgc.sweeps.segments import remarks_on_segments, with_winners
 from sgc.sweeps.trial_sources import Tpe, TrialSource
-from sgc.sweeps.winner import finished_refit, remarks_on_ranking
+from sgc.sweeps.winner import remarks_on_ranking
 from sgc_worker.train.checkpoint import Checkpoint
 from sgc_worker.wire.protocol import Work
 
@@ -119,7 +120,7 @@ class RankedKind(Kind[OwnUnit]):
 
     def conclude(self, run: PreparedRun[OwnUnit], result: Training, folder: RunFolder, reporter: Reporter) -> Training:
         """Write the files that belong to the whole run, and return the result with its closing notes."""
-        return replace(result, notes=tuple(remarks_on_ranking(result, run.config)))
+        return replace(result, notes=(*remarks_on_segments(result), *remarks_on_ranking(result, run.config)))
 
     def so_far(self, run: PreparedRun[OwnUnit], totals: Training) -> Training:
         return ranking.with_trials(replace(totals, models=[unit.so_far() for unit in run.units]))
@@ -130,8 +131,7 @@ class RankedKind(Kind[OwnUnit]):
         models = [self.result(unit, checkpoint, context.folder, context.reporter.say) for unit, checkpoint in pairs]
         context.contents.note_weights([model.steps for model in models])
         context.recorder.finished(models)
-        result = ranking.with_trials(replace(totals, models=models))
-        result = replace(result, refit=finished_refit(result))
+        result = with_winners(ranking.with_trials(replace(totals, models=models)), run.config)
         return self.conclude(run, result, context.folder, context.reporter)
 
 

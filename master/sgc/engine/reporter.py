@@ -83,6 +83,8 @@ def _in_stacks(plan: Plan) -> str:
 def wave_announcement(run: PreparedRun[Any]) -> str:
     places = run.config.places
     last = places[-1]
+    if last.is_refit and run.sweep and run.sweep.segment_rows:
+        return "Refitting each segment's best trial on all of its rows."
     if last.is_refit:
         steps = run.plan.unit_plans[-1].steps
         return f"Refitting trial {last.trial} on all the rows, for {counted(steps, 'step')}."

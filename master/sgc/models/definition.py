@@ -68,6 +68,8 @@ class ModelDefinition(Definition):
     """A worker returns this many outputs on the validation rows. If it is 0, the master computes any that it needs."""
     skipped_rows: tuple[int, ...] = ()
     """The table's rows at these positions are empty or have no target, and are not in `data`."""
+    segment_rows: tuple[int, ...] = ()
+    """If `data` is a segment, its rows have these positions in the user's table."""
 
     @property
     def seed(self) -> int:
@@ -102,6 +104,17 @@ class ModelDefinition(Definition):
     def signature(self) -> str:
         """Models with the same code and data share a signature, and so need only one dry run between them."""
         return repr((self.refs, [digest for digest, _ in self.data.arrays]))
+
+    @functools.cached_property
+    def code_signature(self) -> str:
+        """A check of the code alone holds for all models with this signature. Segments differ only in their rows."""
+        if self.settings.segment is None:
+            return self.signature
+        architecture, *others = self.refs
+        assert architecture is not None
+        arguments = {name: value for name, value in architecture.args.items() if name != "knots" or architecture.source}
+        shapes = [(array.shape[1:], array.dtype) for _, array in self.data.arrays]
+        return repr((architecture._replace(args=arguments), others, shapes))
 
     def standing_in_for(
         self, index: int, place: ModelPlace, settings: ModelSettings, failure: str

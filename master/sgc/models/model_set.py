@@ -12,6 +12,7 @@ from sgc.config.settings import MAX_MODELS, MAX_NAME
 from sgc.data.preprocessing.preprocessor import Preprocessor
 from sgc.environment.needs import needs_of
 from sgc.errors import InputError
+from sgc.messages import listed
 from sgc.models.checks import data_parallelism, measuring
 from sgc.models.checks.data_parallelism import SplitAnalysis
 from sgc.models.checks.dry_run import NeedsSoloError
@@ -26,6 +27,7 @@ from sgc.usercode import dependencies
 from sgc.usercode.bundle import CodeBundle
 
 _Result = TypeVar("_Result")
+_MOST_SEGMENT_WARNINGS = 5
 
 
 class ResumeInfo(NamedTuple):
@@ -79,7 +81,7 @@ class ModelSet:
         arguments = [each.args for each in config.models], config.sweep
         self.needs = needs_of(self.code.packages, self.code.sources, watched.cached, arguments)
         dry_runs = [self._dry_runs[definition.signature] for definition in self.definitions]
-        self.warnings = [line for model in self.resolved for line in model.warnings]
+        self.warnings = _warnings_of(self.resolved)
         self.warnings += [*watched.warnings, *metric_warnings, *(line for _, lines in dry_runs for line in lines)]
         self.warnings += measuring.failure_warnings(self.definitions[self.stored_models :])
 
@@ -100,7 +102,7 @@ class ModelSet:
         for entry, suffix, stored in tracked("Preparing and trying each model", models):
             if entry.place.trial in self._failures:
                 continue
-            if entry.number >= self.stored_models:
+            if entry.number >= self.stored_models and entry.settings.segment is None:
                 self._resolver.require_inputs(entry.settings)
             try:
                 resolved.append(self._resolver.resolve(entry, suffix, stored))
@@ -112,7 +114,7 @@ class ModelSet:
                 self._failures[entry.place.trial] = str(error)
 
         working = [each for each in resolved if each.definition.place.trial not in self._failures]
-        if not working:
+        if not any(each.definition.settings.segment is None for each in working):
             raise errors[0]
 
         def failed(entry: ModelEntry, suffix: str) -> ResolvedModel:
@@ -140,6 +142,10 @@ class ModelSet:
         if self._must_split:  # This goes first, because it names some layers that the dry run would only fail on.
             _once(self._analyses, definition, data_parallelism.analyse)
         _once(self._dry_runs, definition, measuring.measure)
+        metric = self._config.run.metric
+        is_ranked = metric in definition.metrics and metric != "loss" and definition.baseline
+        if definition.settings.segment is not None and is_ranked and metric not in definition.baseline:
+            raise InputError(f"its validation rows give {metric} no value")
 
     def _try_metric(self) -> Iterator[str]:
         kinds = {(each.settings.model, each.settings.data): each for each in self.definitions if not each.failure}
@@ -165,6 +171,18 @@ class ModelSet:
                         continue
                     template = Template(search=number, values=prepared_values(values), definition=definition)
                     yield template, prepared.preprocessor
+
+
+def _warnings_of(models: Sequence[ResolvedModel]) -> list[str]:
+    """Hundreds of segments may have one warning. It is given once, and only if it does not hold for all the rows."""
+    segments: dict[str, dict[str | None, None]] = {}
+    for model in models:
+        for line in model.warnings:
+            segments.setdefault(line, {})[model.definition.settings.segment] = None
+    of_some = [f"{line} This holds for {listed(each, 3)}." for line, each in segments.items() if None not in each]
+    if len(of_some) > _MOST_SEGMENT_WARNINGS:
+        of_some[_MOST_SEGMENT_WARNINGS:] = [f"Segments have {len(of_some) - _MOST_SEGMENT_WARNINGS:,} more warnings."]
+    return [*(line for line, each in segments.items() if None in each), *of_some]
 
 
 def _choices(sweep: Sweep, number: int, *, every_one: bool) -> list[dict[str, Any]]:

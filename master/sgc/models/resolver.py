@@ -158,6 +158,10 @@ class Resolver:
         if stored and loss:
             prepared = self._preparer.restored(settings, split, stored, loss)
         else:
+            if settings.segment is not None and loss is None:
+                # A few rows of a count may look like classes, so all the rows decide on the task.
+                of_all_rows = settings.model_copy(update={"segment": None})
+                loss = CodeRef(self._preparer.fitted(of_all_rows, split, architecture, None).loss, settings.loss_args)
             prepared = self._preparer.fitted(settings, split, architecture, loss)
         preprocessor = prepared.preprocessor
         loss = loss or CodeRef(prepared.loss, settings.loss_args)
@@ -201,6 +205,7 @@ class Resolver:
             batch_scaling=batch_scaling,
             returned_scores=0 if place.fold is None or collate else _returned_scores(prepared),
             skipped_rows=prepared.skipped_rows,
+            segment_rows=prepared.segment_rows,
             collate=collate,
             data=prepared.data,
             loader_batch_size=prepared.batch_size,

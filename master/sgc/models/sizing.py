@@ -103,7 +103,9 @@ def _check_metric(definition: ModelDefinition, unit_plan: UnitPlan, metric: str,
 
 
 def _count_groups(definitions: Sequence[ModelDefinition], metric: str | None = None) -> int:
-    return len({comparison_key(vars(each.settings), metric) for each in definitions if not each.failure})
+    """Count those of all the rows. Each segment has the same ones."""
+    counted = (each.settings for each in definitions if not each.failure and each.settings.segment is None)
+    return len({comparison_key(vars(settings), metric) for settings in counted})
 
 
 def _searches(sweep: Sweep | None, settings: Collection[str]) -> bool:

@@ -5,6 +5,7 @@ import hashlib
 import importlib
 import operator
 import os
+import re
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -54,8 +55,8 @@ def scheme_to_tune(run: RunSettings, objects: Mapping[str, object], workers: int
 
 def with_full_path(text: str) -> str:
     """A run stores this text, so that it can be resumed from any folder."""
-    file, suffix, rest = text.partition(".py:")
-    return os.path.abspath(os.path.expanduser(file + ".py")) + ":" + rest if suffix else text
+    found = re.fullmatch(r"(.*?\.py)(:.*)", text, re.IGNORECASE | re.DOTALL)
+    return os.path.abspath(os.path.expanduser(found[1])) + found[2] if found else text
 
 
 def _shown(text: str) -> str:
@@ -77,7 +78,7 @@ def _find(setting: str, text: str, run: RunSettings, objects: Mapping[str, objec
         return objects[text]
     place, _, name = text.rpartition(":")
     with calling(f"the {setting} {_shown(text)}"):
-        if place.endswith(".py"):
+        if place.lower().endswith(".py"):
             path = Path(place).expanduser()
             module = _run_file(path.absolute(), read_source(path).decode())
         else:

@@ -8,10 +8,31 @@ from sgc.errors import InputError
 from sgc.messages import Setting, suggestion
 from sgc.results import Training, Trial
 from sgc.sweeps import ranking
+from sgc.sweeps.segments import by_segment
 
 
 def chosen_models(run: Training, config: Config, wanted: str) -> dict[int, float]:
-    """Return each wanted model's weight, relative to the others'."""
+    """Return each wanted model's weight, relative to the others' of its segment.
+
+    A choice by rank takes the models of every segment, and those of all rows. A name or a number takes only itself.
+    """
+    if not (run.segments and is_by_rank(wanted)):
+        return _of_one_ranking(run, config, wanted)
+    views = by_segment(run)
+    weights = _of_one_ranking(views[None], config, wanted)
+    for view in (views[segment.value] for segment in run.segments if segment.trial is not None):
+        try:
+            weights |= _of_one_ranking(view, config, wanted)
+        except InputError:  # Some of the segment's trials have failed.
+            weights |= _of_one_ranking(view, config, "best")
+    return weights
+
+
+def is_by_rank(wanted: str) -> bool:
+    return bool(re.fullmatch(r"best|blend|ensemble|top *:.*", wanted.lower()))
+
+
+def _of_one_ranking(run: Training, config: Config, wanted: str) -> dict[int, float]:
     if wanted.lower() == "ensemble":
         return dict.fromkeys(_all_models(run), 1.0)
     named = _best_models(run) if wanted.lower() == "best" else _named(run, wanted)
@@ -46,7 +67,8 @@ def _best_models(run: Training) -> list[int]:
 
 def _all_models(run: Training) -> list[int]:
     _best_models(run)
-    sound = [index for index, model in enumerate(run.models) if ranking.is_sound(model) and not model.is_refit]
+    ranked = sorted(index for trial in ranking.trials_of(run) for index in trial.models)
+    sound = [index for index in ranked if ranking.is_sound(run.models[index])]
     halved = {index for trial in ranking.trials_of(run) if trial.stopped == "halving" for index in trial.models}
     return [index for index in sound if index not in halved] or sound
 

@@ -23,6 +23,25 @@ _FAR_OUT = 100
 """An input counts as far out of range beyond this many standard deviations."""
 
 
+class Findings:
+    """This counts what is unusual in the new data, over all of its batches."""
+
+    def __init__(self) -> None:
+        self.unseen = Counter[str]()
+        self.spellings = defaultdict[str, dict[str, None]](dict)
+        self.far_out = 0
+
+    def notes(self) -> Iterator[str]:
+        if self.spellings:
+            yield name_spellings({name: list(words) for name, words in self.spellings.items()})
+        names = [f"{name} ({count:,})" for name, count in self.unseen.items() if count]
+        if names:
+            yield f"Cells with a category that training did not learn count as none: {listed(names)}."
+        if self.far_out:
+            how = f"over {_FAR_OUT} standard deviations from the training data's mean"
+            yield f"Rows with a number {how}: {self.far_out:,}. Check the units."
+
+
 class Ensemble:
     """An ensemble's models predict together. A single model is an ensemble of one."""
 
@@ -75,36 +94,32 @@ class Ensemble:
         weighted = (member.weight * each for member, each in zip(self.members, predictions, strict=True))
         return np.asarray(sum(weighted) / self.total_weight)
 
+    def require_one_function(self) -> None:
+        """Refuse what an export needs, unless every row is predicted by the same models."""
+
     def predictions(self, data: Any, notes: dict[str, None]) -> Iterator[tuple[InputBatch, Array]]:
         """Yield each batch of the data with the mean of the models' predictions. `notes` is complete at the end."""
-        preprocessors = [group[0].preprocessor for group in self._groups.values()]
-        unseen = Counter[str]()
-        spellings = defaultdict[str, dict[str, None]](dict)
-        far_out = 0
+        findings = Findings()
         for batch in self.batches(data, notes):
-            total: Any = 0
-            for preprocessor, group in zip(preprocessors, self._groups.values(), strict=True):
-                if isinstance(batch.samples, Collated):
-                    predictions = sum(member.weight * member.predict_batch(*batch.samples) for member in group)
-                    far = 0
-                else:
-                    predictions, far = _sum_of(group, self.features(batch, preprocessor.inputs, notes))
+            yield batch, self.predict_batch(batch, findings, notes)
+        notes |= dict.fromkeys(findings.notes())
+
+    def predict_batch(self, batch: InputBatch, findings: Findings, notes: dict[str, None]) -> Array:
+        total: Any = 0
+        far_out = 0
+        for group in self._groups.values():
+            inputs = group[0].preprocessor.inputs
+            if isinstance(batch.samples, Collated):
+                total += sum(member.weight * member.predict_batch(*batch.samples) for member in group)
+            else:
+                predictions, far_out = _sum_of(group, self.features(batch, inputs, notes))
                 total += predictions
-            far_out += far
-            inputs = preprocessors[-1].inputs
-            if isinstance(batch.samples, Cells) and isinstance(inputs, TableInputs):
-                unseen.update(_unseen(batch.samples, inputs))
-                for name, words in inputs.new_spellings(batch.samples).items():
-                    spellings[name] |= dict.fromkeys(words)
-            yield batch, total / self.total_weight
-        if spellings:
-            notes[name_spellings({name: list(words) for name, words in spellings.items()})] = None
-        names = [f"{name} ({count:,})" for name, count in unseen.items() if count]
-        if names:
-            notes[f"Cells with a category that training did not learn count as none: {listed(names)}."] = None
-        if far_out:
-            how = f"over {_FAR_OUT} standard deviations from the training data's mean"
-            notes[f"Rows with a number {how}: {far_out:,}. Check the units."] = None
+        findings.far_out += far_out
+        if isinstance(batch.samples, Cells) and isinstance(inputs, TableInputs):
+            findings.unseen.update(_unseen(batch.samples, inputs))
+            for name, words in inputs.new_spellings(batch.samples).items():
+                findings.spellings[name] |= dict.fromkeys(words)
+        return np.asarray(total / self.total_weight)
 
 
 def _sum_of(members: Sequence[LoadedModel], features: Features) -> tuple[Array, int]:

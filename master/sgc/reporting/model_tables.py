@@ -10,10 +10,12 @@ from typing import Any
 
 from sgc.messages import counted, first_few
 from sgc.reporting.text_table import Sparkline, TextTable
-from sgc.results import TrainedModel, Training, Trial, guess_of
+from sgc.results import Blend, TrainedModel, Training, Trial, guess_of
 from sgc.sweeps import ranking
+from sgc.sweeps.segments import by_segment
 
 _MOST_MODELS = 12
+_MOST_SEGMENTS = 50
 _MOST_FAILURES = 5
 _MOST_NAMES = 4
 _MOST_VALUES = 8
@@ -22,6 +24,8 @@ _FEWEST_FOR_RANGES = 4
 
 
 def model_tables(run: Training) -> list[TextTable]:
+    if run.segments:
+        return [table for table in (_overview(run), _segments(run), _failures(run)) if table.rows]
     groups = ranking.groups_of(run)
     scores = [_trials(run), _models(run)]
     if len(groups) > 1:
@@ -64,6 +68,8 @@ def _listed(names: Iterable[str]) -> str:
 
 def _basis(run: Training) -> str:
     """Return a line that says how far the scores can be trusted."""
+    if run.segments:
+        return "on each segment's own validation rows; in the total, a segment counts by its rows"
     validated = [model for model in run.models if not model.is_refit]
     if validated[0].fold is not None:
         folds = {model.fold: model.held_out_rows for model in validated[::-1]}
@@ -124,6 +130,38 @@ def _blend(run: Training) -> TextTable:
         ["Best trial", f"{ranking.shown_with_error(best, metric)}, on the folds that chose it"],
     ]
     return TextTable("The blend of the trials; --model blend predicts with it", [], rows)
+
+
+def _segments(run: Training) -> TextTable:
+    """Of many segments, the table has the largest. The total and the model of all rows come last."""
+    metric = ranking.metric_of(run)
+    whole = by_segment(run)[None].trials[0]
+    metrics = [name for name in ranking.metrics_of(run) if name in run.total or name in whole.metrics]
+    trials = {trial.number: trial for trial in run.trials}
+
+    def cells(trial: Trial, blend: Blend | None) -> list[str]:
+        scores = {name: ranking.shown(trial.metrics.get(name), name) for name in metrics}
+        if metric in scores:
+            scores[metric] = ranking.shown_with_error(trial, metric)
+        swept = (f"{name}={ranking.label(name, value)}" for name, value in trial.settings.items() if name != "segment")
+        blended = ranking.shown_with_error(blend, metric) if blend else ""
+        return [" ".join([str(trial.number), *swept]), *scores.values(), blended]
+
+    largest = {segment.value for segment in sorted(run.segments, key=lambda each: -each.rows)[:_MOST_SEGMENTS]}
+    rows = []
+    for segment in (each for each in run.segments if each.value in largest):
+        rest = ["that of all rows", *[""] * (len(metrics) + 1)]
+        if segment.trial is not None:
+            rest = cells(trials[segment.trial], segment.blend)
+        rows.append([segment.value or "(missing)", f"{segment.rows:,}", *rest])
+    trained = sum(segment.rows for segment in run.segments if segment.trial is not None)
+    rows.append(["(total)", f"{trained:,}", "", *(ranking.shown(run.total.get(name), name) for name in metrics), ""])
+    rows.append(["(all rows)", f"{sum(segment.rows for segment in run.segments):,}", *cells(whole, run.blend)])
+    title = f"Segments by {run.by}"
+    if len(run.segments) > _MOST_SEGMENTS:
+        title = f"The largest {_MOST_SEGMENTS} of {len(run.segments):,} segments by {run.by}; result.json has them all"
+    header = ["Segment", "Rows", "Best trial", *map(ranking.title, metrics), f"Blend's {ranking.title(metric)}"]
+    return _without_empty_columns(title, header, rows)
 
 
 def _where_all_are(run: Training) -> str:

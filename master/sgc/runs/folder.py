@@ -347,7 +347,9 @@ class RunFolder:
         run = _stored_settings(config.run)
         if config.run.prices.state_transition == Prices().state_transition:
             del run["prices"]["state_transition"]
-        sweep = {"sweep": config.sweep.model_dump()} if config.sweep else {}
+        sweep = {}
+        if config.sweep:
+            sweep["sweep"] = config.sweep.model_dump(exclude=None if config.sweep.segment_rows else {"segment_rows"})
         fields = {"sgc_version": VERSION, "run": run, "models": models, **sweep, **manifest.model_dump()}
         if config.function:
             fields["function"] = config.function.model_dump()

@@ -49,13 +49,14 @@ def load_config(path: str | os.PathLike[str] | None, overrides: Mapping[str, Any
     searches: list[Search] = []
     trials = 0
     for entry, space in entries:
+        _check_segments(run, entry | space)
         points = _grid({key: entry[key] for key in entry if key in ModelSettings.model_fields})
         draws = run.trials if space else None
         trials += len(points) * (draws or 1)
         check_count(trials)
         searches += [_checked_search(run, point, space, origin) for point in points]
 
-    is_sweep = trials > 1 or given_tables or tables or run.trials or run.folds
+    is_sweep = trials > 1 or given_tables or tables or run.trials or run.folds or values.get("by")
     count = run.models or (trials if is_sweep else DEFAULT_MODELS)
     if count % trials:
         raise InputError(
@@ -215,3 +216,13 @@ def _check_split(run: RunSettings, values: Values) -> None:
                 Setting(key) + " divides the rows, and " + Setting("validation") + " gives rows of its own",
                 remedy="give one",
             )
+
+
+def _check_segments(run: RunSettings, values: Values) -> None:
+    if "segment" in values:
+        raise InputError("a run sets each model's segment itself", remedy="give only " + Setting("by"))
+    if values.get("by") and run.jobs:
+        raise InputError(
+            Setting("jobs") + " counts the steps of all models, and their number under " + Setting("by") + " is open",
+            remedy="give " + Setting("steps"),
+        )

@@ -201,7 +201,8 @@ def best_first(run: Training) -> list[int]:
         return _key(scores_of(run.models[index]), metric, run.direction)
 
     ranked = [index for trial in trials_of(run) for index in sorted(trial.models, key=key)]
-    return ranked + [index for index, model in enumerate(run.models) if model.is_refit]
+    numbers = {trial.number for trial in trials_of(run)}
+    return ranked + [index for index, model in enumerate(run.models) if model.is_refit and model.trial in numbers]
 
 
 def best_models(run: Training) -> list[int]:
@@ -224,9 +225,11 @@ def blended_models(run: Training) -> list[int]:
 
 
 def best_score(run: AnyRun) -> float | None:
-    """Return the best trial's mean validation score, or None if no model has one."""
+    """Return the best trial's mean validation score, or the segments' total, or None if no model has one."""
     if isinstance(run, FunctionRun):
         return run.best_value
+    if run.total:
+        return run.total.get(metric_of(run))
     best = trials_of(run)[0]
     if not any(run.models[index].metrics or run.models[index].accuracy is not None for index in best.models):
         return None
@@ -246,7 +249,8 @@ def listed_with(listed: ListedRun, result: AnyRun) -> ListedRun:
         best = None if score is None else f"trial {result.leaders[0].number}"
         listed = replace(listed, models=result.items, metric=None if score is None else "value", best_model=best)
     else:
-        best = None if score is None else trials_of(result)[0].name
+        name = f"each {result.by}'s best" if result.by else trials_of(result)[0].name
+        best = None if score is None else name
         listed = replace(listed, models=len(result.models), metric=metric_of(result), best_model=best)
     return replace(
         listed,

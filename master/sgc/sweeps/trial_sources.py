@@ -3,7 +3,9 @@
 A wave depends only on the seed, the scores and the steps. So faults and the number of workers change no trial.
 """
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from statistics import fmean
 from typing import Protocol
 
@@ -47,34 +49,38 @@ class Tpe:
         if not (sweep and (waves := wave_sizes(config.run, sweep))):
             return None
         order = _order_of_trials(config.run, units)
-        draws = [
-            Draw(search=number, values=point)
-            for number, count in enumerate(waves[0])
-            if count
-            for point in tpe.propose(
-                sweep.searches[number].space, config.run.seed, sweep.drawn_in(number), order, count
-            )
-        ]
+        counters = defaultdict[object, Iterator[int]](itertools.count)
+        in_segment = [next(counters[sweep.segment_of(trial)]) for trial in range(len(sweep.draws))]
+        draws = []
+        for number, count in enumerate(waves[0]):
+            # TPE's seed follows from the trials' numbers, so each segment numbers its trials as if it were alone.
+            trials = sweep.drawn_in(number)
+            earlier = {in_segment[trial]: point for trial, point in trials.items()}
+            places = {in_segment[trial]: order[trial] for trial in trials}
+            if count:
+                points = tpe.propose(sweep.searches[number].space, config.run.seed, earlier, places, count)
+                draws += [Draw(search=number, values=point) for point in points]
         return config.with_wave(draws)
 
 
 class Refit:
-    """This trains the best trial once more, on all the rows."""
+    """This trains the best trial once more, on all the rows. Each segment has its own best trial."""
 
     def __init__(self, all_rows: Callable[[int], int]) -> None:
         """`all_rows` returns the number of rows that a trial's refit trains on."""
         self._all_rows = all_rows
 
     def next_wave(self, config: Config, units: Sequence[RunUnit]) -> Config | None:
-        best = _ranked(config.run, units)[0]
-        winners = _units_of(best, units)
-        if not all(ranking.is_sound(unit.so_far()) for unit in winners):
-            return None
-        refit = _refit_settings(winners, self._all_rows(best.number), was_halved=best.stopped == "halving")
-        last = config.places[-1]
-        if last.is_refit and last.trial == best.number and config.models[-1] == refit:
-            return None
-        return config.with_refit(best.number, refit)
+        best_trials = {trial.settings.get("segment"): trial for trial in reversed(_ranked(config.run, units))}
+        latest = {model.segment: (place.is_refit, place.trial, model) for _, place, model in config.entries}
+        refits = {}
+        for segment, best in best_trials.items():
+            winners = _units_of(best, units)
+            if all(ranking.is_sound(unit.so_far()) for unit in winners):
+                refit = _refit_settings(winners, self._all_rows(best.number), was_halved=best.stopped == "halving")
+                if latest[segment] != (True, best.number, refit):
+                    refits[best.number] = refit
+        return config.with_refits(dict(sorted(refits.items()))) if refits else None
 
 
 def _ranked(run: RunSettings, units: Sequence[RunUnit]) -> list[Trial]:

@@ -40,12 +40,12 @@ def wave_sizes(run: RunSettings, sweep: Sweep) -> list[list[int]]:
 
 
 def later_models(run: RunSettings, sweep: Sweep | None) -> list[int]:
-    """Return the number of models in each wave that is still to come. A refit is a wave of one model."""
+    """Return the number of models in each wave that is still to come. The refits of all segments are one wave."""
     if sweep is None:
         return []
     sizes = [sum(wave) * sweep.models_of_a_trial(run.folds) for wave in wave_sizes(run, sweep)]
     if run.refit and (sizes or not sweep.places[-1].is_refit):
-        sizes.append(1)
+        sizes.append(len({search.base.get("segment") for search in sweep.searches}))
     return sizes
 
 

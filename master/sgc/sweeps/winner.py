@@ -29,13 +29,17 @@ _SUBSTITUTE_METRICS = {
 
 def finished_refit(result: Training) -> int | None:
     """A run that was extended may also hold refits of earlier winners. Only the last model can be the current one."""
-    last = result.models[-1]
+    trials = {trial.number for trial in result.trials}
+    index = next(index for index in reversed(range(len(result.models))) if result.models[index].trial in trials)
+    last = result.models[index]
     if last.is_refit and last.trial == result.trials[0].number and ranking.is_sound(last) and not result.stopped:
-        return len(result.models) - 1
+        return index
     return None
 
 
 def remarks_on_ranking(result: Training, config: Config) -> list[str]:
+    if result.segments:
+        return _lacking_folds(result)
     return [*_not_compared(result), *_lacking_folds(result), *_too_close(result), *_of_prediction(result, config)]
 
 

@@ -3,8 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
-from torch import Tensor
-
 from sgc.coding.specs import Spec
 from sgc.config.run_config import Config, ModelPlace
 from sgc.config.settings import ModelSettings
@@ -34,6 +32,7 @@ from sgc.sweeps.winner import no_better_than_guessing
 from sgc.training.adding import ModelAdder
 from sgc.training.data_parallel.stepping import DataParallelStrategy
 from sgc.training.final_weights import add_frozen_weights, check_winner, save_model
+from sgc.training.out_of_fold import Returned
 from sgc.training.trial_blend import with_blend
 from sgc_worker.train.checkpoint import Checkpoint
 from sgc_worker.train.saved_model import State
@@ -41,7 +40,6 @@ from sgc_worker.train.trainer import Trainer
 from sgc_worker.wire.protocol import CodeRef, Work
 from sgc_worker.wire.tensors import relative_distance
 
-_MOST_HELD_SCORES = 2**25
 _NOTICEABLE = 1.5
 
 
@@ -49,9 +47,7 @@ _NOTICEABLE = 1.5
 class ModelKind(RankedKind[ModelUnit]):
     templates: Sequence[Template] = ()
     _frozen: dict[str, State] | None = field(default=None, init=False, compare=False)
-    _scores: dict[int, Tensor] = field(default_factory=dict, init=False, compare=False)
-    """Workers have returned these outputs on the validation rows, by model."""
-    _room_for_scores: int = field(default=0, init=False, compare=False)
+    _returned: Returned = field(default_factory=Returned, init=False, compare=False)
     added_models: Sequence[ModelSettings] = ()
     """A detached run had added these models when it was resumed. Its master defines them from the templates."""
 
@@ -88,17 +84,13 @@ class ModelKind(RankedKind[ModelUnit]):
 
     def result(self, unit: ModelUnit, checkpoint: Checkpoint | None, folder: RunFolder, say: Say) -> TrainedModel:
         model = save_model(unit, checkpoint, folder, say, self._frozen)
-        saved = unit.saved_evaluation
-        scores = checkpoint.part("scores").get(str(saved.step)) if checkpoint and saved else None
-        if scores is not None and scores.numel() <= self._room_for_scores:
-            self._room_for_scores -= scores.numel()
-            self._scores[unit.index] = scores.clone()  # A view would keep all of the checkpoint alive.
+        if checkpoint:
+            self._returned.add(unit, checkpoint)
         return model
 
     def finish(self, context: TrainContext, totals: Training, checkpoints: Iterator[Checkpoint | None]) -> Training:
         self._frozen = {} if context.run.plan.settings.frozen_weights == "once" else None
-        self._scores = {}
-        self._room_for_scores = _MOST_HELD_SCORES
+        self._returned = Returned()
         return super().finish(context, totals, checkpoints)
 
     @property
@@ -131,7 +123,7 @@ class ModelKind(RankedKind[ModelUnit]):
             reporter.warn(warning)
         on_folds: list[str] = []
         if run.plan.settings.folds:
-            result, on_folds = with_blend(result, run.units, folder, self._scores)
+            result, on_folds = with_blend(result, run.units, folder, self._returned)
         remarks = super().conclude(run, result, folder, reporter).notes
         return replace(result, notes=(*no_better_than_guessing(result), *remarks, *on_folds, *sharing, *warnings))
 

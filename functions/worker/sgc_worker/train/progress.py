@@ -60,6 +60,14 @@ class EvalSchedule(NamedTuple):
     direction: Direction | None = None
     """Only the user's own metric needs this."""
 
+    @property
+    def keeps_lucky_steps(self) -> bool:
+        """Tell whether early stopping watches a metric that jumps from step to step, as a count of rows does.
+
+        The best of many such values is too good for the rows that gave it.
+        """
+        return bool(self.patience) and self.metric not in ("loss", "rmse", "mae", "r2")
+
     def is_regular(self, step: int) -> bool:
         return bool(self.every and step and not step % self.every)
 

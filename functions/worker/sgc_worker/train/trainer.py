@@ -58,11 +58,14 @@ class Trainer:
 
     def checkpoint(self) -> Checkpoint:
         weights = self._weights()
-        others = joined(optimizer=self.optimizer.state(), best=self._best, scores=self._validation_scores())
+        others = joined(optimizer=self.optimizer.state(), best=self._best, scores=self.validation_scores())
         return replace(weights, tensors=weights.tensors | others)
 
-    def _validation_scores(self) -> dict[str, Tensor]:
-        """Return the outputs of the weights that would be saved if the model ended here, by their step."""
+    def validation_scores(self) -> dict[str, Tensor]:
+        """Return the outputs of the weights that would be saved if the model ended here, by their step.
+
+        If those may be lucky, return the outputs of the current weights too.
+        """
         progress = self.progress
         schedule = self.spec.eval_schedule
         last = progress.score
@@ -71,15 +74,19 @@ class Trainer:
             return {}
         kept = progress.kept(last, schedule)
         with output.muted(), suppress(*USER_ERRORS):  # The master then computes them itself, and names the error.
-            state = self.state()
+            current = self.state()
+            states = {last.step: current} if kept.step == last.step or schedule.keeps_lucky_steps else {}
             if kept.step != last.step:
-                state = {name: each for name, each in state.items() if name != EXTRA} | self._best
+                states[kept.step] = {name: each for name, each in current.items() if name != EXTRA} | self._best
             try:
-                validator = Validator(self.spec, self._read, self._open_array, state)
-                return {str(kept.step): validator.scores(validator.rows)}
+                return {str(step): self._scores_of(state) for step, state in states.items()}
             finally:
                 self.accept_globals()
         return {}
+
+    def _scores_of(self, state: State) -> Tensor:
+        validator = Validator(self.spec, self._read, self._open_array, state)
+        return validator.scores(validator.rows)
 
     def step(self) -> None:
         """A step that diverges leaves the weights as they were, and the model stopped."""

@@ -131,7 +131,9 @@ class Splitter:
             return []
         rows = np.arange(self._rows) if self._copies is None else np.unique(self._copies, return_index=True)[1]
         hints = of_time(table)
-        return hints if self._named_groups is not None else [*of_groups(table, rows), *hints]
+        return (
+            hints if self._named_groups is not None else [*of_groups(table, rows, self._raw.data_spec.table.by), *hints]
+        )
 
     def _new_classes(self) -> list[str]:
         labels = self._raw.labels
@@ -215,7 +217,7 @@ class Splitter:
         return rows
 
 
-def of_groups(table: TrainingTable, distinct_rows: Rows) -> list[str]:
+def of_groups(table: TrainingTable, distinct_rows: Rows, by: str | None) -> list[str]:
     """A column looks like groups if it repeats, and has such a name or has many values with a target of their own."""
     cells = table.cells
     rows = distinct_rows[:_MOST_ROWS]
@@ -226,7 +228,7 @@ def of_groups(table: TrainingTable, distinct_rows: Rows) -> list[str]:
         if index >= _MOST_UNNAMED_COLUMNS and not is_named:
             continue
         numbers = cells.readings(NUMBERS, index)
-        if name in (*table.labels.columns, *dates) or numbers.has_fractions:
+        if name in (*table.labels.columns, *dates) or (by and index == cells.table.find(by)) or numbers.has_fractions:
             continue
         keys = numbers.values[0] if numbers.fits else cells.words(index).codes
         _, groups, sizes = np.unique(keys[rows], return_inverse=True, return_counts=True)

@@ -58,6 +58,7 @@ class PreparedData:
     is_unscaled: bool
     """The stored inputs still lack the preprocessor's scaling, so workers apply it to each batch."""
     skipped_rows: tuple[int, ...]
+    segment_rows: tuple[int, ...]
 
 
 class _InputNeeds(NamedTuple):
@@ -142,6 +143,8 @@ class DataPreparer:
         return self._restored[key]
 
     def _read_dataset(self, data_spec: DataSpec) -> RawDataset:
+        if data_spec.segment is not None:
+            return self.read_dataset(data_spec._replace(segment=None)).of_segment(data_spec.segment)
         with activity(f"Reading {Path(data_spec.data).name}"):
             return self.dataset_type(data_spec, self._objects, self._reader)
 
@@ -321,16 +324,18 @@ class DataPreparer:
         given_targets = None
         if self._has_own_metric and target.scaling and len(validation_rows):
             given_targets = raw.labels.parts[part]
+        is_described = not (split.fold or split.is_refit or raw.whole)
         return PreparedData(
             preprocessor=preprocessor,
             loss=loss,
             data=Split(parts[0], train_rows, parts[part], validation_rows, given_targets),
             baseline=accumulator.metrics(),
-            notes=[] if split.fold or split.is_refit else summarise_data(raw, preprocessor, splitter, split, loss),
+            notes=summarise_data(raw, preprocessor, splitter, split, loss) if is_described else [],
             warnings=(*raw.read.warnings, *data_warnings(raw, preprocessor), *splitter.warnings(split)),
             batch_size=None if isinstance(raw.read, TrainingTable) else raw.read.batch_size,
             is_unscaled=fitted.is_unscaled,
             skipped_rows=raw.read.skipped_rows if isinstance(raw.read, TrainingTable) else (),
+            segment_rows=raw.positions_of_segment,
         )
 
 

@@ -3,11 +3,13 @@
 Its inputs, its scaling and its target are each fitted to the training rows.
 """
 
+import copy
+import functools
 import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -16,7 +18,7 @@ from sgc.config.settings import ModelSettings
 from sgc.data.dataset import Array, Collation, Dataset, blocks, fields_of
 from sgc.data.in_memory import from_object, is_pair
 from sgc.data.preprocessing import validation_data
-from sgc.data.preprocessing.columns.encoders import Category, Number
+from sgc.data.preprocessing.columns.encoders import UNSEEN, Category, Number, matcher
 from sgc.data.preprocessing.columns.training_table import TableOptions, TrainingTable, read_training_table
 from sgc.data.preprocessing.input_coding import (
     ArrayInputs,
@@ -30,6 +32,7 @@ from sgc.data.preprocessing.input_coding import (
 from sgc.data.preprocessing.labels import MOST_CLUES, Labels
 from sgc.data.preprocessing.problem_types import REGRESSION_LOSSES
 from sgc.data.preprocessing.scaling import Scaling, is_far_from_one
+from sgc.data.preprocessing.segment_rows import rows_by_segment
 from sgc.data.preprocessing.table_target import Target
 from sgc.data.readers import is_table, load_dataset, locate, reading_path
 from sgc.data.splits import Rows
@@ -52,6 +55,7 @@ class DataSpec(NamedTuple):
     validation: str | None = None
     group: str | None = None
     time: str | None = None
+    segment: str | None = None
 
     @classmethod
     def of(cls, settings: ModelSettings, *, numeric_codes: bool = False) -> "DataSpec":
@@ -67,8 +71,10 @@ class DataSpec(NamedTuple):
             group=None if is_handle(settings.group) else settings.group,
             time=settings.time,
             header=settings.header,
+            by=settings.by,
         )
-        return cls(settings.data, settings.image_size, table, settings.validation_data, settings.group, settings.time)
+        split = (settings.validation_data, settings.group, settings.time, settings.segment)
+        return cls(settings.data, settings.image_size, table, *split)
 
 
 class RawDataset:
@@ -77,6 +83,8 @@ class RawDataset:
         self.objects = objects
         self.reader = type(reader)(None if data_spec.table.header else [])
         self.name = Path(data_spec.data).name or data_spec.data
+        self.whole: tuple[RawDataset, Rows] | None = None
+        """A segment has these rows of this data set."""
         self.read: TrainingTable | Dataset
         with reading_path(data_spec.data):
             if is_handle(data_spec.data):
@@ -92,6 +100,61 @@ class RawDataset:
             self.labels = self.read.labels
         else:
             self.labels = _labels_of(self.read)
+
+    @functools.cached_property
+    def segment_rows(self) -> dict[str, Rows]:
+        by = self.data_spec.table.by
+        if not (by and isinstance(self.read, TrainingTable)):
+            raise InputError(Setting("by") + f" names a column, and {self.name} is no table", remedy="leave it out")
+        return rows_by_segment(self.read.cells, by)
+
+    def of_segment(self, value: str) -> Self:
+        """Return the data set that a file with only this segment's rows would give."""
+        rows = self.segment_rows.get(value)
+        if rows is None:
+            raise self.changed()
+        assert isinstance(self.read, TrainingTable)
+        options = self.data_spec.table
+        table = self.read.cells.table.take(rows)
+        read = read_training_table(table, options._replace(target=",".join(self.labels.columns)), self.reader)
+        if self.read.validation_cells:
+            if value not in self._validation_rows:
+                raise InputError("the validation data has none of its rows")
+            given = self.read.validation_cells.table.take(self._validation_rows[value])
+            read = validation_data.with_validation_table(read, given, options, self.reader)
+
+        part = copy.copy(self)
+        part.data_spec = self.data_spec._replace(segment=value)
+        part.name = "the segment"
+        part.read = read
+        part.labels = read.labels
+        part.whole = self, rows[np.isin(table.lines, read.cells.table.lines)]
+        return part
+
+    @functools.cached_property
+    def _validation_rows(self) -> dict[str, Rows]:
+        """The validation data may spell a value in another way, as new data may."""
+        assert isinstance(self.read, TrainingTable)
+        assert self.read.validation_cells is not None
+        values = list(self.segment_rows)
+        position = matcher(values)
+        found: dict[str, Rows] = {}
+        for word, rows in rows_by_segment(self.read.validation_cells, str(self.data_spec.table.by)).items():
+            if position(word) != UNSEEN:
+                value = values[position(word)]
+                found[value] = np.union1d(found.get(value, rows), rows)
+        return found
+
+    @functools.cached_property
+    def _positions(self) -> Rows:
+        """Return each row's position in the user's data, which also counts the rows that were left out."""
+        assert isinstance(self.read, TrainingTable)
+        skipped = np.array(self.read.skipped_rows, np.int64)
+        return np.delete(np.arange(len(self.read.cells.table) + len(skipped)), skipped)
+
+    @property
+    def positions_of_segment(self) -> tuple[int, ...]:
+        return tuple(self.whole[0]._positions[self.whole[1]].tolist()) if self.whole else ()
 
     @property
     def strata(self) -> Array | None:

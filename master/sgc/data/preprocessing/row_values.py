@@ -127,6 +127,10 @@ def _column(raw: RawDataset, setting: str, name: str) -> tuple[Cells, int]:
             raise InputError(Setting(setting) + f" {name!r} is the target", remedy="choose another column")
         return read.cells, column
 
+    if raw.whole:
+        cells, column = _column(raw.whole[0], setting, name)
+        return raw.reader.cells(cells.table.take(raw.whole[1])), column
+
     values: Any = raw.objects[name] if is_handle(name) else indexes.get(name)
     if values is None:
         values = _stored_array(raw, setting, name)

@@ -90,6 +90,19 @@ class TargetCoding(FrozenModel):
         """Tell whether the two decode to predictions that can be averaged."""
         return all(getattr(self, name) == getattr(other, name) for name in ("kind", "labels", "shape", "columns"))
 
+    def from_segment(self, own: "TargetCoding", predictions: Array) -> Array:
+        """Return a segment's predictions in the form of these. A class that the segment lacks has no probability."""
+        if self.kind != "classes" or own.labels == self.labels:
+            return predictions
+        positions = {_class_key(label): place for place, label in enumerate(self.labels)}
+        positions |= {label: place for place, label in enumerate(self.labels)}
+        result = np.zeros((*predictions.shape[:-1], len(self.labels)), predictions.dtype)
+        for column, label in enumerate(own.labels):
+            place = positions.get(label, positions.get(_class_key(label)))
+            if place is not None:  # Otherwise, it is an output of the model's that no row has as its class.
+                result[..., place] += predictions[..., column]
+        return np.asarray(result / result.sum(-1, keepdims=True))
+
     @property
     def one_hot(self) -> bool:
         return self.kind == "classes" and not self.values
@@ -169,3 +182,11 @@ class TargetCoding(FrozenModel):
             accumulator.add(np.broadcast_to(guess, (len(truth), len(guess))), truth)
         elif self.kind != "other":
             accumulator.add(np.broadcast_to(np.reshape(self.usual, truth.shape[1:]), truth.shape), truth)
+
+
+def _class_key(label: str) -> object:
+    """A class is spelt as in its first row, so a segment may have 1.0 or Yes where the table has 1 or yes."""
+    try:
+        return float(label)
+    except ValueError:
+        return label.casefold()

@@ -147,6 +147,11 @@ class Table:
                 return replace(self.rows(0, len(self) - 1), notes=[*self.notes, note])
         return self
 
+    def take(self, rows: NDArray[np.integer]) -> "Table":
+        """Return these rows as a table of their own, without the whole table's notes."""
+        columns = [column.take(rows) for column in self.columns]
+        return replace(self, columns=columns, lines=self.lines[rows], notes=(), empty_lines=())
+
     def where(self, kept: NDArray[np.bool_]) -> "Table":
         if kept.all():
             return self

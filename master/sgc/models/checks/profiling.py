@@ -62,7 +62,7 @@ def time_steps(units: Iterable[ModelUnit], *, try_layouts: bool) -> None:
     groups = defaultdict[tuple[str, int], list[ModelUnit]](list)
     for trial in by_trial(units):
         for unit in trial:
-            groups[trial[0].signature, unit.plan.batch_size.bit_length()].append(unit)
+            groups[trial[0].definition.code_signature, unit.plan.batch_size.bit_length()].append(unit)
     for group in tracked("Timing each model's step", groups.values()):
         first = group[0]
         steps = 0

@@ -96,6 +96,7 @@ def takes_float64(ensemble: Ensemble) -> bool:
 
 
 def shared_inputs(ensemble: Ensemble) -> Inputs:
+    ensemble.require_one_function()
     first = ensemble.members[0]
     all_inputs = [member.preprocessor.inputs for member in ensemble.members]
     other = next((each for each in ensemble.members if each.preprocessor.inputs != all_inputs[0]), None)

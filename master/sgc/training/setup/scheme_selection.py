@@ -210,7 +210,7 @@ def _require_resumable(units: Sequence[ModelUnit]) -> None:
     """Refuse a model that would not continue from a checkpoint as if it had never stopped."""
     distinct: dict[str, ModelUnit] = {}
     for first, *_ in by_trial(units):
-        distinct.setdefault(first.signature, first)
+        distinct.setdefault(first.definition.code_signature, first)
     for unit in tracked("Checking that each model can resume", distinct.values()):
         resumability.check_resumable(unit.definition, unit.plan)
 

@@ -40,6 +40,8 @@ class TableOptions(NamedTuple):
     """This column is no feature unless the user keeps it, because new rows belong to new groups."""
     time: str | None = None
     header: bool = True
+    by: str | None = None
+    """This column is no feature unless the user keeps it, so that all models of a run take the same columns."""
 
     @property
     def spellings(self) -> list[str] | None:
@@ -87,6 +89,10 @@ def read_training_table(data: Path | Table, options: TableOptions, reader: Table
     if options.group and table.find(options.group) not in (None, *kept, *dropped):
         dropped.append(table.column(options.group))
         notes.append(f"The groups' column {options.group!r} is no feature. --keep NAME makes it one.")
+    if options.by and table.column(options.by) in targets:
+        raise InputError(Setting("by") + f" {options.by!r} is the target", remedy="choose another column")
+    if options.by and table.column(options.by) not in kept:
+        dropped.append(table.column(options.by))
     features = {index for index in range(len(table.names)) if index not in {*targets, *dropped}}
     # The row numbers may be the only feature, as in y = f(x) for x = 1, 2, 3.
     if len(features) == 1 and as_number(cells, min(features)):
