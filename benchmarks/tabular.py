@@ -1,36 +1,30 @@
-"""This benchmark compares `--model tabular --folds 5` with gradient boosting, on rows that neither has seen.
+"""This benchmark compares `--model tabular --folds 5` with default CatBoost, on rows that neither has seen.
 
 Each table is tested four times, on the rows whose index is 0, 1, 2 and 3 modulo 4. Arguments pick tables by name.
 The last three tables come with scikit-learn, and played no part in choosing the model's defaults.
 """
 
 import math
-import resource
 import sys
 import tempfile
-import time
 from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from sklearn import datasets, metrics
-from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+from sklearn import datasets
 
 import sgc
-from benchmarks.common import whole_process
+from benchmarks.table_peer import MOST_BEHIND, SCORES, TASKS, boost, predictions_of, train_seconds
 from tests.support.project import TABLES
-from tests.support.tables import PUBLIC, write_fold
+from tests.support.tables import write_fold
 
-LARGER = {"phoneme": ("oral", "auc"), "abalone": ("rings", "r2"), "housing": ("median_house_value", "r2")}
 OTHERS = {
     "digits": (lambda: datasets.load_digits(return_X_y=True), "accuracy"),
     "iris": (lambda: datasets.load_iris(return_X_y=True), "accuracy"),
     "hastie": (lambda: datasets.make_hastie_10_2(4000, random_state=0), "auc"),
 }
-SCORES = {"accuracy": metrics.accuracy_score, "auc": metrics.roc_auc_score, "r2": metrics.r2_score}
-MOST_BEHIND = 0.01
 
 
 class Outcome(NamedTuple):
@@ -43,19 +37,6 @@ class Outcome(NamedTuple):
     """The reported mean is this many standard errors from `ours`, counting the error of both."""
 
 
-def children_seconds():
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return usage.ru_utime + usage.ru_stime
-
-
-def boost(train, test, target, metric):
-    both = pd.concat([train, test]).drop(columns=[target, "name", "ticket", "cabin"], errors="ignore")
-    both = both.astype(dict.fromkeys(both.select_dtypes(exclude="number"), "category"))
-    model = (HistGradientBoostingRegressor if metric == "r2" else HistGradientBoostingClassifier)(random_state=0)
-    model.fit(both[: len(train)], train[target])
-    return model.predict_proba(both[len(train) :])[:, 1] if metric == "auc" else model.predict(both[len(train) :])
-
-
 def bootstrap_error(score, truth, predictions):
     samples = np.random.default_rng(0).integers(len(truth), size=(200, len(truth)))
     return float(np.std([score(truth[rows], predictions[rows]) for rows in samples]))
@@ -64,16 +45,9 @@ def bootstrap_error(score, truth, predictions):
 def one_test(table, target, metric, remainder, folder):
     data, test = write_fold(table, remainder, folder)
     run = Path(folder, f"run-{remainder}")
-    before = children_seconds()
-    flags = ("--data", data, "--target", target, "--model", "tabular", "--folds", 5)
-    whole_process("sgc", "train", *flags, "--fleet", "local", "--out", run)
-    our_seconds = children_seconds() - before
-    predictor = sgc.load(run)
-    predictions = predictor.predict_proba(test)[:, 1] if metric == "auc" else predictor.predict(test)
-
-    before = time.process_time()
-    boosted = boost(pd.read_csv(data), pd.read_csv(test), target, metric)
-    boosting_seconds = time.process_time() - before
+    our_seconds = train_seconds(run, "--data", data, "--target", target, "--model", "tabular", "--folds", 5)
+    predictions = predictions_of(sgc.load(run), test, metric)
+    boosted, boosting_seconds = boost(data, test, target, metric)
 
     truth = pd.read_csv(test)[target].to_numpy()
     score = SCORES[metric]
@@ -107,9 +81,8 @@ def compare(name, target, metric):
 if not TABLES.is_dir():
     print("The public tables are not beside the project, so this is skipped.")
     sys.exit()
-public = {name: (target, metric) for name, (target, metric, _) in PUBLIC.items()} | LARGER
-wanted = sys.argv[1:] or [*public, *OTHERS]
-tables = [compare(name, *public[name]) for name in wanted if name in public]
+wanted = sys.argv[1:] or [*TASKS, *OTHERS]
+tables = [compare(name, *TASKS[name]) for name in wanted if name in TASKS]
 if tables:
     gain = fmean(each.ours - each.boosting for table in tables for each in table)
     within_two = [sum(abs(each.standard_errors) <= 2 for each in tests) for tests in zip(*tables, strict=True)]

@@ -383,6 +383,8 @@ class Prediction(Result):
     metrics: dict[str, float]
     baseline: dict[str, float]
     """`metrics` and `baseline` are empty unless the data has the target."""
+    by: str | None = None
+    """This column has chosen each row's models."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -118,6 +118,7 @@ def predict(run: str, data: str, out: Path | None, model: str, included: Sequenc
         models=[member.index for member in ensemble.members],
         metrics=metrics,
         baseline=baseline,
+        by=ensemble.by,
         notes=(*notes, *marked),
     )
 

@@ -45,6 +45,9 @@ class Findings:
 class Ensemble:
     """An ensemble's models predict together. A single model is an ensemble of one."""
 
+    by: str | None = None
+    """If this names a column, that chooses each row's models."""
+
     def __init__(self, members: Sequence[LoadedModel], training_data: object = None) -> None:
         """`training_data` is the Python object that the run trained on, if this process has it."""
         self.training_data = training_data
@@ -93,9 +96,6 @@ class Ensemble:
         """Each member has one of `predictions`."""
         weighted = (member.weight * each for member, each in zip(self.members, predictions, strict=True))
         return np.asarray(sum(weighted) / self.total_weight)
-
-    def require_one_function(self) -> None:
-        """Refuse what an export needs, unless every row is predicted by the same models."""
 
     def predictions(self, data: Any, notes: dict[str, None]) -> Iterator[tuple[InputBatch, Array]]:
         """Yield each batch of the data with the mean of the models' predictions. `notes` is complete at the end."""

@@ -11,7 +11,7 @@ from sgc.data.dataset import Array
 from sgc.data.preprocessing.columns.encoders import UNSEEN, matcher
 from sgc.data.preprocessing.segment_rows import rows_by_segment
 from sgc.errors import InputError
-from sgc.messages import Setting, counted, listed
+from sgc.messages import counted, listed
 from sgc.prediction.ensemble import Ensemble, Findings
 from sgc.prediction.input_batches import InputBatch
 from sgc.prediction.trained_models import LoadedModel
@@ -19,6 +19,8 @@ from sgc.prediction.trained_models import LoadedModel
 
 class RoutedEnsemble(Ensemble):
     """Its target and its own predictions are those of the models of all rows."""
+
+    by: str
 
     def __init__(self, members: Sequence[LoadedModel], by: str, values: Sequence[str]) -> None:
         """`values` are all that the column had in training, with or without a model."""
@@ -29,15 +31,9 @@ class RoutedEnsemble(Ensemble):
         super().__init__(self._of_all_rows.members)
         self.members = members
         self._own: Mapping[str | None, Ensemble] = {value: Ensemble(each) for value, each in of_segment.items()}
-        self._by = by
+        self.by = by
         self._values = values
         self._position = matcher(values)
-
-    def require_one_function(self) -> None:
-        raise InputError(
-            f"the run has a model for each value of {self._by!r}, and one file holds one of them",
-            remedy="choose a segment's trial with " + Setting("model", "trial:N"),
-        )
 
     def predictions(self, data: Any, notes: dict[str, None]) -> Iterator[tuple[InputBatch, Array]]:
         findings = Findings()
@@ -47,11 +43,11 @@ class RoutedEnsemble(Ensemble):
             cells = batch.samples
             if not isinstance(cells, Cells):
                 raise InputError(
-                    f"{batch.source} has no column {self._by!r}, which chooses each row's model",
+                    f"{batch.source} has no column {self.by!r}, which chooses each row's model",
                     remedy="give a table with names",
                 )
             routes: dict[Ensemble, list[Array]] = {}
-            for word, rows in rows_by_segment(cells, self._by).items():
+            for word, rows in rows_by_segment(cells, self.by).items():
                 position = self._position(word)
                 own = None if position == UNSEEN else self._own.get(self._values[position])
                 if own is None:
@@ -69,5 +65,5 @@ class RoutedEnsemble(Ensemble):
         for counts, why in ((unknown, "is new"), (untrained, "has no model of its own")):
             if counts:
                 rows_served = counted(counts.total(), "row")
-                notes[f"The model of all rows predicted {rows_served} whose {self._by} {why}: {listed(counts)}."] = None
+                notes[f"The model of all rows predicted {rows_served} whose {self.by} {why}: {listed(counts)}."] = None
         notes |= dict.fromkeys(findings.notes())

@@ -158,7 +158,9 @@ def reproduced_items(result: Reproduction) -> TextTable:
     return TextTable(f"The items of {result.page}{spent}", ["Item", "What it shows", "How"], rows)
 
 
-def _who(models: Sequence[int]) -> str:
+def _who(models: Sequence[int], by: str | None = None) -> str:
+    if by:
+        return f"each {by}'s own models"
     if models[1:]:
         return f"an ensemble of {len(models):,} models"
     return f"model {models[0]}"
@@ -186,7 +188,7 @@ def _export(result: Export) -> TextTable:
 
 
 def _prediction(result: Prediction) -> list[TextTable]:
-    by = _who(result.models)
+    by = _who(result.models, result.by)
     written = TextTable(f"Predicted {counted(result.rows, 'row')}", [], [["With", by], ["Saved in", result.out]])
     if not result.metrics:
         return [written]

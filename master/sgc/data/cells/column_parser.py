@@ -27,6 +27,7 @@ _LARGEST = float(np.finfo(np.float32).max)
 _EXACT_BELOW = 2.0**53
 _MOST_EXAMPLES = 3
 _MOST_THREADS = 4
+_FEWEST_ROWS_FOR_THREADS = 4096
 
 
 class ColumnParser(NamedTuple):
@@ -156,6 +157,8 @@ class Cells:
 
     def parse_ahead(self, columns: Sequence[int]) -> None:
         """Parse these columns as numbers on several threads. Arrow does most of that work without the GIL."""
+        if len(self.table) < _FEWEST_ROWS_FOR_THREADS:
+            return
         with ThreadPoolExecutor(min(_MOST_THREADS, pa.cpu_count() + 1), "sgc-parse") as pool:
             parsed = pool.map(functools.partial(self.readings, NUMBERS), columns)
             for _ in tracked(f"Parsing the columns of {Path(self.table.source).name}", columns):

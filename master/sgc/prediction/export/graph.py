@@ -96,7 +96,11 @@ def takes_float64(ensemble: Ensemble) -> bool:
 
 
 def shared_inputs(ensemble: Ensemble) -> Inputs:
-    ensemble.require_one_function()
+    if ensemble.by:
+        raise InputError(
+            f"the run has a model for each value of {ensemble.by!r}, and one file holds one of them",
+            remedy="choose a segment's trial with " + Setting("model", "trial:N"),
+        )
     first = ensemble.members[0]
     all_inputs = [member.preprocessor.inputs for member in ensemble.members]
     other = next((each for each in ensemble.members if each.preprocessor.inputs != all_inputs[0]), None)
