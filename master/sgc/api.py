@@ -22,7 +22,6 @@ from sgc.runs.shared_weights import for_a_program
 if TYPE_CHECKING:
     import optuna
 
-    from sgc.coding import Scheme
     from sgc.config.function_config import FunctionConfig
     from sgc.config.run_config import Config
     from sgc.functions.call import FunctionCall
@@ -37,7 +36,7 @@ Code = str | Callable[..., Any]
 
 
 class _SchemeSettings(TypedDict, total=False):
-    scheme: "Code | Scheme"
+    scheme: Any
     code: Any
     decode: Literal["auto", "master", "fleet"]
     wire: Literal["float32", "float16", "bfloat16"]

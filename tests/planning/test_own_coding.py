@@ -84,7 +84,10 @@ def test_tuning_finds_as_good_a_setting_for_the_rewritten_m_sgc(close):
     tuning = sgc.tune(scheme=MyMultiplexed, **shared)
     by_name = {each.scheme.partition(":")[0]: each for each in tuning.candidates}
     mine = by_name["<MyMultiplexed>"]
-    assert mine.seconds_per_job == pytest.approx(by_name["m-sgc"].seconds_per_job, rel=0.02)
+    # The built-in scheme also takes a lambda of all the workers, which the rewritten one does not.
+    built_in = (f"m-sgc:B=1,W={window},lambda={lam}" for window in (2, 3) for lam in range(8))
+    fastest = min(sgc.simulate(scheme=scheme, jobs=tuning.jobs, **shared).seconds for scheme in built_in)
+    assert mine.seconds_per_job == pytest.approx(fastest / tuning.jobs, rel=0.02)
     assert "it needs 0 < B < W" in tuning.notes[-1] or "needs 5 models" in tuning.notes[-1]
     again = sgc.simulate(scheme=mine.scheme, jobs=tuning.jobs, **shared)
     assert again.seconds / again.jobs == mine.seconds_per_job

@@ -66,7 +66,7 @@ def test_the_api_works_inside_a_running_event_loop():
 def test_the_api_types_name_every_setting():
     kinds = (api.TrainSettings, api.PlanSettings, api.MapSettings, api.OptimizeSettings)
     typed = {name for kind in kinds for name in kind.__optional_keys__}
-    assert typed == {*RunSettings.model_fields, *ModelSettings.model_fields}
+    assert typed == {*RunSettings.model_fields, *ModelSettings.model_fields} - {"segment"}  # A run sets that itself.
 
 
 def test_the_sweep_example_finds_a_good_rate():

@@ -143,5 +143,5 @@ def run_attempt(
 
 def _refuse_settings_of_functions(run: RunSettings) -> None:
     for name, declared in DECLARED.items():
-        if declared.uses in FUNCTIONS and getattr(run, name) != FIELDS[name].default:
+        if declared.uses and declared.uses in FUNCTIONS and getattr(run, name) != FIELDS[name].default:
             raise InputError(Setting(name) + " is only for sgc map or sgc optimize", remedy="leave it out")

@@ -294,6 +294,7 @@ class ModelSettings(_Batched):
     segment: str | None = Group.NO_FLAG.setting(
         None,
         "The run sets this for each model of `by`, to the value whose rows the model trains on.",
+        Commands(0),
         traits=Trait.PREPARED | Trait.ROWS_SCORED | Trait.STORED_IF_SET,
     )
     init: str | None = Group.LEARNING.setting(
