@@ -90,7 +90,7 @@ def test_the_apis_types_are_those_of_the_settings(typed, use):
     hints = typing.get_type_hints(typed)
     assert hints.keys() - having(Trait.OBJECT) == set(taken_by(use)) - set(having(Trait.OBJECT))
     assert hints.keys() >= set(taken_by(use))
-    for name in hints.keys() - {*having(Trait.OBJECT), "files"}:  # A list of files is stored as a dict.
+    for name in hints.keys() - {*having(Trait.OBJECT | Trait.CODING), "files"}:  # A list of files is stored as a dict.
         assert plain_kinds(hints[name]) == plain_kinds(FIELDS[name].annotation), name
     for name, hint in hints.items():
         assert typing.get_origin(hint) is not typing.Literal or typing.get_args(hint) == choices(

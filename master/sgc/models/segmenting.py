@@ -68,4 +68,6 @@ def _require_one_table(config: Config, sweep: Sweep) -> None:
 
 def _order(value: str) -> tuple[float, str]:
     """Whole numbers come first, and 9 stands before 10."""
-    return len(value) if value.isdigit() else math.inf, value
+    if value.isdigit():
+        return len(value.lstrip("0")), value.lstrip("0")
+    return math.inf, value

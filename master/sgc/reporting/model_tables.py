@@ -16,6 +16,7 @@ from sgc.sweeps.segments import by_segment
 
 _MOST_MODELS = 12
 _MOST_SEGMENTS = 50
+_LONGEST_SEGMENT = 40
 _MOST_FAILURES = 5
 _MOST_NAMES = 4
 _MOST_VALUES = 8
@@ -135,7 +136,12 @@ def _blend(run: Training) -> TextTable:
 def _segments(run: Training) -> TextTable:
     """Of many segments, the table has the largest. The total and the model of all rows come last."""
     metric = ranking.metric_of(run)
-    whole = by_segment(run)[None].trials[0]
+    of_all_rows = by_segment(run)[None].trials
+    whole = of_all_rows[0]
+    names = dict.fromkeys(name for trial in of_all_rows for name in trial.settings)
+    varied = [
+        name for name in names if any(trial.settings.get(name) != whole.settings.get(name) for trial in of_all_rows)
+    ]
     metrics = [name for name in ranking.metrics_of(run) if name in run.total or name in whole.metrics]
     trials = {trial.number: trial for trial in run.trials}
 
@@ -143,7 +149,7 @@ def _segments(run: Training) -> TextTable:
         scores = {name: ranking.shown(trial.metrics.get(name), name) for name in metrics}
         if metric in scores:
             scores[metric] = ranking.shown_with_error(trial, metric)
-        swept = (f"{name}={ranking.label(name, value)}" for name, value in trial.settings.items() if name != "segment")
+        swept = (f"{name}={ranking.label(name, value)}" for name, value in trial.settings.items() if name in varied)
         blended = ranking.shown_with_error(blend, metric) if blend else ""
         return [" ".join([str(trial.number), *swept]), *scores.values(), blended]
 
@@ -153,7 +159,8 @@ def _segments(run: Training) -> TextTable:
         rest = ["that of all rows", *[""] * (len(metrics) + 1)]
         if segment.trial is not None:
             rest = cells(trials[segment.trial], segment.blend)
-        rows.append([segment.value or "(missing)", f"{segment.rows:,}", *rest])
+        value = segment.value[:_LONGEST_SEGMENT] + "..." * (len(segment.value) > _LONGEST_SEGMENT)
+        rows.append([value or "(missing)", f"{segment.rows:,}", *rest])
     trained = sum(segment.rows for segment in run.segments if segment.trial is not None)
     rows.append(["(total)", f"{trained:,}", "", *(ranking.shown(run.total.get(name), name) for name in metrics), ""])
     rows.append(["(all rows)", f"{sum(segment.rows for segment in run.segments):,}", *cells(whole, run.blend)])

@@ -59,7 +59,7 @@ def _segment(value: str, rows: int, view: Training | None) -> Segment:
     models = [view.models[index] for index in best.models]
     if not all(map(ranking.is_sound, models)):
         why = next((model.error for model in models if model.error), "its models diverged")
-        return Segment(value=value, rows=rows, reason=why.removeprefix("at step 0: "))
+        return Segment(value=value, rows=rows, reason=why.removeprefix("at step 0: ").removeprefix("dry run: "))
     return Segment(
         value=value, rows=rows, trial=best.number, metrics=best.metrics, errors=best.errors, refit=finished_refit(view)
     )
@@ -82,6 +82,8 @@ def remarks_on_segments(run: Training) -> list[str]:
             values[segment.reason].append(segment.value)
     lines = [
         f"The model of all rows serves {run.by} {listed(each)}, because {reason.rstrip('.')}."
+        if any(each)
+        else f"The model of all rows serves the rows whose {run.by} is missing."
         for reason, each in values.items()
     ]
     others = sum(map(len, list(values.values())[_MOST_REASONS:]))
