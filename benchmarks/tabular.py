@@ -1,7 +1,7 @@
 """This benchmark compares `--model tabular --folds 5` with default CatBoost, on rows that neither has seen.
 
 Each table is tested four times, on the rows whose index is 0, 1, 2 and 3 modulo 4. Arguments pick tables by name.
-The last three tables come with scikit-learn, and played no part in choosing the model's defaults.
+The last four tables played no part in choosing the model's defaults.
 """
 
 import math
@@ -20,10 +20,20 @@ from benchmarks.table_peer import MOST_BEHIND, SCORES, TASKS, boost, predictions
 from tests.support.project import TABLES
 from tests.support.tables import write_fold
 
+
+def with_copies():
+    """Each of 200 rows occurs eight times. Half of its target's variance follows from no rule, so it must be recalled."""
+    generator = np.random.default_rng(0)
+    inputs = generator.normal(size=(200, 8))
+    rows = generator.permutation(1600) % 200
+    return inputs[rows], (inputs[:, 0] + generator.normal(size=200))[rows]
+
+
 OTHERS = {
     "digits": (lambda: datasets.load_digits(return_X_y=True), "accuracy"),
     "iris": (lambda: datasets.load_iris(return_X_y=True), "accuracy"),
     "hastie": (lambda: datasets.make_hastie_10_2(4000, random_state=0), "auc"),
+    "copies": (with_copies, "r2"),
 }
 
 
