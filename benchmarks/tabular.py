@@ -22,7 +22,7 @@ from tests.support.tables import write_fold
 
 
 def with_copies():
-    """Each of 200 rows occurs eight times. Half of its target's variance follows from no rule, so it must be recalled."""
+    """Each of 200 rows occurs eight times. Half of its target follows from no rule, and must be recalled."""
     generator = np.random.default_rng(0)
     inputs = generator.normal(size=(200, 8))
     rows = generator.permutation(1600) % 200
