@@ -58,10 +58,10 @@ def load_ensemble(
         if not result.models[index].weights:
             raise InputError(f"model {index} failed its dry run, and has no weights", remedy="choose another")
     if link and link.pulled == "best" and not all(folder.weights_of(index).exists() for index in weights):
-        raise InputError(
-            "only the best trial's weights were pulled" + ", with those of the blend" * bool(result.blend),
-            remedy=f"run `sgc pull {folder.shown} --all`",
-        )
+        problem = "only the best trial's weights were pulled"
+        if result.blend:
+            problem += ", with those of the blend"
+        raise InputError(problem, remedy=f"run `sgc pull {folder.shown} --all`")
     with activity(LOADING_PYTORCH):
         from sgc.prediction.ensemble import Ensemble
         from sgc.prediction.routing import RoutedEnsemble

@@ -21,9 +21,9 @@ MOST_VALUES = 100_000
 
 
 def with_segments(config: Config) -> Config:
-    """This reads the table, because the number of models follows from its values."""
+    """Some model of the config has `by`. This reads the table, because the number of models follows from its values."""
     sweep = config.sweep
-    if sweep is None or sweep.segment_rows or not any(model.by for model in config.models):
+    if sweep is None or sweep.segment_rows:
         return config
     _require_one_table(config, sweep)
     config.require_objects()

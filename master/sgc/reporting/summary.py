@@ -188,11 +188,11 @@ def _export(result: Export) -> TextTable:
 
 
 def _prediction(result: Prediction) -> list[TextTable]:
-    by = _who(result.models, result.by)
-    written = TextTable(f"Predicted {counted(result.rows, 'row')}", [], [["With", by], ["Saved in", result.out]])
+    predictor = _who(result.models, result.by)
+    written = TextTable(f"Predicted {counted(result.rows, 'row')}", [], [["With", predictor], ["Saved in", result.out]])
     if not result.metrics:
         return [written]
-    scored = {by: result.metrics, f"always {guess_of(result.baseline)}": result.baseline}
+    scored = {predictor: result.metrics, f"always {guess_of(result.baseline)}": result.baseline}
     rows = [
         [who, *(ranking.shown(metrics.get(name), name) for name in result.metrics)] for who, metrics in scored.items()
     ]

@@ -53,13 +53,14 @@ class Tpe:
         in_segment = [next(counters[sweep.segment_of(trial)]) for trial in range(len(sweep.draws))]
         draws = []
         for number, count in enumerate(waves[0]):
+            if not count:
+                continue
             # TPE's seed follows from the trials' numbers, so each segment numbers its trials as if it were alone.
             trials = sweep.drawn_in(number)
             earlier = {in_segment[trial]: point for trial, point in trials.items()}
             places = {in_segment[trial]: order[trial] for trial in trials}
-            if count:
-                points = tpe.propose(sweep.searches[number].space, config.run.seed, earlier, places, count)
-                draws += [Draw(search=number, values=point) for point in points]
+            points = tpe.propose(sweep.searches[number].space, config.run.seed, earlier, places, count)
+            draws += [Draw(search=number, values=point) for point in points]
         return config.with_wave(draws)
 
 

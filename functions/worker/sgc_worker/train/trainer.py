@@ -64,7 +64,7 @@ class Trainer:
     def validation_scores(self) -> dict[str, Tensor]:
         """Return the outputs of the weights that would be saved if the model ended here, by their step.
 
-        If those may be lucky, return the outputs of the current weights too.
+        If the schedule `keeps_lucky_steps`, return the outputs of the current weights too.
         """
         progress = self.progress
         schedule = self.spec.eval_schedule

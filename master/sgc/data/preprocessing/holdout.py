@@ -131,9 +131,9 @@ class Splitter:
             return []
         rows = np.arange(self._rows) if self._copies is None else np.unique(self._copies, return_index=True)[1]
         hints = of_time(table)
-        return (
-            hints if self._named_groups is not None else [*of_groups(table, rows, self._raw.data_spec.table.by), *hints]
-        )
+        if self._named_groups is not None:
+            return hints
+        return [*of_groups(table, rows, self._raw.data_spec.table.by), *hints]
 
     def _new_classes(self) -> list[str]:
         labels = self._raw.labels

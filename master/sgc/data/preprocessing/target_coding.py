@@ -74,7 +74,7 @@ class TargetCoding(FrozenModel):
         return not (len(self.shape) > 1 or (self.kind == "classes" and per_position))
 
     def with_average_precision(self) -> Self:
-        """Of two classes, only the rarer one counts. Its precision would be drowned in that of the common one."""
+        """Of two classes, only the rarer one counts. The common one has a high precision under any model."""
         if self.kind not in ("classes", "labels") or not self.is_one_for_each_row:
             return self
         positions = list(range(len(self.labels) if self.kind == "classes" else math.prod(self.shape)))
