@@ -18,22 +18,27 @@ def test_a_detached_run_uses_the_users_connection_only_for_the_upload():
     slow, fast = (sgc.simulate(detach=True, bandwidth=mbps, **SWEEP) for mbps in (25, 1000))
     assert slow.seconds == fast.seconds == sgc.simulate(**SWEEP).seconds
     assert slow.overheads["upload"] == pytest.approx(4e6 * 8e-6 / 25)
-    assert 0 < slow.total_seconds - fast.total_seconds <= slow.overheads["upload"]
+    assert slow.total_seconds == pytest.approx(fast.total_seconds)  # The workers start meanwhile.
     assert slow.seconds + 8 < slow.total_seconds <= 170 < sgc.simulate(bandwidth=100, **SWEEP).total_seconds
     assert slow.total_seconds == pytest.approx(slow.seconds + sum(slow.overheads.values()))
 
 
 @needs_traces
-@pytest.mark.parametrize(("detach", "most_seconds"), [(False, 26), (True, 28)])
-def test_four_cnns_take_under_half_a_minute_on_the_recorded_trace(detach, most_seconds):
+@pytest.mark.parametrize("detach", [False, True])
+def test_four_cnns_take_at_most_26_seconds_on_the_recorded_trace(detach):
     four = {"scheme": "solo", "models": 4, "steps": 50, "batch_size": 512, "workers": 32, "bandwidth": 100}
     run = sgc.simulate(**four, detach=detach, trace=TRACES / "cnn-canada.csv")
-    assert 50 * 512 * 0.00055 + 8 < run.total_seconds <= most_seconds
+    assert 50 * 512 * 0.00055 + 8 < run.total_seconds <= 26
 
 
 def test_a_long_upload_hides_the_cold_starts():
     quick, slow = (sgc.simulate(scheme="solo", models=4, bandwidth=mbps).overheads for mbps in (100, 1))
     assert slow["cold_starts"] < 0.1 < 2 < quick["cold_starts"]
+
+
+def test_under_the_users_own_limit_a_detached_master_waits_for_the_whole_cold_start():
+    usual, limited = (sgc.simulate(scheme="solo", models=4, detach=True, max_cost=limit) for limit in (None, 5))
+    assert 1 < limited.total_seconds - usual.total_seconds < 2.9
 
 
 @pytest.mark.parametrize("scheme", ["solo", "m-sgc"])

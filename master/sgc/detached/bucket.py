@@ -41,6 +41,10 @@ def stop_key(run_id: str, launch: str) -> str:
     return f"{INPUTS}{run_id}/stop-{launch}"
 
 
+def starting_key(run_id: str) -> str:
+    return f"{INPUTS}{run_id}/starting"
+
+
 def moved_key(run_id: str) -> str:
     return f"detached/moved/{run_id}"
 

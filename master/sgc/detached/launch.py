@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from sgc.config.run_config import Config
-from sgc.detached import mirror, plan_file, terms
+from sgc.detached import mirror, plan_file, starting_workers, terms
 from sgc.detached.bucket import INPUTS, Bucket, input_key, plan_key
 from sgc.detached.detached_run import DetachedRun
 from sgc.detached.link import write_link
@@ -26,7 +26,7 @@ from sgc.engine.checkpoints.manager import CheckpointManager
 from sgc.engine.prepared_run import PreparedRun
 from sgc.engine.reporter import Reporter
 from sgc.engine.supplying import has_needs, supply, with_supply
-from sgc.errors import InputError, SgcError
+from sgc.errors import InputError, Interrupted, SgcError
 from sgc.estimates.cost.budget import start_usd
 from sgc.estimates.cost.usage import Meter, Usage, dollars
 from sgc.estimates.detached_master import DetachedMaster
@@ -38,6 +38,7 @@ from sgc.fleets.store.shared_inputs import data_key, upload_each
 from sgc.machine import this_python
 from sgc.planning.unit_plans import ModelStats, make_unit_plans, require_not_behind
 from sgc.results import AnyRun, ListedRun, Training
+from sgc.runs.run_unit import steps_left
 from sgc.sweeps import ranking
 from sgc.sweeps.waves import later_models
 from sgc_worker.storage.base import in_parallel
@@ -83,6 +84,9 @@ def launch(attempt: Attempt) -> AnyRun:
         limit = terms.agree_on_limit(prepared, workload, spent_usd, round(meter.usage.jobs), reporter)
 
         attempt.write_inputs(workload)
+        # The cost of these calls is only estimated, which is not enough under a limit that the user has set.
+        if plan.settings.max_cost is None and steps_left(prepared.units):
+            workers_usd += fleet.start_workers_for_a_master(workload, preflight.first_workers(plan, workload))
         status = attempt.monitor(checkpoints, meter).store_status().result
         stack = StackRuns(fleet.deployment)
         run_id = new_id()
@@ -93,6 +97,7 @@ def launch(attempt: Attempt) -> AnyRun:
             launched = plan_file.Launched(run, fleet.known_quota, this_python(), fleet.worker)
             stack.bucket.write(plan_key(run_id, launch_id), plan_file.pack(launched))
             _, manifest = mirror.Upload(stack.bucket, run_id, 0, {}).of(attempt.folder)
+            is_marked = starting_workers.mark(stack.bucket, run_id, fleet)
             master_usd = meter.usage.master_usd + fleet.wait_for_a_master(workload.prices)
             record = Record(
                 name=name_from(attempt.folder.path.name),
@@ -113,7 +118,13 @@ def launch(attempt: Attempt) -> AnyRun:
         with suppress(OSError):  # The folder now has all that earlier attempts had left in the store.
             for session in attempt.ledger.sessions:
                 fleet.run_store.clear(session)
-    return launched_as(status, record.name, attempt.folder.shown)
+    launched_run = launched_as(status, record.name, attempt.folder.shown)
+    if is_marked:
+        try:
+            starting_workers.unmark_when_ready(stack.bucket, run_id, fleet)
+        except KeyboardInterrupt:
+            raise Interrupted("interrupted", next_step=" ".join(launched_run.notes[:2])) from None
+    return launched_run
 
 
 def launched_as(status: AnyRun, name: str, shown: str) -> AnyRun:

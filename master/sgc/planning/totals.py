@@ -29,8 +29,9 @@ _SAVE_SECONDS_PER_MODEL = 0.005
 _BUILD_SECONDS_PER_MODEL = 0.02
 """Saving takes this long if the master has to build the model."""
 _REQUESTS_TO_START = 6
-_REQUESTS_TO_LAUNCH = 9
-_REQUESTS_TO_TAKE_OVER = 23
+_REQUESTS_TO_LAUNCH = 10
+_REQUESTS_TO_TAKE_OVER = 24
+_REQUESTS_TO_UNMARK = 3
 _REQUESTS_TO_END = 8
 """These count the requests to S3 that a master or a launch makes one after another."""
 _DIGITS_BYTES = 4_000_000
@@ -55,41 +56,50 @@ def overheads(plan: Plan, spec: Spec, workload: Workload, seconds: float) -> Ove
     data_bytes = workload.copied_bytes + workload.staged_bytes if workload.datasets else _DIGITS_BYTES
     call = plan.latencies.typical_seconds(0)
     start_up = max(_PREPARE_SECONDS, _FIRST_CALL_SECONDS + call + _cold_seconds(workload))  # A worker starts meanwhile.
+    workers = spec.busy_workers(workload.solo_workers)
+    pings = call + _cold_seconds(workload) + hold_seconds(workers)
     if not workload.detached:
         upload = data_bytes * workload.uplink_seconds_per_byte
+        starting = _cold_seconds(workload)
+        if upload > LONG_UPLOAD_SECONDS:
+            starting = max(0.0, LONG_UPLOAD_SECONDS + pings - upload)
         return Overheads(
             start_up=start_up + _requests(_REQUESTS_TO_START),
             upload=upload,
-            cold_starts=_until_workers_begin(plan, spec, workload, upload),
+            cold_starts=starting + _until_workers_begin(plan, spec, workload),
             hand_overs=0.0,
             saving=_SAVE_SECONDS + _SAVE_SECONDS_PER_MODEL * workload.models + _requests(_REQUESTS_TO_END),
         )
 
     # The user's own connection carries only the upload. A master starts while the run is prepared.
+    workers_are_ready = start_up + pings + _requests(_REQUESTS_TO_UNMARK)
     start_up += _requests(_REQUESTS_TO_LAUNCH)
     upload = data_bytes * 8e-6 / (plan.settings.bandwidth or math.inf)
     master_is_ready = _FIRST_CALL_SECONDS + call + MASTER_START_SECONDS
     taking_over = call + _requests(_REQUESTS_TO_TAKE_OVER) + detached_master.transfer_seconds(data_bytes)
-    taking_over += _until_workers_begin(plan, spec, workload, 0.0)
+    has_taken_over = max(start_up + upload, master_is_ready) + taking_over
+    if plan.settings.max_cost is None and workers > 1:  # The launch has started the workers.
+        first_calls = max(has_taken_over, workers_are_ready)
+    else:
+        first_calls = has_taken_over + _cold_seconds(workload)
+    beginning = _until_workers_begin(plan, spec, workload)
     # A data-parallel master holds the models. It uploads a last checkpoint, and the next master downloads two.
     moving = detached_master.transfer_seconds(3 * mode_of(spec).held_bytes(workload))
     return Overheads(
         start_up=start_up,
         upload=upload,
-        cold_starts=max(0.0, master_is_ready - start_up - upload) + taking_over,
-        hand_overs=_hand_overs(seconds) * (taking_over + call + moving),  # A later master pings a worker too.
+        cold_starts=first_calls - start_up - upload + beginning,
+        # A later master pings a worker too.
+        hand_overs=_hand_overs(seconds) * (taking_over + call + _cold_seconds(workload) + beginning + moving),
         saving=_detached_saving_seconds(spec, workload),
     )
 
 
-def _until_workers_begin(plan: Plan, spec: Spec, workload: Workload, upload_seconds: float) -> float:
-    """Return the time from the end of the upload until the first steps."""
+def _until_workers_begin(plan: Plan, spec: Spec, workload: Workload) -> float:
+    """Return the time from when the workers have started until the first steps."""
     workers = spec.busy_workers(workload.solo_workers)
     call = plan.latencies.typical_seconds(0)
-    starting = _cold_seconds(workload)
-    if upload_seconds > LONG_UPLOAD_SECONDS:
-        starting = max(0.0, LONG_UPLOAD_SECONDS + call + starting + hold_seconds(workers) - upload_seconds)
-    seconds = starting + workload.copy_seconds(workers)
+    seconds = workload.copy_seconds(workers)
     if mode_of(spec).waits_for_all_workers:  # One worker goes first, then all of them, and then raw bytes are tested.
         return seconds + workload.copy_seconds(1) + 3 * call + hold_seconds(workers)
     if plan.has_users_code:  # One worker builds the model, and then takes a whole step.

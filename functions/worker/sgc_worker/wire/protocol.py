@@ -346,6 +346,10 @@ class TrainerSpec:
         return cls(**fields | typed | {"optimizer_config": optimizer_config, "collate": _collate(fields["collate"])})
 
 
+def ping_request(*, loads_torch: bool) -> Request:
+    return {"protocol": VERSION, "action": "ping", "loads_torch": loads_torch}
+
+
 def needs_torch(request: Request) -> bool:
     """The user's function runs in a process of its own, which imports torch only if the function does."""
     if request.get("protocol") != VERSION:

@@ -17,7 +17,7 @@ import numpy as np
 from sgc.coding.specs import SoloSpec
 from sgc.config.settings import FIELDS
 from sgc.data.dataset import Array
-from sgc.detached import plan_file
+from sgc.detached import plan_file, starting_workers
 from sgc.detached.bucket import Bucket, input_key, plan_key
 from sgc.detached.master.lease import Invocation, Lease
 from sgc.detached.master.mirrored_folder import LeasedLedger, MirroredFolder
@@ -135,6 +135,7 @@ class DetachedAttempt:
         fleet.known_quota = launched.quota  # The master's role may not read the quota.
         if self._lease.attempt == 1:  # The stack may have changed before a later attempt.
             fleet.worker = launched.worker
+            fleet.wait_for_the_launch = functools.partial(starting_workers.wait_while_marked, self._bucket, record.id)
         if prepared.supply:
             fleet.run_store.use_environment(prepared.supply.manifest)
             for key in prepared.supply.all_keys:

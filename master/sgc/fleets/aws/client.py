@@ -29,7 +29,7 @@ from sgc.messages import Say, Setting
 from sgc_worker.storage.factory import open_store
 from sgc_worker.storage.folder_store import FolderStore
 from sgc_worker.wire import protocol
-from sgc_worker.wire.protocol import Request
+from sgc_worker.wire.protocol import Request, ping_request
 
 _TIMEOUT_SECONDS = 30.0
 _LONGEST_TIMEOUT_SECONDS = 900.0
@@ -152,10 +152,6 @@ class AwsClient:
         self.network.cancel_all()
         self.network.run(self.invoker.close())
         self.network.close()
-
-
-def ping_request(*, loads_torch: bool) -> Request:
-    return {"protocol": protocol.VERSION, "action": "ping", "loads_torch": loads_torch}
 
 
 def same_protocol(reply: dict[str, Any]) -> dict[str, Any]:

@@ -11,19 +11,24 @@ from botocore.exceptions import BotoCoreError, ClientError
 from sgc.activity import activity
 from sgc.errors import InputError
 from sgc.estimates import detached_master
+from sgc.estimates.cold_start import hold_seconds
 from sgc.estimates.cost.budget import Budget, start_usd
 from sgc.estimates.cost.prices import Prices
 from sgc.estimates.cost.usage import Meter
 from sgc.estimates.detached_master import DetachedMaster
 from sgc.estimates.workload import Workload
+from sgc.fleets.aws import warmup
 from sgc.fleets.aws.deployment import Deployment
 from sgc.fleets.aws.lambda_fleet import LEAST_LIMIT_TO_PING_USD, LambdaFleet
 from sgc.fleets.rpc.event_loop import DaemonExecutor
+from sgc.fleets.store.request_builder import WarmUp
 from sgc.messages import Setting
 from sgc.runs.ledger import Ledger
+from sgc_worker.wire.protocol import ping_request
 
 _PING_WAIT_SECONDS = 15.0
 _PING_DEADLINE_SECONDS = 30.0
+_CALL_SECONDS = 1.0
 
 
 def require_a_master(deployment: Deployment) -> None:
@@ -46,7 +51,11 @@ class DetachedFleet(LambdaFleet):
     """The master function is outside the VPC. Its attempts leave their files in the store for the next one."""
 
     held_back_usd = 0.0
+    wait_for_the_launch: Callable[[float], None] | None = None
+    """A first master waits here for the workers that its launch has started, for at most the given seconds."""
     _master_ping: Future[float] | None = None
+    _worker_pings: Future[None] | None = None
+    _most_ping_seconds = 0.0
     _open_budget: Budget | None = None
     _is_winding_down = False
 
@@ -89,10 +98,39 @@ class DetachedFleet(LambdaFleet):
         if self._ping.done():
             worker = self._ping.result()
             self._learn_from(worker, meter)
-            seconds = worker["start_seconds"] + 1
+            seconds = worker["start_seconds"] + _CALL_SECONDS
         else:
             self._say("No worker has responded yet. The run will wait for one in AWS.")
         return start_usd(replace(meter.workload, copies_data=False), 1, seconds)
+
+    def start_workers_for_a_master(self, workload: Workload, workers: int) -> float:
+        """Start them in the background, and return about what that costs. The first worker has started already."""
+        if self.worker is None or workers < 2:
+            return 0.0
+        ping = ping_request(loads_torch=self._needs_torch)
+        pings = warmup.call_all(self._client.control, ping, workers, self.start_seconds(workload, workers))
+        self._worker_pings = self._client.network.submit(pings)
+        self._most_ping_seconds = self._ready_within(workers)
+        return start_usd(replace(workload, copies_data=False), workers, self._cold_seconds + hold_seconds(workers))
+
+    @property
+    def are_workers_starting(self) -> bool:
+        return self._worker_pings is not None and not self._worker_pings.done()
+
+    def wait_for_workers(self) -> None:
+        if self._worker_pings:
+            with activity("Starting the workers"):
+                wait([self._worker_pings], self._most_ping_seconds)
+
+    def warm_up(self, workers: int, warm_up: WarmUp) -> None:
+        if self._early_start:  # The wait must not count as a long upload.
+            self._early_start.end_upload(wait=False)
+        if self.wait_for_the_launch:
+            self.wait_for_the_launch(self._ready_within(workers))
+        super().warm_up(workers, warm_up)
+
+    def _ready_within(self, workers: int) -> float:
+        return self._cold_seconds + hold_seconds(workers) + _CALL_SECONDS
 
     def budget_for(self, meter: Meter, limit: float | None, ledger: Ledger) -> Budget:
         budget = super().budget_for(meter, limit, ledger)

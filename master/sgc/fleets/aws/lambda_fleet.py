@@ -16,7 +16,7 @@ from sgc.estimates.latency.call_latency import Latencies
 from sgc.estimates.workload import Workload
 from sgc.files.names import package_name
 from sgc.fleets.aws import heartbeat, warmup
-from sgc.fleets.aws.client import AwsClient, measure_rates, ping_request, same_protocol
+from sgc.fleets.aws.client import AwsClient, measure_rates, same_protocol
 from sgc.fleets.aws.cloudwatch import MetricPublisher
 from sgc.fleets.aws.deployment import Deployment
 from sgc.fleets.aws.early_start import EarlyStart
@@ -34,6 +34,7 @@ from sgc.runs.ledger import Ledger
 from sgc.scheduling.events import Clock, EventSource
 from sgc.scheduling.instructions import Accept, Job
 from sgc.scheduling.unit import Unit
+from sgc_worker.wire.protocol import ping_request
 
 _ABORTING_SECONDS = 5.0
 """After Ctrl-C or a failure, the fleet cleans up the store for at most this long."""

@@ -86,7 +86,7 @@ class WorkerProcess:
     def start(self) -> None:
         """Wait until the process is there and has torch, so that no call's time includes the import."""
         if not self._started:
-            ping = {"protocol": protocol.VERSION, "action": "ping", "loads_torch": self._needs_torch}
+            ping = protocol.ping_request(loads_torch=self._needs_torch)
             self._send(json.dumps(ping).encode(), _START_SECONDS)
             self._started = True
 
