@@ -5,12 +5,12 @@ Each figure is the lowest validation loss that a search found. Optuna's trials t
 """
 
 import math
-import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from statistics import fmean, stdev
 
 import optuna
+import torch
 
 from benchmarks.common import train
 from sgc.config.run_config import ModelEntry, with_values
@@ -82,7 +82,7 @@ def one_at_a_time(name, seed):
 
 
 def compare(name):
-    with ProcessPoolExecutor(cores()) as pool:
+    with ProcessPoolExecutor(cores(), initializer=torch.set_num_threads, initargs=(1,)) as pool:
         sequential = list(pool.map(one_at_a_time, [name] * len(SEEDS), SEEDS))
     waves = [by_sgc(name, "tpe", TRIALS, seed) for seed in SEEDS]
     at_random = [by_sgc(name, "random", 2 * TRIALS, seed) for seed in SEEDS]
@@ -101,7 +101,6 @@ def compare(name):
 
 
 if __name__ == "__main__":
-    os.environ["OMP_NUM_THREADS"] = "1"
     for name in sys.argv[1:] or SEARCHES:
         if name == "digits" or TABLES.is_dir():
             compare(name)
