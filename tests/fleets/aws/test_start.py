@@ -41,13 +41,17 @@ def test_after_a_short_upload_the_segments_go_straight_to_cold_workers(stack_wor
 
 
 def test_workers_start_during_a_long_upload_and_each_begins_once_it_is_ready(stack_workers, monkeypatch):
-    """The upload ends only once all four are starting. Three of them stay so until a segment has come."""
+    """The upload ends only once all four are starting. Three of them stay so until a segment has come.
+
+    A ping is counted when it ends, so the segments wait for those three.
+    """
     monkeypatch.setattr(early_start, "LONG_UPLOAD_SECONDS", 0.01)
     upload = strategy.upload_each
     has_a_segment = threading.Event()
     first_ready = threading.Lock()
     run_call = stack_workers.run
     seen_then = []
+    late_responses = []
 
     def long_upload(*arguments):
         until = time.monotonic() + 30
@@ -63,6 +67,11 @@ def test_workers_start_during_a_long_upload_and_each_begins_once_it_is_ready(sta
             has_a_segment.set()
         elif "hold_seconds" in request and not first_ready.acquire(blocking=False):
             await asyncio.to_thread(has_a_segment.wait, 30)
+            late_responses.append(await run_call(payload))
+            return late_responses[-1]
+        until = time.monotonic() + 30
+        while request["action"] == "segment" and len(late_responses) < 3 and time.monotonic() < until:
+            await asyncio.sleep(0.01)
         return await run_call(payload)
 
     monkeypatch.setattr(strategy, "upload_each", long_upload)
