@@ -52,6 +52,7 @@ def test_workers_start_during_a_long_upload_and_each_begins_once_it_is_ready(sta
     run_call = stack_workers.run
     seen_then = []
     late_responses = []
+    all_are_ready = threading.Event()
 
     def long_upload(*arguments):
         until = time.monotonic() + 30
@@ -68,10 +69,11 @@ def test_workers_start_during_a_long_upload_and_each_begins_once_it_is_ready(sta
         elif "hold_seconds" in request and not first_ready.acquire(blocking=False):
             await asyncio.to_thread(has_a_segment.wait, 30)
             late_responses.append(await run_call(payload))
+            if len(late_responses) == 3:
+                all_are_ready.set()
             return late_responses[-1]
-        until = time.monotonic() + 30
-        while request["action"] == "segment" and len(late_responses) < 3 and time.monotonic() < until:
-            await asyncio.sleep(0.01)
+        if request["action"] == "segment":
+            await asyncio.to_thread(all_are_ready.wait, 30)
         return await run_call(payload)
 
     monkeypatch.setattr(strategy, "upload_each", long_upload)
