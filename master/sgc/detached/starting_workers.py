@@ -1,7 +1,7 @@
 """A launch starts the workers while it uploads, and its first master waits until they are ready.
 
 If every worker is still starting, Lambda starts one more for a new call. So an earlier task would gain nothing.
-The launch leaves a mark in the bucket for as long as its workers start.
+The mark is an empty object in the bucket. The launch keeps it there for as long as its workers start.
 """
 
 import time
@@ -28,7 +28,7 @@ def unmark_when_ready(bucket: Bucket, run_id: str, fleet: DetachedFleet) -> None
 
 
 def wait_while_marked(bucket: Bucket, run_id: str, most_seconds: float) -> None:
-    """The wait has a limit, because the user's machine may have gone."""
+    """The wait has a limit, because the launch may have ended without deleting the mark."""
     give_up_at = time.monotonic() + most_seconds
     with suppress(OSError):
         while bucket.exists(starting_key(run_id)) and time.monotonic() < give_up_at:

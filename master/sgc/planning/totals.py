@@ -57,12 +57,12 @@ def overheads(plan: Plan, spec: Spec, workload: Workload, seconds: float) -> Ove
     call = plan.latencies.typical_seconds(0)
     start_up = max(_PREPARE_SECONDS, _FIRST_CALL_SECONDS + call + _cold_seconds(workload))  # A worker starts meanwhile.
     workers = spec.busy_workers(workload.solo_workers)
-    pings = call + _cold_seconds(workload) + hold_seconds(workers)
+    ping_seconds = call + _cold_seconds(workload) + hold_seconds(workers)
     if not workload.detached:
         upload = data_bytes * workload.uplink_seconds_per_byte
         starting = _cold_seconds(workload)
         if upload > LONG_UPLOAD_SECONDS:
-            starting = max(0.0, LONG_UPLOAD_SECONDS + pings - upload)
+            starting = max(0.0, LONG_UPLOAD_SECONDS + ping_seconds - upload)
         return Overheads(
             start_up=start_up + _requests(_REQUESTS_TO_START),
             upload=upload,
@@ -72,7 +72,7 @@ def overheads(plan: Plan, spec: Spec, workload: Workload, seconds: float) -> Ove
         )
 
     # The user's own connection carries only the upload. A master starts while the run is prepared.
-    workers_are_ready = start_up + pings + _requests(_REQUESTS_TO_UNMARK)
+    workers_are_ready = start_up + ping_seconds + _requests(_REQUESTS_TO_UNMARK)
     start_up += _requests(_REQUESTS_TO_LAUNCH)
     upload = data_bytes * 8e-6 / (plan.settings.bandwidth or math.inf)
     master_is_ready = _FIRST_CALL_SECONDS + call + MASTER_START_SECONDS

@@ -29,6 +29,7 @@ from sgc_worker.wire.protocol import ping_request
 _PING_WAIT_SECONDS = 15.0
 _PING_DEADLINE_SECONDS = 30.0
 _CALL_SECONDS = 1.0
+"""A ping is assumed to take this long, apart from the worker's start."""
 
 
 def require_a_master(deployment: Deployment) -> None:
@@ -104,7 +105,7 @@ class DetachedFleet(LambdaFleet):
         return start_usd(replace(meter.workload, copies_data=False), 1, seconds)
 
     def start_workers_for_a_master(self, workload: Workload, workers: int) -> float:
-        """Start them in the background, and return about what that costs. The first worker has started already."""
+        """Start the workers in the background, and return the estimated cost. The first has started already."""
         if self.worker is None or workers < 2:
             return 0.0
         ping = ping_request(loads_torch=self._needs_torch)
